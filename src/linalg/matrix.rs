@@ -1,0 +1,100 @@
+//! A sparse matrix as the user gave it, and the plain f64 products that every report relies on.
+
+use super::Real;
+use rayon::prelude::*;
+
+/// Compressed rows with sorted, distinct column indices.
+pub type Csr<T> = sprs::CsMatI<T, u32, usize>;
+
+#[derive(Debug, Clone, PartialEq)]
+pub enum Matrix {
+    Single(Csr<f32>),
+    Double(Csr<f64>),
+}
+
+macro_rules! either {
+    ($matrix:expr, $csr:ident => $body:expr) => {
+        match $matrix {
+            Matrix::Single($csr) => $body,
+            Matrix::Double($csr) => $body,
+        }
+    };
+}
+
+pub(super) fn row_of<T>(csr: &Csr<T>, row: usize) -> (&[u32], &[T]) {
+    let range = csr.indptr().outer_inds_sz(row);
+    (&csr.indices()[range.clone()], &csr.data()[range])
+}
+
+impl Matrix {
+    /// Builds a matrix from rows of (column, value), each in rising column order.
+    pub fn from_rows<R: IntoIterator<Item = (u32, f64)>>(columns: usize, rows: impl IntoIterator<Item = R>) -> Self {
+        let (mut starts, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+        for row in rows {
+            for (column, value) in row.into_iter().filter(|entry| entry.1 != 0.0) {
+                indices.push(column);
+                values.push(value);
+            }
+            starts.push(indices.len());
+        }
+        Self::Double(Csr::new((starts.len() - 1, columns), starts, indices, values))
+    }
+
+    pub fn from_dense(columns: usize, rows: &[Vec<f64>]) -> Self {
+        Self::from_rows(columns, rows.iter().map(|row| (0..).zip(row.iter().copied())))
+    }
+
+    pub fn rows(&self) -> usize {
+        either!(self, csr => csr.rows())
+    }
+
+    pub fn columns(&self) -> usize {
+        either!(self, csr => csr.cols())
+    }
+
+    pub fn nonzeros(&self) -> usize {
+        either!(self, csr => csr.nnz())
+    }
+
+    pub fn bytes(&self) -> usize {
+        either!(self, csr => size_of_val(csr.data()) + size_of_val(csr.indices()) + 8 * csr.rows())
+    }
+
+    pub fn for_each_in_row(&self, row: usize, mut visit: impl FnMut(usize, f64)) {
+        either!(self, csr => {
+            let (columns, values) = row_of(csr, row);
+            columns.iter().zip(values).for_each(|(&column, value)| visit(column as usize, value.to_f64()));
+        })
+    }
+
+    pub fn row_is_zero(&self, row: usize) -> bool {
+        either!(self, csr => row_of(csr, row).1.iter().all(|&value| value == 0.0))
+    }
+
+    /// A·x
+    pub fn product(&self, x: &[f64]) -> Vec<f64> {
+        let row_product = |row| {
+            let mut sum = 0.0;
+            self.for_each_in_row(row, |column, value| sum += value * x[column]);
+            sum
+        };
+        (0..self.rows()).into_par_iter().with_min_len(512).map(row_product).collect()
+    }
+
+    /// Σₖ weight(k) · A[rows[k], :]
+    pub fn combine_rows(&self, rows: &[u32], weight: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
+        let chunk = rows.len().div_ceil(16).max(512);
+        let part = |(index, rows): (usize, &[u32])| {
+            let mut sum = vec![0.0; self.columns()];
+            for (k, &row) in rows.iter().enumerate() {
+                let weight = weight(index * chunk + k);
+                self.for_each_in_row(row as usize, |column, value| sum[column] += weight * value);
+            }
+            sum
+        };
+        let parts: Vec<_> = rows.par_chunks(chunk).enumerate().map(part).collect();
+        let mut sum = vec![0.0; self.columns()];
+        parts.iter().for_each(|part| super::vector::axpy(1.0, part, &mut sum));
+        sum
+    }
+}

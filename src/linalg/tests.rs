@@ -1,0 +1,161 @@
+//! Every kernel, on every instruction set that this processor has, against plain f64 loops.
+
+use super::*;
+use std::sync::Arc;
+
+const COLUMNS: usize = 203;
+
+/// A banded random matrix with some empty rows, as one stack of two blocks and as dense rows.
+fn example(isa: Isa, single: bool) -> (Stack, Vec<Vec<f64>>) {
+    let mut random = fastrand::Rng::with_seed(7);
+    let mut row = |index: usize| {
+        let centre = random.usize(..COLUMNS);
+        let entry = |column: usize| {
+            let kept = index % 50 != 3 && column.abs_diff(centre) < 60 && random.bool();
+            let value = if single { f64::from(random.f32() - 0.25) } else { random.f64() - 0.25 };
+            if kept { value } else { 0.0 }
+        };
+        (0..COLUMNS).map(entry).collect()
+    };
+    let dense: Vec<Vec<f64>> = (0..1501).map(&mut row).collect();
+    let matrix = match Matrix::from_dense(COLUMNS, &dense) {
+        Matrix::Double(csr) if single => Matrix::Single(csr.map(|&value| value as f32)),
+        matrix => matrix,
+    };
+    let block = |rows: std::ops::Range<u32>| Arc::new(Tiles::new(&matrix, &rows.collect::<Vec<_>>(), &|| false).unwrap());
+    let blocks = vec![block(0..1490), block(1490..1501)];
+    let ordered = blocks.iter().flat_map(|block| &block.order).map(|&row| dense[row as usize].clone()).collect();
+    (Stack::new(blocks, COLUMNS, isa), ordered)
+}
+
+fn examples() -> impl Iterator<Item = (Isa, Stack, Vec<Vec<f64>>)> {
+    Isa::available().into_iter().flat_map(|isa| {
+        [true, false].map(|single| {
+            let (stack, dense) = example(isa, single);
+            (isa, stack, dense)
+        })
+    })
+}
+
+/// Positive numbers, a third of them replaced by zero.
+fn patchy(length: usize, seed: u64) -> Vec<f64> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    (0..length).map(|_| if random.u8(..3) == 0 { 0.0 } else { random.f64() }).collect()
+}
+
+fn times(dense: &[Vec<f64>], x: &[f64]) -> Vec<f64> {
+    dense.iter().map(|row| row.iter().zip(x).map(|(a, x)| a * x).sum()).collect()
+}
+
+fn transposed_times(dense: &[Vec<f64>], y: impl Fn(usize) -> f64) -> Vec<f64> {
+    (0..COLUMNS).map(|column| dense.iter().enumerate().map(|(i, row)| row[column] * y(i)).sum()).collect()
+}
+
+#[track_caller]
+fn assert_close(actual: &[f64], expected: &[f64], tolerance: f64) {
+    assert_eq!(actual.len(), expected.len());
+    let error = vector::norm(&vector::difference(actual, expected));
+    assert!(error <= tolerance * vector::norm(expected), "off by {error}");
+}
+
+#[test]
+fn sparse_products_match_plain_loops() {
+    for (_, stack, dense) in examples() {
+        let (x, slope, shift) = (patchy(COLUMNS, 1), patchy(dense.len(), 2), patchy(dense.len(), 3));
+        let dose = times(&dense, &x);
+        let (mut r, mut sum) = (vec![0.0; dense.len()], vec![0.0; COLUMNS]);
+        stack.product_and_gradient(&x, &slope, &shift, &mut r, &mut sum);
+        assert_close(&r, &dose, 1e-14);
+        assert_close(&sum, &transposed_times(&dense, |i| slope[i] * dose[i] + shift[i]), 1e-14);
+
+        let (mut r, mut sum) = (vec![-1.0; dense.len()], vec![0.0; COLUMNS]);
+        stack.add_normal_product(&x, &slope, &mut r, &mut sum);
+        let partial: Vec<f64> = dose.iter().zip(&slope).map(|(&d, &w)| if w == 0.0 { -1.0 } else { d }).collect();
+        assert_close(&r, &partial, 1e-14);
+        assert_close(&sum, &transposed_times(&dense, |i| slope[i] * dose[i]), 1e-14);
+
+        let mut sum = vec![0.0; COLUMNS];
+        stack.add_transposed(&shift, &mut sum);
+        assert_close(&sum, &transposed_times(&dense, |i| shift[i]), 1e-14);
+
+        let mut sum = vec![0.0; COLUMNS];
+        stack.add_normal_diagonal(&slope, &mut sum);
+        let squared: Vec<Vec<f64>> = dense.iter().map(|row| row.iter().map(|a| a * a).collect()).collect();
+        assert_close(&sum, &transposed_times(&squared, |i| slope[i]), 1e-14);
+    }
+}
+
+fn check_dense_kernels<T: Real>(isa: Isa, stack: &Stack, dense: &[Vec<f64>]) {
+    let tolerance = 200.0 * T::EPSILON;
+    let (weights, extra) = (patchy(dense.len(), 4), patchy(COLUMNS, 5));
+    let picked: Vec<u32> = (0..COLUMNS as u32).filter(|column| column % 7 != 2).collect();
+    let scale: Vec<f64> = picked.iter().map(|&column| 1.0 + f64::from(column % 3)).collect();
+    let columns = Columns::new(COLUMNS, picked.clone(), scale.clone());
+    let mut cholesky = Cholesky { matrix: Symmetric::<T>::zeros(picked.len()) };
+    GramSum { stack, weights: &weights, dense_rows: std::slice::from_ref(&extra), columns: &columns, negligible: &[] }.add_to(&mut cholesky.matrix, &|| false).unwrap();
+
+    let x = patchy(picked.len(), 6);
+    let mut spread = vec![0.0; COLUMNS];
+    (0..picked.len()).for_each(|k| spread[picked[k] as usize] = scale[k] * x[k]);
+    let dose = times(dense, &spread);
+    let mut full = transposed_times(dense, |i| weights[i] * dose[i]);
+    vector::axpy(vector::dot(&extra, &spread), &extra, &mut full);
+    let mut expected: Vec<f64> = picked.iter().zip(&scale).map(|(&column, s)| s * full[column as usize]).collect();
+    let mut product = vec![0.0; picked.len()];
+    cholesky.matrix.add_product(isa, 1.0, &x, &mut product);
+    assert_close(&product, &expected, tolerance);
+
+    cholesky.factor(isa, &|| false).unwrap();
+    cholesky.solve(isa, &mut expected);
+    assert_close(&expected, &x, 100.0 * tolerance);
+}
+
+#[test]
+fn gram_product_and_cholesky_match_plain_loops() {
+    for (isa, stack, dense) in examples() {
+        check_dense_kernels::<f32>(isa, &stack, &dense);
+        check_dense_kernels::<f64>(isa, &stack, &dense);
+    }
+}
+
+#[test]
+fn a_submatrix_is_picked_and_scaled_on_both_sides() {
+    let mut full = Symmetric::<f32>::zeros(100);
+    (0..100).for_each(|b| (0..=b).for_each(|a| full.add(a, b, (100 * a + b) as f64)));
+    let picked: Vec<u32> = (0..100).filter(|column| column % 3 != 0).collect();
+    let (mut part, mut scaled, scale) = (Symmetric::zeros(picked.len()), Symmetric::<f64>::default(), patchy(picked.len(), 8));
+    part.add_submatrix(&full, 2.0, &picked);
+    scaled.set_scaled_sum(picked.len() + 40, &[(3.0, &part)], &scale);
+    for b in 0..picked.len() {
+        for a in 0..=b {
+            assert_close(&[scaled.get(a, b)], &[6.0 * scale[a] * scale[b] * f64::from(100 * picked[a] + picked[b])], 1e-15);
+        }
+        assert_eq!(scaled.get(b, picked.len() + 1), 0.0);
+    }
+}
+
+#[test]
+fn columns_that_rows_share_are_averaged_without_loss() {
+    let mut random = fastrand::Rng::with_seed(9);
+    let row = |_| (0..COLUMNS).map(|column| if column % 20 == 0 { random.f64() } else { 0.5 + 1e-9 * random.f64() }).collect();
+    let dense: Vec<Vec<f64>> = (0..700).map(row).collect();
+    let tiles = Arc::new(Tiles::new(&Matrix::from_dense(COLUMNS, &dense), &(0..700).collect::<Vec<_>>(), &|| false).unwrap());
+    let (weights, columns) = (patchy(700, 10), Columns::new(COLUMNS, (0..COLUMNS as u32).collect(), vec![1.0; COLUMNS]));
+    for isa in Isa::available() {
+        let stack = Stack::new(vec![tiles.clone()], COLUMNS, isa);
+        let [exact, averaged] = [&[][..], &[1e-6; COLUMNS]].map(|negligible| {
+            let mut gram = Symmetric::<f64>::zeros(COLUMNS);
+            GramSum { stack: &stack, weights: &weights, dense_rows: &[], columns: &columns, negligible }.add_to(&mut gram, &|| false).unwrap();
+            (0..COLUMNS).flat_map(|b| (0..=b).map(move |a| (a, b))).map(|(a, b)| gram.get(a, b)).collect::<Vec<_>>()
+        });
+        assert_ne!(averaged, exact);
+        assert_close(&averaged, &exact, 1e-9);
+    }
+}
+
+#[test]
+fn an_indefinite_matrix_is_refused() {
+    let mut cholesky = Cholesky { matrix: Symmetric::<f64>::zeros(2) };
+    [(0, 0, 1.0), (0, 1, 2.0), (1, 1, 1.0)].into_iter().for_each(|(a, b, value)| cholesky.matrix.add(a, b, value));
+    assert_eq!(cholesky.factor(Isa::best(), &|| false), Err(FactorError::NotPositive));
+}

@@ -1,0 +1,37 @@
+//! Dense vector helpers.
+
+pub fn dot(a: &[f64], b: &[f64]) -> f64 {
+    // Independent partial sums let the compiler vectorise without reordering.
+    let (a_blocks, a_rest) = a.as_chunks::<8>();
+    let (b_blocks, b_rest) = b.as_chunks::<8>();
+    let mut sums = [0.0; 8];
+    for (a, b) in a_blocks.iter().zip(b_blocks) {
+        for lane in 0..8 {
+            sums[lane] += a[lane] * b[lane];
+        }
+    }
+    sums.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
+}
+
+pub fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+pub fn max_abs(a: &[f64]) -> f64 {
+    a.iter().fold(0.0, |max, v| max.max(v.abs()))
+}
+
+/// y += a·x
+pub fn axpy(a: f64, x: &[f64], y: &mut [f64]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += a * x;
+    }
+}
+
+pub fn scaled(a: f64, x: &[f64]) -> Vec<f64> {
+    x.iter().map(|x| a * x).collect()
+}
+
+pub fn difference(a: &[f64], b: &[f64]) -> Vec<f64> {
+    a.iter().zip(b).map(|(a, b)| a - b).collect()
+}
