@@ -1,0 +1,109 @@
+//! A primal-dual iterate. Every inequality has a slack s and a multiplier z, and the method drives
+//! all the products s·z to zero together.
+
+use super::cost::Cost;
+use super::program::{Family, Program};
+use crate::linalg::vector;
+
+#[derive(Clone, Copy)]
+pub(super) struct Piece {
+    /// The row's place in its term.
+    pub index: u32,
+    pub row: u32,
+    /// Its (s, z). A `Gentle` piece has (v, q) for v ≥ 0 in the next place.
+    pub pair: u32,
+}
+
+pub(super) struct Point {
+    pub w: Vec<f64>,
+    pub s: Vec<f64>,
+    pub z: Vec<f64>,
+    /// For each family, the pieces that are awake. A sleeping one has z = 0.
+    pub pieces: Vec<Vec<Piece>>,
+    /// A·x
+    pub r: Vec<f64>,
+    /// The gradient of the objective's squared terms.
+    pub gradient: Vec<f64>,
+}
+
+impl Point {
+    pub fn x(&self) -> &[f64] {
+        &self.w[..self.gradient.len()]
+    }
+
+    pub fn gap(&self) -> f64 {
+        vector::dot(&self.s, &self.z)
+    }
+
+    pub fn mu(&self) -> f64 {
+        self.gap() / self.s.len().max(1) as f64
+    }
+
+    /// Recomputes `r` and `gradient`, in one pass over the matrix.
+    pub fn refresh(&mut self, program: &Program) {
+        self.gradient.fill(0.0);
+        let x = &self.w[..self.gradient.len()];
+        program.layout.stack.product_and_gradient(x, &program.slope, &program.shift, &mut self.r, &mut self.gradient);
+    }
+
+    /// λₖ, which is one for the objective.
+    pub fn multiplier(&self, program: &Program, function: usize) -> f64 {
+        if function == 0 { 1.0 } else { self.z[program.pair_of(function)] }
+    }
+
+    pub fn view<'a>(&'a self, program: &'a Program, family: &Family) -> View<'a> {
+        let term = &program.layout.problem.terms[family.term];
+        View {
+            cost: family.cost,
+            direction: family.flip * term.sign,
+            flip: family.flip,
+            shift: family.shift - family.level.map_or(0.0, |variable| self.w[variable]),
+            stretch: family.stretch.map_or(1.0, |variable| self.w[variable]),
+            weight: family.weight,
+            multiplier: self.multiplier(program, family.owner),
+            offsets: &term.offsets,
+            shares: &term.shares,
+            rows: &program.layout.positions[family.term],
+            r: &self.r,
+        }
+    }
+}
+
+/// A family's data at one point.
+pub(super) struct View<'a> {
+    pub cost: Cost,
+    pub direction: f64,
+    flip: f64,
+    shift: f64,
+    pub stretch: f64,
+    weight: f64,
+    pub multiplier: f64,
+    offsets: &'a [f64],
+    shares: &'a [f64],
+    pub rows: &'a [u32],
+    r: &'a [f64],
+}
+
+impl View<'_> {
+    pub fn residual(&self, index: usize) -> f64 {
+        self.direction * self.r[self.rows[index] as usize] - self.flip * self.offsets[index] + self.shift
+    }
+
+    /// The factor of φ(v) in the owner's function.
+    pub fn price(&self, index: usize) -> f64 {
+        self.weight * self.shares[index]
+    }
+
+    /// Appends the piece's pairs, on the central path for μ. A hard row's slack is at least `least`.
+    pub fn push_central(&self, index: usize, mu: f64, least: f64, s: &mut Vec<f64>, z: &mut Vec<f64>) {
+        let (e, m) = (self.residual(index), self.multiplier * self.price(index));
+        let slack = if self.cost == Cost::Hard { (-e).max(least) } else { self.cost.central_slack(e, m, mu, self.stretch) };
+        s.push(slack);
+        z.push(mu / slack);
+        if let Cost::Gentle(_) = self.cost {
+            let v = (slack + e).max(1e-14 * slack);
+            s.push(v);
+            z.push(mu / v);
+        }
+    }
+}

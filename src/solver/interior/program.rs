@@ -1,0 +1,220 @@
+//! A stage in the form that the Newton step needs: minimise F₀ subject to Fₖ ≤ 0, where
+//!
+//! Fₖ = constant + linear·w + Σ squared terms + Σ pieces weight·share·φ(v), with each v ≥ its residual.
+//!
+//! The variables w are x, then a few thresholds: one for each maximum, tail mean, power mean, worst
+//! case and limit that may give way.
+
+use super::Context;
+use super::cost::Cost;
+use super::stage::{Goal, Stage};
+use crate::linalg::vector;
+use crate::solver::layout::Layout;
+use crate::solver::{Shape, Sum};
+
+pub(super) struct Program<'a> {
+    pub layout: &'a Layout<'a>,
+    pub thresholds: Vec<Threshold>,
+    pub bounds: Vec<Bound>,
+    /// F₀, then the inequalities.
+    pub functions: Vec<Smooth<'a>>,
+    pub families: Vec<Family>,
+    /// Variables that no row uses, whose bounds meet, or that are outside the working set.
+    pub fixed: Vec<bool>,
+    /// Variables that nothing stops from growing. The barrier alone would send them to infinity.
+    pub unopposed: Vec<usize>,
+    /// F₀'s squared terms as ½ Σ slope·r² + shift·r.
+    pub slope: Vec<f64>,
+    pub shift: Vec<f64>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Threshold {
+    /// Of this term: a maximum or a tail mean.
+    Level(usize),
+    /// Of this term: a power mean, as min over t of its tangent form t·φ(v/t) + c·t.
+    Stretch(usize),
+    WorstCase,
+    GiveWay(usize),
+}
+
+/// sign · (w[variable] − value) ≥ 0
+pub(super) struct Bound {
+    pub variable: usize,
+    pub sign: f64,
+    pub value: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Smooth<'a> {
+    pub source: Option<&'a Sum>,
+    /// The limit that this is a branch of; `None` for the objective and its branches.
+    pub limit: Option<usize>,
+    pub constant: f64,
+    /// Over x; empty for none.
+    pub linear: Vec<f64>,
+    pub thresholds: Vec<(usize, f64)>,
+    pub squares: Vec<(f64, usize)>,
+}
+
+/// One piece for each row of a term: flip·e + shift − level ≤ v, at a cost that `owner` pays.
+#[derive(Clone, Copy)]
+pub(super) struct Family {
+    pub term: usize,
+    pub flip: f64,
+    pub shift: f64,
+    pub cost: Cost,
+    pub weight: f64,
+    pub owner: usize,
+    /// Set where the rows are a limit by themselves.
+    pub limit: Option<usize>,
+    /// The variable subtracted from the residual.
+    pub level: Option<usize>,
+    /// The variable that scales v.
+    pub stretch: Option<usize>,
+}
+
+impl<'a> Program<'a> {
+    pub fn new(context: Context<'a>, stage: &Stage<'a>, closed: &[bool]) -> Self {
+        let layout = context.layout;
+        let mut program = Self {
+            layout,
+            thresholds: Vec::new(),
+            bounds: Vec::new(),
+            functions: vec![Smooth::default()],
+            families: Vec::new(),
+            fixed: Vec::new(),
+            unopposed: Vec::new(),
+            slope: layout.zeros(),
+            shift: layout.zeros(),
+        };
+        if let Goal::Minimise(objective) = stage.goal {
+            program.add_objective(&objective.branches);
+        }
+        for (index, limit) in stage.limits.iter().enumerate() {
+            let give_way = matches!(stage.goal, Goal::Elastic).then(|| program.add_threshold(Threshold::GiveWay(index)));
+            program.functions[0].thresholds.extend(give_way.map(|variable| (variable, 1.0)));
+            for sum in &limit.function.branches {
+                program.add_inequality(sum, Some(index), limit.bound + limit.widening, give_way);
+            }
+        }
+        for &(weight, term) in &program.functions[0].squares {
+            layout.add_square(weight, term, &mut program.slope, &mut program.shift);
+        }
+        program.add_bounds(closed);
+        program
+    }
+
+    pub fn variables(&self) -> usize {
+        self.layout.stack.columns() + self.thresholds.len()
+    }
+
+    /// The pair (S, λ) of function k ≥ 1; the bounds' pairs come before these, and the pieces' after.
+    pub fn pair_of(&self, function: usize) -> usize {
+        self.bounds.len() + function - 1
+    }
+
+    /// The sign with which a family's residuals rise with their rows' products.
+    pub fn direction(&self, family: &Family) -> f64 {
+        family.flip * self.layout.problem.terms[family.term].sign
+    }
+
+    fn add_threshold(&mut self, threshold: Threshold) -> usize {
+        self.thresholds.push(threshold);
+        self.variables() - 1
+    }
+
+    fn add_objective(&mut self, branches: &'a [Sum]) {
+        if let [sum] = branches {
+            return self.add_sum(0, sum);
+        }
+        let worst = self.add_threshold(Threshold::WorstCase);
+        self.functions[0].thresholds.push((worst, 1.0));
+        branches.iter().for_each(|sum| self.add_inequality(sum, None, 0.0, Some(worst)));
+    }
+
+    /// sum ≤ bound + w[level]
+    fn add_inequality(&mut self, sum: &'a Sum, limit: Option<usize>, bound: f64, level: Option<usize>) {
+        if let Some(term) = self.layout.problem.row_limit(sum).filter(|_| limit.is_some()) {
+            let shift = sum.constant - bound;
+            self.families.push(Family { term, flip: 1.0, shift, cost: Cost::Hard, weight: 1.0, owner: 0, limit, level, stretch: None });
+            return;
+        }
+        let thresholds = level.map(|variable| (variable, -1.0)).into_iter().collect();
+        self.functions.push(Smooth { limit, constant: -bound, thresholds, ..Smooth::default() });
+        self.add_sum(self.functions.len() - 1, sum);
+    }
+
+    fn add_sum(&mut self, owner: usize, sum: &'a Sum) {
+        self.functions[owner].source = Some(sum);
+        self.functions[owner].constant += sum.constant;
+        for &(weight, term) in &sum.parts {
+            let family = |cost| Family { term, flip: 1.0, shift: 0.0, cost, weight, owner, limit: None, level: None, stretch: None };
+            let shape = self.layout.problem.terms[term].shape;
+            match shape {
+                Shape::Mean => self.add_linear(owner, weight, term),
+                Shape::Square => self.functions[owner].squares.push((weight, term)),
+                Shape::Hinge(p) | Shape::Inverse(p) => self.families.push(family(Cost::plain_power(p))),
+                Shape::Absolute(p) => self.families.extend([1.0, -1.0].map(|flip| Family { flip, ..family(Cost::plain_power(p)) })),
+                Shape::Exponential(rate) => self.families.push(family(Cost::Exponential(rate))),
+                // Rockafellar and Uryasev (2000): min over t of t + mean (e − t)₊ / share.
+                Shape::Max | Shape::TailMean(_) => {
+                    let level = self.add_threshold(Threshold::Level(term));
+                    self.functions[owner].thresholds.push((level, weight));
+                    self.families.push(match shape {
+                        Shape::TailMean(share) => Family { weight: weight / share, level: Some(level), ..family(Cost::Gentle(1.0)) },
+                        _ => Family { level: Some(level), ..family(Cost::Hard) },
+                    });
+                }
+                // Young's inequality: ±(mean |v|ᵖ)^(1/p) = min over t of ±(1 − 1/p)·t ± t·mean |v/t|ᵖ / p.
+                Shape::Norm(p) | Shape::SoftMin(p) => {
+                    let stretch = self.add_threshold(Threshold::Stretch(term));
+                    self.functions[owner].thresholds.push((stretch, weight * (p - 1.0).abs() / p));
+                    self.families.push(Family { stretch: Some(stretch), ..family(Cost::Power { p, factor: 1.0 }) });
+                }
+            }
+        }
+    }
+
+    fn add_linear(&mut self, owner: usize, weight: f64, index: usize) {
+        let (layout, function) = (self.layout, &mut self.functions[owner]);
+        let (term, mut y) = (&layout.problem.terms[index], layout.zeros());
+        layout.positions[index].iter().zip(&term.shares).for_each(|(&row, share)| y[row as usize] = weight * term.sign * share);
+        function.linear.resize(layout.stack.columns(), 0.0);
+        layout.stack.add_transposed(&y, &mut function.linear);
+        function.constant -= weight * vector::dot(&term.shares, &term.offsets);
+    }
+
+    fn add_bounds(&mut self, closed: &[bool]) {
+        let (layout, n) = (self.layout, self.layout.stack.columns());
+        let (mut used, mut opposed) = (vec![false; n], vec![false; n]);
+        let squares = self.functions.iter().flat_map(|function| &function.squares).map(|square| (square.1, 1.0));
+        for (term, direction) in squares.chain(self.families.iter().map(|family| (family.term, self.direction(family)))) {
+            for tiles in layout.term_blocks[term].iter().map(|&block| &layout.blocks[block].tiles) {
+                for j in (0..n).filter(|&j| tiles.column_peaks[j] > 0.0) {
+                    used[j] = true;
+                    opposed[j] |= direction > 0.0 || tiles.has_negative;
+                }
+            }
+        }
+        for (j, &coefficient) in self.functions.iter().flat_map(|function| function.linear.iter().enumerate()) {
+            used[j] |= coefficient != 0.0;
+            opposed[j] |= coefficient > 0.0;
+        }
+        for j in 0..n {
+            let (lower, upper) = (layout.problem.lower[j], layout.problem.upper[j]);
+            self.fixed.push(!used[j] || lower == upper || closed.get(j) == Some(&true));
+            if !self.fixed[j] {
+                let sides = [(1.0, lower), (-1.0, upper)].into_iter().filter(|side| side.1.is_finite());
+                self.bounds.extend(sides.map(|(sign, value)| Bound { variable: j, sign, value }));
+                self.unopposed.extend((!opposed[j] && lower.is_finite() && upper.is_infinite()).then_some(j));
+            }
+        }
+        for (variable, threshold) in (n..).zip(&self.thresholds) {
+            self.fixed.push(false);
+            if matches!(threshold, Threshold::Stretch(_) | Threshold::GiveWay(_)) {
+                self.bounds.push(Bound { variable, sign: 1.0, value: 0.0 });
+            }
+        }
+    }
+}

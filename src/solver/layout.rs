@@ -1,0 +1,149 @@
+//! The rows that a problem uses, each stored once, in one stacked matrix.
+//!
+//! Rows that belong to the same terms form a block, so every term is a union of whole blocks and a
+//! block prepared for one model serves the next.
+
+use super::operand::Block;
+use super::{Function, Problem, Sum};
+use crate::linalg::{Interrupt, Interrupted, Isa, Stack};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+pub(super) struct Layout<'a> {
+    pub problem: &'a Problem,
+    pub isa: Isa,
+    pub stack: Stack,
+    pub blocks: Vec<Arc<Block>>,
+    /// For each term, the stack row of each of its rows.
+    pub positions: Vec<Vec<u32>>,
+    /// For each term, the blocks that make it up.
+    pub term_blocks: Vec<Vec<usize>>,
+}
+
+impl<'a> Layout<'a> {
+    pub fn new(problem: &'a Problem, interrupt: Interrupt) -> Result<Self, Interrupted> {
+        let isa = Isa::best();
+        let (mut blocks, mut stacked) = (Vec::new(), 0);
+        let mut positions = vec![Vec::new(); problem.terms.len()];
+        let mut term_blocks = vec![Vec::new(); problem.terms.len()];
+        for (index, operand) in problem.operands.iter().enumerate() {
+            let terms = || problem.terms.iter().enumerate().filter(|(_, term)| term.operand == index);
+            let mut place = vec![(0, 0); operand.matrix.rows()];
+            for rows in partition(place.len(), terms().map(|(_, term)| term.rows.as_slice())) {
+                let block = operand.block(rows, interrupt)?;
+                for &row in &block.tiles.order {
+                    place[row as usize] = (blocks.len(), stacked);
+                    stacked += 1;
+                }
+                blocks.push(block);
+            }
+            for (k, term) in terms() {
+                positions[k] = term.rows.iter().map(|&row| place[row as usize].1).collect();
+                let mut used = vec![false; blocks.len()];
+                term.rows.iter().for_each(|&row| used[place[row as usize].0] = true);
+                term_blocks[k] = (0..blocks.len()).filter(|&block| used[block]).collect();
+            }
+        }
+        let stack = Stack::new(blocks.iter().map(|block| block.tiles.clone()).collect(), problem.variables(), isa);
+        Ok(Self { problem, isa, stack, blocks, positions, term_blocks })
+    }
+
+    /// One zero for each stacked row.
+    pub fn zeros(&self) -> Vec<f64> {
+        vec![0.0; self.stack.rows()]
+    }
+
+    pub fn product(&self, x: &[f64]) -> Vec<f64> {
+        let mut r = self.zeros();
+        self.stack.product(x, &mut r);
+        r
+    }
+
+    pub fn transposed(&self, y: &[f64]) -> Vec<f64> {
+        let mut sum = vec![0.0; self.stack.columns()];
+        self.stack.add_transposed(y, &mut sum);
+        sum
+    }
+
+    /// Sets `mask` to one in the rows of `term`.
+    pub fn mark(&self, term: usize, mask: &mut [f64]) {
+        self.term_blocks[term].iter().for_each(|&block| mask[self.stack.rows_of(block)].fill(1.0));
+    }
+
+    pub fn residuals(&self, term: usize, r: &[f64]) -> Vec<f64> {
+        self.problem.terms[term].residuals(self.positions[term].iter().map(|&row| r[row as usize]))
+    }
+
+    pub fn term_value(&self, index: usize, r: &[f64]) -> f64 {
+        let term = &self.problem.terms[index];
+        term.shape.value(&self.residuals(index, r), &term.shares)
+    }
+
+    pub fn value(&self, function: &Function, r: &[f64]) -> f64 {
+        function.value(|term| self.term_value(term, r))
+    }
+
+    /// y += the subgradient of `sum` with respect to the stacked rows.
+    pub fn add_slopes(&self, sum: &Sum, r: &[f64], y: &mut [f64]) {
+        for &(weight, index) in &sum.parts {
+            let term = &self.problem.terms[index];
+            let slopes = term.shape.slopes(&self.residuals(index, r), &term.shares);
+            for (&row, slope) in self.positions[index].iter().zip(slopes) {
+                y[row as usize] += weight * term.sign * slope;
+            }
+        }
+    }
+
+    /// Adds weight · mean e² of `term` to ½ Σ slope·r² + shift·r.
+    pub fn add_square(&self, weight: f64, index: usize, slope: &mut [f64], shift: &mut [f64]) {
+        let term = &self.problem.terms[index];
+        for ((&row, share), offset) in self.positions[index].iter().zip(&term.shares).zip(&term.offsets) {
+            slope[row as usize] += 2.0 * weight * share;
+            shift[row as usize] -= 2.0 * weight * share * term.sign * offset;
+        }
+    }
+
+    /// The level at which equal variables best meet the terms that ask for a positive product.
+    pub fn uniform_level(&self) -> Option<f64> {
+        let r = self.product(&vec![1.0; self.stack.columns()]);
+        let terms = self.problem.terms.iter().zip(&self.positions);
+        let fit = |asks: &dyn Fn(&super::Term) -> bool| {
+            let (mut wanted, mut given) = (0.0, 0.0);
+            for (term, positions) in terms.clone().filter(|(term, _)| asks(term)) {
+                for ((&row, share), offset) in positions.iter().zip(&term.shares).zip(&term.offsets) {
+                    wanted += share * offset.abs();
+                    given += if *offset == 0.0 { 0.0 } else { share * r[row as usize].abs() };
+                }
+            }
+            Some(wanted / given).filter(|level| level.is_normal())
+        };
+        let two_sided = |term: &super::Term| matches!(term.shape, super::Shape::Square | super::Shape::Absolute(_));
+        fit(&|term| term.sign < 0.0 || two_sided(term)).or_else(|| fit(&|_| true).map(|level| level / 2.0))
+    }
+}
+
+/// Groups rows by the sets that hold them, leaving out the rows of none.
+fn partition<'a>(rows: usize, sets: impl Iterator<Item = &'a [u32]>) -> Vec<Vec<u32>> {
+    let (mut class, mut classes) = (vec![0usize; rows], 1);
+    for set in sets {
+        let mut split = HashMap::new();
+        let mut last = None;
+        for &row in set {
+            let old = class[row as usize];
+            let new = match last {
+                Some((known, new)) if known == old => new,
+                _ => *split.entry(old).or_insert_with(|| {
+                    classes += 1;
+                    classes - 1
+                }),
+            };
+            last = Some((old, new));
+            class[row as usize] = new;
+        }
+    }
+    let mut groups = vec![Vec::new(); classes];
+    (0..).zip(class).filter(|&(_, class)| class != 0).for_each(|(row, class)| groups[class].push(row));
+    groups.retain(|group| !group.is_empty());
+    groups.sort_by_key(|group| group[0]);
+    groups
+}

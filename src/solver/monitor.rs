@@ -1,0 +1,36 @@
+//! All that a solver knows of the world: whom to tell, and when to stop.
+
+use super::StopReason;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Progress {
+    /// The 0-based level being solved.
+    pub level: usize,
+    pub iteration: u64,
+    pub objective: Option<f64>,
+    pub lower_bound: Option<f64>,
+    /// The largest constraint violation, in that constraint's units.
+    pub violation: f64,
+}
+
+/// Called on the solver's thread at every iteration, so it must not block.
+pub type Observer<'a> = &'a (dyn Fn(Progress) + Sync);
+
+#[derive(Clone, Copy)]
+pub struct Monitor<'a> {
+    pub observer: Observer<'a>,
+    pub cancelled: &'a AtomicBool,
+    pub deadline: Option<Instant>,
+}
+
+impl Monitor<'_> {
+    pub fn stop_reason(&self) -> Option<StopReason> {
+        if self.cancelled.load(Ordering::Relaxed) {
+            Some(StopReason::Cancelled)
+        } else {
+            self.deadline.filter(|&deadline| Instant::now() >= deadline).map(|_| StopReason::TimeLimit)
+        }
+    }
+}

@@ -1,0 +1,102 @@
+//! A matrix, with whatever earlier solves prepared from it. A result never depends on what is kept.
+
+use crate::linalg::{Columns, Interrupt, Interrupted, Isa, Matrix, Stack, GramSum, Symmetric, Tiles, vector};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+/// A Gram matrix is scaled to this, which keeps its small entries far above subnormal numbers.
+const LARGEST_ENTRY: f64 = 1e15;
+/// What a group of rows may leave out of an inexact one, as a share of a column's diagonal entry.
+const NEGLIGIBLE: f64 = 1e-5;
+
+pub struct Operand {
+    pub matrix: Matrix,
+    /// Least recently used first.
+    blocks: Mutex<Vec<Arc<Block>>>,
+}
+
+/// Some rows of an operand, ready for products.
+pub(super) struct Block {
+    rows: Vec<u32>,
+    pub tiles: Arc<Tiles>,
+    gram: OnceLock<Gram>,
+}
+
+/// AᵀWA = `unit` · `matrix`; the unit keeps f32 in range whatever the scale of A.
+pub(super) struct Gram {
+    pub matrix: Symmetric<f32>,
+    pub unit: f64,
+}
+
+impl Operand {
+    pub fn new(matrix: Matrix) -> Self {
+        Self { matrix, blocks: Mutex::default() }
+    }
+
+    fn blocks(&self) -> MutexGuard<'_, Vec<Arc<Block>>> {
+        self.blocks.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn block(&self, rows: Vec<u32>, interrupt: Interrupt) -> Result<Arc<Block>, Interrupted> {
+        let kept = self.blocks().iter().find(|block| block.rows == rows).cloned();
+        let block = match kept {
+            Some(block) => block,
+            None => {
+                let tiles = Arc::new(Tiles::new(&self.matrix, &rows, interrupt)?);
+                Arc::new(Block { rows, tiles, gram: OnceLock::new() })
+            }
+        };
+        let mut blocks = self.blocks();
+        blocks.retain(|other| other.rows != block.rows);
+        blocks.push(block.clone());
+        Ok(block)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.matrix.bytes() + self.blocks().iter().map(|block| block.bytes()).sum::<usize>()
+    }
+
+    /// Drops the least recently used preparation, and says whether there was one.
+    pub fn shed(&self) -> bool {
+        let mut blocks = self.blocks();
+        let count = blocks.len().min(1);
+        blocks.drain(..count).count() > 0
+    }
+}
+
+impl Block {
+    fn bytes(&self) -> usize {
+        self.tiles.bytes() + self.gram.get().map_or(0, |gram| gram.matrix.bytes())
+    }
+
+    /// AᵀA of these rows, with their faint entries averaged.
+    pub fn gram(&self, isa: Isa, interrupt: Interrupt) -> Result<&Gram, Interrupted> {
+        if let Some(gram) = self.gram.get() {
+            return Ok(gram);
+        }
+        let stack = Stack::new(vec![self.tiles.clone()], self.tiles.column_peaks.len(), isa);
+        let columns: Vec<u32> = (0..stack.columns() as u32).collect();
+        let gram = Gram::new(&stack, &vec![1.0; self.rows.len()], &[], &columns, false, interrupt)?;
+        Ok(self.gram.get_or_init(|| gram))
+    }
+}
+
+impl Gram {
+    /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`.
+    pub fn new(stack: &Stack, weights: &[f64], parts: &[(f64, &Gram)], columns: &[u32], is_exact: bool, interrupt: Interrupt) -> Result<Self, Interrupted> {
+        let mut diagonal = vec![0.0; stack.columns()];
+        stack.add_normal_diagonal(weights, &mut diagonal);
+        for (weight, part) in parts {
+            diagonal.iter_mut().enumerate().for_each(|(j, entry)| *entry += weight * part.unit * part.matrix.get(j, j));
+        }
+        let entries: Vec<f64> = columns.iter().map(|&j| diagonal[j as usize]).collect();
+        let unit = Some(vector::max_abs(&entries) / LARGEST_ENTRY).filter(|unit| unit.is_normal()).unwrap_or(1.0);
+        let mut matrix = Symmetric::zeros(columns.len());
+        parts.iter().for_each(|(weight, part)| matrix.add_submatrix(&part.matrix, weight * part.unit / unit, columns));
+        let columns = Columns::new(stack.columns(), columns.to_vec(), vec![unit.sqrt().recip(); columns.len()]);
+        // With few rows the saving is small, and each row's error weighs more.
+        let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * stack.columns();
+        let negligible = if is_exact || has_few_rows { Vec::new() } else { vector::scaled(crate::solver::interior::knob("GNEG", NEGLIGIBLE), &entries) };
+        GramSum { stack, weights, dense_rows: &[], columns: &columns, negligible: &negligible }.add_to(&mut matrix, interrupt)?;
+        Ok(Self { matrix, unit })
+    }
+}

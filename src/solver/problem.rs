@@ -1,0 +1,145 @@
+//! Minimise each level in turn, subject to the constraints and to lower ≤ x ≤ upper.
+
+use super::{Operand, Shape};
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Problem {
+    pub operands: Vec<Arc<Operand>>,
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+    pub terms: Vec<Term>,
+    pub levels: Vec<Function>,
+    pub constraints: Vec<Constraint>,
+    pub slack: Slack,
+    /// How far a finished level's bound may be missed when its slack is zero.
+    pub tolerance: f64,
+}
+
+/// A convex function `shape` of the residuals eᵢ = sign · (A·x)[rowsᵢ] − offsetsᵢ.
+#[derive(Clone)]
+pub struct Term {
+    pub operand: usize,
+    /// Distinct rows, at least one.
+    pub rows: Vec<u32>,
+    pub sign: f64,
+    pub offsets: Vec<f64>,
+    /// Each row's positive weight in a mean; they sum to one.
+    pub shares: Vec<f64>,
+    pub shape: Shape,
+}
+
+/// constant + Σ weight · term, with positive weights.
+#[derive(Debug, Clone, Default)]
+pub struct Sum {
+    pub parts: Vec<(f64, usize)>,
+    pub constant: f64,
+}
+
+/// The largest of one or more sums.
+#[derive(Debug, Clone)]
+pub struct Function {
+    pub branches: Vec<Sum>,
+}
+
+/// `function` ≤ 0, met when it is at most `tolerance`.
+#[derive(Debug, Clone)]
+pub struct Constraint {
+    pub function: Function,
+    pub tolerance: f64,
+    /// A mean penalty with the same zero set, for the projection methods to aim at.
+    pub penalty: Option<Function>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Slack {
+    pub relative: f64,
+    pub absolute: f64,
+}
+
+impl Term {
+    /// The residuals, given the product's value for each of the term's rows.
+    pub fn residuals(&self, products: impl Iterator<Item = f64>) -> Vec<f64> {
+        products.zip(&self.offsets).map(|(product, offset)| self.sign * product - offset).collect()
+    }
+
+    /// The value, given each operand's whole product with x.
+    pub fn value(&self, products: &[Vec<f64>]) -> f64 {
+        let product = &products[self.operand];
+        self.shape.value(&self.residuals(self.rows.iter().map(|&row| product[row as usize])), &self.shares)
+    }
+}
+
+impl Sum {
+    pub fn value(&self, mut term_value: impl FnMut(usize) -> f64) -> f64 {
+        self.parts.iter().fold(self.constant, |sum, &(weight, term)| sum + weight * term_value(term))
+    }
+}
+
+impl Function {
+    /// The largest branch and its value, with NaN counted as infinite.
+    pub fn largest(&self, mut term_value: impl FnMut(usize) -> f64) -> (&Sum, f64) {
+        let mut largest = (&self.branches[0], f64::NEG_INFINITY);
+        for sum in &self.branches {
+            let value = sum.value(&mut term_value);
+            let value = if value.is_nan() { f64::INFINITY } else { value };
+            if value > largest.1 {
+                largest = (sum, value);
+            }
+        }
+        largest
+    }
+
+    pub fn value(&self, term_value: impl FnMut(usize) -> f64) -> f64 {
+        self.largest(term_value).1
+    }
+
+    /// The sum with a function of as many branches, branch by branch.
+    pub fn plus(mut self, other: &Function) -> Function {
+        for (sum, other) in self.branches.iter_mut().zip(&other.branches) {
+            sum.parts.extend(&other.parts);
+            sum.constant += other.constant;
+        }
+        self
+    }
+
+    pub fn terms(&self) -> impl Iterator<Item = usize> {
+        self.branches.iter().flat_map(|sum| &sum.parts).map(|part| part.1)
+    }
+}
+
+impl Problem {
+    pub fn variables(&self) -> usize {
+        self.lower.len()
+    }
+
+    /// `x`, or zero, moved inside the bounds.
+    pub fn clamped(&self, x: Option<&[f64]>) -> Vec<f64> {
+        (0..self.variables()).map(|j| x.map_or(0.0, |x| x[j]).clamp(self.lower[j], self.upper[j])).collect()
+    }
+
+    /// A value that the function is never under, read off its form; −∞ where there is none.
+    pub fn floor(&self, function: &Function) -> f64 {
+        function.value(|term| self.terms[term].shape.floor())
+    }
+
+    /// The bound that a level finished at `best` puts on later levels, and its tolerance.
+    pub fn level_bound(&self, best: f64) -> (f64, f64) {
+        let bound = best + self.slack.relative * best.abs() + self.slack.absolute;
+        let has_room = bound - best > 1e-9 * best.abs();
+        (bound, if has_room { 0.0 } else { self.tolerance })
+    }
+
+    /// Each operand's product with x, in plain f64 from the matrix as given.
+    pub fn products(&self, x: &[f64]) -> Vec<Vec<f64>> {
+        self.operands.iter().map(|operand| operand.matrix.product(x)).collect()
+    }
+
+    /// The term that a sum bounds row by row, if that is all it does.
+    pub(super) fn row_limit(&self, sum: &Sum) -> Option<usize> {
+        let &[(weight, index)] = sum.parts.as_slice() else { return None };
+        let term = &self.terms[index];
+        let by_row = term.shape == Shape::Max || (term.shape == Shape::Mean && term.rows.len() == 1);
+        (weight == 1.0 && by_row).then_some(index)
+    }
+}
