@@ -1,0 +1,64 @@
+//! Sizes past which a file is refused, before anything that large is allocated.
+
+use crate::plan::{Code, InputError};
+
+#[derive(Debug, Clone, Copy, clap::Args)]
+#[command(next_help_heading = "Limits")]
+pub struct Limits {
+    /// Bytes in one upload
+    #[arg(long = "max-upload-bytes", env = "ISODOSE_MAX_UPLOAD_BYTES", default_value_t = Self::DEFAULT.upload_bytes)]
+    pub upload_bytes: u64,
+    /// Bytes that one file may unpack to
+    #[arg(long = "max-unpacked-bytes", env = "ISODOSE_MAX_UNPACKED_BYTES", default_value_t = Self::DEFAULT.unpacked_bytes)]
+    pub unpacked_bytes: u64,
+    /// Bytes in a model or any other JSON document
+    #[arg(long = "max-json-bytes", env = "ISODOSE_MAX_JSON_BYTES", default_value_t = Self::DEFAULT.json_bytes)]
+    pub json_bytes: u64,
+    /// Matrix rows (voxels)
+    #[arg(long = "max-rows", env = "ISODOSE_MAX_ROWS", default_value_t = Self::DEFAULT.rows)]
+    pub rows: u32,
+    /// Matrix columns (beamlets)
+    #[arg(long = "max-columns", env = "ISODOSE_MAX_COLUMNS", default_value_t = Self::DEFAULT.columns)]
+    pub columns: u32,
+    /// Stored entries in one matrix
+    #[arg(long = "max-nonzeros", env = "ISODOSE_MAX_NONZEROS", default_value_t = Self::DEFAULT.nonzeros)]
+    pub nonzeros: u64,
+    /// Depth of MATLAB cells and structs, and of archives in archives
+    #[arg(long = "max-nesting", env = "ISODOSE_MAX_NESTING", default_value_t = Self::DEFAULT.nesting, value_parser = clap::value_parser!(u32).range(1..=100))]
+    pub nesting: u32,
+}
+
+impl Limits {
+    pub const DEFAULT: Self = Self {
+        upload_bytes: 16 << 30,
+        unpacked_bytes: 16 << 30,
+        json_bytes: 256 << 20,
+        rows: 100_000_000,
+        columns: 1_000_000,
+        nonzeros: 1_000_000_000,
+        nesting: 16,
+    };
+
+    pub fn check(found: u64, limit: impl Into<u64>, what: &str, flag: &str) -> Result<(), InputError> {
+        let limit = limit.into();
+        if found <= limit { Ok(()) } else { Err(InputError::new(Code::TooLarge, "", format!("{found} {what} are over the limit of {limit} (--max-{flag})"))) }
+    }
+
+    pub(super) fn check_unpacked(&self, bytes: u64) -> Result<(), InputError> {
+        Self::check(bytes, self.unpacked_bytes, "unpacked bytes", "unpacked-bytes")
+    }
+
+    pub(super) fn check_nesting(&self, depth: u32) -> Result<(), InputError> {
+        Self::check(depth.into(), self.nesting, "levels of nesting", "nesting")
+    }
+
+    pub(super) fn check_matrix(&self, rows: u64, columns: u64, nonzeros: u64) -> Result<(usize, usize), InputError> {
+        Self::check(rows, self.rows, "rows", "rows")?;
+        Self::check(columns, self.columns, "columns", "columns").map_err(|mut error| {
+            error.detail += if rows < columns { "; the matrix may be transposed" } else { "" };
+            error
+        })?;
+        Self::check(nonzeros, self.nonzeros, "non-zeros", "nonzeros")?;
+        Ok((rows as usize, columns as usize))
+    }
+}

@@ -1,0 +1,62 @@
+//! Users' files to a case, and results to files. A format is told from the content, never the name.
+
+pub mod charts;
+mod cort;
+mod goals;
+mod hdf5;
+mod limits;
+pub mod mat;
+mod mat5;
+mod mat73;
+mod matrad;
+mod matrad_model;
+mod matrix_market;
+pub mod npy;
+pub mod npz;
+pub mod nrrd;
+mod numbers;
+mod portpy;
+mod sheet;
+mod sparse;
+mod structures;
+pub mod tables;
+#[cfg(test)]
+mod tests;
+mod text;
+mod triplets;
+mod unpack;
+mod upload;
+
+pub use goals::{GoalFile, choose_model};
+pub use limits::Limits;
+pub use text::decode;
+pub use upload::{Part, Upload, name_matters};
+
+use crate::plan::{Code, InputError, Model, parse_json};
+use std::io::ErrorKind;
+use std::path::Path;
+
+fn bad_file(detail: impl Into<String>) -> InputError {
+    InputError::new(Code::InvalidFile, "", detail)
+}
+
+fn read_failed(error: std::io::Error) -> InputError {
+    match error.kind() {
+        ErrorKind::UnexpectedEof => bad_file("the file ends too soon; it is cut off"),
+        ErrorKind::StorageFull => InputError::new(Code::StorageFull, "", "the disk is too full to unpack the file"),
+        _ => bad_file(format!("the file is damaged or cannot be read: {error}")),
+    }
+}
+
+/// A file of goals may also stand in the model's place.
+pub fn read_model_and_goals(model: Option<Vec<u8>>, goals: Option<Vec<u8>>) -> Result<(Option<Model>, Option<GoalFile>), InputError> {
+    let (model, goals) = if goals.is_none() && model.as_deref().is_some_and(goals::holds_goals) { (None, model) } else { (model, goals) };
+    let read_model = |bytes: &[u8]| decode(bytes).and_then(|text| parse_json(&text)).map_err(|error| error.under("model"));
+    Ok((model.as_deref().map(read_model).transpose()?, goals.as_deref().map(goals::read_goals).transpose()?))
+}
+
+pub fn read_small_file(path: &Path, limits: &Limits) -> Result<Vec<u8>, InputError> {
+    let failed = |error| bad_file(format!("cannot read {}: {error}", path.display()));
+    Limits::check(std::fs::metadata(path).map_err(failed)?.len(), limits.json_bytes, "bytes of JSON", "json-bytes")?;
+    std::fs::read(path).map_err(failed)
+}

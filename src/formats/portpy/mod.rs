@@ -1,0 +1,177 @@
+//! A PortPy patient: JSON metadata whose keys that end in `_File` name datasets in HDF5 files.
+
+mod criteria;
+
+pub use criteria::{Criteria, is_criteria};
+
+use super::hdf5::{Reader, damaged};
+use super::sparse::{self, Repeats, Values};
+use super::unpack::File;
+use super::upload::Contents;
+use super::{Limits, bad_file, decode, numbers, read_small_file};
+use crate::linalg::Matrix;
+use crate::plan::{Beamlets, Code, InputError, Structures};
+use hdf5_reader::Dataset;
+use serde_json::Value;
+use std::collections::BTreeMap;
+
+const STRUCTURES: &str = "StructureSet_MetaData.json";
+const VOXELS: &str = "OptimizationVoxels_MetaData.json";
+const PLANNER_BEAMS: &str = "PlannerBeams.json";
+
+pub(super) fn is_patient(files: &[File]) -> bool {
+    files.iter().any(|file| file.name == STRUCTURES || file.name == VOXELS)
+}
+
+pub(super) fn claims(name: &str) -> bool {
+    name.ends_with("_MetaData.json") || name == PLANNER_BEAMS || name.ends_with(".h5")
+}
+
+struct Patient<'a> {
+    files: &'a [File],
+    limits: &'a Limits,
+}
+
+/// PortPy writes a list of one as the bare item.
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+impl Patient<'_> {
+    /// Only ever among the uploaded files, whatever path the metadata gives.
+    fn file(&self, name: &str) -> Result<&File, InputError> {
+        let name = name.rsplit(['/', '\\']).next().unwrap_or_default();
+        match self.files.iter().filter(|file| file.name == name).collect::<Vec<_>>()[..] {
+            [file] => Ok(file),
+            [] => Err(InputError::missing("/case", format!("the PortPy patient lacks the file {name}"))),
+            _ => Err(InputError::invalid("/case", format!("there are several files named {name}; send one patient at a time"))),
+        }
+    }
+
+    fn json(&self, name: &str) -> Result<Value, InputError> {
+        let file = self.file(name)?;
+        file.with(|| crate::plan::parse_json_value(&decode(&read_small_file(&file.path, self.limits)?)?))
+    }
+
+    /// Opens the dataset that one of `keys`, with `_File`, names in `entry`.
+    fn with_dataset<T>(&self, entry: &Value, keys: &[&str], read: impl FnOnce(&mut Reader, &Dataset) -> Result<T, InputError>) -> Result<T, InputError> {
+        let link = keys.iter().find_map(|key| list(&entry[format!("{key}_File")]).first()?.as_str()?.split_once(".h5"));
+        let (stem, dataset) = link.ok_or_else(|| InputError::missing("/case", format!("the PortPy metadata has no `{}_File` of the form file.h5/dataset", keys[0])))?;
+        let file = self.file(&format!("{stem}.h5"))?;
+        file.with(|| {
+            let mut reader = Reader::open(&file.path, self.limits)?;
+            let dataset = reader.file.dataset(dataset).map_err(damaged)?;
+            read(&mut reader, &dataset)
+        })
+    }
+
+    /// The planner's beams if there is such a list, or else all, by number.
+    fn beams(&self) -> Result<Vec<Value>, InputError> {
+        let mut beams = Vec::new();
+        for file in self.files.iter().filter(|file| file.name.starts_with("Beam_") && file.name.ends_with("_MetaData.json")) {
+            let (beam, number) = (self.json(&file.name)?, file.name.split('_').nth(1).and_then(|number| number.parse::<f64>().ok()));
+            beams.push((beam["ID"].as_f64().or(number).unwrap_or(f64::INFINITY), beam));
+        }
+        beams.sort_by(|a, b| a.0.total_cmp(&b.0));
+        if self.file(PLANNER_BEAMS).is_err() {
+            return Ok(beams.into_iter().map(|beam| beam.1).collect());
+        }
+        let planner = self.json(PLANNER_BEAMS)?;
+        let chosen = |id: &Value| {
+            let beam = beams.iter().find(|beam| Some(beam.0) == id.as_f64() || (id.is_string() && beam.1["ID"] == *id));
+            beam.map(|beam| beam.1.clone()).ok_or_else(|| InputError::missing("/case", format!("{PLANNER_BEAMS} names beam {id}, whose metadata is missing")))
+        };
+        list(&list(&planner).first().unwrap_or(&Value::Null)["IDs"]).iter().map(chosen).collect()
+    }
+
+    fn beam_matrix(&self, beam: &Value, beamlets: usize) -> Result<Matrix, InputError> {
+        self.with_dataset(beam, &["influenceMatrixSparse", "inf_matrix_sparse"], |reader, dataset| {
+            let &[count, 3] = dataset.shape() else { return Err(bad_file(format!("the sparse matrix has the shape {:?}, not N × 3", dataset.shape()))) };
+            self.limits.check_matrix(0, 0, count)?;
+            let (mut rows, mut columns, mut values) = (Vec::<u32>::new(), Vec::<u32>::new(), Values::Single(Vec::new()));
+            reader.slabs(dataset, |slab| {
+                let column = |first: usize| slab.iter().copied().skip(first).step_by(3);
+                values.extend(&column(2).collect::<Vec<_>>());
+                numbers::extend(&mut rows, column(0)).and(numbers::extend(&mut columns, column(1)))
+            })?;
+            let size = |indices: &[u32]| indices.iter().max().map_or(0, |&largest| u64::from(largest) + 1);
+            let shape = self.limits.check_matrix(size(&rows), size(&columns).max(beamlets as u64), count)?;
+            sparse::triplets(shape, rows, columns, values, Repeats::Add)
+        })
+    }
+
+    /// Each CT voxel's row, or −1.
+    fn row_of_ct_voxel(&self, voxels: &Value) -> Result<Vec<i32>, InputError> {
+        self.with_dataset(voxels, &["ct_to_dose_voxel_map"], |reader, dataset| {
+            reader.spend(4 * reader.count(dataset)? as u64)?;
+            let mut rows = Vec::new();
+            let append = |slab: &[f64]| {
+                rows.extend(slab.iter().map(|&row| if row >= 0.0 { row as i32 } else { -1 }));
+                Ok(())
+            };
+            reader.slabs(dataset, append).map(|()| rows)
+        })
+    }
+
+    /// For each row, how many of the structure's CT voxels fall in it.
+    fn counts(&self, structure: &Value, row_of_voxel: &[i32], rows: usize) -> Result<Vec<u32>, InputError> {
+        self.with_dataset(structure, &["structure_mask_3d"], |reader, dataset| {
+            if reader.count(dataset)? != row_of_voxel.len() {
+                return Err(InputError::new(Code::ShapeMismatch, "", format!("the mask `{}` and `ct_to_dose_voxel_map` differ in size", dataset.name())));
+            }
+            let (mut counts, mut places) = (vec![0; rows], row_of_voxel.iter());
+            let count = |slab: &[f64]| {
+                slab.iter().zip(&mut places).filter(|(inside, row)| **inside != 0.0 && **row >= 0).for_each(|(_, &row)| counts[row as usize] += 1);
+                Ok(())
+            };
+            reader.slabs(dataset, count).map(|()| counts)
+        })
+    }
+}
+
+pub(super) fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
+    let (patient, mut contents) = (Patient { files, limits }, Contents::default());
+    let voxels = list(&patient.json(VOXELS)?).first().cloned().unwrap_or_default();
+    let row_of_voxel = patient.row_of_ct_voxel(&voxels)?;
+    let (mapped_rows, _) = limits.check_matrix(row_of_voxel.iter().max().map_or(0, |&row| (i64::from(row) + 1) as u64), 0, 0)?;
+
+    let (mut matrices, mut layout) = (Vec::new(), Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 0.0, gantry_degrees: Vec::new() });
+    for (index, beam) in (0..).zip(patient.beams()?) {
+        let beamlets = list(&beam["beamlets"]).first().cloned().unwrap_or_default();
+        let [x, y, widths] = ["position_x_mm", "position_y_mm", "width_mm"].map(|key| patient.with_dataset(&beamlets, &[key], |reader, dataset| reader.numbers::<f64>(dataset)).unwrap_or_default());
+        matrices.push(patient.beam_matrix(&beam, x.len())?);
+        layout.beam.extend(x.iter().map(|_| index));
+        layout.width_mm = widths.first().copied().unwrap_or(layout.width_mm);
+        layout.gantry_degrees.push(beam["gantry_angle"].as_f64().unwrap_or(0.0));
+        layout.x_mm.extend(x);
+        layout.y_mm.extend(y);
+    }
+    if matrices.is_empty() {
+        return Err(InputError::missing("/case", "the PortPy patient has no Beams/Beam_*_MetaData.json"));
+    }
+    let rows = matrices.iter().map(Matrix::rows).fold(mapped_rows, usize::max);
+    let matrix = sparse::side_by_side(matrices, rows, limits).map_err(|error| error.under("case"))?;
+    let has_layout = [layout.x_mm.len(), layout.y_mm.len()] == [matrix.columns(); 2] && (1e-9..1e9).contains(&layout.width_mm);
+    contents.geometry.beamlets = has_layout.then_some(layout);
+    contents.matrices.push(matrix);
+
+    let resolution: Option<Vec<f64>> = list(&voxels["ct_voxel_resolution_xyz_mm"]).iter().map(Value::as_f64).collect();
+    let ct = patient.json("CT_MetaData.json").unwrap_or_default();
+    let resolution = resolution.or_else(|| list(&ct["resolution_xyz_mm"]).iter().map(Value::as_f64).collect()).filter(|sizes| sizes.len() == 3);
+    let missing = || InputError::missing("/case", format!("{VOXELS} has no `ct_voxel_resolution_xyz_mm`"));
+    let voxel_cc = resolution.ok_or_else(missing)?.iter().product::<f64>() / 1000.0;
+    let (mut structures, mut volumes) = (Structures::new(), BTreeMap::new());
+    for structure in list(&patient.json(STRUCTURES)?) {
+        let name = structure["name"].as_str().ok_or_else(|| InputError::missing("/case", format!("a structure in {STRUCTURES} has no `name`")))?;
+        let counts = patient.counts(structure, &row_of_voxel, rows)?;
+        let (inside, sizes) = (0..).zip(counts).filter(|entry| entry.1 > 0).map(|(row, count): (u32, u32)| (row, f64::from(count) * voxel_cc)).unzip();
+        structures.insert(name.to_owned(), inside);
+        volumes.insert(name.to_owned(), sizes);
+    }
+    let mut whole = vec![0u32; rows];
+    row_of_voxel.iter().filter(|&&row| row >= 0).for_each(|&row| whole[row as usize] += 1);
+    contents.geometry.voxel_volumes_cc = Some(whole.into_iter().map(|count| f64::from(count.max(1)) * voxel_cc).collect());
+    contents.geometry.structure_volumes_cc = volumes;
+    contents.structures = Some(structures);
+    Ok(contents)
+}

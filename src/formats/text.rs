@@ -1,0 +1,37 @@
+//! Text as editors and spreadsheets save it. Every text format is decoded here.
+
+use super::bad_file;
+use crate::plan::InputError;
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use std::borrow::Cow;
+
+/// UTF-8 or UTF-16 with or without a byte-order mark; failing those, Windows-1252.
+pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, InputError> {
+    let marked = Encoding::for_bom(bytes).or(match bytes {
+        [1..=127, 0, ..] => Some((UTF_16LE, 0)),
+        [0, 1..=127, ..] => Some((UTF_16BE, 0)),
+        _ => None,
+    });
+    let text = match (marked, std::str::from_utf8(bytes)) {
+        (Some((encoding, mark)), _) => {
+            let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+            text.ok_or_else(|| bad_file(format!("the file starts as {} but is not valid; it may be cut off", encoding.name())))?
+        }
+        (None, Ok(text)) => text.into(),
+        (None, Err(_)) => WINDOWS_1252.decode_without_bom_handling(bytes).0,
+    };
+    if text.contains('\0') {
+        return Err(bad_file("the file is neither text (UTF-8, UTF-16 or Windows-1252) nor a binary format that isodose reads"));
+    }
+    Ok(text)
+}
+
+/// Lower case with letters and digits only, for matching headings.
+pub(super) fn key(text: &str) -> String {
+    text.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
+}
+
+/// Enough of a user's text to recognise it in a message.
+pub(super) fn excerpt(text: &str) -> String {
+    text.chars().take(60).collect()
+}
