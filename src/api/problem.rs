@@ -1,0 +1,57 @@
+//! Errors as RFC 9457 problem details.
+
+use crate::jobs::Failure;
+use crate::plan::Code;
+use axum::Json;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::Serialize;
+use utoipa::{ToResponse, ToSchema};
+
+#[derive(Serialize, ToSchema, ToResponse)]
+#[response(description = "What went wrong, and where", content_type = "application/problem+json")]
+pub struct Problem {
+    r#type: &'static str,
+    title: &'static str,
+    status: u16,
+    /// Stable between releases, unlike `detail`.
+    code: Code,
+    detail: String,
+    /// A JSON pointer to the part or field at fault, such as `/model/objectives/0/structure`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pointer: Option<String>,
+}
+
+fn status(code: Code) -> StatusCode {
+    use Code::*;
+    match code {
+        BadRequest | InvalidJson => StatusCode::BAD_REQUEST,
+        UnknownField | MissingField | InvalidValue | NotConvex | UnknownStructure | EmptyStructure | IndexOutOfRange | ShapeMismatch | NotFinite | InvalidFile => {
+            StatusCode::UNPROCESSABLE_ENTITY
+        }
+        TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
+        UnsupportedMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
+        NotFound => StatusCode::NOT_FOUND,
+        MethodNotAllowed => StatusCode::METHOD_NOT_ALLOWED,
+        NoResult | CaseInUse => StatusCode::CONFLICT,
+        UploadTimeout => StatusCode::REQUEST_TIMEOUT,
+        StorageFull => StatusCode::INSUFFICIENT_STORAGE,
+        Unavailable => StatusCode::SERVICE_UNAVAILABLE,
+        Crashed | Internal => StatusCode::INTERNAL_SERVER_ERROR,
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let status = status(self.code);
+        let problem = Problem {
+            r#type: "about:blank",
+            title: status.canonical_reason().unwrap_or_default(),
+            status: status.as_u16(),
+            code: self.code,
+            detail: self.detail,
+            pointer: Some(self.pointer).filter(|pointer| !pointer.is_empty()),
+        };
+        (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(problem)).into_response()
+    }
+}

@@ -1,0 +1,57 @@
+//! Why a request was refused or a job failed.
+
+use crate::plan::{Code, InputError};
+use crate::store::StoreError;
+use serde::Serialize;
+
+#[derive(Debug, Clone, Serialize, thiserror::Error)]
+#[error("{detail}")]
+pub struct Failure {
+    pub code: Code,
+    pub detail: String,
+    #[serde(skip_serializing_if = "String::is_empty")]
+    pub pointer: String,
+}
+
+impl Failure {
+    pub fn new(code: Code, detail: impl Into<String>) -> Self {
+        Self { code, detail: detail.into(), pointer: String::new() }
+    }
+
+    pub fn at(self, pointer: &str) -> Self {
+        Self { pointer: pointer.into(), ..self }
+    }
+
+    pub fn not_found(what: &str, id: &str) -> Self {
+        Self::new(Code::NotFound, format!("there is no {what} `{id}`"))
+    }
+
+    pub fn internal(cause: impl std::fmt::Display) -> Self {
+        tracing::error!(%cause, "internal error");
+        Self::new(Code::Internal, format!("internal error: {cause}"))
+    }
+}
+
+impl From<InputError> for Failure {
+    fn from(InputError { code, pointer, detail }: InputError) -> Self {
+        Self { code, detail, pointer }
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        if error.is_disk_full() { Self::new(Code::StorageFull, "the server's disk is full") } else { Self::internal(error) }
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        StoreError::File(error).into()
+    }
+}
+
+impl From<serde_json::Error> for Failure {
+    fn from(error: serde_json::Error) -> Self {
+        StoreError::Damaged(error).into()
+    }
+}

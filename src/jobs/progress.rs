@@ -1,0 +1,25 @@
+//! The `progress` event.
+
+use crate::solver::Progress;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
+pub struct ProgressEvent {
+    /// The 0-based place in the result's `levels`.
+    pub level: usize,
+    pub levels: usize,
+    pub iteration: u64,
+    pub objective: Option<f64>,
+    pub lower_bound: Option<f64>,
+    /// The largest violation of a constraint: in Gy for a dose limit.
+    pub violation: f64,
+    pub seconds: f64,
+}
+
+impl ProgressEvent {
+    pub fn new(progress: Progress, levels: usize, seconds: f64) -> Self {
+        let Progress { level, iteration, objective, lower_bound, violation } = progress;
+        Self { level, levels, iteration, objective, lower_bound, violation: violation.min(f64::MAX), seconds }
+    }
+}

@@ -1,0 +1,138 @@
+//! A finished job's files.
+
+use super::{Failure, Service, blocking};
+use crate::linalg::vector::axpy;
+use crate::plan::{Anatomy, Assessment, Code, Dvh, Planned, Report};
+use crate::solver::WarmStart;
+use crate::store::{Job, Staging, Store, StoreError};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+const REPORT: &str = "result.json";
+const DVH: &str = "dvh.json";
+const WARM_START: &str = "warm-start.json";
+/// The nominal dose, as little-endian f64.
+const DOSE: &str = "dose.f64";
+const FRONT: &str = "front.json";
+/// Each plan's dose in each scenario, one after another.
+const FRONT_DOSES: &str = "front-doses.f64";
+
+/// All that blending needs beside the doses, so that it never reads the matrix.
+#[derive(Serialize, Deserialize)]
+struct StoredFront {
+    anatomy: Anatomy,
+    scenarios: usize,
+    fluences: Vec<Vec<f64>>,
+    objectives: Vec<Vec<f64>>,
+}
+
+/// A weighted mean of a front's plans. It meets every constraint that they all meet.
+#[derive(Debug, Serialize, ToSchema)]
+pub struct Blend {
+    /// Scaled to sum to one.
+    pub weights: Vec<f64>,
+    pub fluence: Vec<f64>,
+    /// The weighted mean of the plans' objective values. By convexity the blend's own are no worse.
+    pub objectives_no_worse_than: Vec<f64>,
+    #[serde(flatten)]
+    pub assessment: Assessment,
+}
+
+fn to_bytes<'a>(values: impl IntoIterator<Item = &'a f64>) -> Vec<u8> {
+    values.into_iter().flat_map(|value| value.to_le_bytes()).collect()
+}
+
+fn from_bytes(bytes: &[u8]) -> Vec<f64> {
+    bytes.as_chunks().0.iter().map(|&bytes| f64::from_le_bytes(bytes)).collect()
+}
+
+pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Result<Staging, StoreError> {
+    let files = store.staging()?;
+    files.write(REPORT, &serde_json::to_vec(&planned.report)?)?;
+    files.write(WARM_START, &serde_json::to_vec(&planned.warm_start)?)?;
+    if let Some(dose) = planned.doses.first() {
+        files.write(DOSE, &to_bytes(dose))?;
+        files.write(DVH, &serde_json::to_vec(&planned.dvh)?)?;
+    }
+    if let Some(front) = &planned.report.front {
+        let (fluences, objectives) = front.plans.iter().map(|plan| (plan.fluence.clone(), plan.objectives.clone())).unzip();
+        files.write(FRONT, &serde_json::to_vec(&StoredFront { anatomy, scenarios: planned.doses.len(), fluences, objectives })?)?;
+        files.write(FRONT_DOSES, &to_bytes(planned.front_doses.iter().flatten().flatten()))?;
+    }
+    Ok(files)
+}
+
+pub struct StoredResult<'a> {
+    store: &'a Store,
+    pub job: Job,
+}
+
+impl<'a> StoredResult<'a> {
+    pub async fn of(service: &'a Service, id: &str) -> Result<Self, Failure> {
+        let job = service.job(id).await?;
+        if job.outcome.is_none() {
+            let status = serde_json::to_value(job.status)?;
+            return Err(Failure::new(Code::NoResult, format!("job `{id}` has no result: it is {}", status.as_str().unwrap_or_default())));
+        }
+        Ok(Self { store: &service.store, job })
+    }
+
+    /// `missing` says why a result may lack the file.
+    async fn bytes(&self, name: &str, missing: &str) -> Result<Vec<u8>, Failure> {
+        self.store.read_result(&self.job.id, name).await.map_err(|error| match error {
+            StoreError::File(error) if error.kind() == std::io::ErrorKind::NotFound => Failure::new(Code::NotFound, format!("job `{}` {missing}", self.job.id)),
+            other => other.into(),
+        })
+    }
+
+    async fn parsed<T: DeserializeOwned + Send + 'static>(&self, name: &str, missing: &str) -> Result<T, Failure> {
+        let bytes = self.bytes(name, missing).await?;
+        blocking(move || Ok(serde_json::from_slice(&bytes)?)).await
+    }
+
+    pub async fn report_json(&self) -> Result<Vec<u8>, Failure> {
+        self.bytes(REPORT, "has been erased").await
+    }
+
+    pub async fn report(&self) -> Result<Report, Failure> {
+        self.parsed(REPORT, "has been erased").await
+    }
+
+    pub async fn warm_start(&self) -> Result<WarmStart, Failure> {
+        self.parsed(WARM_START, "has been erased").await
+    }
+
+    pub async fn dvh(&self) -> Result<Dvh, Failure> {
+        self.parsed(DVH, "has no case, and so no dose").await
+    }
+
+    pub async fn dose(&self) -> Result<Vec<f64>, Failure> {
+        Ok(from_bytes(&self.bytes(DOSE, "has no case, and so no dose").await?))
+    }
+
+    pub async fn blend(&self, weights: Vec<f64>) -> Result<Blend, Failure> {
+        let missing = "has no Pareto front; give its model a `pareto` field";
+        let (front, doses) = tokio::try_join!(self.parsed::<StoredFront>(FRONT, missing), self.bytes(FRONT_DOSES, missing))?;
+        let total: f64 = weights.iter().sum();
+        if weights.len() != front.fluences.len() || !total.is_normal() || weights.iter().any(|&weight| weight < 0.0) {
+            let detail = format!("`weights` needs one number for each of the {} plans, none negative and not all zero", front.fluences.len());
+            return Err(Failure::new(Code::InvalidValue, detail).at("/weights"));
+        }
+        blocking(move || {
+            let weights: Vec<f64> = weights.iter().map(|weight| weight / total).collect();
+            let mix = |vectors: &[Vec<f64>]| {
+                let mut sum = vec![0.0; vectors[0].len()];
+                vectors.iter().zip(&weights).for_each(|(vector, &weight)| axpy(weight, vector, &mut sum));
+                sum
+            };
+            let mut dose = vec![0.0; doses.len() / 8 / weights.len()];
+            for (plan, weight) in doses.chunks((8 * dose.len()).max(1)).zip(&weights) {
+                dose.iter_mut().zip(plan.as_chunks().0).for_each(|(sum, &bytes)| *sum += weight * f64::from_le_bytes(bytes));
+            }
+            let scenarios: Vec<Vec<f64>> = dose.chunks((dose.len() / front.scenarios.max(1)).max(1)).map(<[f64]>::to_vec).collect();
+            Ok(Blend { fluence: mix(&front.fluences), objectives_no_worse_than: mix(&front.objectives), assessment: front.anatomy.assess(&scenarios), weights })
+        })
+        .await
+    }
+}
