@@ -19,7 +19,6 @@ pub fn main() -> std::process::ExitCode {
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::formats::{Limits, Upload};
+    pub use crate::formats::{Limits, Upload, read_anything};
     pub use crate::linalg::{Isa, Stack, Tiles};
-    pub use crate::plan::{Plan, parse_json};
 }

@@ -25,7 +25,12 @@ pub struct Case {
 
 impl Case {
     fn new(row: CaseRow) -> Result<Self, Failure> {
-        Ok(Self { summary: serde_json::from_str(&row.summary)?, files: serde_json::from_str(&row.parts)?, id: row.id, created_at: row.created_at })
+        Ok(Self {
+            summary: serde_json::from_str(&row.summary)?,
+            files: serde_json::from_str(&row.parts)?,
+            id: row.id,
+            created_at: row.created_at,
+        })
     }
 }
 
@@ -55,7 +60,13 @@ pub async fn create(service: App, request: Request) -> Result<impl IntoResponse,
         Submission { case: CaseSource::Uploaded(received), model: None, goals: None } => received,
         Submission { case: CaseSource::Uploaded(_), model, .. } => {
             let part = if model.is_some() { "model" } else { "goals" };
-            return Err(InputError::new(Code::UnknownField, "", format!("a case has no `{part}`; post that to /v1/jobs")).under(part).into());
+            return Err(InputError::new(
+                Code::UnknownField,
+                "",
+                format!("a case has no `{part}`; post that to /v1/jobs"),
+            )
+            .under(part)
+            .into());
         }
         _ => return Err(InputError::missing("/dose", "a case needs `dose` and `structures`").into()),
     };

@@ -59,7 +59,11 @@ impl Format {
         format!("{self:?}").to_lowercase()
     }
 
-    async fn send(self, name: &str, write: impl FnOnce() -> Result<Vec<u8>, Failure> + Send + 'static) -> Result<Response, Failure> {
+    async fn send(
+        self,
+        name: &str,
+        write: impl FnOnce() -> Result<Vec<u8>, Failure> + Send + 'static,
+    ) -> Result<Response, Failure> {
         let (media_type, disposition) = match self {
             Self::Json => ("application/json", "inline"),
             Self::Svg => ("image/svg+xml", "inline"),
@@ -67,7 +71,8 @@ impl Format {
             Self::Npy | Self::Mat | Self::Nrrd => ("application/octet-stream", "attachment"),
         };
         let disposition = format!("{disposition}; filename=\"{name}.{}\"", self.extension());
-        Ok(([(header::CONTENT_TYPE, media_type), (header::CONTENT_DISPOSITION, &disposition)], blocking(write).await?).into_response())
+        Ok(([(header::CONTENT_TYPE, media_type), (header::CONTENT_DISPOSITION, &disposition)], blocking(write).await?)
+            .into_response())
     }
 }
 
@@ -96,7 +101,10 @@ pub async fn fluence(service: App, Id(id): Id, Query(Wanted { format }): Query<W
         Format::Npy => Ok(npy::write(&report.fluence)?),
         Format::Mat => Ok(mat::write_per_fraction("w", &report.fluence, report.fractions)),
         Format::Svg => {
-            let beamlets = case.as_ref().and_then(|case| case.geometry.beamlets.as_ref()).ok_or_else(|| needs_geometry("`beamlets`"))?;
+            let beamlets = case
+                .as_ref()
+                .and_then(|case| case.geometry.beamlets.as_ref())
+                .ok_or_else(|| needs_geometry("`beamlets`"))?;
             Ok(charts::fluence_maps(beamlets, &report.fluence).into_bytes())
         }
         Format::Nrrd => Err(format.refused("json, csv, npy, mat, svg")),
@@ -117,7 +125,10 @@ pub async fn dose(service: App, Id(id): Id, Query(Wanted { format }): Query<Want
         Format::Csv => Ok(tables::column("voxel", "dose_gy", &dose)?),
         Format::Npy => Ok(npy::write(&dose)?),
         Format::Mat => Ok(mat::write_per_fraction("physicalDose", &dose, fractions)),
-        Format::Nrrd => Ok(nrrd::write(case.as_ref().and_then(|case| case.geometry.grid.as_ref()).ok_or_else(|| needs_geometry("a `grid`"))?, &dose)?),
+        Format::Nrrd => Ok(nrrd::write(
+            case.as_ref().and_then(|case| case.geometry.grid.as_ref()).ok_or_else(|| needs_geometry("a `grid`"))?,
+            &dose,
+        )?),
         Format::Svg => Err(format.refused("json, csv, npy, mat, nrrd")),
     };
     format.send("dose", write).await

@@ -24,10 +24,11 @@ use std::convert::Infallible;
         (status = "4XX", response = inline(Problem)),
     ))]
 pub async fn stream(service: App, Id(id): Id, headers: HeaderMap) -> Result<Response, Failure> {
-    let after = match headers.get("last-event-id").map(|value| value.to_str().ok().and_then(|text| text.trim().parse().ok())) {
-        Some(None) => return Err(Failure::new(Code::BadRequest, "`Last-Event-ID` must be the number of an event")),
-        given => given.flatten().unwrap_or(0),
-    };
+    let after =
+        match headers.get("last-event-id").map(|value| value.to_str().ok().and_then(|text| text.trim().parse().ok())) {
+            Some(None) => return Err(Failure::new(Code::BadRequest, "`Last-Event-ID` must be the number of an event")),
+            given => given.flatten().unwrap_or(0),
+        };
     if service.job(&id).await?.status.is_final() && service.store.events(&id, after).await?.is_empty() {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
@@ -39,7 +40,9 @@ pub async fn stream(service: App, Id(id): Id, headers: HeaderMap) -> Result<Resp
             Some((stream::iter(batch), resume))
         }
     });
-    let events = batches.flatten().map(|row| Ok::<_, Infallible>(Event::default().id(row.id.to_string()).event(row.kind).data(row.data)));
+    let events = batches
+        .flatten()
+        .map(|row| Ok::<_, Infallible>(Event::default().id(row.id.to_string()).event(row.kind).data(row.data)));
     Ok(([("x-accel-buffering", "no")], Sse::new(events).keep_alive(KeepAlive::default())).into_response())
 }
 

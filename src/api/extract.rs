@@ -17,7 +17,10 @@ impl<S: Send + Sync> FromRequestParts<S> for Id {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
-        Path::from_request_parts(parts, state).await.map(|Path(id)| Self(id)).map_err(|_| Failure::new(Code::NotFound, "that is not an id"))
+        Path::from_request_parts(parts, state)
+            .await
+            .map(|Path(id)| Self(id))
+            .map_err(|_| Failure::new(Code::NotFound, "that is not an id"))
     }
 }
 
@@ -27,13 +30,17 @@ impl<S: Send + Sync, T: DeserializeOwned> FromRequestParts<S> for Query<T> {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
-        axum::extract::Query::try_from_uri(&parts.uri).map(|query| Self(query.0)).map_err(|refusal| Failure::new(Code::BadRequest, refusal.body_text()))
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|refusal| Failure::new(Code::BadRequest, refusal.body_text()))
     }
 }
 
 pub fn page(limit: Option<u32>, after: Option<i64>) -> Result<Page, Failure> {
     match limit.unwrap_or(DEFAULT_PAGE) {
         limit @ 1..=LARGEST_PAGE => Ok(Page { limit, after }),
-        limit => Err(Failure::new(Code::BadRequest, format!("`limit` is {limit}, but must be from 1 to {LARGEST_PAGE}"))),
+        limit => {
+            Err(Failure::new(Code::BadRequest, format!("`limit` is {limit}, but must be from 1 to {LARGEST_PAGE}")))
+        }
     }
 }

@@ -62,7 +62,11 @@ pub struct Navigation {
 pub async fn create(service: App, request: Request) -> Result<impl IntoResponse, Failure> {
     let Submission { case, model, goals } = Submission::read(&service, request).await?;
     let job = service.submit(case, model, goals).await?;
-    Ok((StatusCode::ACCEPTED, [(header::LOCATION, format!("/v1/jobs/{}", job.id))], JobWithModel::new(&service, job).await?))
+    Ok((
+        StatusCode::ACCEPTED,
+        [(header::LOCATION, format!("/v1/jobs/{}", job.id))],
+        JobWithModel::new(&service, job).await?,
+    ))
 }
 
 /// List jobs

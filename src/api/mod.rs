@@ -28,7 +28,10 @@ type App = axum::extract::State<Arc<Service>>;
 
 #[derive(OpenApi)]
 #[openapi(
-    info(title = "isodose", description = "Optimises radiotherapy fluence maps. Research software, not a certified medical device."),
+    info(
+        title = "isodose",
+        description = "Optimises radiotherapy fluence maps. Research software, not a certified medical device."
+    ),
     components(schemas(crate::jobs::ProgressEvent, crate::store::Status, downloads::Format))
 )]
 struct Document;
@@ -50,7 +53,8 @@ pub fn router(service: Arc<Service>) -> Router {
         .routes(routes!(health::alive))
         .routes(routes!(health::ready))
         .split_for_parts();
-    let viewer = SwaggerUi::new("/docs").url("/openapi.json", spec).config(Config::from("/openapi.json").validator_url("none"));
+    let viewer =
+        SwaggerUi::new("/docs").url("/openapi.json", spec).config(Config::from("/openapi.json").validator_url("none"));
     let span = |request: &Request| {
         let id = request.headers().get("x-request-id").and_then(|id| id.to_str().ok());
         tracing::info_span!("request", id, method = %request.method(), path = request.uri().path())
@@ -58,7 +62,9 @@ pub fn router(service: Arc<Service>) -> Router {
     routes
         .merge(viewer)
         .fallback(async || Failure::new(Code::NotFound, "there is no such route; see /docs"))
-        .method_not_allowed_fallback(async || Failure::new(Code::MethodNotAllowed, "this route does not take that method; see /docs"))
+        .method_not_allowed_fallback(async || {
+            Failure::new(Code::MethodNotAllowed, "this route does not take that method; see /docs")
+        })
         // Handlers count the bytes themselves, against the configured limits.
         .layer(DefaultBodyLimit::disable())
         .layer(CatchPanicLayer::custom(|_| Failure::internal("the request's handler panicked").into_response()))

@@ -26,9 +26,8 @@ fn status(code: Code) -> StatusCode {
     use Code::*;
     match code {
         BadRequest | InvalidJson => StatusCode::BAD_REQUEST,
-        UnknownField | MissingField | InvalidValue | NotConvex | UnknownStructure | EmptyStructure | IndexOutOfRange | ShapeMismatch | NotFinite | InvalidFile => {
-            StatusCode::UNPROCESSABLE_ENTITY
-        }
+        UnknownField | MissingField | InvalidValue | NotConvex | UnknownStructure | EmptyStructure
+        | IndexOutOfRange | ShapeMismatch | NotFinite | InvalidFile => StatusCode::UNPROCESSABLE_ENTITY,
         TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
         UnsupportedMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
         NotFound => StatusCode::NOT_FOUND,

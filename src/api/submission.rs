@@ -83,10 +83,15 @@ fn broken(cause: impl std::fmt::Display) -> Failure {
 }
 
 async fn promptly<T>(next: impl Future<Output = T>) -> Result<T, Failure> {
-    tokio::time::timeout(LONGEST_SILENCE, next).await.map_err(|_| Failure::new(Code::UploadTimeout, "the upload stalled for a minute"))
+    tokio::time::timeout(LONGEST_SILENCE, next)
+        .await
+        .map_err(|_| Failure::new(Code::UploadTimeout, "the upload stalled for a minute"))
 }
 
-async fn collect<E: std::fmt::Display>(mut chunks: impl Stream<Item = Result<Bytes, E>> + Unpin, limits: &Limits) -> Result<Vec<u8>, Failure> {
+async fn collect<E: std::fmt::Display>(
+    mut chunks: impl Stream<Item = Result<Bytes, E>> + Unpin,
+    limits: &Limits,
+) -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
     while let Some(chunk) = promptly(chunks.next()).await? {
         bytes.extend_from_slice(&chunk.map_err(broken)?);
@@ -97,7 +102,10 @@ async fn collect<E: std::fmt::Display>(mut chunks: impl Stream<Item = Result<Byt
 
 pub async fn json<T: DeserializeOwned + Send + 'static>(service: &Service, request: Request) -> Result<T, Failure> {
     if media_type(&request) != "application/json" {
-        return Err(Failure::new(Code::UnsupportedMediaType, "send `Content-Type: application/json`, or a multipart form where the route takes one"));
+        return Err(Failure::new(
+            Code::UnsupportedMediaType,
+            "send `Content-Type: application/json`, or a multipart form where the route takes one",
+        ));
     }
     let bytes = collect(request.into_body().into_data_stream(), &service.settings.limits).await?;
     blocking(move || Ok(parse_json(&formats::decode(&bytes)?)?)).await
@@ -105,18 +113,31 @@ pub async fn json<T: DeserializeOwned + Send + 'static>(service: &Service, reque
 
 impl Submission {
     pub async fn read(service: &Service, request: Request) -> Result<Self, Failure> {
-        let declared = request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+        let declared =
+            request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
         Limits::check(declared.unwrap_or(0), service.settings.limits.upload_bytes, "bytes of upload", "upload-bytes")?;
-        if media_type(&request) == "multipart/form-data" { Self::from_form(service, request).await } else { Self::from_json(service, request).await }
+        if media_type(&request) == "multipart/form-data" {
+            Self::from_form(service, request).await
+        } else {
+            Self::from_json(service, request).await
+        }
     }
 
     async fn from_json(service: &Service, request: Request) -> Result<Self, Failure> {
         let body: JsonSubmission = json(service, request).await?;
-        let single = [("dose", body.dose), ("structures", body.structures), ("geometry", body.geometry), ("index_base", body.index_base)];
+        let single = [
+            ("dose", body.dose),
+            ("structures", body.structures),
+            ("geometry", body.geometry),
+            ("index_base", body.index_base),
+        ];
         let scenarios = body.scenarios.into_iter().flatten().map(|matrix| ("scenario", Some(matrix)));
         let mut received = None;
-        for (field, text) in single.into_iter().chain(scenarios).filter_map(|(field, value)| Some((field, Box::<str>::from(value?)))) {
-            let chunks = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(Bytes::from(String::from(text)))]);
+        for (field, text) in
+            single.into_iter().chain(scenarios).filter_map(|(field, value)| Some((field, Box::<str>::from(value?))))
+        {
+            let chunks =
+                futures_util::stream::iter([Ok::<_, std::convert::Infallible>(Bytes::from(String::from(text)))]);
             receive(service, &mut received, field.into(), String::new(), chunks).await?;
         }
         Ok(Self { case: source(body.case_id, received)?, model: body.model, goals: None })
@@ -126,9 +147,12 @@ impl Submission {
         let mut form = Multipart::from_request(request, &()).await.map_err(|refusal| broken(refusal.body_text()))?;
         let (mut received, mut texts) = (None, [("model", None), ("goals", None), ("case_id", None)]);
         while let Some(field) = promptly(form.next_field()).await?.map_err(|error| broken(error.body_text()))? {
-            let (name, file_name) = (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
+            let (name, file_name) =
+                (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
             match texts.iter_mut().find(|text| text.0 == name) {
-                Some((_, Some(_))) => return Err(InputError::invalid("", format!("the part `{name}` is given twice")).under(name).into()),
+                Some((_, Some(_))) => {
+                    return Err(InputError::invalid("", format!("the part `{name}` is given twice")).under(name).into());
+                }
                 Some((_, slot)) => *slot = Some(collect(field, &service.settings.limits).await?),
                 None => receive(service, &mut received, name, file_name, field).await?,
             }
@@ -145,7 +169,9 @@ impl Submission {
 
 fn source(case_id: Option<String>, received: Option<Received>) -> Result<CaseSource, Failure> {
     match (case_id, received) {
-        (Some(_), Some(_)) => Err(InputError::invalid("/case_id", "give either `case_id` or a case's files, not both").into()),
+        (Some(_), Some(_)) => {
+            Err(InputError::invalid("/case_id", "give either `case_id` or a case's files, not both").into())
+        }
         (Some(id), None) => Ok(CaseSource::Stored(id)),
         (None, received) => Ok(received.map_or(CaseSource::None, CaseSource::Uploaded)),
     }
@@ -167,7 +193,8 @@ async fn receive<E: std::fmt::Display>(
         return Err(Failure::new(Code::TooLarge, format!("the upload has over {MOST_PARTS} parts; send a zip file")));
     }
     let before: u64 = received.parts.iter().map(|part| part.bytes).sum();
-    let mut file = tokio::io::BufWriter::with_capacity(1 << 20, received.files.create(&received.parts.len().to_string()).await?);
+    let mut file =
+        tokio::io::BufWriter::with_capacity(1 << 20, received.files.create(&received.parts.len().to_string()).await?);
     let (mut hash, mut bytes) = (Sha256::new(), 0);
     while let Some(chunk) = promptly(chunks.next()).await? {
         let chunk = chunk.map_err(broken)?;

@@ -53,11 +53,20 @@ fn solutions(report: &Report) -> impl Iterator<Item = &TracePoint> {
 }
 
 fn row(name: String, report: &Report, plain: &Report) -> Vec<String> {
-    let first = |report: &Report| report.levels.first().map_or((None, report.work.counts.iterations), |level| (level.best, level.work.iterations_to_best));
+    let first = |report: &Report| {
+        report
+            .levels
+            .first()
+            .map_or((None, report.work.counts.iterations), |level| (level.best, level.work.iterations_to_best))
+    };
     let ((best, iterations), (plain_best, plain_iterations)) = (first(report), first(plain));
-    let share = |part: f64, whole: f64| if (part / whole).is_finite() { format!("{:.1} %", 100.0 * part / whole) } else { "-".into() };
-    let catches_up = solutions(report).find(|point| point.objective.zip(plain_best).is_some_and(|(value, target)| value <= target));
-    let values: Vec<String> = report.levels.iter().map(|level| level.best.map_or("-".into(), |best| format!("{best:.2}"))).collect();
+    let share = |part: f64, whole: f64| {
+        if (part / whole).is_finite() { format!("{:.1} %", 100.0 * part / whole) } else { "-".into() }
+    };
+    let catches_up =
+        solutions(report).find(|point| point.objective.zip(plain_best).is_some_and(|(value, target)| value <= target));
+    let values: Vec<String> =
+        report.levels.iter().map(|level| level.best.map_or("-".into(), |best| format!("{best:.2}"))).collect();
     let work = report.work.counts;
     vec![
         name,
@@ -77,18 +86,36 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     let (mut rows, mut curves) = (Vec::new(), Vec::new());
     for &projection in &arguments.projections {
         let plain = solve::plan(case.clone(), variant(&model, projection, None, false))?;
-        let can_superiorize = plain.levels.len() > 1 || model.solver.as_ref().is_some_and(|solver| solver.superiorization.is_some());
+        let can_superiorize =
+            plain.levels.len() > 1 || model.solver.as_ref().is_some_and(|solver| solver.superiorization.is_some());
         let superiorized = can_superiorize.then_some((" + superiorization", None, true));
-        for (suffix, kind, superiorizes) in PERTURBATIONS.map(|(suffix, kind)| (suffix, kind, false)).into_iter().chain(superiorized) {
+        for (suffix, kind, superiorizes) in
+            PERTURBATIONS.map(|(suffix, kind)| (suffix, kind, false)).into_iter().chain(superiorized)
+        {
             let name = format!("{projection:?}").to_lowercase() + suffix;
-            let report = if suffix.is_empty() { plain.clone() } else { solve::plan(case.clone(), variant(&model, projection, kind, superiorizes))? };
+            let report = if suffix.is_empty() {
+                plain.clone()
+            } else {
+                solve::plan(case.clone(), variant(&model, projection, kind, superiorizes))?
+            };
             eprintln!("{name}: {}", display::verdict(&report));
-            let points = solutions(&report).filter_map(|point| Some((point.iteration as f64, point.objective?))).collect();
+            let points =
+                solutions(&report).filter_map(|point| Some((point.iteration as f64, point.objective?))).collect();
             rows.push(row(name.clone(), &report, &plain));
             curves.push(Curve { name, points, band: Vec::new() });
         }
     }
-    let header = ["method", "Φ*", "of plain", "iterations to best", "of plain", "perturbations", "to plain's Φ*", "dose products", "seconds"];
+    let header = [
+        "method",
+        "Φ*",
+        "of plain",
+        "iterations to best",
+        "of plain",
+        "perturbations",
+        "to plain's Φ*",
+        "dose products",
+        "seconds",
+    ];
     display::print(display::table(&header, rows, 1).trim_end())?;
     let plot = charts::lines(&curves, "iteration", "Φ of the last feasible plan");
     std::fs::write(&arguments.svg, plot).map_err(Error::while_trying(format!("write {}", arguments.svg.display())))?;

@@ -12,7 +12,8 @@ use std::io::{BufRead, BufReader, Cursor, Read};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-const FILES: [(&str, &str); 4] = [("dose", "dose.npz"), ("structures", "structures.json"), ("geometry", "geometry.json"), ("model", "model.json")];
+const FILES: [(&str, &str); 4] =
+    [("dose", "dose.npz"), ("structures", "structures.json"), ("geometry", "geometry.json"), ("model", "model.json")];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -31,7 +32,12 @@ pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
     let temporary = tempfile::tempdir().map_err(Error::while_trying("make a temporary folder"))?;
     let folder = arguments.write.as_deref().unwrap_or(temporary.path());
     let phantom = if arguments.coarse { Phantom::new(10.0, 14.0) } else { Phantom::new(5.0, 7.0) };
-    eprintln!("A head-and-neck phantom: {} voxels × {} beamlets, {} non-zeros", phantom.matrix.rows(), phantom.matrix.columns(), phantom.matrix.nonzeros());
+    eprintln!(
+        "A head-and-neck phantom: {} voxels × {} beamlets, {} non-zeros",
+        phantom.matrix.rows(),
+        phantom.matrix.columns(),
+        phantom.matrix.nonzeros()
+    );
     write_files(phantom, folder).map_err(Error::while_trying(format!("write to {}", folder.display())))?;
     if arguments.write.is_some() {
         eprintln!("Wrote {} to {}", FILES.map(|file| file.1).join(", "), folder.display());
@@ -45,7 +51,9 @@ pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
     display::print(&format!("\n{}\n{}", display::dose_tables(&report), display::verdict(&report)))?;
     if arguments.keep {
         let url = &server.url;
-        eprintln!("\nStill serving; Ctrl-C stops it.\n  {url}/v1/jobs/{id}/dvh?format=svg\n  {url}/v1/jobs/{id}/fluence?format=svg\n  {url}/docs");
+        eprintln!(
+            "\nStill serving; Ctrl-C stops it.\n  {url}/v1/jobs/{id}/dvh?format=svg\n  {url}/v1/jobs/{id}/fluence?format=svg\n  {url}/docs"
+        );
     }
     runtime.block_on(server.run_until(async {
         if arguments.keep {
@@ -69,23 +77,31 @@ fn plan_over_http(url: &str, folder: &Path) -> Result<(String, Report), Box<dyn 
     let boundary = crate::store::new_id();
     let mut form: Box<dyn Read> = Box::new(std::io::empty());
     for (field, name) in FILES {
-        let head = format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{field}\"; filename=\"{name}\"\r\n\r\n");
+        let head =
+            format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{field}\"; filename=\"{name}\"\r\n\r\n");
         form = Box::new(form.chain(Cursor::new(head)).chain(File::open(folder.join(name))?).chain(&b"\r\n"[..]));
     }
     let mut form = form.chain(Cursor::new(format!("--{boundary}--\r\n")));
     eprintln!("POST {url}/v1/jobs");
-    let posted = agent.post(format!("{url}/v1/jobs")).content_type(format!("multipart/form-data; boundary={boundary}")).send(ureq::SendBody::from_reader(&mut form))?;
+    let posted = agent
+        .post(format!("{url}/v1/jobs"))
+        .content_type(format!("multipart/form-data; boundary={boundary}"))
+        .send(ureq::SendBody::from_reader(&mut form))?;
     let Job { id, .. } = serde_json::from_reader(BufReader::new(posted.into_body().into_reader()))?;
 
     eprintln!("GET  {url}/v1/jobs/{id}/events");
     let bar = display::Bar::new();
-    for line in BufReader::new(agent.get(format!("{url}/v1/jobs/{id}/events")).call()?.into_body().into_reader()).lines() {
+    for line in
+        BufReader::new(agent.get(format!("{url}/v1/jobs/{id}/events")).call()?.into_body().into_reader()).lines()
+    {
         if let Some(progress) = line?.strip_prefix("data:").and_then(|data| serde_json::from_str(data).ok()) {
             bar.show(&progress);
         }
     }
     drop(bar);
     eprintln!("GET  {url}/v1/jobs/{id}/result");
-    let report = serde_json::from_reader(BufReader::new(agent.get(format!("{url}/v1/jobs/{id}/result")).call()?.into_body().into_reader()))?;
+    let report = serde_json::from_reader(BufReader::new(
+        agent.get(format!("{url}/v1/jobs/{id}/result")).call()?.into_body().into_reader(),
+    ))?;
     Ok((id, report))
 }

@@ -25,7 +25,8 @@ pub struct Bar {
 
 impl Bar {
     pub fn new() -> Self {
-        let style = ProgressStyle::with_template("{elapsed:>3} [{bar:24}] {wide_msg}").unwrap_or_else(|_| ProgressStyle::default_bar());
+        let style = ProgressStyle::with_template("{elapsed:>3} [{bar:24}] {wide_msg}")
+            .unwrap_or_else(|_| ProgressStyle::default_bar());
         Self { bar: ProgressBar::new(1000).with_style(style.progress_chars("=> ")), next_line_at: AtomicU64::new(0) }
     }
 
@@ -35,14 +36,21 @@ impl Bar {
             return;
         }
         let levels = progress.levels.max(1);
-        let figure = |name: &str, value: Option<f64>| value.map(|value| format!(", {name} {value:.4}")).unwrap_or_default();
-        let figures = [figure("objective", progress.objective), figure("bound", progress.lower_bound), figure("violation", Some(progress.violation))];
-        let message = format!("level {}/{levels}, iteration {}{}", progress.level + 1, progress.iteration, figures.concat());
+        let figure =
+            |name: &str, value: Option<f64>| value.map(|value| format!(", {name} {value:.4}")).unwrap_or_default();
+        let figures = [
+            figure("objective", progress.objective),
+            figure("bound", progress.lower_bound),
+            figure("violation", Some(progress.violation)),
+        ];
+        let message =
+            format!("level {}/{levels}, iteration {}{}", progress.level + 1, progress.iteration, figures.concat());
         if self.bar.is_hidden() {
             return eprintln!("{message}");
         }
         // Within a level, each of three digits of the gap is a third of the way.
-        let gap = progress.objective.zip(progress.lower_bound).map_or(1.0, |(value, bound)| ((value - bound) / value).abs());
+        let gap =
+            progress.objective.zip(progress.lower_bound).map_or(1.0, |(value, bound)| ((value - bound) / value).abs());
         let done = (progress.level as f64 + (-gap.log10() / 3.0).clamp(0.0, 1.0)) / levels as f64;
         self.bar.set_position(self.bar.position().max((1000.0 * done) as u64));
         self.bar.set_message(message);
@@ -57,37 +65,57 @@ impl Drop for Bar {
 
 pub fn verdict(report: &Report) -> String {
     let gap = report.levels.iter().filter_map(|level| level.gap).fold(0.0, f64::max);
-    let reason = serde_json::to_value(report.stop_reason).unwrap_or_default().as_str().unwrap_or_default().replace('_', " ");
+    let reason =
+        serde_json::to_value(report.stop_reason).unwrap_or_default().as_str().unwrap_or_default().replace('_', " ");
     let claim = match report.outcome {
-        Outcome::Optimal if gap < 0.5 => format!("optimal: proven within {:.3} % of the best possible plan", 100.0 * gap),
+        Outcome::Optimal if gap < 0.5 => {
+            format!("optimal: proven within {:.3} % of the best possible plan", 100.0 * gap)
+        }
         Outcome::Optimal => "optimal: proven within the absolute slack of the best possible plan".into(),
         Outcome::Feasible => format!("feasible, with no proof of how near the best it is ({reason})"),
         Outcome::Infeasible => {
             let total = report.give_way.as_ref().map_or(0.0, |give_way| give_way.total);
-            format!("infeasible: constraints {:?} clash; this plan misses the limits by {total:.3} in all", report.conflict.as_deref().unwrap_or_default())
+            format!(
+                "infeasible: constraints {:?} clash; this plan misses the limits by {total:.3} in all",
+                report.conflict.as_deref().unwrap_or_default()
+            )
         }
-        Outcome::Unresolved => format!("unresolved: no plan that meets the constraints was found, and no proof that there is none ({reason})"),
+        Outcome::Unresolved => format!(
+            "unresolved: no plan that meets the constraints was found, and no proof that there is none ({reason})"
+        ),
     };
     format!("{claim}, in {:.2} s", report.work.seconds)
 }
 
 /// The first `text_columns` are set left, and the others right.
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>, text_columns: usize) -> String {
-    let rows: Vec<Vec<String>> = std::iter::once(header.iter().map(|&cell| cell.to_owned()).collect()).chain(rows).collect();
+    let rows: Vec<Vec<String>> =
+        std::iter::once(header.iter().map(|&cell| cell.to_owned()).collect()).chain(rows).collect();
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let cell = |(column, text): (usize, &String)| {
         let (text, width) = (printable(text), width(column));
         if column < text_columns { format!("{text:<width$}") } else { format!("{text:>width$}") }
     };
-    rows.iter().map(|row| row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned() + "\n").collect()
+    rows.iter()
+        .map(|row| row.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ").trim_end().to_owned() + "\n")
+        .collect()
 }
 
 pub fn dose_tables(report: &Report) -> String {
     let structures = report.structures.iter().map(|(name, dose)| {
-        std::iter::once(name.clone()).chain([dose.min, dose.d95, dose.mean, dose.d2, dose.max].map(|gy| format!("{gy:.1}"))).collect()
+        std::iter::once(name.clone())
+            .chain([dose.min, dose.d95, dose.mean, dose.d2, dose.max].map(|gy| format!("{gy:.1}")))
+            .collect()
     });
     let goals = report.goals.iter().map(|goal| {
-        vec![goal.structure.clone(), goal.goal.clone(), format!("{:.1} {}", goal.value, goal.unit), if goal.pass { "pass" } else { "FAIL" }.into()]
+        vec![
+            goal.structure.clone(),
+            goal.goal.clone(),
+            format!("{:.1} {}", goal.value, goal.unit),
+            if goal.pass { "pass" } else { "FAIL" }.into(),
+        ]
     });
-    table(&["dose in Gy", "min", "D95", "mean", "D2", "max"], structures, 1) + "\n" + &table(&["structure", "goal", "reached", ""], goals, 2)
+    table(&["dose in Gy", "min", "D95", "mean", "D2", "max"], structures, 1)
+        + "\n"
+        + &table(&["structure", "goal", "reached", ""], goals, 2)
 }

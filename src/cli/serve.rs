@@ -5,7 +5,6 @@ use crate::formats::Limits;
 use crate::jobs::{Service, Settings};
 use crate::store::Store;
 use axum::serve::ListenerExt;
-use std::io::IsTerminal;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -13,7 +12,6 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::net::TcpListener;
 use tokio::task::JoinSet;
-use tracing_subscriber::EnvFilter;
 
 /// How long requests and workers get to wind up once a stop is asked for.
 const GRACE: Duration = Duration::from_secs(8);
@@ -37,9 +35,12 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
-    let filter = EnvFilter::try_from_env("ISODOSE_LOG").unwrap_or_else(|_| EnvFilter::new("info"));
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
-    let settings = Settings { workers: arguments.workers.get().into(), threads, cache_bytes: (arguments.cache_mb as usize) << 20, limits: arguments.limits };
+    let settings = Settings {
+        workers: arguments.workers.get().into(),
+        threads,
+        cache_bytes: (arguments.cache_mb as usize) << 20,
+        limits: arguments.limits,
+    };
     let runtime = runtime()?;
     let served = runtime.block_on(async {
         let stop = stop_signal();
@@ -90,7 +91,8 @@ impl Server {
         let mut tasks = service.start().await.map_err(Error::while_trying("start the workers"))?;
         // Events are small, and must not wait for more to fill a packet.
         let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let serving = axum::serve(listener, crate::api::router(service.clone())).with_graceful_shutdown(service.shutdown.clone().cancelled_owned());
+        let serving = axum::serve(listener, crate::api::router(service.clone()))
+            .with_graceful_shutdown(service.shutdown.clone().cancelled_owned());
         tasks.spawn(async { drop(serving.await) });
         Ok(Self { url: format!("http://{address}"), service, tasks })
     }

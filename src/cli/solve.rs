@@ -36,11 +36,18 @@ pub struct Arguments {
 impl Arguments {
     pub fn read(&self) -> Result<(Option<Arc<Case>>, Model), Error> {
         let read = |path: &Path| formats::read_small_file(path, &self.limits);
-        let (model, goals) = formats::read_model_and_goals(self.model.as_deref().map(read).transpose()?, self.goals.as_deref().map(read).transpose()?)?;
+        let (model, goals) = formats::read_model_and_goals(
+            self.model.as_deref().map(read).transpose()?,
+            self.goals.as_deref().map(read).transpose()?,
+        )?;
         let case = if self.case == Path::new("-") { None } else { Some(Arc::new(self.read_case()?)) };
         let model = formats::choose_model(model, goals, case.as_deref())?;
         if model.start_from.is_some() {
-            return Err(InputError::invalid("/model/start_from", "there are no earlier jobs without a server; give the fluence as `start`").into());
+            return Err(InputError::invalid(
+                "/model/start_from",
+                "there are no earlier jobs without a server; give the fluence as `start`",
+            )
+            .into());
         }
         Ok((case, model))
     }
@@ -51,7 +58,11 @@ impl Arguments {
         if let Some((file, index_base)) = base.as_mut().zip(self.index_base) {
             write!(file, "{index_base}").map_err(Error::while_trying("write a temporary file"))?;
         }
-        let extras = [("structures", self.structures.as_deref()), ("geometry", self.geometry.as_deref()), ("index_base", base.as_ref().map(|file| file.path()))];
+        let extras = [
+            ("structures", self.structures.as_deref()),
+            ("geometry", self.geometry.as_deref()),
+            ("index_base", base.as_ref().map(|file| file.path())),
+        ];
         extras.into_iter().for_each(|(field, path)| path.into_iter().for_each(|path| upload.replace(field, path)));
         Ok(upload.read(&self.limits)?)
     }

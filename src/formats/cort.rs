@@ -11,7 +11,8 @@ use crate::plan::{Beamlets, Code, InputError, Structures};
 fn angles(name: &str, suffix: &str) -> Option<(f64, f64)> {
     let name = name.to_lowercase();
     let (gantry, couch) = name.strip_prefix("gantry")?.strip_suffix(&format!("_{suffix}.mat"))?.split_once("_couch")?;
-    Some((gantry.parse().ok()?, couch.parse().ok()?)).filter(|(gantry, couch): &(f64, f64)| (gantry + couch).is_finite())
+    Some((gantry.parse().ok()?, couch.parse().ok()?))
+        .filter(|(gantry, couch): &(f64, f64)| (gantry + couch).is_finite())
 }
 
 fn structure_name(name: &str) -> Option<&str> {
@@ -24,12 +25,16 @@ pub(super) fn claims(name: &str) -> bool {
 }
 
 pub(super) fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
-    let mut beams: Vec<((f64, f64), &File)> = files.iter().filter_map(|file| Some((angles(&file.name, "d")?, file))).collect();
+    let mut beams: Vec<((f64, f64), &File)> =
+        files.iter().filter_map(|file| Some((angles(&file.name, "d")?, file))).collect();
     beams.sort_by(|a, b| a.0.0.total_cmp(&b.0.0).then(a.0.1.total_cmp(&b.0.1)));
     if let Some(pair) = beams.windows(2).find(|pair| pair[0].0 == pair[1].0) {
         return Err(pair[1].1.blame(bad_file("this beam is given twice; send one patient at a time")));
     }
-    let (mut matrices, mut layout) = (Vec::new(), Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 1.0, gantry_degrees: Vec::new() });
+    let (mut matrices, mut layout) = (
+        Vec::new(),
+        Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 1.0, gantry_degrees: Vec::new() },
+    );
     for (index, &(angle, file)) in (0..).zip(&beams) {
         matrices.push(file.with(|| mat::only_matrix(mat::read(file, limits)?, limits))?);
         layout.gantry_degrees.push(angle.0);
@@ -57,7 +62,11 @@ pub(super) fn read(files: &[File], limits: &Limits) -> Result<Contents, InputErr
             let variables = mat::read(file, limits)?;
             let indices = variables.get("v").ok_or_else(|| bad_file("the file has no variable `v`"))?.numbers();
             match indices.iter().find(|index| index.fract() != 0.0 || !(1.0..=voxels).contains(*index)) {
-                Some(index) => Err(InputError::new(Code::IndexOutOfRange, "", format!("structure `{name}` has index {index}, but CORT's are 1-based and run to {voxels}"))),
+                Some(index) => Err(InputError::new(
+                    Code::IndexOutOfRange,
+                    "",
+                    format!("structure `{name}` has index {index}, but CORT's are 1-based and run to {voxels}"),
+                )),
                 None => Ok(indices.iter().map(|&index| index as u32 - 1).collect()),
             }
         })?;

@@ -23,7 +23,13 @@ pub enum GoalFile {
 
 /// Whether a file given as the model is really a file of goals.
 pub fn holds_goals(bytes: &[u8]) -> bool {
-    decode(bytes).is_ok_and(|text| if text.trim_start().starts_with(['{', '[']) { portpy::is_criteria(&text) } else { text.contains(['<', '>', '≤', '≥']) })
+    decode(bytes).is_ok_and(|text| {
+        if text.trim_start().starts_with(['{', '[']) {
+            portpy::is_criteria(&text)
+        } else {
+            text.contains(['<', '>', '≤', '≥'])
+        }
+    })
 }
 
 pub fn read_goals(bytes: &[u8]) -> Result<GoalFile, InputError> {
@@ -37,7 +43,12 @@ pub fn read_goals(bytes: &[u8]) -> Result<GoalFile, InputError> {
 
 /// The given model with any goals added; with neither, the model in the case's own files.
 pub fn choose_model(model: Option<Model>, goals: Option<GoalFile>, case: Option<&Case>) -> Result<Model, InputError> {
-    let missing = || Err(InputError::missing("/model", "a job needs a `model`, or `goals`, or a matRad file with objectives in its `cst`"));
+    let missing = || {
+        Err(InputError::missing(
+            "/model",
+            "a job needs a `model`, or `goals`, or a matRad file with objectives in its `cst`",
+        ))
+    };
     let Some(goals) = goals else { return model.map(Ok).or_else(|| case?.model.clone()).unwrap_or_else(missing) };
     let mut model = model.unwrap_or_default();
     match goals {
@@ -56,10 +67,19 @@ struct Columns {
 
 fn heading(row: &Row) -> Result<Option<Columns>, InputError> {
     let (Some(structure), Some(_)) = (row.column(STRUCTURE), row.column(GOAL_PARTS[0])) else { return Ok(None) };
-    let columns = Columns { structure, goal: GOAL_PARTS.iter().filter_map(|names| row.column(names)).collect(), priority: row.column(PRIORITY), count: row.cells.len() };
-    let is_used = |column: usize| column == structure || columns.goal.contains(&column) || columns.priority == Some(column);
+    let columns = Columns {
+        structure,
+        goal: GOAL_PARTS.iter().filter_map(|names| row.column(names)).collect(),
+        priority: row.column(PRIORITY),
+        count: row.cells.len(),
+    };
+    let is_used =
+        |column: usize| column == structure || columns.goal.contains(&column) || columns.priority == Some(column);
     match (0..row.cells.len()).find(|&column| !is_used(column) && !REMARKS.contains(&key(row.cell(column)).as_str())) {
-        Some(column) => Err(row.error(format!("the column `{}` is not used; the columns are structure, goal, priority and comment", excerpt(row.cell(column))))),
+        Some(column) => Err(row.error(format!(
+            "the column `{}` is not used; the columns are structure, goal, priority and comment",
+            excerpt(row.cell(column))
+        ))),
         None => Ok(Some(columns)),
     }
 }
@@ -76,12 +96,28 @@ fn read_csv(text: &str) -> Result<Vec<Goal>, InputError> {
         }
         let columns = columns.get_or_insert(Columns { structure: 0, goal: vec![1], priority: Some(2), count: 3 });
         if row.cells.len() > columns.count || row.cell(columns.structure).is_empty() {
-            return Err(row.error(format!("expected a structure and its goal in {} cells; put a goal that has a comma in quotes", columns.count)));
+            return Err(row.error(format!(
+                "expected a structure and its goal in {} cells; put a goal that has a comma in quotes",
+                columns.count
+            )));
         }
-        let priority = columns.priority.filter(|&column| !row.cell(column).is_empty()).map(|column| sheet.index(&row, column)).transpose()?;
+        let priority = columns
+            .priority
+            .filter(|&column| !row.cell(column).is_empty())
+            .map(|column| sheet.index(&row, column))
+            .transpose()?;
         let goal = columns.goal.iter().map(|&column| row.cell(column)).collect::<Vec<_>>().join(" ");
-        goals.push(Goal { structure: row.cell(columns.structure).to_owned(), goal, priority: priority.map(i64::from), optional: None });
+        goals.push(Goal {
+            structure: row.cell(columns.structure).to_owned(),
+            goal,
+            priority: priority.map(i64::from),
+            optional: None,
+        });
         Ok(())
     })?;
-    if goals.is_empty() { Err(bad_file("the file holds no goals; expected CSV with the columns `structure`, `goal` and `priority`")) } else { Ok(goals) }
+    if goals.is_empty() {
+        Err(bad_file("the file holds no goals; expected CSV with the columns `structure`, `goal` and `priority`"))
+    } else {
+        Ok(goals)
+    }
 }

@@ -25,7 +25,9 @@ impl<'a> Reader<'a> {
     /// With no resolvers, links and datasets that point at other files are refused.
     pub fn open(path: &Path, limits: &'a Limits) -> Result<Self, InputError> {
         let size = std::fs::metadata(path).map_err(read_failed)?.len();
-        let options = OpenOptions::default().with_chunk_cache_bytes(16 << 20).with_max_read_bytes(size.saturating_mul(BEST_RATIO).min(limits.unpacked_bytes) as usize);
+        let options = OpenOptions::default()
+            .with_chunk_cache_bytes(16 << 20)
+            .with_max_read_bytes(size.saturating_mul(BEST_RATIO).min(limits.unpacked_bytes) as usize);
         Ok(Self { file: Hdf5File::open_with_options(path, options).map_err(damaged)?, limits, size, used: 0 })
     }
 
@@ -37,14 +39,24 @@ impl<'a> Reader<'a> {
     /// The number of elements, if the file could hold that many.
     pub fn count(&self, dataset: &Dataset) -> Result<usize, InputError> {
         let count = dataset.shape().iter().fold(1u64, |count, &length| count.saturating_mul(length));
-        if count.saturating_mul(dataset.raw_element_size().map_err(damaged)? as u64) > self.size.saturating_mul(BEST_RATIO) {
-            return Err(bad_file(format!("the dataset `{}` claims {count} values, which a file of {} bytes cannot hold", dataset.name(), self.size)));
+        if count.saturating_mul(dataset.raw_element_size().map_err(damaged)? as u64)
+            > self.size.saturating_mul(BEST_RATIO)
+        {
+            return Err(bad_file(format!(
+                "the dataset `{}` claims {count} values, which a file of {} bytes cannot hold",
+                dataset.name(),
+                self.size
+            )));
         }
         Ok(count as usize)
     }
 
     /// Visits all values in C order, in slabs that are whole along every axis but the first.
-    pub fn slabs(&self, dataset: &Dataset, mut visit: impl FnMut(&[f64]) -> Result<(), InputError>) -> Result<(), InputError> {
+    pub fn slabs(
+        &self,
+        dataset: &Dataset,
+        mut visit: impl FnMut(&[f64]) -> Result<(), InputError>,
+    ) -> Result<(), InputError> {
         let (count, shape) = (self.count(dataset)? as u64, dataset.shape());
         self.limits.check_unpacked(count.saturating_mul(dataset.raw_element_size().map_err(damaged)? as u64))?;
         let length = if count == 0 { 0 } else { shape.first().copied().unwrap_or(1) };
@@ -57,8 +69,16 @@ impl<'a> Reader<'a> {
             }
             macro_rules! read {
                 ($t:ty) => {{
-                    let array = if step >= length { dataset.read_array::<$t>() } else { dataset.read_slice::<$t>(&slice) }.map_err(damaged)?;
-                    array.as_standard_layout().as_slice().unwrap_or_default().iter().map(|&value| value as f64).collect::<Vec<f64>>()
+                    let array =
+                        if step >= length { dataset.read_array::<$t>() } else { dataset.read_slice::<$t>(&slice) }
+                            .map_err(damaged)?;
+                    array
+                        .as_standard_layout()
+                        .as_slice()
+                        .unwrap_or_default()
+                        .iter()
+                        .map(|&value| value as f64)
+                        .collect::<Vec<f64>>()
                 }};
             }
             visit(&match *dataset.dtype() {
@@ -74,7 +94,9 @@ impl<'a> Reader<'a> {
                 Datatype::FixedPoint { size: 8, .. } => read!(u64),
                 // How h5py stores booleans.
                 Datatype::Enum { .. } if dataset.raw_element_size().is_ok_and(|size| size == 1) => {
-                    return visit(&dataset.read_raw_bytes().map_err(damaged)?.into_iter().map(f64::from).collect::<Vec<_>>());
+                    return visit(
+                        &dataset.read_raw_bytes().map_err(damaged)?.into_iter().map(f64::from).collect::<Vec<_>>(),
+                    );
                 }
                 _ => return Err(bad_file(format!("the dataset `{}` does not hold real numbers", dataset.name()))),
             })?;

@@ -41,7 +41,15 @@ impl Limits {
 
     pub fn check(found: u64, limit: impl Into<u64>, what: &str, flag: &str) -> Result<(), InputError> {
         let limit = limit.into();
-        if found <= limit { Ok(()) } else { Err(InputError::new(Code::TooLarge, "", format!("{found} {what} are over the limit of {limit} (--max-{flag})"))) }
+        if found <= limit {
+            Ok(())
+        } else {
+            Err(InputError::new(
+                Code::TooLarge,
+                "",
+                format!("{found} {what} are over the limit of {limit} (--max-{flag})"),
+            ))
+        }
     }
 
     pub(super) fn check_unpacked(&self, bytes: u64) -> Result<(), InputError> {

@@ -11,11 +11,17 @@ pub(super) type Fields = IndexMap<String, Value>;
 #[derive(Debug, Default)]
 pub(super) enum Value {
     /// In column-major order.
-    Numbers { shape: Vec<usize>, values: Vec<f64> },
+    Numbers {
+        shape: Vec<usize>,
+        values: Vec<f64>,
+    },
     Text(String),
     Sparse(Matrix),
     /// In column-major order.
-    Cell { rows: usize, items: Vec<Value> },
+    Cell {
+        rows: usize,
+        items: Vec<Value>,
+    },
     Structs(Vec<Fields>),
     /// A class object, a complex array, or something that was not asked for.
     #[default]
@@ -27,7 +33,8 @@ pub(super) enum Value {
 pub(super) fn is_wanted(parent: &str, name: &str) -> bool {
     match parent {
         "" => !["ct", "resultGUI"].contains(&name) && !name.starts_with('#'),
-        "dij" => ["physicalDose", "doseGrid", "ctGrid", "dimensions", "resolution", "beamNum", "rayNum", "quantities"].contains(&name),
+        "dij" => ["physicalDose", "doseGrid", "ctGrid", "dimensions", "resolution", "beamNum", "rayNum", "quantities"]
+            .contains(&name),
         "stf" => ["gantryAngle", "bixelWidth", "ray"].contains(&name),
         "ray" => name == "rayPos_bev",
         "pln" => name == "numOfFractions",
@@ -82,7 +89,10 @@ impl Value {
     pub fn take_sparse(&mut self, path: &str, found: &mut Vec<(String, Matrix)>) {
         match self {
             Self::Cell { items, .. } => items.iter_mut().for_each(|item| item.take_sparse(path, found)),
-            Self::Structs(elements) => elements.iter_mut().flatten().for_each(|(name, value)| value.take_sparse(&format!("{path}.{name}"), found)),
+            Self::Structs(elements) => elements
+                .iter_mut()
+                .flatten()
+                .for_each(|(name, value)| value.take_sparse(&format!("{path}.{name}"), found)),
             Self::Sparse(_) => {
                 if let Self::Sparse(matrix) = std::mem::take(self) {
                     found.push((path.to_owned(), matrix));
@@ -103,15 +113,24 @@ pub(super) fn only_matrix(mut variables: Fields, limits: &Limits) -> Result<Matr
     variables.iter_mut().for_each(|(name, value)| value.take_sparse(name, &mut found));
     if found.len() > 1 {
         let names: Vec<&str> = found.iter().take(10).map(|entry| entry.0.as_str()).collect();
-        return Err(bad_file(format!("the file holds several sparse matrices ({}); save the dose matrix alone", names.join(", "))));
+        return Err(bad_file(format!(
+            "the file holds several sparse matrices ({}); save the dose matrix alone",
+            names.join(", ")
+        )));
     }
     match (found.pop(), variables.first()) {
         (Some((_, matrix)), _) => Ok(matrix),
         (None, Some((_, Value::Numbers { shape, values }))) if variables.len() == 1 && shape.len() == 2 => {
-            let (shape, mut columns) = (limits.check_matrix(shape[0] as u64, shape[1] as u64, 0)?, values.chunks(shape[0].max(1)));
-            super::sparse::dense(shape, super::sparse::Major::Columns, limits.nonzeros, |_| Ok(columns.next().unwrap_or_default().to_vec()))
+            let (shape, mut columns) =
+                (limits.check_matrix(shape[0] as u64, shape[1] as u64, 0)?, values.chunks(shape[0].max(1)));
+            super::sparse::dense(shape, super::sparse::Major::Columns, limits.nonzeros, |_| {
+                Ok(columns.next().unwrap_or_default().to_vec())
+            })
         }
-        _ => Err(bad_file(format!("the file holds no `dij` and no sparse matrix, but {:?}", variables.keys().take(10).collect::<Vec<_>>()))),
+        _ => Err(bad_file(format!(
+            "the file holds no `dij` and no sparse matrix, but {:?}",
+            variables.keys().take(10).collect::<Vec<_>>()
+        ))),
     }
 }
 
@@ -120,10 +139,17 @@ pub fn write_per_fraction(name: &str, values: &[f64], fractions: Option<u32>) ->
     let fractions = f64::from(fractions.unwrap_or(1));
     let mut file = format!("{:<116}", "MATLAB 5.0 MAT-file, written by isodose").into_bytes();
     file.extend([0, 0, 0, 0, 0, 0, 0, 0, 0, 1, b'I', b'M']);
-    for (name, values) in [(name, values.iter().map(|value| value / fractions).collect()), ("numOfFractions", vec![fractions])] {
+    for (name, values) in
+        [(name, values.iter().map(|value| value / fractions).collect()), ("numOfFractions", vec![fractions])]
+    {
         let words = |words: [u32; 2]| words.map(u32::to_le_bytes).concat();
         let data: Vec<u8> = values.iter().flat_map(|value| value.to_le_bytes()).collect();
-        let parts = [mat5::element(6, &words([6, 0])), mat5::element(5, &words([values.len() as u32, 1])), mat5::element(1, name.as_bytes()), mat5::element(9, &data)];
+        let parts = [
+            mat5::element(6, &words([6, 0])),
+            mat5::element(5, &words([values.len() as u32, 1])),
+            mat5::element(1, name.as_bytes()),
+            mat5::element(9, &data),
+        ];
         file.extend(mat5::element(14, &parts.concat()));
     }
     file

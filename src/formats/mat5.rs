@@ -18,7 +18,13 @@ const VALUE_OVERHEAD: u64 = 128;
 
 /// An element as it is written: type, length, data, and padding to eight bytes.
 pub(super) fn element(kind: u32, data: &[u8]) -> Vec<u8> {
-    [&kind.to_le_bytes(), &(data.len() as u32).to_le_bytes(), data, &[0; 8][..data.len().next_multiple_of(8) - data.len()]].concat()
+    [
+        &kind.to_le_bytes(),
+        &(data.len() as u32).to_le_bytes(),
+        data,
+        &[0; 8][..data.len().next_multiple_of(8) - data.len()],
+    ]
+    .concat()
 }
 
 struct Parser<'a> {
@@ -35,13 +41,16 @@ pub(super) fn read(path: &Path, limits: &Limits) -> Result<Fields, InputError> {
     let mut file = BufReader::with_capacity(1 << 16, std::fs::File::open(path).map_err(read_failed)?);
     let (size, mut header) = (file.get_ref().metadata().map_err(read_failed)?.len(), [0; 128]);
     file.read_exact(&mut header).map_err(read_failed)?;
-    let (mut parser, mut variables, mut position) = (Parser { big_endian: header[126] == b'M', limits, used: 0 }, Fields::new(), 128);
+    let (mut parser, mut variables, mut position) =
+        (Parser { big_endian: header[126] == b'M', limits, used: 0 }, Fields::new(), 128);
     while position < size {
         file.seek(std::io::SeekFrom::Start(position)).map_err(read_failed)?;
         let (kind, length) = (parser.word(&mut file)?, u64::from(parser.word(&mut file)?));
         position += 8 + length;
         if position > size {
-            return Err(bad_file(format!("a variable claims {length} bytes, which the file does not hold; it is cut off")));
+            return Err(bad_file(format!(
+                "a variable claims {length} bytes, which the file does not hold; it is cut off"
+            )));
         }
         let mut data = (&mut file as &mut dyn Read).take(length);
         variables.extend(match kind {
@@ -83,17 +92,28 @@ impl Parser<'_> {
     }
 
     /// Calls `read` with the next element's type and data, and moves past it.
-    fn element<T>(&mut self, parent: &mut Body, read: impl FnOnce(&mut Self, u32, &mut Body) -> Result<T, InputError>) -> Result<T, InputError> {
+    fn element<T>(
+        &mut self,
+        parent: &mut Body,
+        read: impl FnOnce(&mut Self, u32, &mut Body) -> Result<T, InputError>,
+    ) -> Result<T, InputError> {
         let tag = self.word(parent)?;
         if tag >> 16 != 0 {
             // Up to four bytes share the tag's eight.
             let mut small = [0; 4];
             parent.read_exact(&mut small).map_err(read_failed)?;
-            return read(self, tag & 0xFFFF, &mut (&mut Cursor::new(small) as &mut dyn Read).take((tag >> 16).min(4).into()));
+            return read(
+                self,
+                tag & 0xFFFF,
+                &mut (&mut Cursor::new(small) as &mut dyn Read).take((tag >> 16).min(4).into()),
+            );
         }
         let length = u64::from(self.word(parent)?);
         if length > parent.limit() {
-            return Err(bad_file(format!("the MAT-file is damaged: an element claims {length} bytes where {} remain", parent.limit())));
+            return Err(bad_file(format!(
+                "the MAT-file is damaged: an element claims {length} bytes where {} remain",
+                parent.limit()
+            )));
         }
         let mut body = (parent as &mut dyn Read).take(length);
         let value = read(self, tag, &mut body)?;
@@ -122,7 +142,9 @@ impl Parser<'_> {
     }
 
     fn numbers<T: Number>(&mut self, parent: &mut Body) -> Result<Vec<T>, InputError> {
-        self.element(parent, |parser, kind, body| parser.encoding(kind, body, size_of::<T>()).and_then(|(encoding, count)| encoding.read(body, count)))
+        self.element(parent, |parser, kind, body| {
+            parser.encoding(kind, body, size_of::<T>()).and_then(|(encoding, count)| encoding.read(body, count))
+        })
     }
 
     fn text(&mut self, parent: &mut Body) -> Result<String, InputError> {
@@ -137,11 +159,18 @@ impl Parser<'_> {
     }
 
     fn child(&mut self, parent: &mut Body, name: &str, depth: u32) -> Result<Value, InputError> {
-        self.element(parent, |parser, _, body| Ok(parser.array(body, Some(name), depth + 1)?.map_or(Value::Opaque, |array| array.1)))
+        self.element(parent, |parser, _, body| {
+            Ok(parser.array(body, Some(name), depth + 1)?.map_or(Value::Opaque, |array| array.1))
+        })
     }
 
     /// `field` is the name that a nested array has from its parent. `None` for a variable that is not wanted.
-    fn array(&mut self, body: &mut Body, field: Option<&str>, depth: u32) -> Result<Option<(String, Value)>, InputError> {
+    fn array(
+        &mut self,
+        body: &mut Body,
+        field: Option<&str>,
+        depth: u32,
+    ) -> Result<Option<(String, Value)>, InputError> {
         self.limits.check_nesting(depth)?;
         self.spend(VALUE_OVERHEAD)?;
         if body.limit() == 0 {
@@ -155,16 +184,22 @@ impl Parser<'_> {
         if field.is_none() && (own_name.is_empty() || !is_wanted("", &own_name)) {
             return Ok(None);
         }
-        let (name, count) = (field.unwrap_or(&own_name), shape.iter().fold(1usize, |count, &length| count.saturating_mul(length)));
+        let (name, count) =
+            (field.unwrap_or(&own_name), shape.iter().fold(1usize, |count, &length| count.saturating_mul(length)));
         let value = match class {
             _ if is_complex => Value::Opaque,
-            1 => Value::Cell { rows: shape.first().copied().unwrap_or(0), items: (0..count).map(|_| self.child(body, name, depth)).collect::<Result<_, _>>()? },
+            1 => Value::Cell {
+                rows: shape.first().copied().unwrap_or(0),
+                items: (0..count).map(|_| self.child(body, name, depth)).collect::<Result<_, _>>()?,
+            },
             2 => self.structs(body, name, count, depth)?,
             4 => Value::Text(if body.limit() == 0 { String::new() } else { self.text(body)? }),
             5 => self.sparse(body, &shape)?,
             6..=15 => match self.numbers(body)? {
                 values if values.len() == count => Value::Numbers { shape, values },
-                values => return Err(bad_file(format!("`{name}` has the shape {shape:?} but {} values", values.len()))),
+                values => {
+                    return Err(bad_file(format!("`{name}` has the shape {shape:?} but {} values", values.len())));
+                }
             },
             _ => Value::Opaque,
         };
@@ -174,7 +209,8 @@ impl Parser<'_> {
     fn structs(&mut self, body: &mut Body, name: &str, count: usize, depth: u32) -> Result<Value, InputError> {
         let width = self.numbers::<usize>(body)?.first().copied().unwrap_or(0).max(1);
         let packed: Vec<char> = self.text(body)?.chars().collect();
-        let names: Vec<String> = packed.chunks(width).map(|name| name.iter().take_while(|&&c| c != '\0').collect()).collect();
+        let names: Vec<String> =
+            packed.chunks(width).map(|name| name.iter().take_while(|&&c| c != '\0').collect()).collect();
         let mut elements = Vec::new();
         for _ in 0..if names.is_empty() { 0 } else { count } {
             let mut fields = Fields::new();
@@ -194,14 +230,20 @@ impl Parser<'_> {
     fn sparse(&mut self, body: &mut Body, shape: &[usize]) -> Result<Value, InputError> {
         let &[rows, columns] = shape else { return Err(bad_file("a sparse array must have two axes")) };
         // An entry takes at most 12 bytes, so this many are sure to follow.
-        let shape = self.limits.check_matrix(rows as u64, columns as u64, body.limit().saturating_sub(4 * columns as u64 + 64) / 12)?;
+        let shape = self.limits.check_matrix(
+            rows as u64,
+            columns as u64,
+            body.limit().saturating_sub(4 * columns as u64 + 64) / 12,
+        )?;
         let (mut indices, starts): (Vec<u32>, Vec<usize>) = (self.numbers(body)?, self.numbers(body)?);
         // The arrays may have room for more entries than are in use.
         let used = starts.last().copied().unwrap_or(0);
         self.limits.check_matrix(rows as u64, columns as u64, used as u64)?;
         self.spend(8 * rows as u64)?;
         indices.truncate(used);
-        let values = self.element(body, |parser, kind, body| parser.encoding(kind, body, 8).and_then(|(encoding, count)| encoding.values(body, count.min(used))))?;
+        let values = self.element(body, |parser, kind, body| {
+            parser.encoding(kind, body, 8).and_then(|(encoding, count)| encoding.values(body, count.min(used)))
+        })?;
         sparse::compressed(shape, Major::Columns, starts, indices, values).map(Value::Sparse)
     }
 }

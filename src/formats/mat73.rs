@@ -63,7 +63,9 @@ impl Parser<'_> {
             Node::Dataset(dataset) => self.array(dataset, name, depth),
             Node::Group(group) => match group.attribute("MATLAB_sparse") {
                 Ok(rows) => self.sparse(group, rows.read_as_f64().map_err(damaged)? as u64),
-                Err(_) if class(group.attribute("MATLAB_class")).is_none_or(|class| class == "struct") => self.structs(group, name, depth),
+                Err(_) if class(group.attribute("MATLAB_class")).is_none_or(|class| class == "struct") => {
+                    self.structs(group, name, depth)
+                }
                 Err(_) => Ok(Value::Opaque),
             },
         }
@@ -85,11 +87,19 @@ impl Parser<'_> {
             // An empty array stores its shape in place of its values.
             _ if dataset.attribute("MATLAB_empty").is_ok() => Value::Numbers { shape: vec![0, 0], values: Vec::new() },
             _ if dataset.attribute("MATLAB_object_decode").is_ok() => Value::Opaque,
-            Datatype::Reference { .. } => Value::Cell { rows: shape.first().copied().unwrap_or(1), items: self.referenced(dataset, name, depth)? },
-            Datatype::FixedPoint { .. } if class(dataset.attribute("MATLAB_class")).is_some_and(|class| class == "char") => {
-                Value::Text(String::from_utf16_lossy(&self.reader.numbers::<u32>(dataset)?.iter().map(|&unit| unit as u16).collect::<Vec<_>>()))
+            Datatype::Reference { .. } => {
+                Value::Cell { rows: shape.first().copied().unwrap_or(1), items: self.referenced(dataset, name, depth)? }
             }
-            Datatype::FixedPoint { .. } | Datatype::FloatingPoint { .. } => Value::Numbers { shape, values: self.reader.numbers(dataset)? },
+            Datatype::FixedPoint { .. }
+                if class(dataset.attribute("MATLAB_class")).is_some_and(|class| class == "char") =>
+            {
+                Value::Text(String::from_utf16_lossy(
+                    &self.reader.numbers::<u32>(dataset)?.iter().map(|&unit| unit as u16).collect::<Vec<_>>(),
+                ))
+            }
+            Datatype::FixedPoint { .. } | Datatype::FloatingPoint { .. } => {
+                Value::Numbers { shape, values: self.reader.numbers(dataset)? }
+            }
             _ => Value::Opaque,
         })
     }
@@ -99,7 +109,12 @@ impl Parser<'_> {
         for (field, node) in members(group)?.into_iter().filter(|member| is_wanted(name, &member.0)) {
             let values = match &node {
                 // In a struct array each field is a list of references, with no class of its own.
-                Node::Dataset(list) if matches!(list.dtype(), Datatype::Reference { .. }) && list.attribute("MATLAB_class").is_err() => self.referenced(list, &field, depth)?,
+                Node::Dataset(list)
+                    if matches!(list.dtype(), Datatype::Reference { .. })
+                        && list.attribute("MATLAB_class").is_err() =>
+                {
+                    self.referenced(list, &field, depth)?
+                }
                 _ => vec![self.value(&node, &field, depth + 1)?],
             };
             elements.resize_with(elements.len().max(values.len()), Fields::new);
@@ -109,12 +124,17 @@ impl Parser<'_> {
     }
 
     fn sparse(&mut self, group: &Group, rows: u64) -> Result<Value, InputError> {
-        let (starts, indices, data) = (group.dataset("jc").map_err(damaged)?, group.dataset("ir").ok(), group.dataset("data").ok());
+        let (starts, indices, data) =
+            (group.dataset("jc").map_err(damaged)?, group.dataset("ir").ok(), group.dataset("data").ok());
         if data.as_ref().is_some_and(|data| matches!(data.dtype(), Datatype::Compound { .. })) {
             return Ok(Value::Opaque);
         }
         let nonzeros = indices.as_ref().map_or(Ok(0), |indices| self.reader.count(indices))?;
-        let shape = self.reader.limits.check_matrix(rows, (self.reader.count(&starts)? as u64).saturating_sub(1), nonzeros as u64)?;
+        let shape = self.reader.limits.check_matrix(
+            rows,
+            (self.reader.count(&starts)? as u64).saturating_sub(1),
+            nonzeros as u64,
+        )?;
         self.reader.spend(8 * rows)?;
         let (indices, values) = match indices.zip(data) {
             Some((indices, data)) => (self.reader.numbers(&indices)?, self.reader.values(&data)?),

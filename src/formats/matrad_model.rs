@@ -26,20 +26,37 @@ pub(super) fn translate(vois: &[Voi], dialect: Dialect) -> Result<Option<Model>,
         for fields in voi.terms.structs() {
             let (class, parameters) = class_and_parameters(fields);
             let robustness = field(fields, "robustness").text().unwrap_or("none");
-            let base = TermSpec { nominal: (dialect.has_scenarios && robustness == "none").then_some(true), ..TermSpec::new(FunctionName::Linear, Some(&voi.optimised)) };
-            let is_known = ["none", "STOCH"].contains(&robustness) && parameters.iter().all(|parameter| !parameter.is_nan());
+            let base = TermSpec {
+                nominal: (dialect.has_scenarios && robustness == "none").then_some(true),
+                ..TermSpec::new(FunctionName::Linear, Some(&voi.optimised))
+            };
+            let is_known =
+                ["none", "STOCH"].contains(&robustness) && parameters.iter().all(|parameter| !parameter.is_nan());
             let weight = field(fields, "penalty").number().unwrap_or(1.0);
-            match (objective(&class, &parameters, weight, dialect, &base), constraints(&class, &parameters, dialect, &base)) {
-                (Some(spec), _) if is_known && weight.is_finite() && parameters.iter().all(|parameter| parameter.is_finite()) => model.objectives.push(spec),
+            match (
+                objective(&class, &parameters, weight, dialect, &base),
+                constraints(&class, &parameters, dialect, &base),
+            ) {
+                (Some(spec), _)
+                    if is_known && weight.is_finite() && parameters.iter().all(|parameter| parameter.is_finite()) =>
+                {
+                    model.objectives.push(spec)
+                }
                 (_, Some(specs)) if is_known => model.constraints.extend(specs),
-                _ => refused.push(format!("{class} with parameters {parameters:?} and robustness {robustness} on `{}`", voi.name)),
+                _ => refused.push(format!(
+                    "{class} with parameters {parameters:?} and robustness {robustness} on `{}`",
+                    voi.name
+                )),
             }
         }
     }
     if refused.is_empty() {
         return Ok(Some(model).filter(|model| model.objectives.len() + model.constraints.len() > 0));
     }
-    Err(InputError::invalid("/model", format!("these terms of `cst` have no convex translation, so send a `model`: {}", refused.join("; "))))
+    Err(InputError::invalid(
+        "/model",
+        format!("these terms of `cst` have no convex translation, so send a `model`: {}", refused.join("; ")),
+    ))
 }
 
 /// Also for the struct arrays of matRad 2, which have a `type` and named parameters.
@@ -48,7 +65,8 @@ fn class_and_parameters(fields: &Fields) -> (String, Vec<f64>) {
         let parameters = field(fields, "parameters").items().iter().flat_map(Value::numbers).copied().collect();
         return (class.rsplit("matRad_").next().unwrap_or(class).to_owned(), parameters);
     }
-    let [dose, exponent, volume] = ["dose", "EUD", "volume"].map(|name| field(fields, name).number().unwrap_or(f64::NAN));
+    let [dose, exponent, volume] =
+        ["dose", "EUD", "volume"].map(|name| field(fields, name).number().unwrap_or(f64::NAN));
     let (class, parameters) = match field(fields, "type").text().unwrap_or("a term with no className") {
         "square deviation" => ("SquaredDeviation", vec![dose]),
         "square overdosing" => ("SquaredOverdosing", vec![dose]),
@@ -80,7 +98,9 @@ fn objective(class: &str, parameters: &[f64], weight: f64, dialect: Dialect, bas
         ("SquaredOverdosing", &[dose]) => spec(UpperTail, Some(dose)),
         ("SquaredUnderdosing", &[dose]) => spec(LowerTail, Some(dose)),
         ("MeanDose", [] | [0.0] | [0.0, 1.0]) => TermSpec { weight: linear_weight, ..spec(MeanDose, None) },
-        ("MeanDose", &[dose] | &[dose, 1.0]) => TermSpec { weight: linear_weight, power: Some(1.0), ..spec(MeanConformity, Some(dose)) },
+        ("MeanDose", &[dose] | &[dose, 1.0]) => {
+            TermSpec { weight: linear_weight, power: Some(1.0), ..spec(MeanConformity, Some(dose)) }
+        }
         ("MeanDose", &[dose, 2.0]) | ("EUD", &[dose, 1.0]) => spec(MeanConformity, Some(dose)),
         ("EUD", &[0.0, k]) if exponent(k, dialect) == 2.0 => spec(EudPower, None),
         ("MaxDVH", &[dose, volume]) => TermSpec { volume: Some(volume), ..spec(MaxDvh, Some(dose)) },
@@ -101,7 +121,8 @@ fn constraints(class: &str, parameters: &[f64], dialect: Dialect, base: &TermSpe
         ("MinMaxMeanDose", &[least, most]) => (spec(MeanDose), spec(MeanDose), least, most, f64::INFINITY),
         ("MinMaxEUD", &[k, least, most]) => {
             let (power, geud) = (exponent(k, dialect), TermSpec { power: Some(exponent(k, dialect)), ..spec(Geud) });
-            let is_convex = power.is_normal() && (least <= 0.0 || power <= 1.0) && (most == f64::INFINITY || power >= 1.0);
+            let is_convex =
+                power.is_normal() && (least <= 0.0 || power <= 1.0) && (most == f64::INFINITY || power >= 1.0);
             (geud.clone(), is_convex.then_some(geud)?, least, most, f64::INFINITY)
         }
         ("MinMaxDVH", &[dose, least, most]) if dose.is_finite() => {
@@ -110,6 +131,9 @@ fn constraints(class: &str, parameters: &[f64], dialect: Dialect, base: &TermSpe
         }
         _ => return None,
     };
-    let sides = [(least > 0.0).then_some(TermSpec { at_least: Some(least), ..lower }), (most < widest).then_some(TermSpec { at_most: Some(most), ..upper })];
+    let sides = [
+        (least > 0.0).then_some(TermSpec { at_least: Some(least), ..lower }),
+        (most < widest).then_some(TermSpec { at_most: Some(most), ..upper }),
+    ];
     (least < f64::INFINITY && most > f64::NEG_INFINITY).then(|| sides.into_iter().flatten().collect())
 }

@@ -49,10 +49,36 @@ fn read_failed(error: std::io::Error) -> InputError {
 }
 
 /// A file of goals may also stand in the model's place.
-pub fn read_model_and_goals(model: Option<Vec<u8>>, goals: Option<Vec<u8>>) -> Result<(Option<Model>, Option<GoalFile>), InputError> {
-    let (model, goals) = if goals.is_none() && model.as_deref().is_some_and(goals::holds_goals) { (None, model) } else { (model, goals) };
-    let read_model = |bytes: &[u8]| decode(bytes).and_then(|text| parse_json(&text)).map_err(|error| error.under("model"));
+pub fn read_model_and_goals(
+    model: Option<Vec<u8>>,
+    goals: Option<Vec<u8>>,
+) -> Result<(Option<Model>, Option<GoalFile>), InputError> {
+    let (model, goals) = if goals.is_none() && model.as_deref().is_some_and(goals::holds_goals) {
+        (None, model)
+    } else {
+        (model, goals)
+    };
+    let read_model =
+        |bytes: &[u8]| decode(bytes).and_then(|text| parse_json(&text)).map_err(|error| error.under("model"));
     Ok((model.as_deref().map(read_model).transpose()?, goals.as_deref().map(goals::read_goals).transpose()?))
+}
+
+/// Runs every reader that `bytes` could reach, under small limits. For the fuzzer and the property tests.
+#[cfg(any(test, feature = "internals"))]
+pub fn read_anything(bytes: &[u8], folder: &Path) -> Vec<InputError> {
+    let limits = Limits { unpacked_bytes: 1 << 24, rows: 10_000, columns: 1000, nonzeros: 100_000, ..Limits::DEFAULT };
+    let part = |field: &str, content: &[u8]| {
+        std::fs::write(folder.join(field), content).expect("the folder should be writable");
+        Part { field: field.into(), name: String::new(), path: folder.join(field) }
+    };
+    let read = |parts| Upload { parts, scratch: folder.into() }.read(&limits).map(std::sync::Arc::new);
+    let as_dose = read(vec![part("dose", bytes), part("structures", br#"{"Target": [0]}"#)]);
+    let as_structures = read(vec![part("dose", b"[[1], [2], [3], [4]]"), part("structures", bytes)]);
+    let as_model = read(vec![part("dose", b"[[1], [2]]"), part("structures", b"Target,0,1")]).and_then(|case| {
+        let (model, goals) = read_model_and_goals(Some(bytes.to_vec()), None)?;
+        crate::plan::Plan::new(Some(case.clone()), choose_model(model, goals, Some(&case))?)
+    });
+    [as_dose.err(), as_structures.err(), as_model.err()].into_iter().flatten().collect()
 }
 
 pub fn read_small_file(path: &Path, limits: &Limits) -> Result<Vec<u8>, InputError> {

@@ -26,14 +26,19 @@ impl<R: Read> Array<R> {
         let mut head = vec![0; 12];
         reader.read_exact(&mut head).map_err(read_failed)?;
         let byte = |at: usize| u64::from(head[at]);
-        let length = if head[6] == 1 { 10 + (byte(8) | byte(9) << 8) } else { 12 + (byte(8) | byte(9) << 8 | byte(10) << 16 | byte(11) << 24) };
+        let length = if head[6] == 1 {
+            10 + (byte(8) | byte(9) << 8)
+        } else {
+            12 + (byte(8) | byte(9) << 8 | byte(10) << 16 | byte(11) << 24)
+        };
         if !head.starts_with(MAGIC) || !(12..=LONGEST_HEADER).contains(&length) {
             return Err(bad_file("not a NumPy array"));
         }
         head.resize(length as usize, 0);
         reader.read_exact(&mut head[12..]).map_err(read_failed)?;
         check_plain(&head[10..], size)?;
-        let header = NpyHeader::from_reader(head.as_slice()).map_err(|error| bad_file(format!("the NumPy header cannot be read: {error}")))?;
+        let header = NpyHeader::from_reader(head.as_slice())
+            .map_err(|error| bad_file(format!("the NumPy header cannot be read: {error}")))?;
         let DType::Plain(dtype) = header.dtype() else { return Err(bad_file("record arrays are not supported")) };
         let kind = match dtype.type_char() {
             TypeChar::Float => Kind::Float,
@@ -42,12 +47,25 @@ impl<R: Read> Array<R> {
             TypeChar::Object => return Err(bad_file("the array holds pickled Python objects; save plain numbers")),
             _ => return Err(bad_file(format!("the array's type {dtype} is not a real number"))),
         };
-        let encoding = Encoding { kind, bytes: dtype.num_bytes().unwrap_or(usize::MAX), big_endian: dtype.endianness() == Endianness::Big };
+        let encoding = Encoding {
+            kind,
+            bytes: dtype.num_bytes().unwrap_or(usize::MAX),
+            big_endian: dtype.endianness() == Endianness::Big,
+        };
         let claimed = header.shape().iter().fold(encoding.bytes as u64, |bytes, &length| bytes.saturating_mul(length));
         if claimed > size.saturating_sub(length) || encoding.bytes == 0 {
-            return Err(bad_file(format!("the header claims {claimed} bytes of data, but only {} follow; the file may be cut off", size.saturating_sub(length))));
+            return Err(bad_file(format!(
+                "the header claims {claimed} bytes of data, but only {} follow; the file may be cut off",
+                size.saturating_sub(length)
+            )));
         }
-        Ok(Self { reader, shape: header.shape().to_vec(), is_fortran: header.order() == Order::Fortran, type_char: dtype.type_char(), encoding })
+        Ok(Self {
+            reader,
+            shape: header.shape().to_vec(),
+            is_fortran: header.order() == Order::Fortran,
+            type_char: dtype.type_char(),
+            encoding,
+        })
     }
 
     pub fn count(&self) -> u64 {
@@ -86,10 +104,15 @@ impl<R: Read> Array<R> {
 
     pub fn matrix(mut self, limits: &Limits) -> Result<Matrix, InputError> {
         let &[rows, columns] = self.shape.as_slice() else {
-            return Err(InputError::new(Code::ShapeMismatch, "", format!("the array has shape {:?}; a dose matrix has two axes, voxels × beamlets", self.shape)));
+            return Err(InputError::new(
+                Code::ShapeMismatch,
+                "",
+                format!("the array has shape {:?}; a dose matrix has two axes, voxels × beamlets", self.shape),
+            ));
         };
         let major = if self.is_fortran { Major::Columns } else { Major::Rows };
-        let matrix = sparse::dense(limits.check_matrix(rows, columns, 0)?, major, limits.nonzeros, |length| self.next(length))?;
+        let matrix =
+            sparse::dense(limits.check_matrix(rows, columns, 0)?, major, limits.nonzeros, |length| self.next(length))?;
         self.finish(matrix)
     }
 }
@@ -100,9 +123,17 @@ fn check_plain(header: &[u8], size: u64) -> Result<(), InputError> {
         return Err(bad_file("record arrays are not supported"));
     }
     let text = String::from_utf8_lossy(header);
-    let numbers = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with(|c: char| c.is_ascii_digit()));
-    let product = numbers.fold(1u64, |product, word| product.saturating_mul(word.trim_end_matches('L').parse().unwrap_or(u64::MAX).max(1)));
-    if product > size.max(1 << 40) { Err(bad_file("the header claims far more data than the file holds")) } else { Ok(()) }
+    let numbers = text
+        .split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with(|c: char| c.is_ascii_digit()));
+    let product = numbers.fold(1u64, |product, word| {
+        product.saturating_mul(word.trim_end_matches('L').parse().unwrap_or(u64::MAX).max(1))
+    });
+    if product > size.max(1 << 40) {
+        Err(bad_file("the header claims far more data than the file holds"))
+    } else {
+        Ok(())
+    }
 }
 
 pub fn write(values: &[f64]) -> std::io::Result<Vec<u8>> {
@@ -111,7 +142,11 @@ pub fn write(values: &[f64]) -> std::io::Result<Vec<u8>> {
     Ok(bytes)
 }
 
-pub(super) fn write_to<T: npyz::AutoSerialize + Copy>(out: impl std::io::Write, values: &[T], shape: &[u64]) -> std::io::Result<()> {
+pub(super) fn write_to<T: npyz::AutoSerialize + Copy>(
+    out: impl std::io::Write,
+    values: &[T],
+    shape: &[u64],
+) -> std::io::Result<()> {
     let mut writer = npyz::WriteOptions::new().default_dtype().shape(shape).writer(out).begin_nd()?;
     writer.extend(values.iter().copied())?;
     writer.finish()

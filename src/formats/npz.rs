@@ -42,10 +42,18 @@ pub(super) fn array_names(archive: &Archive) -> Vec<String> {
     member_names(archive).iter().filter_map(|name| name.strip_suffix(".npy")).map(String::from).collect()
 }
 
-pub(super) fn with_array<T>(archive: &mut Archive, name: &str, read: impl FnOnce(Array<&mut dyn Read>) -> Result<T, InputError>) -> Result<T, InputError> {
-    let mut member = archive.by_name(&format!("{name}.npy")).map_err(|error| bad_file(format!("the array `{name}` cannot be opened: {error}")))?;
+pub(super) fn with_array<T>(
+    archive: &mut Archive,
+    name: &str,
+    read: impl FnOnce(Array<&mut dyn Read>) -> Result<T, InputError>,
+) -> Result<T, InputError> {
+    let mut member = archive
+        .by_name(&format!("{name}.npy"))
+        .map_err(|error| bad_file(format!("the array `{name}` cannot be opened: {error}")))?;
     let size = member.size();
-    Array::open(&mut member as &mut dyn Read, size).and_then(read).map_err(|error| InputError { detail: format!("array `{name}`: {}", error.detail), ..error })
+    Array::open(&mut member as &mut dyn Read, size)
+        .and_then(read)
+        .map_err(|error| InputError { detail: format!("array `{name}`: {}", error.detail), ..error })
 }
 
 fn numbers<T: Number>(archive: &mut Archive, name: &str) -> Result<Vec<T>, InputError> {
@@ -60,10 +68,14 @@ pub(super) fn read_matrix(path: &Path, limits: &Limits) -> Result<Matrix, InputE
         return with_array(&mut archive, only, |array| array.matrix(limits));
     }
     if !has("format") || !has("shape") {
-        return Err(bad_file(format!("the archive holds the arrays {names:?}, not a sparse matrix; write it with scipy.sparse.save_npz")));
+        return Err(bad_file(format!(
+            "the archive holds the arrays {names:?}, not a sparse matrix; write it with scipy.sparse.save_npz"
+        )));
     }
     let format = with_array(&mut archive, "format", |array| array.word())?;
-    let &[rows, columns] = numbers::<usize>(&mut archive, "shape")?.as_slice() else { return Err(bad_file("`shape` must hold two numbers")) };
+    let &[rows, columns] = numbers::<usize>(&mut archive, "shape")?.as_slice() else {
+        return Err(bad_file("`shape` must hold two numbers"));
+    };
     let nonzeros = with_array(&mut archive, "data", |array| Ok(array.count()))?;
     let shape = limits.check_matrix(rows as u64, columns as u64, nonzeros)?;
     let read_indices = |archive: &mut Archive| match format.as_str() {
@@ -76,7 +88,10 @@ pub(super) fn read_matrix(path: &Path, limits: &Limits) -> Result<Matrix, InputE
         other => Err(bad_file(format!("the sparse format `{other}` is not supported; convert it with .tocsr()"))),
     };
     // Unpacking takes most of the time, and the arrays unpack independently.
-    let (indices, values) = rayon::join(|| read_indices(&mut archive), || with_array(&mut open(path, limits)?, "data", |array| array.values()));
+    let (indices, values) = rayon::join(
+        || read_indices(&mut archive),
+        || with_array(&mut open(path, limits)?, "data", |array| array.values()),
+    );
     let ((starts, inner, rows), values) = (indices?, values?);
     match format.as_str() {
         "csr" => sparse::compressed(shape, Major::Rows, starts, inner, values),
@@ -89,7 +104,9 @@ pub(super) fn read_matrix(path: &Path, limits: &Limits) -> Result<Matrix, InputE
 pub fn write_matrix(path: &Path, matrix: &Matrix) -> std::io::Result<()> {
     fn write<T: npyz::AutoSerialize + Copy>(path: &Path, csr: &Csr<T>) -> std::io::Result<()> {
         let mut zip = zip::ZipWriter::new(File::create(path)?);
-        let options = zip::write::SimpleFileOptions::default().compression_method(zip::CompressionMethod::Stored).large_file(csr.nnz() >= 1 << 28);
+        let options = zip::write::SimpleFileOptions::default()
+            .compression_method(zip::CompressionMethod::Stored)
+            .large_file(csr.nnz() >= 1 << 28);
         let mut member = |name: &str, write: &dyn Fn(&mut dyn Write) -> std::io::Result<()>| {
             zip.start_file(format!("{name}.npy"), options)?;
             let mut buffered = std::io::BufWriter::with_capacity(1 << 16, &mut zip);

@@ -69,7 +69,9 @@ pub(super) fn extend<T: Number>(out: &mut Vec<T>, values: impl Iterator<Item = f
 
 pub(super) fn reserve<T>(count: usize) -> Result<Vec<T>, InputError> {
     let mut numbers = Vec::new();
-    numbers.try_reserve_exact(count).map_err(|_| InputError::new(Code::TooLarge, "", format!("there is not enough memory for {count} numbers")))?;
+    numbers
+        .try_reserve_exact(count)
+        .map_err(|_| InputError::new(Code::TooLarge, "", format!("there is not enough memory for {count} numbers")))?;
     Ok(numbers)
 }
 
@@ -112,7 +114,12 @@ impl Encoding {
                 (Kind::Unsigned, 2) => decode!(u16),
                 (Kind::Unsigned, 4) => decode!(u32),
                 (Kind::Unsigned, 8) => decode!(u64),
-                _ => return Err(bad_file(format!("{}-bit numbers of this kind are not supported; save float32 or float64", 8 * self.bytes))),
+                _ => {
+                    return Err(bad_file(format!(
+                        "{}-bit numbers of this kind are not supported; save float32 or float64",
+                        8 * self.bytes
+                    )));
+                }
             }
         }
         Ok(out)

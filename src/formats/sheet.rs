@@ -34,26 +34,37 @@ impl Row<'_> {
 }
 
 pub(super) fn is_number(cell: &str) -> bool {
-    cell.starts_with(|c: char| c.is_ascii_digit() || "+-.,".contains(c)) && cell.replace([',', '.'], "").parse::<f64>().is_ok()
+    cell.starts_with(|c: char| c.is_ascii_digit() || "+-.,".contains(c))
+        && cell.replace([',', '.'], "").parse::<f64>().is_ok()
 }
 
 impl<'a> Sheet<'a> {
     pub fn new(text: &'a str) -> Self {
         // The last lines are data, whereas the first may be a title with any punctuation.
-        let last: Vec<&str> = text.rsplit(['\n', '\r']).filter(|line| line.contains(char::is_alphanumeric)).take(40).collect();
-        let unquoted = |line: &str, separator: char| line.split('"').step_by(2).any(|part| part.trim_matches(' ').contains(separator));
+        let last: Vec<&str> =
+            text.rsplit(['\n', '\r']).filter(|line| line.contains(char::is_alphanumeric)).take(40).collect();
+        let unquoted = |line: &str, separator: char| {
+            line.split('"').step_by(2).any(|part| part.trim_matches(' ').contains(separator))
+        };
         let lines_with = |separator: char| last.iter().filter(|line| unquoted(line, separator)).count();
-        let separator = ['\t', ';', '|', ',', ' '].into_iter().find(|&separator| 2 * lines_with(separator) > last.len());
+        let separator =
+            ['\t', ';', '|', ',', ' '].into_iter().find(|&separator| 2 * lines_with(separator) > last.len());
         Self { text, separator: separator.unwrap_or(',') as u8, decimal_mark: Cell::new(None) }
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(Row) -> Result<(), InputError>) -> Result<(), InputError> {
-        let mut reader = csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(self.separator).from_reader(self.text.as_bytes());
+        let mut reader = csv::ReaderBuilder::new()
+            .has_headers(false)
+            .flexible(true)
+            .delimiter(self.separator)
+            .from_reader(self.text.as_bytes());
         let mut record = csv::StringRecord::new();
         while reader.read_record(&mut record).map_err(|error| bad_file(format!("not valid CSV: {error}")))? {
             let trimmed = record.iter().map(|cell| cell.trim().trim_matches('"').trim());
             let mut cells: Vec<&str> = trimmed.filter(|cell| self.separator != b' ' || !cell.is_empty()).collect();
-            cells.truncate(cells.iter().rposition(|cell| !cell.is_empty() && *cell != "\x1a").map_or(0, |last| last + 1));
+            cells.truncate(
+                cells.iter().rposition(|cell| !cell.is_empty() && *cell != "\x1a").map_or(0, |last| last + 1),
+            );
             if cells.first().is_some_and(|first| !first.starts_with("sep=")) {
                 visit(Row { line: record.position().map_or(0, csv::Position::line), cells: &cells })?;
             }
@@ -65,12 +76,17 @@ impl<'a> Sheet<'a> {
         let cell = row.cell(column);
         let mark = cell.chars().find(|c| matches!(c, '.' | ','));
         if mark.is_some() && self.decimal_mark.replace(mark).is_some_and(|earlier| Some(earlier) != mark) {
-            return Err(row.error(format!("`{}` has another decimal mark than earlier numbers; save them without thousands separators", excerpt(cell))));
+            return Err(row.error(format!(
+                "`{}` has another decimal mark than earlier numbers; save them without thousands separators",
+                excerpt(cell)
+            )));
         }
         let parsed = if mark == Some(',') { cell.replace(',', ".").parse() } else { cell.parse::<f64>() };
         match parsed {
             Ok(number) if number.is_finite() => Ok(number),
-            Ok(_) => Err(InputError { code: Code::NotFinite, ..row.error(format!("`{}` is not finite", excerpt(cell))) }),
+            Ok(_) => {
+                Err(InputError { code: Code::NotFinite, ..row.error(format!("`{}` is not finite", excerpt(cell))) })
+            }
             Err(_) => Err(row.error(format!("column {} is `{}`, which is not a number", column + 1, excerpt(cell)))),
         }
     }
@@ -81,10 +97,16 @@ impl<'a> Sheet<'a> {
             return Ok(index);
         }
         if cell.split_once(['.', ',']).is_some_and(|(whole, part)| part == "000" && whole.len() <= 3 && whole != "0") {
-            return Err(row.error(format!("`{cell}` could be thousands or have decimals; save indices as plain whole numbers")));
+            return Err(
+                row.error(format!("`{cell}` could be thousands or have decimals; save indices as plain whole numbers"))
+            );
         }
         let number = self.number(row, column)?;
-        if f64::from(number as u32) == number { Ok(number as u32) } else { Err(super::numbers::not_an_index(number, format!("line {}, column {}", row.line, column + 1))) }
+        if f64::from(number as u32) == number {
+            Ok(number as u32)
+        } else {
+            Err(super::numbers::not_an_index(number, format!("line {}, column {}", row.line, column + 1)))
+        }
     }
 }
 

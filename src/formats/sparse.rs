@@ -30,7 +30,11 @@ impl Values {
     /// Widens to f64 at the first value that f32 cannot hold.
     pub fn extend(&mut self, more: &[f64]) {
         match self {
-            Self::Single(values) if more.iter().fold(true, |exact, &value| exact & (f64::from(value as f32) == value)) => values.extend(more.iter().map(|&value| value as f32)),
+            Self::Single(values)
+                if more.iter().fold(true, |exact, &value| exact & (f64::from(value as f32) == value)) =>
+            {
+                values.extend(more.iter().map(|&value| value as f32))
+            }
             Self::Single(narrow) => {
                 let mut wide = Vec::with_capacity(narrow.capacity());
                 wide.extend(narrow.iter().map(|&value| f64::from(value)).chain(more.iter().copied()));
@@ -45,11 +49,19 @@ impl Values {
 pub(super) fn side_by_side(beams: Vec<Matrix>, rows: usize, limits: &super::Limits) -> Result<Matrix, InputError> {
     let height = if rows == 0 { beams[0].rows() } else { rows };
     if let Some(odd) = beams.iter().find(|beam| rows == 0 && beam.rows() != height) {
-        return Err(InputError::new(Code::ShapeMismatch, "", format!("one beam's matrix has {height} rows, and another's {}", odd.rows())));
+        return Err(InputError::new(
+            Code::ShapeMismatch,
+            "",
+            format!("one beam's matrix has {height} rows, and another's {}", odd.rows()),
+        ));
     }
     let total = |size: fn(&Matrix) -> usize| beams.iter().map(size).sum::<usize>();
     let shape = limits.check_matrix(height as u64, total(Matrix::columns) as u64, total(Matrix::nonzeros) as u64)?;
-    let (mut starts, mut indices, mut values) = (vec![0], Vec::with_capacity(total(Matrix::nonzeros)), Values::Single(Vec::with_capacity(total(Matrix::nonzeros))));
+    let (mut starts, mut indices, mut values) = (
+        vec![0],
+        Vec::with_capacity(total(Matrix::nonzeros)),
+        Values::Single(Vec::with_capacity(total(Matrix::nonzeros))),
+    );
     let mut line = Vec::new();
     for row in 0..height {
         let mut first = 0;
@@ -69,14 +81,26 @@ pub(super) fn side_by_side(beams: Vec<Matrix>, rows: usize, limits: &super::Limi
     compressed(shape, Major::Rows, starts, indices, values)
 }
 
-pub(super) fn compressed(shape: (usize, usize), major: Major, starts: Vec<usize>, indices: Vec<u32>, values: Values) -> Result<Matrix, InputError> {
+pub(super) fn compressed(
+    shape: (usize, usize),
+    major: Major,
+    starts: Vec<usize>,
+    indices: Vec<u32>,
+    values: Values,
+) -> Result<Matrix, InputError> {
     match values {
         Values::Single(values) => assemble(shape, major, starts, indices, values, Repeats::Add).map(Matrix::Single),
         Values::Double(values) => assemble(shape, major, starts, indices, values, Repeats::Add).map(Matrix::Double),
     }
 }
 
-pub(super) fn triplets(shape: (usize, usize), rows: Vec<u32>, columns: Vec<u32>, values: Values, repeats: Repeats) -> Result<Matrix, InputError> {
+pub(super) fn triplets(
+    shape: (usize, usize),
+    rows: Vec<u32>,
+    columns: Vec<u32>,
+    values: Values,
+    repeats: Repeats,
+) -> Result<Matrix, InputError> {
     match values {
         Values::Single(values) => by_row(shape, rows, columns, values, repeats).map(Matrix::Single),
         Values::Double(values) => by_row(shape, rows, columns, values, repeats).map(Matrix::Double),
@@ -84,7 +108,12 @@ pub(super) fn triplets(shape: (usize, usize), rows: Vec<u32>, columns: Vec<u32>,
 }
 
 /// From dense lines, each a row or each a column, read one at a time.
-pub(super) fn dense(shape: (usize, usize), major: Major, most_nonzeros: u64, mut line: impl FnMut(usize) -> Result<Vec<f64>, InputError>) -> Result<Matrix, InputError> {
+pub(super) fn dense(
+    shape: (usize, usize),
+    major: Major,
+    most_nonzeros: u64,
+    mut line: impl FnMut(usize) -> Result<Vec<f64>, InputError>,
+) -> Result<Matrix, InputError> {
     let (lines, length) = if major == Major::Rows { shape } else { (shape.1, shape.0) };
     let (mut starts, mut indices, mut values) = (vec![0], Vec::new(), Values::Single(Vec::new()));
     for _ in 0..lines {
@@ -99,12 +128,27 @@ pub(super) fn dense(shape: (usize, usize), major: Major, most_nonzeros: u64, mut
 }
 
 fn out_of_range(what: &str, index: u32, count: usize) -> InputError {
-    InputError::new(Code::IndexOutOfRange, "", format!("an entry has the 0-based {what} index {index}, but the matrix has {count} {what}s"))
+    InputError::new(
+        Code::IndexOutOfRange,
+        "",
+        format!("an entry has the 0-based {what} index {index}, but the matrix has {count} {what}s"),
+    )
 }
 
-fn by_row<T: Real>(shape: (usize, usize), rows: Vec<u32>, mut columns: Vec<u32>, mut values: Vec<T>, repeats: Repeats) -> Result<Csr<T>, InputError> {
+fn by_row<T: Real>(
+    shape: (usize, usize),
+    rows: Vec<u32>,
+    mut columns: Vec<u32>,
+    mut values: Vec<T>,
+    repeats: Repeats,
+) -> Result<Csr<T>, InputError> {
     if rows.len() != values.len() || columns.len() != values.len() {
-        let detail = format!("there are {} row indices, {} column indices and {} values", rows.len(), columns.len(), values.len());
+        let detail = format!(
+            "there are {} row indices, {} column indices and {} values",
+            rows.len(),
+            columns.len(),
+            values.len()
+        );
         return Err(InputError::new(Code::ShapeMismatch, "", detail));
     }
     let mut starts = vec![0; shape.0 + 2];
@@ -131,34 +175,64 @@ fn sorted_by_row<T: Copy + Default>(rows: &[u32], items: Vec<T>, starts: &[usize
     sorted
 }
 
-fn assemble<T: Real>(shape: (usize, usize), major: Major, mut starts: Vec<usize>, mut indices: Vec<u32>, mut values: Vec<T>, repeats: Repeats) -> Result<Csr<T>, InputError> {
+fn assemble<T: Real>(
+    shape: (usize, usize),
+    major: Major,
+    mut starts: Vec<usize>,
+    mut indices: Vec<u32>,
+    mut values: Vec<T>,
+    repeats: Repeats,
+) -> Result<Csr<T>, InputError> {
     let ((outer, inner), (outer_name, inner_name)) = match major {
         Major::Rows => (shape, ("row", "column")),
         Major::Columns => ((shape.1, shape.0), ("column", "row")),
     };
     let mismatch = |detail: String| Err(InputError::new(Code::ShapeMismatch, "", detail));
     if starts.len() != outer + 1 {
-        return mismatch(format!("the shape is {} × {}, but there are {} {outer_name} pointers, not {}", shape.0, shape.1, starts.len(), outer + 1));
+        return mismatch(format!(
+            "the shape is {} × {}, but there are {} {outer_name} pointers, not {}",
+            shape.0,
+            shape.1,
+            starts.len(),
+            outer + 1
+        ));
     }
     if starts[0] != 0 || !starts.is_sorted() {
         return Err(bad_file(format!("the {outer_name} pointers must start at 0 and never fall")));
     }
     if starts[outer] != indices.len() || indices.len() != values.len() {
-        return mismatch(format!("the pointers count {} entries, but there are {} indices and {} values", starts[outer], indices.len(), values.len()));
+        return mismatch(format!(
+            "the pointers count {} entries, but there are {} indices and {} values",
+            starts[outer],
+            indices.len(),
+            values.len()
+        ));
     }
     if let Some(largest) = indices.iter().copied().max().filter(|&largest| largest as usize >= inner) {
         return Err(out_of_range(inner_name, largest, inner));
     }
-    let place = |line: usize, index: u32| if major == Major::Rows { format!("row {line}, column {index}") } else { format!("row {index}, column {line}") };
+    let place = |line: usize, index: u32| {
+        if major == Major::Rows { format!("row {line}, column {index}") } else { format!("row {index}, column {line}") }
+    };
     if let Some(at) = values.iter().position(|value| value.to_f64().is_nan() || value.to_f64().abs() > LARGEST_ENTRY) {
-        let (value, place) = (values[at].to_f64(), place(starts.partition_point(|&start| start <= at) - 1, indices[at]));
-        let what = if value.is_nan() { "NaN".into() } else if value.is_infinite() { "infinite".into() } else { format!("{value:e}, too large to be a dose") };
+        let (value, place) =
+            (values[at].to_f64(), place(starts.partition_point(|&start| start <= at) - 1, indices[at]));
+        let what = if value.is_nan() {
+            "NaN".into()
+        } else if value.is_infinite() {
+            "infinite".into()
+        } else {
+            format!("{value:e}, too large to be a dose")
+        };
         return Err(InputError::new(Code::NotFinite, "", format!("the matrix entry at {place} (0-based) is {what}")));
     }
     if !starts.windows(2).all(|ends| indices[ends[0]..ends[1]].is_sorted_by(|a, b| a < b)) {
         let repeated = sort_and_merge(&mut starts, &mut indices, &mut values);
         if let Some((line, index)) = repeated.filter(|_| repeats == Repeats::Refuse) {
-            let detail = format!("the entry at {} (0-based) is repeated, and it is not clear whether to add the values or keep one; list it once", place(line, index));
+            let detail = format!(
+                "the entry at {} (0-based) is repeated, and it is not clear whether to add the values or keep one; list it once",
+                place(line, index)
+            );
             return Err(bad_file(detail));
         }
     }

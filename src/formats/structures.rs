@@ -34,13 +34,17 @@ impl Listings {
 
     fn set_base(&mut self, base: f64) -> Result<(), InputError> {
         self.base = Some(base as u32).filter(|_| base == 0.0 || base == 1.0);
-        self.base.map(drop).ok_or_else(|| InputError::invalid("/index_base", format!("`index_base` is {base}, but must be 0 or 1")))
+        self.base
+            .map(drop)
+            .ok_or_else(|| InputError::invalid("/index_base", format!("`index_base` is {base}, but must be 0 or 1")))
     }
 
     /// The fewest rows that a matrix needs for these.
     pub fn least_rows(&self, base: u32) -> usize {
         let rows = |listing: &Listing| match listing.numbers.iter().max() {
-            Some(&largest) if largest > 1 || (!listing.is_mask && listing.numbers.len() <= 2) => largest as usize + 1 - (base as usize).min(largest as usize),
+            Some(&largest) if largest > 1 || (!listing.is_mask && listing.numbers.len() <= 2) => {
+                largest as usize + 1 - (base as usize).min(largest as usize)
+            }
             _ => listing.numbers.len(),
         };
         self.listings.iter().map(rows).max().unwrap_or(0)
@@ -50,7 +54,9 @@ impl Listings {
         let mut structures = Structures::new();
         for Listing { name, numbers, is_mask } in self.listings {
             let is_binary = numbers.iter().all(|&number| number <= 1);
-            let fault = |code, detail: String| Err(InputError::new(code, "", format!("structure `{name}` {detail}")).under(&name));
+            let fault = |code, detail: String| {
+                Err(InputError::new(code, "", format!("structure `{name}` {detail}")).under(&name))
+            };
             // Three or more 0s and 1s would repeat as indices, so they can only be meant as a mask.
             let rows = if is_mask || (is_binary && numbers.len() > 2) {
                 if !is_binary {
@@ -58,13 +64,24 @@ impl Listings {
                 }
                 if numbers.len() != voxels {
                     let hint = if numbers.len() == beamlets { "; the matrix may be transposed" } else { "" };
-                    return fault(Code::ShapeMismatch, format!("is a mask of {} voxels, but the matrix has {voxels} rows{hint}", numbers.len()));
+                    return fault(
+                        Code::ShapeMismatch,
+                        format!("is a mask of {} voxels, but the matrix has {voxels} rows{hint}", numbers.len()),
+                    );
                 }
                 (0..).zip(numbers).filter(|entry| entry.1 == 1).map(|entry| entry.0).collect()
             } else if base == 1 && numbers.contains(&0) {
-                return fault(Code::IndexOutOfRange, "has index 0, but `index_base` is 1; the indices may be 0-based".into());
+                return fault(
+                    Code::IndexOutOfRange,
+                    "has index 0, but `index_base` is 1; the indices may be 0-based".into(),
+                );
             } else if let Some(index) = numbers.iter().find(|&&index| base == 1 && index as usize > voxels) {
-                return fault(Code::IndexOutOfRange, format!("has index {index}, but the matrix has {voxels} rows. The indices may come from the CT grid"));
+                return fault(
+                    Code::IndexOutOfRange,
+                    format!(
+                        "has index {index}, but the matrix has {voxels} rows. The indices may come from the CT grid"
+                    ),
+                );
             } else {
                 numbers.into_iter().map(|number| number - base).collect()
             };
@@ -115,20 +132,33 @@ pub(super) fn read_json(text: &str) -> Result<Listings, InputError> {
 }
 
 fn read_member(listings: &mut Listings, name: &str, value: &RawValue) -> Result<(), InputError> {
-    let wrong = || InputError::invalid("", format!("structure `{name}` must be a list of rows, a list of booleans, or an object with `indices` or `mask`")).under(name);
-    let (list, mut is_mask) = match serde_json::from_str::<Members>(value.get()).as_ref().map(|members| &members.0[..]) {
+    let wrong = || {
+        InputError::invalid(
+            "",
+            format!(
+                "structure `{name}` must be a list of rows, a list of booleans, or an object with `indices` or `mask`"
+            ),
+        )
+        .under(name)
+    };
+    let (list, mut is_mask) = match serde_json::from_str::<Members>(value.get()).as_ref().map(|members| &members.0[..])
+    {
         Ok([(field, list)]) if ["indices", "rows", "mask"].contains(&field.as_str()) => (list.get(), field == "mask"),
         Ok(_) => return Err(wrong()),
         Err(_) => (value.get(), false),
     };
     // MATLAB's jsonencode writes a list of one as a bare number.
-    let items: Vec<&RawValue> = serde_json::from_str(list).or_else(|_| serde_json::from_str(list).map(|only| vec![only])).map_err(|_| wrong())?;
+    let items: Vec<&RawValue> = serde_json::from_str(list)
+        .or_else(|_| serde_json::from_str(list).map(|only| vec![only]))
+        .map_err(|_| wrong())?;
     let are_flags = items.first().is_some_and(|first| first.get().starts_with(['t', 'f']));
     is_mask |= are_flags;
     let number = |(place, item): (usize, &&RawValue)| match (item.get().parse::<f64>(), item.get().parse::<bool>()) {
         (_, Ok(flag)) if are_flags => Ok(flag.into()),
         (Ok(number), _) if f64::from(number as u32) == number && !are_flags => Ok(number as u32),
-        _ => Err(not_an_index(super::text::excerpt(item.get()), format!("entry {place} of structure `{name}`")).under(place).under(name)),
+        _ => Err(not_an_index(super::text::excerpt(item.get()), format!("entry {place} of structure `{name}`"))
+            .under(place)
+            .under(name)),
     };
     listings.push(name, items.iter().enumerate().map(number).collect::<Result<_, _>>()?, is_mask);
     Ok(())
@@ -140,7 +170,9 @@ pub(super) fn read_npz(path: &std::path::Path, limits: &Limits) -> Result<Listin
         let (is_mask, numbers) = npz::with_array(&mut archive, &name, |array| {
             Limits::check(array.count(), limits.rows, "rows", "rows")?;
             if array.is_fortran && array.shape.iter().filter(|&&length| length > 1).count() > 1 {
-                return Err(bad_file("the order of a Fortran-order mask's voxels is not clear; flatten it in the order of the matrix's rows"));
+                return Err(bad_file(
+                    "the order of a Fortran-order mask's voxels is not clear; flatten it in the order of the matrix's rows",
+                ));
             }
             Ok((array.type_char == TypeChar::Bool, array.numbers::<u32>()?))
         })?;
@@ -191,10 +223,12 @@ pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
             Layout::ByLine => filled.filter(|&column| column > 0).try_for_each(|column| add(row.cell(0), column)),
             Layout::ByColumn(names) => filled.try_for_each(|column| match names.get(column) {
                 // Row numbers, as pandas writes them or under a heading such as `voxel`.
-                Some(name) if column == 0 && (name.is_empty() || INDEX.contains(&key(name).as_str())) => match sheet.index(&row, 0)? {
-                    index if index + 1 == lines || index == lines => Ok(()),
-                    _ => Err(row.error("a table of masks must list every voxel, in order")),
-                },
+                Some(name) if column == 0 && (name.is_empty() || INDEX.contains(&key(name).as_str())) => {
+                    match sheet.index(&row, 0)? {
+                        index if index + 1 == lines || index == lines => Ok(()),
+                        _ => Err(row.error("a table of masks must list every voxel, in order")),
+                    }
+                }
                 name => add(name.map_or("", String::as_str), column),
             }),
         }
@@ -205,7 +239,9 @@ pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
     let mut spellings = HashMap::new();
     for name in listings.listings.iter().map(|listing| &listing.name) {
         if let Some(other) = spellings.insert(name.to_lowercase(), name) {
-            return Err(bad_file(format!("`{other}` and `{name}` differ only in letter case; spell one structure one way")));
+            return Err(bad_file(format!(
+                "`{other}` and `{name}` differ only in letter case; spell one structure one way"
+            )));
         }
     }
     Ok(listings)
@@ -218,13 +254,20 @@ fn find_layout(sheet: &Sheet, listings: &mut Listings) -> Result<(Layout, u64), 
     sheet.for_each(|row: Row| {
         if let Some(base) = stated_base(&row)? {
             listings.base = Some(base);
-        } else if let Some((name, index)) = (named.is_none() && row.line < 100).then(|| row.column(NAME).zip(row.column(INDEX))).flatten() {
-            named = Some((if row.cells.len() == 2 && name == 0 { Layout::ByLine } else { Layout::Pairs(name, index) }, row.line));
+        } else if let Some((name, index)) =
+            (named.is_none() && row.line < 100).then(|| row.column(NAME).zip(row.column(INDEX))).flatten()
+        {
+            named = Some((
+                if row.cells.len() == 2 && name == 0 { Layout::ByLine } else { Layout::Pairs(name, index) },
+                row.line,
+            ));
         } else if guessed.is_none() && !row.cells.iter().any(is_datum) {
             last_text = (row.cells.iter().map(|&cell| cell.to_owned()).collect(), row.line);
         } else if guessed.is_none() {
             let layout = match row.cells {
-                cells if cells.iter().all(|cell| cell.is_empty() || is_datum(cell)) => Layout::ByColumn(last_text.0.clone()),
+                cells if cells.iter().all(|cell| cell.is_empty() || is_datum(cell)) => {
+                    Layout::ByColumn(last_text.0.clone())
+                }
                 [index, _] if is_number(index) => Layout::Pairs(1, 0),
                 _ => Layout::ByLine,
             };
@@ -233,8 +276,14 @@ fn find_layout(sheet: &Sheet, listings: &mut Listings) -> Result<(Layout, u64), 
         Ok(())
     })?;
     if let Some((Layout::ByColumn(names), _)) = guessed.as_ref().filter(|_| named.is_none()) {
-        let repeated = names.iter().enumerate().take(1000).find(|(place, name)| !name.is_empty() && names[..*place].contains(name));
+        let repeated = names
+            .iter()
+            .enumerate()
+            .take(1000)
+            .find(|(place, name)| !name.is_empty() && names[..*place].contains(name));
         repeated.map_or(Ok(()), |(_, name)| Err(bad_file(format!("structure `{name}` has two columns"))))?;
     }
-    named.or(guessed).ok_or_else(|| bad_file("the file holds no structures; expected JSON, .npz, or CSV with the columns `structure` and `voxel`"))
+    named.or(guessed).ok_or_else(|| {
+        bad_file("the file holds no structures; expected JSON, .npz, or CSV with the columns `structure` and `voxel`")
+    })
 }

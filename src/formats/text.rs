@@ -15,13 +15,17 @@ pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, InputError> {
     let text = match (marked, std::str::from_utf8(bytes)) {
         (Some((encoding, mark)), _) => {
             let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-            text.ok_or_else(|| bad_file(format!("the file starts as {} but is not valid; it may be cut off", encoding.name())))?
+            text.ok_or_else(|| {
+                bad_file(format!("the file starts as {} but is not valid; it may be cut off", encoding.name()))
+            })?
         }
         (None, Ok(text)) => text.into(),
         (None, Err(_)) => WINDOWS_1252.decode_without_bom_handling(bytes).0,
     };
     if text.contains('\0') {
-        return Err(bad_file("the file is neither text (UTF-8, UTF-16 or Windows-1252) nor a binary format that isodose reads"));
+        return Err(bad_file(
+            "the file is neither text (UTF-8, UTF-16 or Windows-1252) nor a binary format that isodose reads",
+        ));
     }
     Ok(text)
 }

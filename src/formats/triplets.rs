@@ -8,7 +8,20 @@ use crate::plan::{Code, InputError, parse_json};
 use serde::Deserialize;
 
 const ROW: &[&str] = &["row", "rows", "voxel", "voxels", "i", "voxelindex", "rowindex", "voxelid"];
-const COLUMN: &[&str] = &["column", "columns", "col", "cols", "beamlet", "beamlets", "bixel", "spot", "j", "beamletindex", "columnindex", "beamletid"];
+const COLUMN: &[&str] = &[
+    "column",
+    "columns",
+    "col",
+    "cols",
+    "beamlet",
+    "beamlets",
+    "bixel",
+    "spot",
+    "j",
+    "beamletindex",
+    "columnindex",
+    "beamletid",
+];
 const VALUE: &[&str] = &["value", "values", "val", "v", "dose", "dosegy", "data", "dij", "d"];
 
 /// The least shape that the other files need. Triplets state none, so theirs grows to it.
@@ -27,10 +40,16 @@ pub(super) fn read_csv(text: &str, mut base: u32, least: LeastShape, limits: &Li
             return Ok(());
         }
         if row.cells.len() > width {
-            return Err(row.error(format!("there are {} cells, not {width}; a matrix in CSV has one voxel, beamlet and value a line", row.cells.len())));
+            return Err(row.error(format!(
+                "there are {} cells, not {width}; a matrix in CSV has one voxel, beamlet and value a line",
+                row.cells.len()
+            )));
         }
         let index = |column: usize| {
-            let zero = || InputError { code: Code::IndexOutOfRange, ..row.error("the index 0 cannot occur with `index_base` 1") };
+            let zero = || InputError {
+                code: Code::IndexOutOfRange,
+                ..row.error("the index 0 cannot occur with `index_base` 1")
+            };
             sheet.index(&row, column)?.checked_sub(base).ok_or_else(zero)
         };
         rows.push(index(places[0])?);
@@ -40,7 +59,9 @@ pub(super) fn read_csv(text: &str, mut base: u32, least: LeastShape, limits: &Li
     })?;
     let size = |indices: &[u32], least: usize| Some((u64::from(*indices.iter().max()?) + 1).max(least as u64));
     let (Some(height), Some(breadth)) = (size(&rows, least.0), size(&columns, least.1)) else {
-        return Err(bad_file("the file holds no matrix; expected SciPy .npz, .npy, MATLAB .mat, Matrix Market, JSON, or lines of voxel, beamlet, value"));
+        return Err(bad_file(
+            "the file holds no matrix; expected SciPy .npz, .npy, MATLAB .mat, Matrix Market, JSON, or lines of voxel, beamlet, value",
+        ));
     };
     sparse::triplets(limits.check_matrix(height, breadth, 0)?, rows, columns, values, Repeats::Refuse)
 }
@@ -49,7 +70,10 @@ pub(super) fn read_csv(text: &str, mut base: u32, least: LeastShape, limits: &Li
 fn heading(row: &Row) -> Result<Option<[usize; 3]>, InputError> {
     match [ROW, COLUMN, VALUE].map(|names| row.column(names)) {
         [Some(voxel), Some(beamlet), Some(value)] => Ok(Some([voxel, beamlet, value])),
-        found if row.cells.len() == 3 && found.iter().enumerate().any(|(usual, found)| found.is_some_and(|found| found != usual)) => {
+        found
+            if row.cells.len() == 3
+                && found.iter().enumerate().any(|(usual, found)| found.is_some_and(|found| found != usual)) =>
+        {
             Err(row.error("the headings are not clear; name the columns `voxel`, `beamlet` and `value`"))
         }
         _ => Ok(None),
@@ -74,15 +98,27 @@ pub(super) fn read_json(text: &str, base: u32, limits: &Limits) -> Result<Matrix
         let Entries { shape, rows, columns, values } = parse_json(text)?;
         let indices = |field: &str, numbers: Vec<f64>| {
             let mut indices = Vec::new();
-            super::numbers::extend(&mut indices, numbers.iter().map(|number| number - f64::from(base))).map(|()| indices).map_err(|error| error.under(field))
+            super::numbers::extend(&mut indices, numbers.iter().map(|number| number - f64::from(base)))
+                .map(|()| indices)
+                .map_err(|error| error.under(field))
         };
         let shape = limits.check_matrix(shape[0], shape[1], values.len() as u64)?;
-        return sparse::triplets(shape, indices("rows", rows)?, indices("columns", columns)?, Values::Double(values), Repeats::Add);
+        return sparse::triplets(
+            shape,
+            indices("rows", rows)?,
+            indices("columns", columns)?,
+            Values::Double(values),
+            Repeats::Add,
+        );
     }
     let rows: Vec<Vec<f64>> = crate::plan::parse_json_value(text)?;
     let width = rows.first().map_or(0, Vec::len);
     if let Some(odd) = rows.iter().position(|row| row.len() != width) {
-        return Err(InputError::new(Code::ShapeMismatch, format!("/{odd}"), format!("row {odd} has {} values, but row 0 has {width}", rows[odd].len())));
+        return Err(InputError::new(
+            Code::ShapeMismatch,
+            format!("/{odd}"),
+            format!("row {odd} has {} values, but row 0 has {width}", rows[odd].len()),
+        ));
     }
     let (shape, mut rows) = (limits.check_matrix(rows.len() as u64, width as u64, 0)?, rows.into_iter());
     sparse::dense(shape, Major::Rows, limits.nonzeros, |_| Ok(rows.next().unwrap_or_default()))

@@ -6,6 +6,7 @@ use crate::plan::InputError;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+pub(super) const UNEXPECTED: &str = "the file is damaged in a way that its reader did not expect";
 const MOST_FILES: usize = 5000;
 const HDF5: &[u8] = b"\x89HDF\r\n\x1a\n";
 
@@ -40,7 +41,7 @@ impl File {
     /// Reads it. Some parsers are not ours, and a damaged file must not make a request panic.
     pub fn with<T>(&self, read: impl FnOnce() -> Result<T, InputError>) -> Result<T, InputError> {
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
-        outcome.unwrap_or_else(|_| Err(bad_file("the file is damaged in a way that its reader did not expect"))).map_err(|error| self.blame(error))
+        outcome.unwrap_or_else(|_| Err(bad_file(UNEXPECTED))).map_err(|error| self.blame(error))
     }
 }
 
@@ -87,18 +88,32 @@ impl<'a> Unpacker<'a> {
 
     pub fn add(&mut self, part: &Part) -> Result<(), InputError> {
         let name = part.name.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
-        let role = if ["case", "file", "dij", "cst"].contains(&part.field.as_str()) { role_by_name(&name) } else { &part.field };
-        self.open(File { field: part.field.clone(), role: role.to_owned(), name, path: part.path.clone(), kind: Kind::Text }, 0)
+        let role = if ["case", "file", "dij", "cst"].contains(&part.field.as_str()) {
+            role_by_name(&name)
+        } else {
+            &part.field
+        };
+        self.open(
+            File { field: part.field.clone(), role: role.to_owned(), name, path: part.path.clone(), kind: Kind::Text },
+            0,
+        )
     }
 
     fn open(&mut self, file: File, depth: u32) -> Result<(), InputError> {
-        let file = File { kind: file.with(|| self.limits.check_nesting(depth).and_then(|()| sniff(&file.path, self.limits)))?, ..file };
+        let file = File {
+            kind: file.with(|| self.limits.check_nesting(depth).and_then(|()| sniff(&file.path, self.limits)))?,
+            ..file
+        };
         match file.kind {
             Kind::Gzip => {
-                let path = file.with(|| self.write(flate2::read::MultiGzDecoder::new(std::fs::File::open(&file.path).map_err(read_failed)?)))?;
+                let path = file.with(|| {
+                    self.write(flate2::read::MultiGzDecoder::new(std::fs::File::open(&file.path).map_err(read_failed)?))
+                })?;
                 self.open(File { path, name: file.name.trim_end_matches(".gz").to_owned(), ..file }, depth + 1)
             }
-            Kind::Zip => file.with(|| self.extract(&file))?.into_iter().try_for_each(|member| self.open(member, depth + 1)),
+            Kind::Zip => {
+                file.with(|| self.extract(&file))?.into_iter().try_for_each(|member| self.open(member, depth + 1))
+            }
             _ => {
                 self.files.push(file);
                 Ok(())
@@ -114,7 +129,12 @@ impl<'a> Unpacker<'a> {
             let name = member.name().map_err(failed)?.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
             // Folders, and the hidden files that macOS adds.
             if member.is_file() && member.size() > 0 && !name.starts_with('.') {
-                members.push(File { role: role_by_name(&name).to_owned(), name, path: self.write(member)?, ..file.clone() });
+                members.push(File {
+                    role: role_by_name(&name).to_owned(),
+                    name,
+                    path: self.write(member)?,
+                    ..file.clone()
+                });
             }
         }
         if let [only] = &mut members[..] {
@@ -127,13 +147,20 @@ impl<'a> Unpacker<'a> {
     fn write(&mut self, reader: impl Read) -> Result<PathBuf, InputError> {
         self.written_files += 1;
         if self.written_files > MOST_FILES {
-            return Err(InputError::new(crate::plan::Code::TooLarge, "", format!("the upload unpacks to over {MOST_FILES} files")));
+            return Err(InputError::new(
+                crate::plan::Code::TooLarge,
+                "",
+                format!("the upload unpacks to over {MOST_FILES} files"),
+            ));
         }
         let folder = match &self.folder {
             Some(folder) => folder,
             None => self.folder.insert(tempfile::tempdir_in(self.scratch).map_err(read_failed)?),
         };
-        let (path, room) = (folder.path().join(self.written_files.to_string()), self.limits.unpacked_bytes.saturating_sub(self.written_bytes));
+        let (path, room) = (
+            folder.path().join(self.written_files.to_string()),
+            self.limits.unpacked_bytes.saturating_sub(self.written_bytes),
+        );
         let mut out = std::io::BufWriter::with_capacity(1 << 20, std::fs::File::create(&path).map_err(read_failed)?);
         self.written_bytes += std::io::copy(&mut reader.take(room.saturating_add(1)), &mut out).map_err(read_failed)?;
         std::io::Write::flush(&mut out).map_err(read_failed)?;

@@ -3,7 +3,9 @@
 use super::mat::{self, Fields};
 use super::structures::{self, Listings};
 use super::unpack::{File, Kind, Unpacker, role_by_name};
-use super::{Limits, bad_file, cort, decode, matrad, matrix_market, npy, npz, portpy, read_failed, read_small_file, triplets};
+use super::{
+    Limits, bad_file, cort, decode, matrad, matrix_market, npy, npz, portpy, read_failed, read_small_file, triplets,
+};
 use crate::linalg::Matrix;
 use crate::plan::{Case, Code, Geometry, InputError, Model, Structures, nearest, parse_json};
 use std::path::{Path, PathBuf};
@@ -51,10 +53,20 @@ impl Upload {
         }
         for folder in [path.to_owned(), path.join("Beams")].into_iter().filter(|folder| folder.is_dir()) {
             for entry in std::fs::read_dir(folder).map_err(failed)? {
-                let (path, name) = entry.map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned())).map_err(failed)?;
+                let (path, name) = entry
+                    .map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))
+                    .map_err(failed)?;
                 let role = role_by_name(&name);
-                let is_of_a_case = role != "case" || cort::claims(&name) || portpy::claims(&name) || name.ends_with(".mat") || name.ends_with(".mat.gz");
-                upload.parts.extend((is_of_a_case && path.is_file() && !name.starts_with('.')).then(|| Part { field: role.into(), name, path }));
+                let is_of_a_case = role != "case"
+                    || cort::claims(&name)
+                    || portpy::claims(&name)
+                    || name.ends_with(".mat")
+                    || name.ends_with(".mat.gz");
+                upload.parts.extend((is_of_a_case && path.is_file() && !name.starts_with('.')).then(|| Part {
+                    field: role.into(),
+                    name,
+                    path,
+                }));
             }
         }
         upload.parts.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));
@@ -63,7 +75,11 @@ impl Upload {
 
     pub fn replace(&mut self, field: &str, path: &Path) {
         self.parts.retain(|part| part.field != field);
-        self.parts.push(Part { field: field.into(), name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(), path: path.into() });
+        self.parts.push(Part {
+            field: field.into(),
+            name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+            path: path.into(),
+        });
     }
 
     pub fn read(&self, limits: &Limits) -> Result<Case, InputError> {
@@ -71,28 +87,49 @@ impl Upload {
         for part in &self.parts {
             let is_named = cort::claims(&part.name) || portpy::claims(&part.name);
             if !FIELDS.contains(&part.field.as_str()) && !is_named {
-                let known = nearest(&part.field, FIELDS.into_iter().chain(["model", "goals", "case_id"])).unwrap_or_default();
-                return Err(InputError::new(Code::UnknownField, "", format!("unknown part `{}`; did you mean `{known}`?", part.field)).under(&part.field));
+                let known =
+                    nearest(&part.field, FIELDS.into_iter().chain(["model", "goals", "case_id"])).unwrap_or_default();
+                return Err(InputError::new(
+                    Code::UnknownField,
+                    "",
+                    format!("unknown part `{}`; did you mean `{known}`?", part.field),
+                )
+                .under(&part.field));
             }
             unpacker.add(part)?;
         }
         let (mut contents, files) = read_tool_files(std::mem::take(&mut unpacker.files), limits)?;
-        let geometry: Option<Geometry> = only(&files, "geometry")?.map(|file| with_text(file, limits, |text| parse_json(text))).transpose()?;
+        let geometry: Option<Geometry> =
+            only(&files, "geometry")?.map(|file| with_text(file, limits, |text| parse_json(text))).transpose()?;
         let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
         let base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
         if let Some(Geometry { grid, beamlets, voxel_volumes_cc, structure_volumes_cc }) = geometry {
             let own = &mut contents.geometry;
-            (own.grid, own.beamlets, own.voxel_volumes_cc) = (grid.or(own.grid.take()), beamlets.or(own.beamlets.take()), voxel_volumes_cc.or(own.voxel_volumes_cc.take()));
+            (own.grid, own.beamlets, own.voxel_volumes_cc) = (
+                grid.or(own.grid.take()),
+                beamlets.or(own.beamlets.take()),
+                voxel_volumes_cc.or(own.voxel_volumes_cc.take()),
+            );
             own.structure_volumes_cc.extend(structure_volumes_cc);
         }
 
         let listed_rows = listings.as_ref().map_or(0, |listings| listings.least_rows(base));
         let geometry = &contents.geometry;
-        let mut least = (geometry.grid.as_ref().map_or(listed_rows, |grid| grid.voxel_of_row.len()), geometry.beamlets.as_ref().map_or(0, |beamlets| beamlets.beam.len()));
+        let mut least = (
+            geometry.grid.as_ref().map_or(listed_rows, |grid| grid.voxel_of_row.len()),
+            geometry.beamlets.as_ref().map_or(0, |beamlets| beamlets.beam.len()),
+        );
         let nominal = only(&files, "dose")?;
         match (nominal, contents.matrices.is_empty()) {
-            (None, true) => return Err(InputError::missing("/dose", "the dose matrix is missing: send it as `dose`, or a matRad, CORT or PortPy patient")),
-            (Some(file), false) => return Err(file.blame(InputError::invalid("", "the other files already hold a dose matrix"))),
+            (None, true) => {
+                return Err(InputError::missing(
+                    "/dose",
+                    "the dose matrix is missing: send it as `dose`, or a matRad, CORT or PortPy patient",
+                ));
+            }
+            (Some(file), false) => {
+                return Err(file.blame(InputError::invalid("", "the other files already hold a dose matrix")));
+            }
             _ => {}
         }
         for file in nominal.into_iter().chain(files.iter().filter(|file| file.role == "scenario")) {
@@ -101,13 +138,23 @@ impl Upload {
         }
         if let Some(listings) = listings {
             let first = &contents.matrices[0];
-            let listed = listings.resolve(base, first.rows(), first.columns()).map_err(|error| error.under("structures"))?;
-            contents.geometry.structure_volumes_cc.retain(|name, _| !listed.contains_key(name) || contents.structures.is_none());
+            let listed =
+                listings.resolve(base, first.rows(), first.columns()).map_err(|error| error.under("structures"))?;
+            contents
+                .geometry
+                .structure_volumes_cc
+                .retain(|name, _| !listed.contains_key(name) || contents.structures.is_none());
             contents.structures.get_or_insert_default().extend(listed);
         }
         let Contents { matrices, structures, geometry, model, fractions, warnings } = contents;
-        let missing = || InputError::missing("/structures", "the structures are missing: send them as `structures`, or as matRad's `cst`");
-        let case = Case::new(matrices, structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?, geometry)?;
+        let missing = || {
+            InputError::missing(
+                "/structures",
+                "the structures are missing: send them as `structures`, or as matRad's `cst`",
+            )
+        };
+        let case =
+            Case::new(matrices, structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?, geometry)?;
         Ok(Case { model, fractions, warnings: [warnings, case.warnings.clone()].concat(), ..case })
     }
 }
@@ -123,7 +170,9 @@ fn only<'a>(files: &'a [File], role: &str) -> Result<Option<&'a File>, InputErro
 /// Reads what belongs to a PortPy, CORT or matRad patient, and returns the other files.
 fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<File>), InputError> {
     let is_portpy = portpy::is_patient(&files);
-    let (claimed, mut rest): (Vec<File>, Vec<File>) = files.into_iter().partition(|file| if is_portpy { portpy::claims(&file.name) } else { cort::claims(&file.name) });
+    let (claimed, mut rest): (Vec<File>, Vec<File>) = files
+        .into_iter()
+        .partition(|file| if is_portpy { portpy::claims(&file.name) } else { cort::claims(&file.name) });
     if !claimed.is_empty() {
         return Ok((if is_portpy { portpy::read(&claimed, limits) } else { cort::read(&claimed, limits) }?, rest));
     }
@@ -140,17 +189,29 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
     }
     let Some(first) = matlab.first() else {
         // A lone file of no stated role can only be the matrix.
-        if let [file] = &mut rest.iter_mut().filter(|file| ["case", "dose"].contains(&file.role.as_str())).collect::<Vec<_>>()[..] {
+        if let [file] =
+            &mut rest.iter_mut().filter(|file| ["case", "dose"].contains(&file.role.as_str())).collect::<Vec<_>>()[..]
+        {
             file.role = "dose".into();
         }
         return Ok((Contents::default(), rest));
     };
     let is_matrad = variables.contains_key("dij") || variables.contains_key("cst");
-    let contents = first.with(|| if is_matrad { matrad::read(variables) } else { Ok(Contents { matrices: vec![mat::only_matrix(variables, limits)?], ..Contents::default() }) })?;
+    let contents = first.with(|| {
+        if is_matrad {
+            matrad::read(variables)
+        } else {
+            Ok(Contents { matrices: vec![mat::only_matrix(variables, limits)?], ..Contents::default() })
+        }
+    })?;
     Ok((contents, rest))
 }
 
-fn with_text<T>(file: &File, limits: &Limits, read: impl FnOnce(&str) -> Result<T, InputError>) -> Result<T, InputError> {
+fn with_text<T>(
+    file: &File,
+    limits: &Limits,
+    read: impl FnOnce(&str) -> Result<T, InputError>,
+) -> Result<T, InputError> {
     file.with(|| read(&decode(&read_small_file(&file.path, limits)?)?))
 }
 
@@ -166,7 +227,13 @@ fn index_base(part: Option<&File>, listings: Option<&Listings>, limits: &Limits)
 fn read_structures(file: &File, limits: &Limits) -> Result<Listings, InputError> {
     match file.kind {
         Kind::Npz => file.with(|| structures::read_npz(&file.path, limits)),
-        _ => with_text(file, limits, |text| if text.trim_start().starts_with(['{', '[']) { structures::read_json(text) } else { structures::read_csv(text) }),
+        _ => with_text(file, limits, |text| {
+            if text.trim_start().starts_with(['{', '[']) {
+                structures::read_json(text)
+            } else {
+                structures::read_csv(text)
+            }
+        }),
     }
 }
 
@@ -175,7 +242,11 @@ fn read_matrix(file: &File, base: u32, least: triplets::LeastShape, limits: &Lim
     limits.check_unpacked(size)?;
     match file.kind {
         Kind::Npz => npz::read_matrix(&file.path, limits),
-        Kind::Npy => npy::Array::open(std::io::BufReader::with_capacity(1 << 16, std::fs::File::open(&file.path).map_err(read_failed)?), size)?.matrix(limits),
+        Kind::Npy => npy::Array::open(
+            std::io::BufReader::with_capacity(1 << 16, std::fs::File::open(&file.path).map_err(read_failed)?),
+            size,
+        )?
+        .matrix(limits),
         Kind::Mat5 | Kind::Hdf5 => mat::only_matrix(mat::read(file, limits)?, limits),
         Kind::Text | Kind::Gzip | Kind::Zip => {
             let bytes = std::fs::read(&file.path).map_err(read_failed)?;

@@ -40,7 +40,11 @@ impl From<InputError> for Failure {
 
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
-        if error.is_disk_full() { Self::new(Code::StorageFull, "the server's disk is full") } else { Self::internal(error) }
+        if error.is_disk_full() {
+            Self::new(Code::StorageFull, "the server's disk is full")
+        } else {
+            Self::internal(error)
+        }
     }
 }
 

@@ -35,8 +35,14 @@ impl Received {
     /// The same for the same files in any order, but for the order of scenarios.
     fn digest(&self) -> String {
         let line = |(index, part): (usize, &StoredPart)| {
-            let rank = self.parts[..index].iter().filter(|other| other.part == "scenario" && part.part == "scenario").count();
-            format!("{:?} {rank} {:?} {}\n", part.part, Some(&part.name).filter(|name| formats::name_matters(&part.part, name)), part.sha256)
+            let rank =
+                self.parts[..index].iter().filter(|other| other.part == "scenario" && part.part == "scenario").count();
+            format!(
+                "{:?} {rank} {:?} {}\n",
+                part.part,
+                Some(&part.name).filter(|name| formats::name_matters(&part.part, name)),
+                part.sha256
+            )
         };
         let mut lines: Vec<String> = self.parts.iter().enumerate().map(line).collect();
         lines.sort();
@@ -50,7 +56,11 @@ impl Service {
             return Ok(case);
         }
         let _turn = self.readers.acquire().await.map_err(Failure::internal)?;
-        let part = |(index, part): (usize, &StoredPart)| Part { field: part.part.clone(), name: part.name.clone(), path: folder.join(index.to_string()) };
+        let part = |(index, part): (usize, &StoredPart)| Part {
+            field: part.part.clone(),
+            name: part.name.clone(),
+            path: folder.join(index.to_string()),
+        };
         let upload = Upload { parts: parts.iter().enumerate().map(part).collect(), scratch: self.store.scratch() };
         let limits = self.settings.limits;
         match self.cache.get(digest) {
@@ -64,7 +74,13 @@ impl Service {
     }
 
     pub async fn load_case(&self, row: &CaseRow) -> Result<Arc<Case>, Failure> {
-        let case = self.read_case(&row.digest, &self.store.path(Folder::Cases, &row.id), &serde_json::from_str::<Vec<_>>(&row.parts)?).await?;
+        let case = self
+            .read_case(
+                &row.digest,
+                &self.store.path(Folder::Cases, &row.id),
+                &serde_json::from_str::<Vec<_>>(&row.parts)?,
+            )
+            .await?;
         self.cache.insert(&row.digest, case.clone());
         Ok(case)
     }
@@ -72,7 +88,10 @@ impl Service {
     async fn check_upload(&self, received: &Received) -> Result<(CaseRow, Arc<Case>), Failure> {
         let digest = received.digest();
         let case = self.read_case(&digest, received.files.path(), &received.parts).await?;
-        Ok((CaseRow::new(digest, serde_json::to_string(&received.parts)?, serde_json::to_string(&case.summary())?), case))
+        Ok((
+            CaseRow::new(digest, serde_json::to_string(&received.parts)?, serde_json::to_string(&case.summary())?),
+            case,
+        ))
     }
 
     pub async fn add_case(&self, received: Received) -> Result<CaseRow, Failure> {
@@ -90,12 +109,19 @@ impl Service {
         match self.store.erase_case(id).await? {
             Erasure::Done => self.cache.remove(&row.digest),
             Erasure::NotFound => return Err(Failure::not_found("case", id)),
-            Erasure::InUse => return Err(Failure::new(Code::CaseInUse, "a queued or running job uses this case; cancel it first")),
+            Erasure::InUse => {
+                return Err(Failure::new(Code::CaseInUse, "a queued or running job uses this case; cancel it first"));
+            }
         }
         Ok(())
     }
 
-    pub async fn submit(&self, source: CaseSource, model: Option<Model>, goals: Option<GoalFile>) -> Result<Job, Failure> {
+    pub async fn submit(
+        &self,
+        source: CaseSource,
+        model: Option<Model>,
+        goals: Option<GoalFile>,
+    ) -> Result<Job, Failure> {
         let (stored, case) = match source {
             CaseSource::None => (None, None),
             CaseSource::Stored(id) => {
@@ -112,10 +138,16 @@ impl Service {
         let (text, start_from, checked_case) = (serde_json::to_string(&model)?, model.start_from.clone(), case.clone());
         let variables = blocking(move || Ok(Plan::new(checked_case, model)?.variables())).await?;
         if let Some(id) = start_from {
-            self.check_start(&id, variables).await.map_err(|failure| Failure { code: Code::InvalidValue, ..failure }.at("/model/start_from"))?;
+            self.check_start(&id, variables)
+                .await
+                .map_err(|failure| Failure { code: Code::InvalidValue, ..failure }.at("/model/start_from"))?;
         }
         let digest = stored.as_ref().map(|stored| stored.0.digest.clone());
-        let job = self.store.insert_job(stored, &text).await?.ok_or_else(|| Failure::new(Code::NotFound, "the case has just been erased").at("/case_id"))?;
+        let job = self
+            .store
+            .insert_job(stored, &text)
+            .await?
+            .ok_or_else(|| Failure::new(Code::NotFound, "the case has just been erased").at("/case_id"))?;
         if let Some((digest, case)) = digest.zip(case) {
             self.cache.insert(&digest, case);
         }
@@ -127,7 +159,10 @@ impl Service {
     async fn check_start(&self, id: &str, variables: usize) -> Result<(), Failure> {
         match StoredResult::of(self, id).await?.warm_start().await?.x.len() {
             length if length == variables => Ok(()),
-            length => Err(Failure::new(Code::InvalidValue, format!("job `{id}` has {length} beamlets, and this one {variables}"))),
+            length => Err(Failure::new(
+                Code::InvalidValue,
+                format!("job `{id}` has {length} beamlets, and this one {variables}"),
+            )),
         }
     }
 }

@@ -71,7 +71,9 @@ impl Service {
         let mut workers = JoinSet::new();
         for index in 0..self.settings.workers {
             // A pool each: in a shared one, a thread waiting inside one solve could start on another.
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(self.settings.threads).thread_name(move |thread| format!("solver-{index}-{thread}"));
+            let pool = rayon::ThreadPoolBuilder::new()
+                .num_threads(self.settings.threads)
+                .thread_name(move |thread| format!("solver-{index}-{thread}"));
             workers.spawn(worker::work(self.clone(), pool.build().map_err(Failure::internal)?));
         }
         Ok(workers)
@@ -97,7 +99,9 @@ impl Service {
 }
 
 /// Runs blocking work off the async threads. A panic in it becomes an error.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T, Failure> + Send + 'static) -> Result<T, Failure> {
+pub async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
+) -> Result<T, Failure> {
     let span = tracing::Span::current();
     tokio::task::spawn_blocking(move || span.in_scope(work)).await.map_err(Failure::internal)?
 }

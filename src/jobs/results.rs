@@ -56,8 +56,12 @@ pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Resul
         files.write(DVH, &serde_json::to_vec(&planned.dvh)?)?;
     }
     if let Some(front) = &planned.report.front {
-        let (fluences, objectives) = front.plans.iter().map(|plan| (plan.fluence.clone(), plan.objectives.clone())).unzip();
-        files.write(FRONT, &serde_json::to_vec(&StoredFront { anatomy, scenarios: planned.doses.len(), fluences, objectives })?)?;
+        let (fluences, objectives) =
+            front.plans.iter().map(|plan| (plan.fluence.clone(), plan.objectives.clone())).unzip();
+        files.write(
+            FRONT,
+            &serde_json::to_vec(&StoredFront { anatomy, scenarios: planned.doses.len(), fluences, objectives })?,
+        )?;
         files.write(FRONT_DOSES, &to_bytes(planned.front_doses.iter().flatten().flatten()))?;
     }
     Ok(files)
@@ -73,7 +77,10 @@ impl<'a> StoredResult<'a> {
         let job = service.job(id).await?;
         if job.outcome.is_none() {
             let status = serde_json::to_value(job.status)?;
-            return Err(Failure::new(Code::NoResult, format!("job `{id}` has no result: it is {}", status.as_str().unwrap_or_default())));
+            return Err(Failure::new(
+                Code::NoResult,
+                format!("job `{id}` has no result: it is {}", status.as_str().unwrap_or_default()),
+            ));
         }
         Ok(Self { store: &service.store, job })
     }
@@ -81,7 +88,9 @@ impl<'a> StoredResult<'a> {
     /// `missing` says why a result may lack the file.
     async fn bytes(&self, name: &str, missing: &str) -> Result<Vec<u8>, Failure> {
         self.store.read_result(&self.job.id, name).await.map_err(|error| match error {
-            StoreError::File(error) if error.kind() == std::io::ErrorKind::NotFound => Failure::new(Code::NotFound, format!("job `{}` {missing}", self.job.id)),
+            StoreError::File(error) if error.kind() == std::io::ErrorKind::NotFound => {
+                Failure::new(Code::NotFound, format!("job `{}` {missing}", self.job.id))
+            }
             other => other.into(),
         })
     }
@@ -113,10 +122,14 @@ impl<'a> StoredResult<'a> {
 
     pub async fn blend(&self, weights: Vec<f64>) -> Result<Blend, Failure> {
         let missing = "has no Pareto front; give its model a `pareto` field";
-        let (front, doses) = tokio::try_join!(self.parsed::<StoredFront>(FRONT, missing), self.bytes(FRONT_DOSES, missing))?;
+        let (front, doses) =
+            tokio::try_join!(self.parsed::<StoredFront>(FRONT, missing), self.bytes(FRONT_DOSES, missing))?;
         let total: f64 = weights.iter().sum();
         if weights.len() != front.fluences.len() || !total.is_normal() || weights.iter().any(|&weight| weight < 0.0) {
-            let detail = format!("`weights` needs one number for each of the {} plans, none negative and not all zero", front.fluences.len());
+            let detail = format!(
+                "`weights` needs one number for each of the {} plans, none negative and not all zero",
+                front.fluences.len()
+            );
             return Err(Failure::new(Code::InvalidValue, detail).at("/weights"));
         }
         blocking(move || {
@@ -128,10 +141,18 @@ impl<'a> StoredResult<'a> {
             };
             let mut dose = vec![0.0; doses.len() / 8 / weights.len()];
             for (plan, weight) in doses.chunks((8 * dose.len()).max(1)).zip(&weights) {
-                dose.iter_mut().zip(plan.as_chunks().0).for_each(|(sum, &bytes)| *sum += weight * f64::from_le_bytes(bytes));
+                dose.iter_mut()
+                    .zip(plan.as_chunks().0)
+                    .for_each(|(sum, &bytes)| *sum += weight * f64::from_le_bytes(bytes));
             }
-            let scenarios: Vec<Vec<f64>> = dose.chunks((dose.len() / front.scenarios.max(1)).max(1)).map(<[f64]>::to_vec).collect();
-            Ok(Blend { fluence: mix(&front.fluences), objectives_no_worse_than: mix(&front.objectives), assessment: front.anatomy.assess(&scenarios), weights })
+            let scenarios: Vec<Vec<f64>> =
+                dose.chunks((dose.len() / front.scenarios.max(1)).max(1)).map(<[f64]>::to_vec).collect();
+            Ok(Blend {
+                fluence: mix(&front.fluences),
+                objectives_no_worse_than: mix(&front.objectives),
+                assessment: front.anatomy.assess(&scenarios),
+                weights,
+            })
         })
         .await
     }

@@ -8,7 +8,10 @@ async fn service(folder: &tempfile::TempDir) -> Service {
 }
 
 async fn submit(service: &Service, variables: usize) -> String {
-    let text = format!(r#"{{"variables": {{"count": {variables}}}, "objectives": [{{"function": "linear", "coefficients": {:?}}}]}}"#, vec![1; variables]);
+    let text = format!(
+        r#"{{"variables": {{"count": {variables}}}, "objectives": [{{"function": "linear", "coefficients": {:?}}}]}}"#,
+        vec![1; variables]
+    );
     service.submit(CaseSource::None, Some(parse_json::<Model>(&text).unwrap()), None).await.unwrap().id
 }
 
@@ -74,7 +77,8 @@ fn the_cache_sheds_preparations_and_then_the_oldest_case() {
     let (first, bare) = (case(), case().bytes());
     let cache = CaseCache::new(2 * bare);
     cache.insert("first", first.clone());
-    let model = parse_json(r#"{"objectives": [{"function": "conformity", "structure": "Tumor", "dose": 60}]}"#).unwrap();
+    let model =
+        parse_json(r#"{"objectives": [{"function": "conformity", "structure": "Tumor", "dose": 60}]}"#).unwrap();
     Plan::new(Some(first.clone()), model).unwrap().run(None, &|_| {}, &AtomicBool::new(false));
     cache.trim();
     assert!(first.bytes() > bare);

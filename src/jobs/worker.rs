@@ -31,7 +31,10 @@ pub(super) async fn recover(store: &Store) -> Result<(), Failure> {
         if job.cancel_requested {
             store.finish(&job.id, without_result(Status::Cancelled, None)).await?;
         } else if job.attempts > MOST_RERUNS {
-            let failure = Failure::new(Code::Crashed, format!("the service died {} times while running this job; it may need more memory", job.attempts));
+            let failure = Failure::new(
+                Code::Crashed,
+                format!("the service died {} times while running this job; it may need more memory", job.attempts),
+            );
             store.finish(&job.id, without_result(Status::Failed, Some(&failure))).await?;
         } else {
             store.requeue(&job.id, true).await?;
@@ -75,7 +78,9 @@ async fn see_through(service: &Arc<Service>, pool: &ThreadPool, job: &Job) {
     };
     if let Err(failure) = ending {
         tracing::warn!(code = ?failure.code, "failed");
-        while service.store.finish(&job.id, without_result(Status::Failed, Some(&failure))).await.is_err() && !service.shutdown.is_cancelled() {
+        while service.store.finish(&job.id, without_result(Status::Failed, Some(&failure))).await.is_err()
+            && !service.shutdown.is_cancelled()
+        {
             tokio::time::sleep(RETRY_INTERVAL).await;
         }
     }
@@ -84,7 +89,12 @@ async fn see_through(service: &Arc<Service>, pool: &ThreadPool, job: &Job) {
 }
 
 /// `None` if the service is stopping, and the job should run again.
-async fn run(service: &Arc<Service>, pool: &ThreadPool, job: &Job, signal: &Arc<Signal>) -> Result<Option<Ending>, Failure> {
+async fn run(
+    service: &Arc<Service>,
+    pool: &ThreadPool,
+    job: &Job,
+    signal: &Arc<Signal>,
+) -> Result<Option<Ending>, Failure> {
     // A cancel that came before this worker held the signal is only in the row.
     if service.job(&job.id).await?.cancel_requested {
         signal.stop.store(true, Ordering::Relaxed);
@@ -96,7 +106,10 @@ async fn run(service: &Arc<Service>, pool: &ThreadPool, job: &Job, signal: &Arc<
     if let Some(id) = &job.case_id {
         let row = service.case_row(id).await?;
         for (index, part) in serde_json::from_str::<Vec<StoredPart>>(&row.parts)?.into_iter().enumerate() {
-            inputs.insert(if inputs.contains_key(&part.part) { format!("{}.{index}", part.part) } else { part.part }, part.sha256);
+            inputs.insert(
+                if inputs.contains_key(&part.part) { format!("{}.{index}", part.part) } else { part.part },
+                part.sha256,
+            );
         }
         case = Some(service.load_case(&row).await?);
     }
@@ -112,11 +125,15 @@ async fn run(service: &Arc<Service>, pool: &ThreadPool, job: &Job, signal: &Arc<
         let solved = catch_unwind(AssertUnwindSafe(|| {
             let (started, plan) = (Instant::now(), Plan::new(case, model)?);
             let (levels, anatomy) = (plan.levels(), plan.anatomy.clone());
-            let observer = |progress| _ = latest.send_replace(Some(ProgressEvent::new(progress, levels, started.elapsed().as_secs_f64())));
+            let observer = |progress| {
+                _ = latest.send_replace(Some(ProgressEvent::new(progress, levels, started.elapsed().as_secs_f64())))
+            };
             Ok((solve(plan, earlier.flatten(), &observer, &held.stop), anatomy))
         }));
         drop(latest);
-        drop(sender.send(solved.unwrap_or_else(|panic| Err(Failure::new(Code::Internal, format!("the solver panicked: {}", panic_message(&*panic)))))));
+        drop(sender.send(solved.unwrap_or_else(|panic| {
+            Err(Failure::new(Code::Internal, format!("the solver panicked: {}", panic_message(&*panic))))
+        })));
     });
     relay_progress(service, job, signal, progress).await;
     let (mut planned, anatomy) = receiver.await.map_err(Failure::internal)??;
@@ -126,15 +143,27 @@ async fn run(service: &Arc<Service>, pool: &ThreadPool, job: &Job, signal: &Arc<
         return Ok(None);
     }
     planned.report.inputs = inputs;
-    planned.report.warnings.extend(has_lost_start.then(|| "the job that `start_from` names is gone, so this one started cold".to_owned()));
+    planned
+        .report
+        .warnings
+        .extend(has_lost_start.then(|| "the job that `start_from` names is gone, so this one started cold".to_owned()));
     let outcome = serde_json::to_value(planned.report.outcome)?.as_str().unwrap_or_default().to_owned();
     let service = service.clone();
     let files = blocking(move || Ok(results::stage(&service.store, &planned, anatomy)?)).await?;
-    Ok(Some(Ending { status: if was_stopped { Status::Cancelled } else { Status::Succeeded }, result: Some((outcome, files)), error: None }))
+    Ok(Some(Ending {
+        status: if was_stopped { Status::Cancelled } else { Status::Succeeded },
+        result: Some((outcome, files)),
+        error: None,
+    }))
 }
 
 /// Logs the latest progress at a steady pace until the solve ends, and passes a shutdown on to it.
-async fn relay_progress(service: &Service, job: &Job, signal: &Signal, mut progress: watch::Receiver<Option<ProgressEvent>>) {
+async fn relay_progress(
+    service: &Service,
+    job: &Job,
+    signal: &Signal,
+    mut progress: watch::Receiver<Option<ProgressEvent>>,
+) {
     let mut ended = progress.clone();
     let relay = async {
         while progress.changed().await.is_ok() {

@@ -110,8 +110,11 @@ unsafe fn substitute_body<S: Simd, T: Real>(diagonal: &[Line<T>], block: &mut [L
                         let inverse = T::from_f64(1.0) / pivots.0[above];
                         for k in (0..4).filter(|k| top + k == above) {
                             for (half, &sum) in sums[k].iter().enumerate() {
-                                let rest = T::Vector::<S>::load(place(above, half)).add_product(sum, T::Vector::<S>::splat(T::from_f64(-1.0)));
-                                T::Vector::<S>::splat(zero).add_product(rest, T::Vector::<S>::splat(inverse)).store(place(above, half));
+                                let rest = T::Vector::<S>::load(place(above, half))
+                                    .add_product(sum, T::Vector::<S>::splat(T::from_f64(-1.0)));
+                                T::Vector::<S>::splat(zero)
+                                    .add_product(rest, T::Vector::<S>::splat(inverse))
+                                    .store(place(above, half));
                             }
                         }
                     }

@@ -66,11 +66,13 @@ impl<'a> GramSum<'a> {
                 if interrupt() {
                     return Err(Interrupted);
                 }
-                let found: Vec<Vec<Mean>> = packs.par_iter_mut().zip(batch).map(|(pack, group)| self.pack_group(group, pack)).collect();
+                let found: Vec<Vec<Mean>> =
+                    packs.par_iter_mut().zip(batch).map(|(pack, group)| self.pack_group(group, pack)).collect();
                 means.extend(found.into_iter().flatten());
                 packs.iter().take(batch.len()).for_each(|pack| pack.add_product(isa, target));
             }
-            let groups: Vec<&[Mean]> = means.chunks(means.len().div_ceil(means.len().div_ceil(GROUP_ROWS).max(1)).max(1)).collect();
+            let groups: Vec<&[Mean]> =
+                means.chunks(means.len().div_ceil(means.len().div_ceil(GROUP_ROWS).max(1)).max(1)).collect();
             for batch in groups.chunks(packs.len()) {
                 packs.par_iter_mut().zip(batch).for_each(|(pack, means)| self.pack_means(means, pack));
                 packs.iter().take(batch.len()).for_each(|pack| pack.add_product(isa, target));
@@ -78,7 +80,10 @@ impl<'a> GramSum<'a> {
         }
         let all: Vec<u32> = (0..self.columns.position.len() as u32).collect();
         for rows in self.dense_rows.chunks(GROUP_ROWS) {
-            let means: Vec<Mean> = rows.iter().map(|row| Mean { columns: &all[..row.len()], values: row.clone(), weight: [1.0] }).collect();
+            let means: Vec<Mean> = rows
+                .iter()
+                .map(|row| Mean { columns: &all[..row.len()], values: row.clone(), weight: [1.0] })
+                .collect();
             self.pack_means(&means, &mut packs[0]);
             packs[0].add_product(isa, target);
         }
@@ -127,7 +132,10 @@ impl<'a> GramSum<'a> {
         }
         let above = |least: &[f64]| -> Vec<u32> {
             let columns = (0..).zip(&self.columns.picked);
-            columns.filter(|&(k, &column)| energy[column as usize] >= least.get(k as usize).copied().unwrap_or(0.0)).map(|column| column.0).collect()
+            columns
+                .filter(|&(k, &column)| energy[column as usize] >= least.get(k as usize).copied().unwrap_or(0.0))
+                .map(|column| column.0)
+                .collect()
         };
         let (used, kept) = (above(&[]), above(self.negligible));
         let rows: usize = group.iter().map(|&at| weighted(self.tile_weights(at))).sum();
@@ -147,7 +155,11 @@ impl<'a> GramSum<'a> {
     fn pack_means<T: Real>(&self, means: &[Mean], pack: &mut Pack<T>) {
         let mut used = vec![false; self.columns.position.len()];
         means.iter().flat_map(|mean| mean.columns).for_each(|&column| used[column as usize] = true);
-        pack.start((0..).zip(&self.columns.picked).filter(|column| used[*column.1 as usize]).map(|column| column.0).collect(), means.len(), self.columns);
+        pack.start(
+            (0..).zip(&self.columns.picked).filter(|column| used[*column.1 as usize]).map(|column| column.0).collect(),
+            means.len(),
+            self.columns,
+        );
         for Mean { columns, values, weight } in means {
             pack.push(&Rows { columns, values, weights: weight, less: &[] }, self.columns);
         }
@@ -166,7 +178,12 @@ dispatched! {
 /// Plain loops, which the compiler vectorises for each instruction set.
 #[inline(always)]
 #[expect(clippy::extra_unused_type_parameters)]
-unsafe fn mean_and_spread_body<S: Simd, T: Real>(tile: &Tile<T>, weights: &[f64], mean: &mut [f64], spread: &mut [f64]) {
+unsafe fn mean_and_spread_body<S: Simd, T: Real>(
+    tile: &Tile<T>,
+    weights: &[f64],
+    mean: &mut [f64],
+    spread: &mut [f64],
+) {
     let total: f64 = weights.iter().sum();
     for (row, &weight) in weights.iter().enumerate().filter(|row| *row.1 != 0.0) {
         for ((mean, spread), value) in mean.iter_mut().zip(spread.iter_mut()).zip(tile.row(row)) {

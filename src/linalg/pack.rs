@@ -34,7 +34,9 @@ impl<T: Real> Pack<T> {
     pub fn start(&mut self, positions: Vec<u32>, rows: usize, columns: &Columns) {
         self.slots.clear();
         self.slots.resize(columns.position.len(), LEFT_OUT);
-        (0..).zip(&positions).for_each(|(slot, &position)| self.slots[columns.picked[position as usize] as usize] = slot);
+        (0..)
+            .zip(&positions)
+            .for_each(|(slot, &position)| self.slots[columns.picked[position as usize] as usize] = slot);
         self.lines.clear();
         self.lines.resize(rows * positions.len().div_ceil(WIDTH), Line::default());
         (self.rows, self.filled, self.positions) = (rows, 0, positions);
@@ -52,7 +54,8 @@ impl<T: Real> Pack<T> {
             }
         }
         // SAFETY: a line is `WIDTH` values with no padding.
-        let flat = unsafe { std::slice::from_raw_parts_mut(self.lines.as_mut_ptr().cast::<T>(), self.lines.len() * WIDTH) };
+        let flat =
+            unsafe { std::slice::from_raw_parts_mut(self.lines.as_mut_ptr().cast::<T>(), self.lines.len() * WIDTH) };
         let stride = rows.values.len() / rows.weights.len();
         for (row, weight) in rows.weights.iter().enumerate().filter(|row| *row.1 != 0.0) {
             let (values, root) = (&rows.values[row * stride..], weight.sqrt());
@@ -66,10 +69,17 @@ impl<T: Real> Pack<T> {
 
     /// target += PᵀP
     pub fn add_product(&self, isa: Isa, target: &mut Symmetric<T>) {
-        assert!(self.positions.is_sorted_by(|a, b| a < b) && self.positions.last().is_none_or(|&last| (last as usize) < target.size()));
+        assert!(
+            self.positions.is_sorted_by(|a, b| a < b)
+                && self.positions.last().is_none_or(|&last| (last as usize) < target.size())
+        );
         let target = &Shared(target.as_mut_ptr().cast::<T>());
         let strips: Vec<Strip<T>> = self.lines.chunks(self.rows).zip(self.positions.chunks(WIDTH)).collect();
-        (0..strips.len()).into_par_iter().rev().with_max_len(1).for_each(|last| add_last_strip(isa, &strips[..=last], target));
+        (0..strips.len())
+            .into_par_iter()
+            .rev()
+            .with_max_len(1)
+            .for_each(|last| add_last_strip(isa, &strips[..=last], target));
     }
 }
 
@@ -107,7 +117,13 @@ unsafe fn add_last_strip_body<S: Simd, T: Real>(strips: &[Strip<T>], target: &Sh
         for &(first, offset, lane, mask) in &registers {
             // A strip of the target ends with its diagonal block, whose lower half is scratch space.
             for (line, &row) in block.iter().zip(rows).take_while(|entry| (*entry.1 as usize) < first + n) {
-                unsafe { T::Vector::<S>::add_spread(target.0.add(offset + row as usize * WIDTH), line.0.as_ptr().add(lane), mask) };
+                unsafe {
+                    T::Vector::<S>::add_spread(
+                        target.0.add(offset + row as usize * WIDTH),
+                        line.0.as_ptr().add(lane),
+                        mask,
+                    )
+                };
             }
         }
     }

@@ -107,8 +107,17 @@ pub trait Simd {
 
 /// A storage precision.
 pub trait Real:
-    Copy + Default + Send + Sync + PartialOrd + AddAssign + 'static
-    + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Div<Output = Self>
+    Copy
+    + Default
+    + Send
+    + Sync
+    + PartialOrd
+    + AddAssign
+    + 'static
+    + Add<Output = Self>
+    + Sub<Output = Self>
+    + Mul<Output = Self>
+    + Div<Output = Self>
 {
     type Vector<S: Simd>: Lanes<Self>;
     const EPSILON: f64;
@@ -231,10 +240,34 @@ mod x86 {
             }
         };
     }
-    lanes!(__m512, f32, 16, _mm512_set1_ps, _mm512_loadu_ps, _mm512_storeu_ps, _mm512_fmadd_ps, _mm512_reduce_add_ps,
-        _mm512_maskz_expandloadu_ps, _mm512_add_ps, _mm512_maskz_loadu_ps, _mm512_mask_storeu_ps);
-    lanes!(__m512d, f64, 8, _mm512_set1_pd, _mm512_loadu_pd, _mm512_storeu_pd, _mm512_fmadd_pd, _mm512_reduce_add_pd,
-        _mm512_maskz_expandloadu_pd, _mm512_add_pd, _mm512_maskz_loadu_pd, _mm512_mask_storeu_pd);
+    lanes!(
+        __m512,
+        f32,
+        16,
+        _mm512_set1_ps,
+        _mm512_loadu_ps,
+        _mm512_storeu_ps,
+        _mm512_fmadd_ps,
+        _mm512_reduce_add_ps,
+        _mm512_maskz_expandloadu_ps,
+        _mm512_add_ps,
+        _mm512_maskz_loadu_ps,
+        _mm512_mask_storeu_ps
+    );
+    lanes!(
+        __m512d,
+        f64,
+        8,
+        _mm512_set1_pd,
+        _mm512_loadu_pd,
+        _mm512_storeu_pd,
+        _mm512_fmadd_pd,
+        _mm512_reduce_add_pd,
+        _mm512_maskz_expandloadu_pd,
+        _mm512_add_pd,
+        _mm512_maskz_loadu_pd,
+        _mm512_mask_storeu_pd
+    );
     lanes!(__m256, f32, 8, _mm256_set1_ps, _mm256_loadu_ps, _mm256_storeu_ps, _mm256_fmadd_ps, sum_f32x8);
     lanes!(__m256d, f64, 4, _mm256_set1_pd, _mm256_loadu_pd, _mm256_storeu_pd, _mm256_fmadd_pd, sum_f64x4);
 

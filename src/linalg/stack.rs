@@ -112,7 +112,7 @@ impl Stack {
         let mut values = 0;
         for task in &self.tasks {
             let part = r.split_off_mut(..task.rows.len()).unwrap_or_default();
-            if sweep.only.is_empty() || sweep.only[task.rows.clone()].iter().any(|&weight| weight != 0.0) {
+            if sweep.only.is_empty() || sweep.only[task.rows.clone()].chunks(256).any(has_nonzero) {
                 values += task.values;
                 work.push((task, part));
             }
@@ -131,4 +131,9 @@ impl Stack {
         };
         partials.iter().for_each(|partial| vector::axpy(1.0, partial, sum));
     }
+}
+
+/// Without a branch for each value, so that it vectorises.
+fn has_nonzero(values: &[f64]) -> bool {
+    values.iter().fold(0, |bits, value| bits | value.to_bits()) << 1 != 0
 }

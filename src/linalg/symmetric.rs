@@ -68,7 +68,8 @@ impl<T: Real> Symmetric<T> {
     pub fn add_submatrix(&mut self, other: &Self, weight: f64, picked: &[u32]) {
         let weight = T::from_f64(weight);
         let add_strip = |(strip, (lines, columns)): (usize, (&mut [Line<T>], &[u32]))| {
-            let sources: Vec<_> = columns.iter().map(|&column| (other.strip(column as usize / WIDTH), column as usize % WIDTH)).collect();
+            let sources: Vec<_> =
+                columns.iter().map(|&column| (other.strip(column as usize / WIDTH), column as usize % WIDTH)).collect();
             for (a, (line, &row)) in lines.iter_mut().zip(picked).enumerate() {
                 for (to, (from, lane)) in line.0.iter_mut().zip(&sources).skip(a.saturating_sub(strip * WIDTH)) {
                     *to += weight * from[row as usize].0[lane % WIDTH];
@@ -85,9 +86,11 @@ impl<T: Real> Symmetric<T> {
         let set_strip = |(strip, lines): (usize, &mut [Line<T>])| {
             lines.fill(Line::default());
             for (weight, part) in parts.iter().filter(|part| strip < part.1.strips()) {
-                let factors: [f64; WIDTH] = std::array::from_fn(|lane| weight * scale.get(strip * WIDTH + lane).unwrap_or(&0.0));
+                let factors: [f64; WIDTH] =
+                    std::array::from_fn(|lane| weight * scale.get(strip * WIDTH + lane).unwrap_or(&0.0));
                 for ((to, from), scale) in lines.iter_mut().zip(part.strip(strip)).zip(scale) {
-                    (0..WIDTH).for_each(|lane| to.0[lane] += T::from_f64(f64::from(from.0[lane]) * factors[lane] * scale));
+                    (0..WIDTH)
+                        .for_each(|lane| to.0[lane] += T::from_f64(f64::from(from.0[lane]) * factors[lane] * scale));
                 }
             }
         };
@@ -106,13 +109,14 @@ impl<T: Real> Symmetric<T> {
                 let (lines, start) = (self.strip(strip), strip * WIDTH);
                 let (above, own) = partial.split_at_mut(start);
                 strip_products(isa, &lines[..start], &padded[..start], &padded[start..], above, own);
-                for (a, line) in lines[start..].iter().enumerate() {
-                    own[a] += line.0[a].to_f64() * padded[start + a];
-                    for b in a + 1..WIDTH {
-                        own[a] += line.0[b].to_f64() * padded[start + b];
-                        own[b] += line.0[b].to_f64() * padded[start + a];
-                    }
+                let mut diagonal = [Line::default(); WIDTH];
+                for (a, (to, from)) in diagonal.iter_mut().zip(&lines[start..]).enumerate() {
+                    to.0[a + 1..].copy_from_slice(&from.0[a + 1..]);
+                    own[a] += from.0[a].to_f64() * padded[start + a];
                 }
+                let mut per_line = [0.0; WIDTH];
+                strip_products(isa, &diagonal, &padded[start..start + WIDTH], &padded[start..], &mut per_line, own);
+                super::vector::axpy(1.0, &per_line, own);
             }
             partial
         };
@@ -127,7 +131,13 @@ dispatched! {
 }
 
 #[inline(always)]
-unsafe fn strip_products_body<S: Simd, T: Real>(lines: &[Line<T>], down: &[f64], across: &[f64], per_line: &mut [f64], per_lane: &mut [f64]) {
+unsafe fn strip_products_body<S: Simd, T: Real>(
+    lines: &[Line<T>],
+    down: &[f64],
+    across: &[f64],
+    per_line: &mut [f64],
+    per_lane: &mut [f64],
+) {
     assert!(across.is_empty() || across.len() >= WIDTH);
     assert!(down.is_empty() || per_lane.len() >= WIDTH);
     let (n, vectors) = (S::F64::N, WIDTH / S::F64::N);
@@ -164,19 +174,29 @@ dispatched! {
 }
 
 #[inline(always)]
-pub(super) unsafe fn block_product_body<S: Simd, T: Real>(a: &[Line<T>], b: &[Line<T>], sign: T, block: &mut [Line<T>]) {
+pub(super) unsafe fn block_product_body<S: Simd, T: Real>(
+    a: &[Line<T>],
+    b: &[Line<T>],
+    sign: T,
+    block: &mut [Line<T>],
+) {
     assert!(block.len() == WIDTH);
     let n = T::Vector::<S>::N;
     unsafe {
         for lane in (0..WIDTH).step_by(2 * n) {
             for row in (0..WIDTH).step_by(S::BLOCK_ROWS) {
                 let mut sums = [[T::Vector::<S>::splat(T::default()); 2]; 8];
-                (row..row + S::BLOCK_ROWS).flat_map(|row| [(row, lane), (row, lane + n)]).for_each(|(row, lane)| prefetch::<true>(&raw const block[row].0[lane]));
+                (row..row + S::BLOCK_ROWS)
+                    .flat_map(|row| [(row, lane), (row, lane + n)])
+                    .for_each(|(row, lane)| prefetch::<true>(&raw const block[row].0[lane]));
                 for (a, b) in a.iter().zip(b) {
                     prefetch::<true>(std::ptr::from_ref(a).wrapping_add(10).cast::<T>().wrapping_add(row));
                     prefetch::<true>(std::ptr::from_ref(b).wrapping_add(10).cast::<T>().wrapping_add(lane));
                     prefetch::<true>(std::ptr::from_ref(b).wrapping_add(10).cast::<T>().wrapping_add(lane + n));
-                    let b = [T::Vector::<S>::load(b.0.as_ptr().add(lane)), T::Vector::<S>::load(b.0.as_ptr().add(lane + n))];
+                    let b = [
+                        T::Vector::<S>::load(b.0.as_ptr().add(lane)),
+                        T::Vector::<S>::load(b.0.as_ptr().add(lane + n)),
+                    ];
                     for (k, sums) in sums.iter_mut().enumerate().take(S::BLOCK_ROWS) {
                         let a = T::Vector::<S>::splat(*a.0.as_ptr().add(row + k));
                         *sums = [sums[0].add_product(a, b[0]), sums[1].add_product(a, b[1])];

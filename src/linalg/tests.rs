@@ -22,7 +22,8 @@ fn example(isa: Isa, single: bool) -> (Stack, Vec<Vec<f64>>) {
         Matrix::Double(csr) if single => Matrix::Single(csr.map(|&value| value as f32)),
         matrix => matrix,
     };
-    let block = |rows: std::ops::Range<u32>| Arc::new(Tiles::new(&matrix, &rows.collect::<Vec<_>>(), &|| false).unwrap());
+    let block =
+        |rows: std::ops::Range<u32>| Arc::new(Tiles::new(&matrix, &rows.collect::<Vec<_>>(), &|| false).unwrap());
     let blocks = vec![block(0..1490), block(1490..1501)];
     let ordered = blocks.iter().flat_map(|block| &block.order).map(|&row| dense[row as usize].clone()).collect();
     (Stack::new(blocks, COLUMNS, isa), ordered)
@@ -92,7 +93,9 @@ fn check_dense_kernels<T: Real>(isa: Isa, stack: &Stack, dense: &[Vec<f64>]) {
     let scale: Vec<f64> = picked.iter().map(|&column| 1.0 + f64::from(column % 3)).collect();
     let columns = Columns::new(COLUMNS, picked.clone(), scale.clone());
     let mut cholesky = Cholesky { matrix: Symmetric::<T>::zeros(picked.len()) };
-    GramSum { stack, weights: &weights, dense_rows: std::slice::from_ref(&extra), columns: &columns, negligible: &[] }.add_to(&mut cholesky.matrix, &|| false).unwrap();
+    GramSum { stack, weights: &weights, dense_rows: std::slice::from_ref(&extra), columns: &columns, negligible: &[] }
+        .add_to(&mut cholesky.matrix, &|| false)
+        .unwrap();
 
     let x = patchy(picked.len(), 6);
     let mut spread = vec![0.0; COLUMNS];
@@ -123,12 +126,17 @@ fn a_submatrix_is_picked_and_scaled_on_both_sides() {
     let mut full = Symmetric::<f32>::zeros(100);
     (0..100).for_each(|b| (0..=b).for_each(|a| full.add(a, b, (100 * a + b) as f64)));
     let picked: Vec<u32> = (0..100).filter(|column| column % 3 != 0).collect();
-    let (mut part, mut scaled, scale) = (Symmetric::zeros(picked.len()), Symmetric::<f64>::default(), patchy(picked.len(), 8));
+    let (mut part, mut scaled, scale) =
+        (Symmetric::zeros(picked.len()), Symmetric::<f64>::default(), patchy(picked.len(), 8));
     part.add_submatrix(&full, 2.0, &picked);
     scaled.set_scaled_sum(picked.len() + 40, &[(3.0, &part)], &scale);
     for b in 0..picked.len() {
         for a in 0..=b {
-            assert_close(&[scaled.get(a, b)], &[6.0 * scale[a] * scale[b] * f64::from(100 * picked[a] + picked[b])], 1e-15);
+            assert_close(
+                &[scaled.get(a, b)],
+                &[6.0 * scale[a] * scale[b] * f64::from(100 * picked[a] + picked[b])],
+                1e-15,
+            );
         }
         assert_eq!(scaled.get(b, picked.len() + 1), 0.0);
     }
@@ -137,15 +145,21 @@ fn a_submatrix_is_picked_and_scaled_on_both_sides() {
 #[test]
 fn columns_that_rows_share_are_averaged_without_loss() {
     let mut random = fastrand::Rng::with_seed(9);
-    let row = |_| (0..COLUMNS).map(|column| if column % 20 == 0 { random.f64() } else { 0.5 + 1e-9 * random.f64() }).collect();
+    let row = |_| {
+        (0..COLUMNS).map(|column| if column % 20 == 0 { random.f64() } else { 0.5 + 1e-9 * random.f64() }).collect()
+    };
     let dense: Vec<Vec<f64>> = (0..700).map(row).collect();
-    let tiles = Arc::new(Tiles::new(&Matrix::from_dense(COLUMNS, &dense), &(0..700).collect::<Vec<_>>(), &|| false).unwrap());
-    let (weights, columns) = (patchy(700, 10), Columns::new(COLUMNS, (0..COLUMNS as u32).collect(), vec![1.0; COLUMNS]));
+    let tiles =
+        Arc::new(Tiles::new(&Matrix::from_dense(COLUMNS, &dense), &(0..700).collect::<Vec<_>>(), &|| false).unwrap());
+    let (weights, columns) =
+        (patchy(700, 10), Columns::new(COLUMNS, (0..COLUMNS as u32).collect(), vec![1.0; COLUMNS]));
     for isa in Isa::available() {
         let stack = Stack::new(vec![tiles.clone()], COLUMNS, isa);
         let [exact, averaged] = [&[][..], &[1e-6; COLUMNS]].map(|negligible| {
             let mut gram = Symmetric::<f64>::zeros(COLUMNS);
-            GramSum { stack: &stack, weights: &weights, dense_rows: &[], columns: &columns, negligible }.add_to(&mut gram, &|| false).unwrap();
+            GramSum { stack: &stack, weights: &weights, dense_rows: &[], columns: &columns, negligible }
+                .add_to(&mut gram, &|| false)
+                .unwrap();
             (0..COLUMNS).flat_map(|b| (0..=b).map(move |a| (a, b))).map(|(a, b)| gram.get(a, b)).collect::<Vec<_>>()
         });
         assert_ne!(averaged, exact);

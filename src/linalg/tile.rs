@@ -84,7 +84,13 @@ dispatched! {
 }
 
 #[inline(always)]
-unsafe fn sweep_body<S: Simd, T: Real>(tiles: &[Tile<T>], first_row: usize, sweep: Sweep, r: &mut [f64], sum: &mut [f64]) {
+unsafe fn sweep_body<S: Simd, T: Real>(
+    tiles: &[Tile<T>],
+    first_row: usize,
+    sweep: Sweep,
+    r: &mut [f64],
+    sum: &mut [f64],
+) {
     let widest = tiles.iter().map(Tile::width).max().unwrap_or(0);
     let mut scratch = vec![0.0; 2 * widest + PAD];
     let aligned = scratch.as_ptr().align_offset(64).min(PAD);
@@ -92,6 +98,8 @@ unsafe fn sweep_body<S: Simd, T: Real>(tiles: &[Tile<T>], first_row: usize, swee
     let entry = |values: &[f64], row: usize| values.get(first_row + row).copied().unwrap_or(0.0);
     let mut base = 0;
     for (index, tile) in tiles.iter().enumerate() {
+        let last = tile.columns.last().map_or(0, |&last| last as usize);
+        assert!([sweep.x.len(), sum.len()].iter().all(|&length| length == 0 || last < length));
         let (mut wanted, mut count) = ([0; TILE_ROWS], 0);
         for row in 0..tile.rows {
             wanted[count] = row;
@@ -100,23 +108,32 @@ unsafe fn sweep_body<S: Simd, T: Real>(tiles: &[Tile<T>], first_row: usize, swee
         let (gathered, local) = (&mut gathered[..tile.width()], &mut local[..tile.width()]);
         if count > 0 && !sweep.x.is_empty() {
             for (to, &column) in gathered.iter_mut().zip(&tile.columns) {
-                *to = sweep.x[column as usize];
+                // SAFETY: columns rise, and the last was checked above.
+                *to = unsafe { *sweep.x.get_unchecked(column as usize) };
             }
             gathered[tile.columns.len()..].fill(0.0);
         }
-        let mut touched = false;
+        let (mut touched, is_dense) = (false, 2 * count > tile.rows);
         for start in (0..count).step_by(BATCH) {
             let batch = &wanted[start..count.min(start + BATCH)];
             // A short batch repeats its last row, with weight zero.
             let rows: [*const T; BATCH] = std::array::from_fn(|k| tile.row(batch[k.min(batch.len() - 1)]).as_ptr());
             let ahead = match tiles.get(index + 1) {
                 _ if start + BATCH < count => tile.row(wanted[start + BATCH]).as_ptr(),
-                Some(next) if count == tile.rows => next.values.as_ptr(),
-                _ => rows[0],
+                Some(next) => next
+                    .row((0..next.rows).find(|row| entry(sweep.only, base + tile.rows + row) != 0.0).unwrap_or(0))
+                    .as_ptr(),
+                None => rows[0],
             };
             let mut y = [0.0; BATCH];
             if !sweep.x.is_empty() {
-                let dots = unsafe { dots::<S, T>(rows, gathered, ahead) };
+                let dots = unsafe {
+                    if is_dense {
+                        dots::<S, T, BATCH>(rows, gathered, ahead)
+                    } else {
+                        dots::<S, T, 1>(rows, gathered, ahead)
+                    }
+                };
                 for (k, &row) in batch.iter().enumerate() {
                     r[base + row] = dots[k];
                     y[k] = entry(sweep.slope, base + row) * dots[k];
@@ -129,25 +146,36 @@ unsafe fn sweep_body<S: Simd, T: Real>(tiles: &[Tile<T>], first_row: usize, swee
                 if !std::mem::replace(&mut touched, true) {
                     local.fill(0.0);
                 }
-                unsafe { add_rows::<S, T>(rows, y, sweep.squared, local, ahead) };
+                unsafe {
+                    if is_dense {
+                        add_rows::<S, T, BATCH>(rows, y, sweep.squared, local, ahead)
+                    } else {
+                        add_rows::<S, T, 1>(rows, y, sweep.squared, local, ahead)
+                    }
+                };
             }
         }
-        if touched {
+        if touched && !sum.is_empty() {
             for (value, &column) in local.iter().zip(&tile.columns) {
-                sum[column as usize] += value;
+                // SAFETY: as above.
+                unsafe { *sum.get_unchecked_mut(column as usize) += value };
             }
         }
         base += tile.rows;
     }
 }
 
-/// Each row must hold `x.len()` values, a multiple of `PAD`. Fetches as much again from `ahead`.
+/// Each row must hold `x.len()` values, a multiple of `PAD`. Fetches `AHEAD` rows from `ahead`.
 #[inline(always)]
-unsafe fn dots<S: Simd, T: Real>(rows: [*const T; BATCH], x: &[f64], ahead: *const T) -> [f64; BATCH] {
+unsafe fn dots<S: Simd, T: Real, const AHEAD: usize>(
+    rows: [*const T; BATCH],
+    x: &[f64],
+    ahead: *const T,
+) -> [f64; BATCH] {
     unsafe {
         let mut sums = [S::F64::splat(0.0); BATCH];
         for at in (0..x.len()).step_by(S::F64::N) {
-            fetch::<S, T>(ahead, at);
+            fetch::<S, T>(ahead, at, AHEAD);
             let x = S::F64::load(x.as_ptr().add(at));
             for k in 0..BATCH {
                 sums[k] = sums[k].add_product(T::load_f64::<S>(rows[k].add(at)), x);
@@ -159,12 +187,18 @@ unsafe fn dots<S: Simd, T: Real>(rows: [*const T; BATCH], x: &[f64], ahead: *con
 
 /// Each row must hold `sum.len()` values, a multiple of `PAD`.
 #[inline(always)]
-unsafe fn add_rows<S: Simd, T: Real>(rows: [*const T; BATCH], y: [f64; BATCH], squared: bool, sum: &mut [f64], ahead: *const T) {
+unsafe fn add_rows<S: Simd, T: Real, const AHEAD: usize>(
+    rows: [*const T; BATCH],
+    y: [f64; BATCH],
+    squared: bool,
+    sum: &mut [f64],
+    ahead: *const T,
+) {
     unsafe {
         let zero = S::F64::splat(0.0);
         let y = [S::F64::splat(y[0]), S::F64::splat(y[1]), S::F64::splat(y[2]), S::F64::splat(y[3])];
         for at in (0..sum.len()).step_by(S::F64::N) {
-            fetch::<S, T>(ahead, at);
+            fetch::<S, T>(ahead, at, AHEAD);
             let mut total = S::F64::load(sum.as_ptr().add(at));
             for k in 0..BATCH {
                 let value = T::load_f64::<S>(rows[k].add(at));
@@ -175,10 +209,10 @@ unsafe fn add_rows<S: Simd, T: Real>(rows: [*const T; BATCH], y: [f64; BATCH], s
     }
 }
 
-/// Prefetches the next batch at the pace at which this one is read.
+/// Prefetches the next rows at the pace at which these are read.
 #[inline(always)]
-fn fetch<S: Simd, T>(ahead: *const T, at: usize) {
-    for line in (0..BATCH * S::F64::N).step_by(64 / size_of::<T>()) {
-        prefetch::<false>(ahead.wrapping_add(BATCH * at + line));
+fn fetch<S: Simd, T>(ahead: *const T, at: usize, rows: usize) {
+    for line in (0..rows * S::F64::N).step_by(64 / size_of::<T>()) {
+        prefetch::<false>(ahead.wrapping_add(rows * at + line));
     }
 }

@@ -39,7 +39,12 @@ impl Tiles {
         }
     }
 
-    fn cut<T: Real>(csr: &Csr<T>, rows: &[u32], wrap: fn(Vec<Tile<T>>) -> Storage, interrupt: Interrupt) -> Result<Self, Interrupted> {
+    fn cut<T: Real>(
+        csr: &Csr<T>,
+        rows: &[u32],
+        wrap: fn(Vec<Tile<T>>) -> Storage,
+        interrupt: Interrupt,
+    ) -> Result<Self, Interrupted> {
         let order = order_by_pattern(csr, rows);
         let n = csr.cols();
         let cut_part = |rows: &[u32]| {
@@ -83,17 +88,6 @@ impl Tiles {
             Storage::Double(_) => 8,
         };
         self.stored() * value + self.stored() / TILE_ROWS * 4 + 4 * self.rows() + 8 * self.column_peaks.len()
-    }
-
-    /// Calls `visit(position, column, value)` for every non-zero.
-    pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
-        with_tiles!(self, tiles => for (index, tile) in tiles.iter().enumerate() {
-            for row in 0..tile.rows {
-                for (&column, value) in tile.columns.iter().zip(tile.row(row)).filter(|entry| *entry.1 != 0.0) {
-                    visit(index * TILE_ROWS + row, column as usize, value.to_f64());
-                }
-            }
-        })
     }
 }
 

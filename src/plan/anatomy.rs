@@ -60,7 +60,12 @@ pub struct Assessment {
 
 impl Anatomy {
     pub(super) fn new(case: Option<&Case>, model: &Model) -> Result<Self, InputError> {
-        let mut anatomy = case.map_or_else(Self::default, |case| Self { structures: case.structures.clone(), volumes: case.geometry.volumes(), own_volumes: case.geometry.structure_volumes_cc.clone(), ..Self::default() });
+        let mut anatomy = case.map_or_else(Self::default, |case| Self {
+            structures: case.structures.clone(),
+            volumes: case.geometry.volumes(),
+            own_volumes: case.geometry.structure_volumes_cc.clone(),
+            ..Self::default()
+        });
         for (name, derived) in &model.structures {
             let place = |error: InputError| error.under(name).under("structures");
             if anatomy.structures.contains_key(name) {
@@ -77,7 +82,12 @@ impl Anatomy {
         let targets: Vec<&String> = match &model.prescription {
             Some(Prescription::ByStructure(doses)) => doses.keys().collect(),
             _ => {
-                let from_terms = model.objectives.iter().chain(&model.constraints).filter(|spec| asks_for_dose(spec)).filter_map(|spec| spec.structure.as_ref());
+                let from_terms = model
+                    .objectives
+                    .iter()
+                    .chain(&model.constraints)
+                    .filter(|spec| asks_for_dose(spec))
+                    .filter_map(|spec| spec.structure.as_ref());
                 let from_goals = anatomy.goals.iter().filter(|read| read.is_at_least).map(|read| &read.goal.structure);
                 from_terms.filter(|name| anatomy.structures.contains_key(*name)).chain(from_goals).collect()
             }
@@ -92,7 +102,8 @@ impl Anatomy {
     /// A structure's rows, which may be none.
     pub(super) fn find(&self, name: &str) -> Result<&[u32], InputError> {
         self.structures.get(name).map(Vec::as_slice).ok_or_else(|| {
-            let hint = nearest(name, self.structures.keys().map(String::as_str)).map_or("there are none".into(), |known| format!("did you mean `{known}`?"));
+            let hint = nearest(name, self.structures.keys().map(String::as_str))
+                .map_or("there are none".into(), |known| format!("did you mean `{known}`?"));
             InputError::new(Code::UnknownStructure, "", format!("there is no structure `{name}`; {hint}"))
         })
     }
@@ -100,7 +111,11 @@ impl Anatomy {
     /// A structure's rows, at least one.
     pub(super) fn rows(&self, name: &str) -> Result<&[u32], InputError> {
         match self.find(name)? {
-            [] => Err(InputError::new(Code::EmptyStructure, "", format!("structure `{name}` is empty: it has no voxels on the dose grid, or lost them all to overlap"))),
+            [] => Err(InputError::new(
+                Code::EmptyStructure,
+                "",
+                format!("structure `{name}` is empty: it has no voxels on the dose grid, or lost them all to overlap"),
+            )),
             rows => Ok(rows),
         }
     }
@@ -111,7 +126,10 @@ impl Anatomy {
 
     /// Each of a known structure's voxels' volumes, in cc, or one where volumes are not known.
     fn sizes(&self, name: &str) -> Vec<f64> {
-        self.own_volumes.get(name).cloned().unwrap_or_else(|| self.structures[name].iter().map(|&row| self.row_volume(row)).collect())
+        self.own_volumes
+            .get(name)
+            .cloned()
+            .unwrap_or_else(|| self.structures[name].iter().map(|&row| self.row_volume(row)).collect())
     }
 
     /// Each voxel's share of a known structure's volume.
@@ -124,7 +142,10 @@ impl Anatomy {
 
     pub(super) fn volume_cc(&self, name: &str) -> Result<f64, InputError> {
         if self.volumes.is_none() && !self.own_volumes.contains_key(name) {
-            return Err(InputError::missing("", "a volume in cc needs voxel volumes: send `geometry` with a `grid` or `voxel_volumes_cc`"));
+            return Err(InputError::missing(
+                "",
+                "a volume in cc needs voxel volumes: send `geometry` with a `grid` or `voxel_volumes_cc`",
+            ));
         }
         Ok(self.sizes(name).iter().sum())
     }
@@ -132,7 +153,10 @@ impl Anatomy {
     pub(super) fn share_of_cc(&self, name: &str, cc: f64) -> Result<f64, InputError> {
         let total = self.volume_cc(name)?;
         if cc > total * (1.0 + 1e-9) {
-            return Err(InputError::invalid("", format!("{cc} cc is more than all of `{name}`, which is {total:.3} cc")));
+            return Err(InputError::invalid(
+                "",
+                format!("{cc} cc is more than all of `{name}`, which is {total:.3} cc"),
+            ));
         }
         Ok((cc / total).min(1.0))
     }
@@ -145,30 +169,55 @@ impl Anatomy {
     /// `doses` holds each scenario's, nominal first.
     pub fn assess(&self, doses: &[Vec<f64>]) -> Assessment {
         let filled: Vec<(&String, &Vec<u32>)> = self.structures.iter().filter(|(_, rows)| !rows.is_empty()).collect();
-        let in_each_scenario = |&(name, _): &(&String, &Vec<u32>)| doses.iter().map(|dose| self.distribution(name, dose)).collect();
+        let in_each_scenario =
+            |&(name, _): &(&String, &Vec<u32>)| doses.iter().map(|dose| self.distribution(name, dose)).collect();
         let distributions: Vec<Vec<Distribution>> = filled.par_iter().with_max_len(1).map(in_each_scenario).collect();
-        let distributions: IndexMap<&String, Vec<Distribution>> = filled.iter().map(|entry| entry.0).zip(distributions).collect();
+        let distributions: IndexMap<&String, Vec<Distribution>> =
+            filled.iter().map(|entry| entry.0).zip(distributions).collect();
         Assessment {
-            structures: distributions.iter().map(|(&name, each)| (name.clone(), self.statistics(name, &each[0], &doses[0]))).collect(),
-            goals: self.goals.iter().filter_map(|goal| Some(goal.judge(distributions.get(&goal.goal.structure)?))).collect(),
+            structures: distributions
+                .iter()
+                .map(|(&name, each)| (name.clone(), self.statistics(name, &each[0], &doses[0])))
+                .collect(),
+            goals: self
+                .goals
+                .iter()
+                .filter_map(|goal| Some(goal.judge(distributions.get(&goal.goal.structure)?)))
+                .collect(),
             dvh: Dvh::new(&distributions),
         }
     }
 
     fn statistics(&self, name: &str, distribution: &Distribution, dose: &[f64]) -> Statistics {
         let rows = &self.structures[name];
-        let [max, d2, d5, d50, d95, d98, min] = [0.0, 0.02, 0.05, 0.5, 0.95, 0.98, 1.0].map(|share| distribution.dose_at(share));
+        let [max, d2, d5, d50, d95, d98, min] =
+            [0.0, 0.02, 0.05, 0.5, 0.95, 0.98, 1.0].map(|share| distribution.dose_at(share));
         let conformity = self.prescriptions.get(name).map(|prescription| {
             let level = 0.95 * prescription;
             let treated: f64 = (0..).zip(dose).filter(|row| *row.1 >= level).map(|row| self.row_volume(row.0)).sum();
             distribution.share_at(level).powi(2) * self.sizes(name).iter().sum::<f64>() / treated.max(f64::MIN_POSITIVE)
         });
         let homogeneity = (d50 > 0.0).then(|| (d2 - d98) / d50);
-        Statistics { voxels: rows.len(), volume_cc: self.volume_cc(name).ok(), min, mean: distribution.mean(), max, d2, d5, d50, d95, d98, homogeneity, conformity }
+        Statistics {
+            voxels: rows.len(),
+            volume_cc: self.volume_cc(name).ok(),
+            min,
+            mean: distribution.mean(),
+            max,
+            d2,
+            d5,
+            d50,
+            d95,
+            d98,
+            homogeneity,
+            conformity,
+        }
     }
 }
 
 fn asks_for_dose(spec: &TermSpec) -> bool {
     use FunctionName::*;
-    spec.at_least.is_some() || spec.maximize == Some(true) || matches!(spec.function, LowerTail | MeanLowerTail | Conformity | Ltcp | MinDvh)
+    spec.at_least.is_some()
+        || spec.maximize == Some(true)
+        || matches!(spec.function, LowerTail | MeanLowerTail | Conformity | Ltcp | MinDvh)
 }

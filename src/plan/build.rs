@@ -57,7 +57,11 @@ impl Plan {
             anatomy = Anatomy::new(Some(case), &model)?;
         }
         if model.objectives.len() + model.constraints.len() == 0 {
-            return Err(InputError::new(Code::UnknownStructure, "/goals", "the case has none of the goals' structures"));
+            return Err(InputError::new(
+                Code::UnknownStructure,
+                "/goals",
+                "the case has none of the goals' structures",
+            ));
         }
         model.fractions = model.fractions.or(case.as_ref().and_then(|case| case.fractions));
         let slack = resolve_defaults(&mut model);
@@ -76,8 +80,11 @@ impl Plan {
         };
         let mut lower_all = |specs: &[TermSpec], list: &str| {
             let lower = |(index, spec): (usize, &TermSpec)| {
-                let nominal = spec.nominal.or((robustness == Robustness::Nominal && spec.structure.is_some()).then_some(true));
-                let terms = builder.objective(&TermSpec { nominal, ..spec.clone() }).map_err(|error| error.under_item(list, index))?;
+                let nominal =
+                    spec.nominal.or((robustness == Robustness::Nominal && spec.structure.is_some()).then_some(true));
+                let terms = builder
+                    .objective(&TermSpec { nominal, ..spec.clone() })
+                    .map_err(|error| error.under_item(list, index))?;
                 Ok(over_scenarios(&terms, &weights, robustness))
             };
             specs.iter().enumerate().map(lower).collect::<Result<Vec<_>, InputError>>()
@@ -86,24 +93,30 @@ impl Plan {
         let solver = model.solver.clone().unwrap_or_default();
         let toward = match solver.superiorization.as_ref().and_then(|rule| rule.toward.as_ref()) {
             Some(Toward::Terms(specs)) if !specs.is_empty() => {
-                let functions = lower_all(specs, "toward").map_err(|error| error.under("superiorization").under("solver"))?;
+                let functions =
+                    lower_all(specs, "toward").map_err(|error| error.under("superiorization").under("solver"))?;
                 Some(weighted_sum(functions.iter().zip(specs.iter().map(|spec| spec.weight.unwrap_or(1.0)))))
             }
             _ => None,
         };
-        let constraint = |(index, spec)| builder.constraint(spec, index).map_err(|error: InputError| error.under_item("constraints", index));
+        let constraint = |(index, spec)| {
+            builder.constraint(spec, index).map_err(|error: InputError| error.under_item("constraints", index))
+        };
         let constraints = model.constraints.iter().enumerate().map(constraint).collect::<Result<_, _>>()?;
 
         let mut priorities: Vec<i64> = model.objectives.iter().map(|spec| spec.priority.unwrap_or(1)).collect();
         priorities.sort_unstable();
         priorities.dedup();
         let level = |&priority: &i64| {
-            let weight = |spec: &TermSpec| if spec.priority.unwrap_or(1) == priority { spec.weight.unwrap_or(1.0) } else { 0.0 };
+            let weight =
+                |spec: &TermSpec| if spec.priority.unwrap_or(1) == priority { spec.weight.unwrap_or(1.0) } else { 0.0 };
             weighted_sum(objectives.iter().zip(model.objectives.iter().map(weight)))
         };
         let TermBuilder { terms, extra_rows, let_offs, mut warnings, .. } = builder;
         let passed_over = model.goals.iter().filter(|goal| anatomy.rows(&goal.structure).is_err());
-        warnings.extend(passed_over.map(|goal| format!("the optional goal `{}` was passed over: `{}` is missing or empty", goal.goal, goal.structure)));
+        warnings.extend(passed_over.map(|goal| {
+            format!("the optional goal `{}` was passed over: `{}` is missing or empty", goal.goal, goal.structure)
+        }));
         let mut operands = case.as_ref().map(|case| case.scenarios.clone()).unwrap_or_default();
         operands.push(Arc::new(Operand::new(Matrix::from_rows(variables, extra_rows))));
         let bounds = model.variables.unwrap_or_default();
@@ -119,7 +132,19 @@ impl Plan {
         };
         let method = solver.method(&problem, toward).map_err(|error| error.under("solver"))?;
         let normalization = normalization(&model, &anatomy).map_err(|error| error.under("normalize"))?;
-        let plan = Self { model, anatomy, case, problem, method, priorities, objectives, let_offs, normalization, warnings, started };
+        let plan = Self {
+            model,
+            anatomy,
+            case,
+            problem,
+            method,
+            priorities,
+            objectives,
+            let_offs,
+            normalization,
+            warnings,
+            started,
+        };
         pareto::check(&plan)?;
         Ok(plan)
     }
@@ -129,7 +154,9 @@ impl Plan {
 fn over_scenarios(terms: &[usize], weights: &[f64], robustness: Robustness) -> Function {
     let sum = |parts| Sum { parts, constant: 0.0 };
     let branches = match (robustness, terms) {
-        (Robustness::WorstCase, _) => (0..weights.len()).map(|scenario| sum(vec![(1.0, terms[scenario % terms.len()])])).collect(),
+        (Robustness::WorstCase, _) => {
+            (0..weights.len()).map(|scenario| sum(vec![(1.0, terms[scenario % terms.len()])])).collect()
+        }
         (_, &[term]) => vec![sum(vec![(1.0, term)])],
         _ => vec![sum(weights.iter().copied().zip(terms.iter().copied()).filter(|part| part.0 > 0.0).collect())],
     };
@@ -139,7 +166,10 @@ fn over_scenarios(terms: &[usize], weights: &[f64], robustness: Robustness) -> F
 /// Of at least one function, all with as many branches.
 pub(super) fn weighted_sum<'a>(functions: impl Iterator<Item = (&'a Function, f64)>) -> Function {
     let scaled = functions.map(|(function, weight)| {
-        let scale = |sum: &Sum| Sum { parts: sum.parts.iter().map(|part| (weight * part.0, part.1)).filter(|part| part.0 > 0.0).collect(), constant: 0.0 };
+        let scale = |sum: &Sum| Sum {
+            parts: sum.parts.iter().map(|part| (weight * part.0, part.1)).filter(|part| part.0 > 0.0).collect(),
+            constant: 0.0,
+        };
         Function { branches: function.branches.iter().map(scale).collect() }
     });
     scaled.reduce(|sum, other| sum.plus(&other)).unwrap_or(Function { branches: vec![Sum::default()] })
@@ -147,12 +177,20 @@ pub(super) fn weighted_sum<'a>(functions: impl Iterator<Item = (&'a Function, f6
 
 fn count_variables(case: Option<&Case>, model: &Model) -> Result<usize, InputError> {
     match (case.map(|case| case.matrix().columns()), model.variables.and_then(|variables| variables.count)) {
-        (Some(beamlets), Some(count)) if count != beamlets => {
-            Err(InputError::new(Code::ShapeMismatch, "/variables/count", format!("`count` is {count}, but the matrix has {beamlets} columns")))
-        }
+        (Some(beamlets), Some(count)) if count != beamlets => Err(InputError::new(
+            Code::ShapeMismatch,
+            "/variables/count",
+            format!("`count` is {count}, but the matrix has {beamlets} columns"),
+        )),
         (Some(beamlets), _) => Ok(beamlets),
-        (None, Some(count)) => require((1..=MOST_FREE_STANDING_VARIABLES).contains(&count), "/variables/count", count, "from 1 to 10,000").map(|()| count),
-        (None, None) => Err(InputError::missing("/variables/count", "there is no case: send `dose` and `structures`, or a `case_id`, or give `variables.count`")),
+        (None, Some(count)) => {
+            require((1..=MOST_FREE_STANDING_VARIABLES).contains(&count), "/variables/count", count, "from 1 to 10,000")
+                .map(|()| count)
+        }
+        (None, None) => Err(InputError::missing(
+            "/variables/count",
+            "there is no case: send `dose` and `structures`, or a `case_id`, or give `variables.count`",
+        )),
     }
 }
 
@@ -162,16 +200,30 @@ fn check_numbers(model: &Model, variables: usize) -> Result<(), InputError> {
         return Err(InputError::missing("/objectives", "the model has no objectives, constraints or goals"));
     }
     if terms + model.structures.len() > MOST_TERMS {
-        return Err(InputError::new(Code::TooLarge, "", format!("the model has over {MOST_TERMS} terms, goals and derived structures")));
+        return Err(InputError::new(
+            Code::TooLarge,
+            "",
+            format!("the model has over {MOST_TERMS} terms, goals and derived structures"),
+        ));
     }
     let slack = model.slack.unwrap_or_default();
-    let sizes = [("/dose_tolerance", model.dose_tolerance), ("/tolerance", model.tolerance), ("/slack/relative", slack.relative), ("/slack/absolute", slack.absolute)];
+    let sizes = [
+        ("/dose_tolerance", model.dose_tolerance),
+        ("/tolerance", model.tolerance),
+        ("/slack/relative", slack.relative),
+        ("/slack/absolute", slack.absolute),
+    ];
     for (pointer, value) in sizes.into_iter().filter_map(|(pointer, value)| Some((pointer, value?))) {
         require((0.0..=LARGEST_NUMBER).contains(&value), pointer, value, "zero or more, and at most 1e50")?;
     }
     let bounds = model.variables.unwrap_or_default();
     for (pointer, value) in [("/variables/min", bounds.min), ("/variables/max", bounds.max)] {
-        require(value.is_none_or(|value| value.abs() <= LARGEST_NUMBER), pointer, value.unwrap_or(0.0), "at most 1e50 in size; use null for no bound")?;
+        require(
+            value.is_none_or(|value| value.abs() <= LARGEST_NUMBER),
+            pointer,
+            value.unwrap_or(0.0),
+            "at most 1e50 in size; use null for no bound",
+        )?;
     }
     if let (Some(min), Some(max)) = (bounds.min, bounds.max) {
         require(min <= max, "/variables/max", max, &format!("at least `min`, {min}"))?;
@@ -182,12 +234,24 @@ fn check_numbers(model: &Model, variables: usize) -> Result<(), InputError> {
         Prescription::ByStructure(doses) => doses.values().copied().fold(1.0, f64::min),
     });
     require(lowest_prescription > 0.0, "/prescription", lowest_prescription, "positive")?;
-    require(model.start.is_none() || model.start_from.is_none(), "/start_from", "given", "left out when `start` is given")?;
+    require(
+        model.start.is_none() || model.start_from.is_none(),
+        "/start_from",
+        "given",
+        "left out when `start` is given",
+    )?;
     match &model.start {
-        Some(start) if start.len() != variables => {
-            Err(InputError::new(Code::ShapeMismatch, "/start", format!("`start` has {} values for {variables} variables", start.len())))
-        }
-        Some(start) => require(start.iter().all(|value| value.abs() <= LARGEST_NUMBER), "/start", "too large", "at most 1e50 in size"),
+        Some(start) if start.len() != variables => Err(InputError::new(
+            Code::ShapeMismatch,
+            "/start",
+            format!("`start` has {} values for {variables} variables", start.len()),
+        )),
+        Some(start) => require(
+            start.iter().all(|value| value.abs() <= LARGEST_NUMBER),
+            "/start",
+            "too large",
+            "at most 1e50 in size",
+        ),
         None => Ok(()),
     }
 }
@@ -206,10 +270,19 @@ fn scenario_weights(case: Option<&Case>, model: &Model) -> Result<Vec<f64>, Inpu
     let scenarios = case.map_or(1, |case| case.scenarios.len());
     let weights = model.scenario_weights.clone().unwrap_or(vec![1.0; scenarios]);
     if weights.len() != scenarios {
-        return Err(InputError::new(Code::ShapeMismatch, "/scenario_weights", format!("there are {} weights for {scenarios} scenarios", weights.len())));
+        return Err(InputError::new(
+            Code::ShapeMismatch,
+            "/scenario_weights",
+            format!("there are {} weights for {scenarios} scenarios", weights.len()),
+        ));
     }
     let total: f64 = weights.iter().sum();
-    require(total.is_normal() && weights.iter().all(|&weight| weight >= 0.0), "/scenario_weights", format!("{weights:?}"), "zero or more, and not all zero")?;
+    require(
+        total.is_normal() && weights.iter().all(|&weight| weight >= 0.0),
+        "/scenario_weights",
+        format!("{weights:?}"),
+        "zero or more, and not all zero",
+    )?;
     let is_used = model.scenario_weights.is_none() || model.robustness.unwrap_or_default() == Robustness::Expected;
     require(is_used, "/scenario_weights", "given", "left out unless `robustness` is `expected`")?;
     Ok(weights.iter().map(|weight| weight / total).collect())
@@ -219,5 +292,7 @@ fn normalization(model: &Model, anatomy: &Anatomy) -> Result<Option<Metric>, Inp
     let Some(spec) = &model.normalize else { return Ok(None) };
     require(spec.dose > 0.0 && spec.dose <= LARGEST_NUMBER, "/dose", spec.dose, "positive")?;
     anatomy.rows(&spec.structure).map_err(|error| error.under("structure"))?;
-    Metric::parse_dose_statistic(&spec.metric, &spec.structure, anatomy).map(Some).map_err(|error| error.under("metric"))
+    Metric::parse_dose_statistic(&spec.metric, &spec.structure, anatomy)
+        .map(Some)
+        .map_err(|error| error.under("metric"))
 }

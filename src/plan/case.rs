@@ -43,23 +43,43 @@ impl Case {
     pub fn new(matrices: Vec<Matrix>, mut structures: Structures, geometry: Geometry) -> Result<Self, InputError> {
         let (voxels, beamlets) = (matrices[0].rows(), matrices[0].columns());
         if voxels == 0 || beamlets == 0 {
-            return Err(InputError::new(Code::ShapeMismatch, "/dose", format!("the matrix is {voxels} × {beamlets}, which is empty")));
+            return Err(InputError::new(
+                Code::ShapeMismatch,
+                "/dose",
+                format!("the matrix is {voxels} × {beamlets}, which is empty"),
+            ));
         }
-        if let Some((index, other)) = matrices.iter().enumerate().find(|(_, other)| (other.rows(), other.columns()) != (voxels, beamlets)) {
-            let detail = format!("scenario {index} is {} × {}, but the nominal matrix is {voxels} × {beamlets}", other.rows(), other.columns());
+        if let Some((index, other)) =
+            matrices.iter().enumerate().find(|(_, other)| (other.rows(), other.columns()) != (voxels, beamlets))
+        {
+            let detail = format!(
+                "scenario {index} is {} × {}, but the nominal matrix is {voxels} × {beamlets}",
+                other.rows(),
+                other.columns()
+            );
             return Err(InputError::new(Code::ShapeMismatch, "/scenario", detail));
         }
         let largest = structures.values().flatten().copied().max().unwrap_or(0) as usize;
         let (mut warnings, mut last_seen_in) = (Vec::new(), vec![usize::MAX; voxels]);
         for (index, (name, rows)) in structures.iter_mut().enumerate() {
             if let Some(place) = rows.iter().position(|&row| row as usize >= voxels) {
-                let detail = format!("structure `{name}` has index {}, but the matrix has {voxels} rows. {}", rows[place], likely_cause(largest, voxels, beamlets));
-                return Err(InputError::new(Code::IndexOutOfRange, "", detail).under(place).under(name).under("structures"));
+                let detail = format!(
+                    "structure `{name}` has index {}, but the matrix has {voxels} rows. {}",
+                    rows[place],
+                    likely_cause(largest, voxels, beamlets)
+                );
+                return Err(InputError::new(Code::IndexOutOfRange, "", detail)
+                    .under(place)
+                    .under(name)
+                    .under("structures"));
             }
             let listed = rows.len();
             rows.retain(|&row| std::mem::replace(&mut last_seen_in[row as usize], index) != index);
             if rows.len() < listed {
-                warnings.push(format!("structure `{name}` repeats {} of its indices; each counts once", listed - rows.len()));
+                warnings.push(format!(
+                    "structure `{name}` repeats {} of its indices; each counts once",
+                    listed - rows.len()
+                ));
             }
         }
         geometry.check(voxels, beamlets, &structures).map_err(|error| error.under("geometry"))?;
@@ -73,7 +93,8 @@ impl Case {
 
     /// Memory held, with everything that solves have prepared.
     pub fn bytes(&self) -> usize {
-        self.scenarios.iter().map(|scenario| scenario.bytes()).sum::<usize>() + 4 * self.structures.values().map(Vec::len).sum::<usize>()
+        self.scenarios.iter().map(|scenario| scenario.bytes()).sum::<usize>()
+            + 4 * self.structures.values().map(Vec::len).sum::<usize>()
     }
 
     pub fn summary(&self) -> CaseSummary {

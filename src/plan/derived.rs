@@ -13,9 +13,16 @@ pub enum Derived {
     /// The first less all the others.
     Difference(Vec<String>),
     /// Grown by `mm`, or shrunk if that is negative. Distances run between voxel centres.
-    Margin { structure: String, mm: f64 },
+    Margin {
+        structure: String,
+        mm: f64,
+    },
     /// Further than `inner_mm` from the structure, and within `outer_mm`.
-    Ring { structure: String, inner_mm: f64, outer_mm: f64 },
+    Ring {
+        structure: String,
+        inner_mm: f64,
+        outer_mm: f64,
+    },
 }
 
 impl Derived {
@@ -34,12 +41,25 @@ impl Derived {
             Ok::<_, InputError>(mask)
         };
         let combine = |field: &str, names: &[String], keep: fn(bool, bool) -> bool| {
-            let mut masks = names.iter().enumerate().map(|(index, name)| mask(name).map_err(|error| error.under_item(field, index)));
-            let first = masks.next().unwrap_or_else(|| Err(InputError::invalid("", "the list names no structure").under(field)))?;
-            masks.try_fold(first, |kept, other| Ok(kept.iter().zip(other?).map(|(&kept, other)| keep(kept, other)).collect()))
+            let mut masks = names
+                .iter()
+                .enumerate()
+                .map(|(index, name)| mask(name).map_err(|error| error.under_item(field, index)));
+            let first = masks
+                .next()
+                .unwrap_or_else(|| Err(InputError::invalid("", "the list names no structure").under(field)))?;
+            masks.try_fold(first, |kept, other| {
+                Ok(kept.iter().zip(other?).map(|(&kept, other)| keep(kept, other)).collect())
+            })
         };
         let distances = |field: &str, name: &str, from_outside: bool| {
-            let missing = || InputError::missing("", format!("a {field} in mm needs the voxels' positions: send `geometry` with a `grid`")).under(field);
+            let missing = || {
+                InputError::missing(
+                    "",
+                    format!("a {field} in mm needs the voxels' positions: send `geometry` with a `grid`"),
+                )
+                .under(field)
+            };
             let inside = mask(name).map_err(|error| error.under("structure").under(field))?;
             Ok::<_, InputError>(distances(case.geometry.grid.as_ref().ok_or_else(missing)?, &inside, from_outside))
         };
@@ -48,11 +68,17 @@ impl Derived {
             Self::Union(names) => combine("union", names, |a, b| a || b)?,
             Self::Intersection(names) => combine("intersection", names, |a, b| a && b)?,
             Self::Difference(names) => combine("difference", names, |a, b| a && !b)?,
-            Self::Margin { structure, mm } => distances("margin", structure, *mm < 0.0)?.into_iter().map(|distance| within(distance, mm.abs()) != (*mm < 0.0)).collect(),
+            Self::Margin { structure, mm } => distances("margin", structure, *mm < 0.0)?
+                .into_iter()
+                .map(|distance| within(distance, mm.abs()) != (*mm < 0.0))
+                .collect(),
             Self::Ring { structure, inner_mm, outer_mm } => {
                 require(*inner_mm >= 0.0, "/ring/inner_mm", inner_mm, "zero or more")?;
                 require(outer_mm > inner_mm, "/ring/outer_mm", outer_mm, "more than `inner_mm`")?;
-                distances("ring", structure, false)?.into_iter().map(|distance| within(distance, *outer_mm) && !within(distance, *inner_mm)).collect()
+                distances("ring", structure, false)?
+                    .into_iter()
+                    .map(|distance| within(distance, *outer_mm) && !within(distance, *inner_mm))
+                    .collect()
             }
         };
         Ok((0..).zip(mask).filter(|row| row.1).map(|row| row.0).collect())
@@ -69,7 +95,11 @@ fn distances(grid: &Grid, inside: &[bool], from_outside: bool) -> Vec<f64> {
         for slab in squared.chunks_mut(stride * length as usize) {
             for first in 0..stride {
                 let line: Vec<f64> = slab[first..].iter().step_by(stride).map(|&value| value.into()).collect();
-                slab[first..].iter_mut().step_by(stride).zip(lower_envelope(&line, spacing)).for_each(|(to, value)| *to = value as f32);
+                slab[first..]
+                    .iter_mut()
+                    .step_by(stride)
+                    .zip(lower_envelope(&line, spacing))
+                    .for_each(|(to, value)| *to = value as f32);
             }
         }
         stride *= length as usize;
@@ -83,7 +113,9 @@ fn lower_envelope(line: &[f64], spacing: f64) -> Vec<f64> {
     let mut hull: Vec<(f64, f64, f64)> = Vec::new();
     for (j, &height) in line.iter().enumerate().filter(|entry| entry.1.is_finite()) {
         let at = j as f64 * spacing;
-        let crossing = |&(other, other_height, _): &(f64, f64, f64)| (height - other_height + at * at - other * other) / (2.0 * (at - other));
+        let crossing = |&(other, other_height, _): &(f64, f64, f64)| {
+            (height - other_height + at * at - other * other) / (2.0 * (at - other))
+        };
         while hull.pop_if(|last| crossing(last) <= last.2).is_some() {}
         hull.push((at, height, hull.last().map_or(f64::NEG_INFINITY, crossing)));
     }
@@ -101,7 +133,12 @@ mod tests {
 
     #[test]
     fn distances_match_a_search_over_all_pairs() {
-        let grid = Grid { shape_zyx: [5, 6, 7], spacing_mm: [3.0, 2.0, 1.5], origin_mm: None, voxel_of_row: (0..210).collect() };
+        let grid = Grid {
+            shape_zyx: [5, 6, 7],
+            spacing_mm: [3.0, 2.0, 1.5],
+            origin_mm: None,
+            voxel_of_row: (0..210).collect(),
+        };
         let mut random = fastrand::Rng::with_seed(3);
         let inside: Vec<bool> = (0..210).map(|_| random.u8(..20) == 0).collect();
         let place = |k: usize| [(k / 42) as f64 * 3.0, (k / 7 % 6) as f64 * 2.0, (k % 7) as f64 * 1.5];

@@ -43,7 +43,10 @@ impl Distribution {
     /// The last voxel at or before this share of the way from the hottest to the coldest.
     pub fn rank_at(&self, share: f64) -> usize {
         let wanted = share * self.position(self.doses.len() - 1);
-        let first_past = self.cumulative.partition_point(|&volume| volume - self.cumulative[0] / 2.0 < wanted).min(self.doses.len() - 1);
+        let first_past = self
+            .cumulative
+            .partition_point(|&volume| volume - self.cumulative[0] / 2.0 < wanted)
+            .min(self.doses.len() - 1);
         if self.position(first_past) > wanted * (1.0 + 1e-14) { first_past.saturating_sub(1) } else { first_past }
     }
 
@@ -64,7 +67,10 @@ impl Distribution {
 
     /// V: the share of the volume with at least this dose.
     pub fn share_at(&self, dose: f64) -> f64 {
-        self.doses.partition_point(|&other| other >= dose).checked_sub(1).map_or(0.0, |k| self.cumulative[k] / self.total())
+        self.doses
+            .partition_point(|&other| other >= dose)
+            .checked_sub(1)
+            .map_or(0.0, |k| self.cumulative[k] / self.total())
     }
 }
 
@@ -89,17 +95,27 @@ pub struct Band {
 
 impl Dvh {
     pub(super) fn new(distributions: &IndexMap<&String, Vec<Distribution>>) -> Self {
-        let highest = distributions.values().flatten().map(|each| each.doses[0]).filter(|dose| dose.is_finite()).fold(1e-9, f64::max);
+        let highest = distributions
+            .values()
+            .flatten()
+            .map(|each| each.doses[0])
+            .filter(|dose| dose.is_finite())
+            .fold(1e-9, f64::max);
         // A round step that gives 200 to 500 points.
         let decade = 10f64.powf(-(highest / 500.0).log10().floor());
         let step = [1.0, 2.0, 5.0].into_iter().find(|step| highest * decade / step <= 500.0).unwrap_or(10.0);
         let dose: Vec<f64> = (0..(highest * decade / step) as usize + 2).map(|k| k as f64 * step / decade).collect();
         let curve = |each: &[Distribution], pick: fn(f64, f64) -> f64| {
-            dose.iter().map(|&dose| 100.0 * each.iter().map(|one| one.share_at(dose)).reduce(pick).unwrap_or(0.0)).collect()
+            dose.iter()
+                .map(|&dose| 100.0 * each.iter().map(|one| one.share_at(dose)).reduce(pick).unwrap_or(0.0))
+                .collect()
         };
-        let structures = distributions.iter().map(|(&name, each)| (name.clone(), curve(&each[..1], f64::min))).collect();
+        let structures =
+            distributions.iter().map(|(&name, each)| (name.clone(), curve(&each[..1], f64::min))).collect();
         let robust = distributions.iter().filter(|(_, each)| each.len() > 1);
-        let bands = robust.map(|(&name, each)| (name.clone(), Band { low: curve(each, f64::min), high: curve(each, f64::max) })).collect();
+        let bands = robust
+            .map(|(&name, each)| (name.clone(), Band { low: curve(each, f64::min), high: curve(each, f64::max) }))
+            .collect();
         Self { dose, structures, bands }
     }
 }

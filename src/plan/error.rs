@@ -44,7 +44,11 @@ pub struct InputError {
 
 impl Display for InputError {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        if self.pointer.is_empty() { write!(out, "{}", self.detail) } else { write!(out, "{}: {}", self.pointer, self.detail) }
+        if self.pointer.is_empty() {
+            write!(out, "{}", self.detail)
+        } else {
+            write!(out, "{}: {}", self.pointer, self.detail)
+        }
     }
 }
 
@@ -120,17 +124,29 @@ fn explain(error: &serde_json::Error, text: &str) -> InputError {
         let line = text.lines().nth(error.line().saturating_sub(1)).unwrap_or_default();
         let rest = line.get(error.column().saturating_sub(1)..).unwrap_or_default();
         if rest.starts_with("NaN") || rest.starts_with("Inf") || message.starts_with("number out of range") {
-            return InputError::new(Code::NotFinite, "", format!("NaN or an infinite number at line {}; every number must be finite", error.line()));
+            return InputError::new(
+                Code::NotFinite,
+                "",
+                format!("NaN or an infinite number at line {}; every number must be finite", error.line()),
+            );
         }
         let hint = if error.is_eof() { "; the file may be cut off" } else { "" };
         return InputError::new(Code::InvalidJson, "", format!("not valid JSON: {message}{hint}"));
     }
-    let unknown = ["field", "variant"].into_iter().find_map(|kind| Some((kind, message.strip_prefix(&format!("unknown {kind} `"))?)));
-    if let Some((kind, (name, expected))) = unknown.and_then(|(kind, rest)| Some((kind, rest.rsplit_once("`, expected")?))) {
+    let unknown = ["field", "variant"]
+        .into_iter()
+        .find_map(|kind| Some((kind, message.strip_prefix(&format!("unknown {kind} `"))?)));
+    if let Some((kind, (name, expected))) =
+        unknown.and_then(|(kind, rest)| Some((kind, rest.rsplit_once("`, expected")?)))
+    {
         let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
         let (code, noun) = if kind == "field" { (Code::UnknownField, "field") } else { (Code::InvalidValue, "name") };
         let suggestion = nearest(name, known.iter().copied()).unwrap_or_default();
-        return InputError::new(code, "", format!("unknown {noun} `{name}`; did you mean `{suggestion}`? Known: {}", known.join(", ")));
+        return InputError::new(
+            code,
+            "",
+            format!("unknown {noun} `{name}`; did you mean `{suggestion}`? Known: {}", known.join(", ")),
+        );
     }
     match message.strip_prefix("missing field `").and_then(|rest| rest.split_once('`')) {
         Some((field, _)) => InputError::missing("", format!("`{field}` is required")).under(field),

@@ -66,7 +66,9 @@ impl FunctionName {
     pub(super) fn fields(self) -> &'static [&'static str] {
         use FunctionName::*;
         match self {
-            LowerTail | UpperTail | MeanUpperTail | MeanLowerTail | MeanConformity => &["structure", "nominal", "dose", "power"],
+            LowerTail | UpperTail | MeanUpperTail | MeanLowerTail | MeanConformity => {
+                &["structure", "nominal", "dose", "power"]
+            }
             EudPower | Geud => &["structure", "nominal", "power"],
             Conformity => &["structure", "nominal", "dose", "doses", "power"],
             Linear => &["coefficients", "offset"],
@@ -98,7 +100,10 @@ impl FunctionName {
 
 impl TermSpec {
     pub(super) fn required<T: Copy>(&self, field: &str, value: Option<T>) -> Result<T, InputError> {
-        value.ok_or_else(|| InputError::missing("", format!("`{}` needs `{field}`, and it must not be null", self.function)).under(field))
+        value.ok_or_else(|| {
+            InputError::missing("", format!("`{}` needs `{field}`, and it must not be null", self.function))
+                .under(field)
+        })
     }
 
     fn convex_power(&self) -> Result<f64, InputError> {
@@ -118,11 +123,20 @@ impl TermSpec {
         let power = self.power.unwrap_or(2.0);
         require(power.abs() <= LARGEST_POWER, "/power", power, "between -100 and 100")?;
         let dose = || self.required("dose", self.dose);
-        let convex = |source, sign: f64, level: f64, shape| Form { source, sign, offset: sign * level, shape, is_concave: false };
+        let convex = |source, sign: f64, level: f64, shape| Form {
+            source,
+            sign,
+            offset: sign * level,
+            shape,
+            is_concave: false,
+        };
         let concave = |source, shape| Form { source, sign: -1.0, offset: 0.0, shape, is_concave: true };
         let hinge = || self.convex_power().map(Shape::Hinge);
-        let two_sided = || self.convex_power().map(|power| if power == 2.0 { Shape::Square } else { Shape::Absolute(power) });
-        let tail = || self.required("volume", share).map(|share| if share < 1.0 { Shape::TailMean(share) } else { Shape::Mean });
+        let two_sided =
+            || self.convex_power().map(|power| if power == 2.0 { Shape::Square } else { Shape::Absolute(power) });
+        let tail = || {
+            self.required("volume", share).map(|share| if share < 1.0 { Shape::TailMean(share) } else { Shape::Mean })
+        };
         Ok(match self.function {
             LowerTail | MinDvh => convex(Voxels, -1.0, dose()?, hinge()?),
             UpperTail | MaxDvh => convex(Voxels, 1.0, dose()?, hinge()?),
@@ -162,11 +176,17 @@ impl Form {
         if negated == self.is_concave {
             return Ok(self);
         }
-        if self.shape == Shape::Mean || matches!(spec.function, FunctionName::DoseAtVolume | FunctionName::VolumeAtDose) {
+        if self.shape == Shape::Mean || matches!(spec.function, FunctionName::DoseAtVolume | FunctionName::VolumeAtDose)
+        {
             return Ok(Self { sign: -self.sign, offset: -self.offset, is_concave: negated, ..self });
         }
-        let (curve, allowed) = if self.is_concave { ("concave", "`maximize` or `at_least`") } else { ("convex", "minimising or `at_most`") };
-        let detail = format!("this `{}` is {curve}, so the problem would not be convex; it allows {allowed}", spec.function);
+        let (curve, allowed) = if self.is_concave {
+            ("concave", "`maximize` or `at_least`")
+        } else {
+            ("convex", "minimising or `at_most`")
+        };
+        let detail =
+            format!("this `{}` is {curve}, so the problem would not be convex; it allows {allowed}", spec.function);
         Err(InputError::new(Code::NotConvex, "", detail).under(field))
     }
 }

@@ -52,23 +52,44 @@ pub struct Beamlets {
 impl Geometry {
     pub(super) fn check(&self, voxels: usize, beamlets: usize, structures: &Structures) -> Result<(), InputError> {
         let has_length = |pointer: &str, length: usize, wanted: usize, unit: &str| {
-            let hint = if voxels != beamlets && length == voxels + beamlets - wanted { "; the matrix may be transposed" } else { "" };
-            let detail = format!("`{}` has {length} entries, but the matrix has {wanted} {unit}{hint}", pointer[1..].replace('/', "."));
+            let hint = if voxels != beamlets && length == voxels + beamlets - wanted {
+                "; the matrix may be transposed"
+            } else {
+                ""
+            };
+            let detail = format!(
+                "`{}` has {length} entries, but the matrix has {wanted} {unit}{hint}",
+                pointer[1..].replace('/', ".")
+            );
             if length == wanted { Ok(()) } else { Err(InputError::new(Code::ShapeMismatch, pointer, detail)) }
         };
         let is_size = |value: &f64| (1e-9..1e9).contains(value);
         if let Some(grid) = &self.grid {
             has_length("/grid/voxel_of_row", grid.voxel_of_row.len(), voxels, "rows")?;
             let size = grid.shape_zyx.iter().fold(1u64, |size, &length| size.saturating_mul(length.into()));
-            require((1..=MOST_GRID_VOXELS).contains(&size), "/grid/shape_zyx", format!("{:?}", grid.shape_zyx), "between 1 and 2^28 voxels in all")?;
-            require(grid.spacing_mm.iter().all(is_size), "/grid/spacing_mm", format!("{:?}", grid.spacing_mm), "positive")?;
+            require(
+                (1..=MOST_GRID_VOXELS).contains(&size),
+                "/grid/shape_zyx",
+                format!("{:?}", grid.shape_zyx),
+                "between 1 and 2^28 voxels in all",
+            )?;
+            require(
+                grid.spacing_mm.iter().all(is_size),
+                "/grid/spacing_mm",
+                format!("{:?}", grid.spacing_mm),
+                "positive",
+            )?;
             if let Some(row) = grid.voxel_of_row.iter().position(|&voxel| u64::from(voxel) >= size) {
                 let detail = format!("row {row} is at voxel {}, but the grid has {size}", grid.voxel_of_row[row]);
                 return Err(InputError::new(Code::IndexOutOfRange, format!("/grid/voxel_of_row/{row}"), detail));
             }
         }
         if let Some(layout) = &self.beamlets {
-            for (pointer, length) in [("/beamlets/beam", layout.beam.len()), ("/beamlets/x_mm", layout.x_mm.len()), ("/beamlets/y_mm", layout.y_mm.len())] {
+            for (pointer, length) in [
+                ("/beamlets/beam", layout.beam.len()),
+                ("/beamlets/x_mm", layout.x_mm.len()),
+                ("/beamlets/y_mm", layout.y_mm.len()),
+            ] {
                 has_length(pointer, length, beamlets, "columns")?;
             }
             require(is_size(&layout.width_mm), "/beamlets/width_mm", layout.width_mm, "positive")?;
@@ -76,7 +97,10 @@ impl Geometry {
         if let Some(volumes) = &self.voxel_volumes_cc {
             has_length("/voxel_volumes_cc", if volumes.len() == 1 { voxels } else { volumes.len() }, voxels, "rows")?;
             if let Some(row) = volumes.iter().position(|volume| !is_size(volume)) {
-                return Err(InputError::invalid(format!("/voxel_volumes_cc/{row}"), format!("the volume {} is not positive", volumes[row])));
+                return Err(InputError::invalid(
+                    format!("/voxel_volumes_cc/{row}"),
+                    format!("the volume {} is not positive", volumes[row]),
+                ));
             }
         }
         for (name, volumes) in &self.structure_volumes_cc {
@@ -90,7 +114,9 @@ impl Geometry {
 
     /// Each row's volume in cc, or one value for all rows.
     pub(super) fn volumes(&self) -> Option<Vec<f64>> {
-        self.voxel_volumes_cc.clone().or_else(|| Some(vec![self.grid.as_ref()?.spacing_mm.iter().product::<f64>() / 1000.0]))
+        self.voxel_volumes_cc
+            .clone()
+            .or_else(|| Some(vec![self.grid.as_ref()?.spacing_mm.iter().product::<f64>() / 1000.0]))
     }
 }
 
@@ -118,7 +144,8 @@ impl Beamlets {
         let cells = self.cells();
         let columns: HashMap<_, u32> = cells.iter().copied().zip(0..).collect();
         let pairs = (0..).zip(&cells).flat_map(|(column, &(beam, x, y))| {
-            [(beam, x + 1, y), (beam, x, y + 1)].map(|cell| columns.get(&cell).map(|&other| (other.min(column), other.max(column))))
+            [(beam, x + 1, y), (beam, x, y + 1)]
+                .map(|cell| columns.get(&cell).map(|&other| (other.min(column), other.max(column))))
         });
         (columns.len() == cells.len()).then(|| pairs.flatten().collect())
     }

@@ -6,7 +6,8 @@ use super::{Anatomy, InputError, Model};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-const EXAMPLES: &str = "write it like `D95% >= 70 Gy`, `D0.03cc <= 45 Gy`, `V30Gy <= 50%`, `Dmean <= 26 Gy` or `Dmax <= 107%`";
+const EXAMPLES: &str =
+    "write it like `D95% >= 70 Gy`, `D0.03cc <= 45 Gy`, `V30Gy <= 50%`, `Dmean <= 26 Gy` or `Dmax <= 107%`";
 
 #[serde_with::skip_serializing_none]
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -65,9 +66,12 @@ pub(super) struct ReadGoal {
 
 /// A number and the unit after it, from lower-case text without spaces.
 fn quantity(text: &str) -> Result<(f64, &str), String> {
-    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.' && c != ',').unwrap_or(text.len()));
+    let (digits, unit) =
+        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.' && c != ',').unwrap_or(text.len()));
     if digits.split_once(',').is_some_and(|(whole, part)| part.len() == 3 && whole != "0") {
-        return Err(format!("the comma in `{digits}` could mark thousands or decimals; write it without, or with a point"));
+        return Err(format!(
+            "the comma in `{digits}` could mark thousands or decimals; write it without, or with a point"
+        ));
     }
     let number = digits.replace(',', ".").parse().ok().filter(|number: &f64| *number < 1e12);
     number.map(|number| (number, unit)).ok_or_else(|| format!("`{text}` does not start with a number; {EXAMPLES}"))
@@ -75,7 +79,13 @@ fn quantity(text: &str) -> Result<(f64, &str), String> {
 
 fn squeezed(text: &str) -> String {
     let kept = text.to_lowercase().replace(|c: char| c.is_whitespace() || "_[](){}".contains(c), "");
-    kept.replace(['≥', '⩾'], ">=").replace(['≤', '⩽'], "<=").replace("=>", ">=").replace("=<", "<=").replace("cm3", "cc").replace("cm³", "cc").replace("ml", "cc")
+    kept.replace(['≥', '⩾'], ">=")
+        .replace(['≤', '⩽'], "<=")
+        .replace("=>", ">=")
+        .replace("=<", "<=")
+        .replace("cm3", "cc")
+        .replace("cm³", "cc")
+        .replace("ml", "cc")
 }
 
 /// What the units in a goal on one structure come to.
@@ -116,11 +126,16 @@ impl Units<'_> {
         if let Some(rest) = text.strip_prefix('d') {
             return match quantity(rest).map_err(invalid)? {
                 (cc, "cc") => self.anatomy.share_of_cc(self.structure, cc).map(Metric::DoseAt),
-                (percent, _) if percent > 100.0 => Err(invalid(format!("`D{rest}` asks for more than 100 % of the volume"))),
-                (percent, unit) => self.share(if unit.is_empty() { "%" } else { unit }).map(|_| Metric::DoseAt(percent / 100.0)),
+                (percent, _) if percent > 100.0 => {
+                    Err(invalid(format!("`D{rest}` asks for more than 100 % of the volume")))
+                }
+                (percent, unit) => {
+                    self.share(if unit.is_empty() { "%" } else { unit }).map(|_| Metric::DoseAt(percent / 100.0))
+                }
             };
         }
-        let rest = text.strip_prefix('v').ok_or_else(|| invalid(format!("`{text}` is not a dose statistic; {EXAMPLES}")))?;
+        let rest =
+            text.strip_prefix('v').ok_or_else(|| invalid(format!("`{text}` is not a dose statistic; {EXAMPLES}")))?;
         let (dose, unit) = quantity(rest).map_err(invalid)?;
         Ok(Metric::ShareAt(dose * self.gy(if unit.is_empty() { "gy" } else { unit })?))
     }
@@ -130,7 +145,9 @@ impl Metric {
     /// A statistic in Gy, such as `D95%` or `Dmean`.
     pub fn parse_dose_statistic(text: &str, structure: &str, anatomy: &Anatomy) -> Result<Self, InputError> {
         match (Units { structure, anatomy, prescription: Some(1.0) }).metric(&squeezed(text))? {
-            Self::ShareAt(_) => Err(InputError::invalid("", format!("`{text}` is a volume; name a dose, such as `D95%` or `Dmean`"))),
+            Self::ShareAt(_) => {
+                Err(InputError::invalid("", format!("`{text}` is a volume; name a dose, such as `D95%` or `Dmean`")))
+            }
             metric => Ok(metric),
         }
     }
@@ -149,7 +166,10 @@ impl Goal {
         anatomy.rows(&self.structure).map_err(|error| error.under("structure"))?;
         require(self.priority.is_none_or(|priority| priority < i64::MAX), "/priority", i64::MAX, "smaller")?;
         let units = Units { structure: &self.structure, anatomy, prescription: model.prescription_of(&self.structure) };
-        self.parse(&units).map_err(|error| InputError { detail: format!("cannot read the goal `{}`: {}", self.goal, error.detail), ..error }.under("goal"))
+        self.parse(&units).map_err(|error| {
+            InputError { detail: format!("cannot read the goal `{}`: {}", self.goal, error.detail), ..error }
+                .under("goal")
+        })
     }
 
     fn parse(&self, units: &Units) -> Result<ReadGoal, InputError> {
@@ -164,7 +184,15 @@ impl Goal {
             return Err(invalid(format!("{limit} % is more than the whole volume")));
         }
         let (is_at_least, is_strict) = (text[at..].starts_with('>'), !right.starts_with('='));
-        Ok(ReadGoal { goal: self.clone(), metric, is_at_least, is_strict, limit, unit: unit.replace("gy", "Gy"), unit_size })
+        Ok(ReadGoal {
+            goal: self.clone(),
+            metric,
+            is_at_least,
+            is_strict,
+            limit,
+            unit: unit.replace("gy", "Gy"),
+            unit_size,
+        })
     }
 }
 
@@ -181,7 +209,8 @@ impl ReadGoal {
 
     /// `distributions` holds the structure's in each scenario, nominal first.
     pub fn judge(&self, distributions: &[Distribution]) -> GoalResult {
-        let values: Vec<f64> = distributions.iter().map(|distribution| self.metric.of(distribution) / self.unit_size).collect();
+        let values: Vec<f64> =
+            distributions.iter().map(|distribution| self.metric.of(distribution) / self.unit_size).collect();
         let worst = values.iter().copied().fold(values[0], if self.is_at_least { f64::min } else { f64::max });
         let room = if self.is_at_least { worst - self.limit } else { self.limit - worst };
         // Changing units rounds, which must not decide a goal that is met exactly.

@@ -130,6 +130,9 @@ pub enum Robustness {
 #[serde(deny_unknown_fields)]
 pub struct ParetoSpec {
     pub plans: usize,
+    /// The gap to prove for every plan but the first. Default 0.01.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gap: Option<f64>,
 }
 
 impl Model {
@@ -144,7 +147,9 @@ impl Model {
     pub(super) fn prescription_of(&self, structure: &str) -> Option<f64> {
         match self.prescription.as_ref()? {
             Prescription::One(dose) => Some(*dose),
-            Prescription::ByStructure(doses) => doses.get(structure).copied().or(doses.values().copied().reduce(f64::max)),
+            Prescription::ByStructure(doses) => {
+                doses.get(structure).copied().or(doses.values().copied().reduce(f64::max))
+            }
         }
     }
 }

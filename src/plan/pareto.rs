@@ -8,15 +8,20 @@ use super::error::require;
 use super::{InputError, Outcome, Plan, Planned};
 use crate::linalg::Matrix;
 use crate::linalg::vector::{difference, dot, norm};
-use crate::solver::{self, Constraint, Function, InteriorSettings, Method, Monitor, Operand, Problem, Progress, Shape, Slack, Sum, Term, WarmStart, Work};
+use crate::solver::{
+    self, Constraint, Function, InteriorSettings, Method, Monitor, Operand, Problem, Progress, Shape, Slack, Term,
+    WarmStart, Work,
+};
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 use utoipa::ToSchema;
 
 /// No objective weighs less than this share, so that no plan is needlessly bad in any.
-const LEAST_WEIGHT: f64 = 0.02;
+const LEAST_WEIGHT: f64 = 0.05;
+/// Plans after the first are proven within this by default, which is far finer than any front of a few plans.
+const DEFAULT_GAP: f64 = 0.01;
 /// At most this many weight vectors are weighed up.
-const CANDIDATES: usize = 250;
+const CANDIDATES: usize = 130;
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Front {
@@ -34,6 +39,7 @@ pub struct FrontPlan {
     pub objectives: Vec<f64>,
     /// No plan has a lower weighted sum, with maximised objectives counted negative.
     pub lower_bound: Option<f64>,
+    /// Judged by `solver.gap` for the first plan, and by `pareto.gap` for the others.
     pub outcome: Outcome,
     pub fluence: Vec<f64>,
 }
@@ -44,12 +50,24 @@ pub(super) fn check(plan: &Plan) -> Result<(), InputError> {
     let refusal = match () {
         () if !(2..=5).contains(&count) => format!("2 to 5 objectives, but there are {count}"),
         () if plan.priorities.len() > 1 => "objectives of one priority".into(),
-        () if plan.model.objectives.iter().any(|spec| spec.weight == Some(0.0)) => "objectives with positive weights".into(),
-        () if !plan.let_offs.is_empty() => "a convex model, so that blends of plans keep the limits; use tail means for dose-volume terms".into(),
+        () if plan.model.objectives.iter().any(|spec| spec.weight == Some(0.0)) => {
+            "objectives with positive weights".into()
+        }
+        () if !plan.let_offs.is_empty() => {
+            "a convex model, so that blends of plans keep the limits; use tail means for dose-volume terms".into()
+        }
         () if plan.objectives[0].branches.len() > 1 => "`expected` or `nominal` robustness".into(),
         () if !matches!(plan.method, Method::Interior(_)) => "the `auto` method, whose bounds place the plans".into(),
         () if plan.normalization.is_some() => "a model without `normalize`".into(),
-        () => return require((count + 1..=50).contains(&spec.plans), "/pareto/plans", spec.plans, &format!("from {} to 50", count + 1)),
+        () if spec.gap.is_some_and(|gap| gap <= 0.0 || gap >= 1.0) => "a `gap` between 0 and 1".into(),
+        () => {
+            return require(
+                (count + 1..=50).contains(&spec.plans),
+                "/pareto/plans",
+                spec.plans,
+                &format!("from {} to 50", count + 1),
+            );
+        }
     };
     Err(InputError::invalid("/pareto", format!("a Pareto front needs {refusal}")))
 }
@@ -63,29 +81,43 @@ struct Known {
 
 pub(super) fn explore(mut plan: Plan, start: Option<WarmStart>, monitor: &Monitor) -> Planned {
     let (count, wanted) = (plan.objectives.len(), plan.model.pareto.map_or(0, |spec| spec.plans));
-    let signs: Vec<f64> = plan.model.objectives.iter().map(|spec| if spec.maximize == Some(true) { -1.0 } else { 1.0 }).collect();
+    let signs: Vec<f64> =
+        plan.model.objectives.iter().map(|spec| if spec.maximize == Some(true) { -1.0 } else { 1.0 }).collect();
     let mut weights: Vec<f64> = plan.model.objectives.iter().map(|spec| spec.weight.unwrap_or(1.0)).collect();
     let (mut known, mut front_doses, mut work) = (Vec::<Known>::new(), Vec::new(), Work::default());
     let (mut first, mut candidates, mut largest_gap) = (None, weight_grid(count), None);
     let mut ranges = Vec::new();
     loop {
         plan.problem.levels = vec![weighted_sum(plan.objectives.iter().zip(weights.iter().copied()))];
-        let observer = |progress: Progress| (monitor.observer)(Progress { iteration: work.iterations + progress.iteration, ..progress });
+        let observer = |progress: Progress| {
+            (monitor.observer)(Progress { iteration: work.iterations + progress.iteration, ..progress })
+        };
         let start = nearest(&known, &weights).or(start.clone());
-        let solution = solver::solve(&plan.problem, &plan.method, start.as_ref(), &Monitor { observer: &observer, ..*monitor });
+        let solution =
+            solver::solve(&plan.problem, &plan.method, start.as_ref(), &Monitor { observer: &observer, ..*monitor });
         work.append(&solution.work);
         let planned = plan.finish(solution);
         let report = &planned.report;
         let objectives: Option<Vec<f64>> = report.objectives.iter().map(|objective| objective.value).collect();
-        let usable = objectives.filter(|_| matches!(report.outcome, Outcome::Optimal | Outcome::Feasible) && report.ray.is_none());
+        let usable = objectives
+            .filter(|_| matches!(report.outcome, Outcome::Optimal | Outcome::Feasible) && report.ray.is_none());
         let goes_on = usable.is_some() && monitor.stop_reason().is_none();
         if let Some(objectives) = usable {
             let values = objectives.iter().zip(&signs).map(|(value, sign)| value * sign).collect();
-            let plan = FrontPlan { weights, objectives, lower_bound: report.levels[0].lower_bound, outcome: report.outcome, fluence: report.fluence.clone() };
+            let plan = FrontPlan {
+                weights,
+                objectives,
+                lower_bound: report.levels[0].lower_bound,
+                outcome: report.outcome,
+                fluence: report.fluence.clone(),
+            };
             known.push(Known { plan, values, warm_start: planned.warm_start.clone() });
             front_doses.push(planned.doses.clone());
         }
         let result = first.get_or_insert(planned);
+        plan.method = Method::Interior(InteriorSettings {
+            gap: plan.model.pareto.and_then(|spec| spec.gap).unwrap_or(DEFAULT_GAP),
+        });
         if goes_on && known.len() <= count {
             weights = anchor_weights(&known[0], known.len() - 1);
             continue;
@@ -104,7 +136,8 @@ pub(super) fn explore(mut plan: Plan, start: Option<WarmStart>, monitor: &Monito
         if (1..wanted).contains(&known.len()) {
             result.report.warnings.push(format!("the front has {} of the {wanted} plans asked for", known.len()));
         }
-        result.report.front = (!known.is_empty()).then(|| Front { plans: known.into_iter().map(|known| known.plan).collect(), largest_gap });
+        result.report.front = (!known.is_empty())
+            .then(|| Front { plans: known.into_iter().map(|known| known.plan).collect(), largest_gap });
         (result.report.work.counts, result.report.work.seconds) = (work, plan.started.elapsed().as_secs_f64());
         return Planned { front_doses, ..first.unwrap_or_else(|| unreachable!("set above")) };
     }
@@ -128,14 +161,19 @@ fn range(known: &[Known], axis: usize) -> f64 {
 
 /// The solved plan whose weights are most alike, with its multipliers scaled to the new ones.
 fn nearest(known: &[Known], weights: &[f64]) -> Option<WarmStart> {
-    let size = |known: &Known, weights: &[f64]| weights.iter().zip(&known.values).map(|(weight, value)| weight * value.abs()).sum::<f64>();
+    let size = |known: &Known, weights: &[f64]| {
+        weights.iter().zip(&known.values).map(|(weight, value)| weight * value.abs()).sum::<f64>()
+    };
     let ratio = |known: &Known| size(known, weights) / size(known, &known.plan.weights);
     let distance = |known: &Known| {
         let logs = |weights: &[f64], scale: f64| weights.iter().map(|weight| (weight * scale).ln()).collect::<Vec<_>>();
         norm(&difference(&logs(weights, 1.0), &logs(&known.plan.weights, ratio(known))))
     };
     let nearest = known.iter().min_by(|a, b| distance(a).total_cmp(&distance(b)))?;
-    Some(nearest.warm_start.with_objective_scaled(Some(ratio(nearest)).filter(|ratio| ratio.is_normal()).unwrap_or(1.0)))
+    let factor = Some(ratio(nearest)).filter(|ratio| ratio.is_normal()).unwrap_or(1.0);
+    let moved: Vec<f64> =
+        weights.iter().zip(&nearest.plan.weights).map(|(new, old)| (new - factor * old).abs()).collect();
+    Some(nearest.warm_start.reweighted(factor, size(nearest, &moved) / size(nearest, weights).max(f64::MIN_POSITIVE)))
 }
 
 /// Evenly spread weights that sum to one, each with the last gap found for it.
@@ -143,7 +181,11 @@ fn weight_grid(count: usize) -> Vec<(Vec<f64>, f64)> {
     fn splits(total: usize, parts: usize) -> Vec<Vec<usize>> {
         match parts {
             1 => vec![vec![total]],
-            _ => (0..=total).flat_map(|first| splits(total - first, parts - 1).into_iter().map(move |rest| [vec![first], rest].concat())).collect(),
+            _ => (0..=total)
+                .flat_map(|first| {
+                    splits(total - first, parts - 1).into_iter().map(move |rest| [vec![first], rest].concat())
+                })
+                .collect(),
         }
     }
     let steps = (1..=100).take_while(|&steps| splits(steps, count).len() <= CANDIDATES).last().unwrap_or(1);
@@ -152,7 +194,12 @@ fn weight_grid(count: usize) -> Vec<(Vec<f64>, f64)> {
 }
 
 /// The weights with the widest gap. A gap only narrows as plans are added, so most need no new look.
-fn least_known(candidates: &mut [(Vec<f64>, f64)], known: &[Known], ranges: &[f64], monitor: &Monitor) -> (Vec<f64>, f64) {
+fn least_known(
+    candidates: &mut [(Vec<f64>, f64)],
+    known: &[Known],
+    ranges: &[f64],
+    monitor: &Monitor,
+) -> (Vec<f64>, f64) {
     candidates.sort_by(|a, b| b.1.total_cmp(&a.1));
     let mut widest = (Vec::new(), f64::NEG_INFINITY);
     for (shares, gap) in candidates.iter_mut() {
@@ -174,24 +221,44 @@ fn least_known(candidates: &mut [(Vec<f64>, f64)], known: &[Known], ranges: &[f6
 fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monitor) -> f64 {
     let bounded: Vec<(&Known, f64)> = known.iter().filter_map(|known| Some((known, known.plan.lower_bound?))).collect();
     let mut rows = vec![shares.to_vec()];
-    rows.extend(bounded.iter().map(|(known, _)| known.plan.weights.iter().zip(ranges).map(|(weight, range)| weight * range).collect()));
-    let term = |rows: Vec<u32>, sign, offsets, shape| Term { operand: 0, shares: vec![(rows.len() as f64).recip(); rows.len()], rows, sign, offsets, shape };
-    let only = |term| Function { branches: vec![Sum { parts: vec![(1.0, term)], constant: 0.0 }] };
+    rows.extend(
+        bounded
+            .iter()
+            .map(|(known, _)| known.plan.weights.iter().zip(ranges).map(|(weight, range)| weight * range).collect()),
+    );
+    let term = |rows: Vec<u32>, sign, offsets, shape| Term {
+        operand: 0,
+        shares: vec![(rows.len() as f64).recip(); rows.len()],
+        rows,
+        sign,
+        offsets,
+        shape,
+    };
     let best = |axis: usize| known.iter().map(|known| known.values[axis] / ranges[axis]).fold(f64::INFINITY, f64::min);
     let mut problem = Problem {
         operands: vec![Arc::new(Operand::new(Matrix::from_dense(shares.len(), &rows)))],
         lower: (0..shares.len()).map(|axis| best(axis) - 1.0).collect(),
         upper: (0..shares.len()).map(|axis| best(axis) + 1e3).collect(),
         terms: vec![term(vec![0], 1.0, vec![0.0], Shape::Mean)],
-        levels: vec![only(0)],
+        levels: vec![Function::of_term(0)],
         constraints: Vec::new(),
-        slack: Slack { relative: 0.0, absolute: 1e-4 },
+        slack: Slack { relative: 0.0, absolute: 2e-3 },
         tolerance: 0.0,
     };
     if !bounded.is_empty() {
-        problem.terms.push(term((1..rows.len() as u32).collect(), -1.0, bounded.iter().map(|entry| -entry.1).collect(), Shape::Max));
-        problem.constraints.push(Constraint { function: only(1), tolerance: 1e-9, penalty: None });
+        problem.terms.push(term(
+            (1..rows.len() as u32).collect(),
+            -1.0,
+            bounded.iter().map(|entry| -entry.1).collect(),
+            Shape::Max,
+        ));
+        problem.constraints.push(Constraint { function: Function::of_term(1), tolerance: 1e-9, penalty: None });
     }
-    let solution = solver::solve(&problem, &Method::Interior(InteriorSettings { gap: 1e-6 }), None, &Monitor { observer: &|_| {}, ..*monitor });
+    let solution = solver::solve(
+        &problem,
+        &Method::Interior(InteriorSettings { gap: 1e-6 }),
+        None,
+        &Monitor { observer: &|_| {}, ..*monitor },
+    );
     solution.levels[0].lower_bound.unwrap_or(f64::NEG_INFINITY)
 }

@@ -68,9 +68,17 @@ impl Phantom {
         let voxel_of_row: Vec<u32> = (0..nx * ny * nz).filter(|&voxel| is_in_body(place(voxel))).collect();
         let points: Vec<Point> = voxel_of_row.iter().map(|&voxel| place(voxel)).collect();
 
-        let names = ["PTV70", "PTV56", "SpinalCord", "Brainstem", "LeftParotid", "RightParotid", "Larynx", "Unclassified"];
-        let rows_where = |keep: &dyn Fn(&str) -> bool| (0..).zip(&points).filter(|(_, point)| keep(organ(**point).unwrap_or("Unclassified"))).map(|row| row.0).collect();
-        let mut structures: Structures = names.iter().map(|&name| (name.into(), rows_where(&|found| found == name))).collect();
+        let names =
+            ["PTV70", "PTV56", "SpinalCord", "Brainstem", "LeftParotid", "RightParotid", "Larynx", "Unclassified"];
+        let rows_where = |keep: &dyn Fn(&str) -> bool| {
+            (0..)
+                .zip(&points)
+                .filter(|(_, point)| keep(organ(**point).unwrap_or("Unclassified")))
+                .map(|row| row.0)
+                .collect()
+        };
+        let mut structures: Structures =
+            names.iter().map(|&name| (name.into(), rows_where(&|found| found == name))).collect();
         structures.insert("Tumor".into(), rows_where(&|found| found.starts_with("PTV")));
         structures.insert("Body".into(), rows_where(&|_| true));
 
@@ -79,7 +87,10 @@ impl Phantom {
         for (beam, &row) in (0..BEAMS).flat_map(|beam| structures["Tumor"].iter().map(move |row| (beam, row))) {
             let point = points[row as usize];
             for (across, up) in [(-0.6, 0.0), (0.6, 0.0), (0.0, -0.6), (0.0, 0.6)] {
-                columns.insert((beam, cell(point[2] + up * beamlet_mm), cell(beam_view(point, beam).0 + across * beamlet_mm)), 0);
+                columns.insert(
+                    (beam, cell(point[2] + up * beamlet_mm), cell(beam_view(point, beam).0 + across * beamlet_mm)),
+                    0,
+                );
             }
         }
         columns.values_mut().zip(0..).for_each(|(column, index)| *column = index);
@@ -110,9 +121,13 @@ fn dose_matrix(points: &[Point], columns: &BTreeMap<(usize, i32, i32), u32>, wid
             let (across, depth) = beam_view(point, beam);
             let depth_dose = (-ATTENUATION_PER_MM * depth).exp() * (1.0 - 0.7 * (-BUILD_UP_PER_MM * depth).exp());
             for up in cells(point[2]) {
-                for (key, &column) in columns.range((beam, up, *cells(across).start())..=(beam, up, *cells(across).end())) {
-                    let squared = (f64::from(key.2) * width - across).powi(2) + (f64::from(up) * width - point[2]).powi(2);
-                    let lateral = (1.0 - SCATTER_SHARE) * spread(PENUMBRA_MM, squared) + SCATTER_SHARE * spread(SCATTER_MM, squared);
+                for (key, &column) in
+                    columns.range((beam, up, *cells(across).start())..=(beam, up, *cells(across).end()))
+                {
+                    let squared =
+                        (f64::from(key.2) * width - across).powi(2) + (f64::from(up) * width - point[2]).powi(2);
+                    let lateral = (1.0 - SCATTER_SHARE) * spread(PENUMBRA_MM, squared)
+                        + SCATTER_SHARE * spread(SCATTER_MM, squared);
                     entries.extend((squared <= reach * reach).then_some((column, (depth_dose * lateral) as f32)));
                 }
             }

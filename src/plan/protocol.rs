@@ -37,14 +37,28 @@ pub(super) fn write_objectives(case: &Case, anatomy: &Anatomy, model: &mut Model
     let Some(main) = targets.max_by(|a, b| a.corner().0.total_cmp(&b.corner().0)) else { return };
     let (dose, rows) = (main.corner().0, &anatomy.structures[&main.goal.structure]);
     let hot = rounded(HOT_SPOT * dose.max(model.prescription_of(&main.goal.structure).unwrap_or(0.0)));
-    finish(model, TermSpec { dose: Some(hot), weight: Some(1000.0), ..TermSpec::new(FunctionName::UpperTail, Some(&everything)) });
+    finish(
+        model,
+        TermSpec { dose: Some(hot), weight: Some(1000.0), ..TermSpec::new(FunctionName::UpperTail, Some(&everything)) },
+    );
     let dose_per_fluence: f64 = case.matrix().combine_rows(rows, |_| (rows.len() as f64).recip()).iter().sum();
     if !(dose / dose_per_fluence).is_normal() || dose_per_fluence < 0.0 {
         return;
     }
     // Proton spots have no neighbours to smooth against, and the deepest ones must be far above the rest.
-    if case.geometry.beamlets.as_ref().is_some_and(|beamlets| beamlets.neighbours().is_some_and(|pairs| !pairs.is_empty())) {
-        finish(model, TermSpec { weight: Some(rounded(0.3 * dose_per_fluence.powi(2))), ..TermSpec::new(FunctionName::Smoothness, None) });
+    if case
+        .geometry
+        .beamlets
+        .as_ref()
+        .is_some_and(|beamlets| beamlets.neighbours().is_some_and(|pairs| !pairs.is_empty()))
+    {
+        finish(
+            model,
+            TermSpec {
+                weight: Some(rounded(0.3 * dose_per_fluence.powi(2))),
+                ..TermSpec::new(FunctionName::Smoothness, None)
+            },
+        );
         let variables = model.variables.get_or_insert_default();
         variables.max.get_or_insert(rounded(FLUENCE_CAP * dose / dose_per_fluence).max(variables.min.unwrap_or(0.0)));
     }
@@ -62,7 +76,12 @@ fn penalty(goal: &ReadGoal, margin: f64) -> TermSpec {
         (false, Some(share)) => (MaxDvh, Some(rounded(100.0 * share))),
     };
     let dose = Some(rounded(if goal.is_at_least { dose + margin } else { (dose - margin).max(0.0) }));
-    TermSpec { dose, volume, priority: Some(goal.goal.priority.unwrap_or(1)), ..TermSpec::new(function, Some(&goal.goal.structure)) }
+    TermSpec {
+        dose,
+        volume,
+        priority: Some(goal.goal.priority.unwrap_or(1)),
+        ..TermSpec::new(function, Some(&goal.goal.structure))
+    }
 }
 
 /// To six digits, for a model that is pleasant to read.

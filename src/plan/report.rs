@@ -125,23 +125,48 @@ impl Report {
         plan.let_offs.iter().for_each(|let_off| let_off.apply(&plan.problem, products, true, &mut problem));
         let value = |function: &Function| function.value(|term| problem.terms[term].value(products));
 
-        let constraint = |((spec, constraint), &multiplier): ((&TermSpec, &crate::solver::Constraint), &Option<f64>)| {
-            let (violation, tolerance) = exact_dose_volume(plan, spec, products).unwrap_or_else(|| (value(&constraint.function), constraint.tolerance));
-            ConstraintReport { function: spec.function, structure: spec.structure.clone(), violation: violation.clamp(0.0, f64::MAX), met: violation <= tolerance, multiplier }
-        };
-        let constraints: Vec<_> = plan.model.constraints.iter().zip(&problem.constraints).zip(&solution.multipliers).map(constraint).collect();
+        let constraint =
+            |((spec, constraint), &multiplier): ((&TermSpec, &crate::solver::Constraint), &Option<f64>)| {
+                let (violation, tolerance) = exact_dose_volume(plan, spec, products)
+                    .unwrap_or_else(|| (value(&constraint.function), constraint.tolerance));
+                ConstraintReport {
+                    function: spec.function,
+                    structure: spec.structure.clone(),
+                    violation: violation.clamp(0.0, f64::MAX),
+                    met: violation <= tolerance,
+                    multiplier,
+                }
+            };
+        let constraints: Vec<_> = plan
+            .model
+            .constraints
+            .iter()
+            .zip(&problem.constraints)
+            .zip(&solution.multipliers)
+            .map(constraint)
+            .collect();
         let objective = |(spec, function): (&TermSpec, &Function)| {
             let sign = if spec.maximize == Some(true) { -1.0 } else { 1.0 };
-            ObjectiveReport { function: spec.function, structure: spec.structure.clone(), value: finite(sign * value(function)) }
+            ObjectiveReport {
+                function: spec.function,
+                structure: spec.structure.clone(),
+                value: finite(sign * value(function)),
+            }
         };
         let levels = level_reports(plan, &solution, problem.levels.iter().map(value).collect());
-        let is_within_bounds = solution.x.iter().zip(&problem.lower).zip(&problem.upper).all(|((x, lower), upper)| lower <= x && x <= upper);
-        let outcome = match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
-            (_, true) if is_proven(plan, &levels) => Outcome::Optimal,
-            (_, true) => Outcome::Feasible,
-            (Some(_), false) => Outcome::Infeasible,
-            (None, false) => Outcome::Unresolved,
-        };
+        let is_within_bounds = solution
+            .x
+            .iter()
+            .zip(&problem.lower)
+            .zip(&problem.upper)
+            .all(|((x, lower), upper)| lower <= x && x <= upper);
+        let outcome =
+            match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
+                (_, true) if is_proven(plan, &levels) => Outcome::Optimal,
+                (_, true) => Outcome::Feasible,
+                (Some(_), false) => Outcome::Infeasible,
+                (None, false) => Outcome::Unresolved,
+            };
         let conflict = solution.conflict.filter(|_| outcome == Outcome::Infeasible);
         let give_way = conflict.as_ref().map(|conflict| {
             let misses: Vec<f64> = constraints.iter().map(|constraint| constraint.violation).collect();
@@ -149,14 +174,23 @@ impl Report {
             GiveWay { total, least_total: conflict.least_violation.min(total), constraints: misses }
         });
         let fractions = plan.model.fractions;
-        let units = [("dose", "Gy over the whole course"), ("fluence", "the matrix's unit, over the whole course"), ("fluence_per_fraction", "the matrix's unit, in one fraction")];
+        let units = [
+            ("dose", "Gy over the whole course"),
+            ("fluence", "the matrix's unit, over the whole course"),
+            ("fluence_per_fraction", "the matrix's unit, in one fraction"),
+        ];
         Self {
             outcome,
             stop_reason: solution.stop_reason,
-            fluence_per_fraction: fractions.map(|fractions| solution.x.iter().map(|x| x / f64::from(fractions)).collect()),
+            fluence_per_fraction: fractions
+                .map(|fractions| solution.x.iter().map(|x| x / f64::from(fractions)).collect()),
             fluence: solution.x,
             fractions,
-            units: units.iter().take(if fractions.is_some() { 3 } else { 2 }).map(|&(name, unit)| (name.into(), unit.into())).collect(),
+            units: units
+                .iter()
+                .take(if fractions.is_some() { 3 } else { 2 })
+                .map(|&(name, unit)| (name.into(), unit.into()))
+                .collect(),
             levels,
             objectives: plan.model.objectives.iter().zip(&plan.objectives).map(objective).collect(),
             constraints,
@@ -168,7 +202,8 @@ impl Report {
             normalization_factor: None,
             front: None,
             work: TimedWork { counts: solution.work, seconds: plan.started.elapsed().as_secs_f64() },
-            trace: Some(solution.trace).filter(|_| matches!(&plan.method, Method::LevelSet(settings) if settings.trace)),
+            trace: Some(solution.trace)
+                .filter(|_| matches!(&plan.method, Method::LevelSet(settings) if settings.trace)),
             warnings: plan.warnings.clone(),
             model: plan.model.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -184,8 +219,18 @@ fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>) -> Vec<Leve
         // The last level ended at the returned fluence, so its value is the recomputed one.
         let best = if Some(index) == last_reached && plan.normalization.is_none() { objective } else { level.best };
         let lower_bound = level.lower_bound.map(|bound| bound.min(best.unwrap_or(f64::INFINITY)));
-        let gap = best.zip(lower_bound).and_then(|(best, bound)| if best == bound { Some(0.0) } else { finite((best - bound) / best.abs()) });
-        LevelReport { priority: plan.priorities[index], objective, best, lower_bound, gap, work: level.work, zigzag: level.zigzag.clone() }
+        let gap = best
+            .zip(lower_bound)
+            .and_then(|(best, bound)| if best == bound { Some(0.0) } else { finite((best - bound) / best.abs()) });
+        LevelReport {
+            priority: plan.priorities[index],
+            objective,
+            best,
+            lower_bound,
+            gap,
+            work: level.work,
+            zigzag: level.zigzag.clone(),
+        }
     };
     solution.levels.iter().enumerate().map(report).collect()
 }
@@ -193,7 +238,9 @@ fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>) -> Vec<Leve
 fn is_proven(plan: &Plan, levels: &[LevelReport]) -> bool {
     let (Method::Interior(settings), problem) = (&plan.method, &plan.problem) else { return false };
     let is_level_proven = |(index, level): (usize, &LevelReport)| {
-        let (Some(objective), Some(best), Some(bound)) = (level.objective, level.best, level.lower_bound) else { return false };
+        let (Some(objective), Some(best), Some(bound)) = (level.objective, level.best, level.lower_bound) else {
+            return false;
+        };
         let (ceiling, tolerance) = problem.level_bound(best);
         let is_close = |value| within_gap(value, bound, settings.gap, problem.slack.absolute);
         is_close(best) && if index + 1 == levels.len() { is_close(objective) } else { objective <= ceiling + tolerance }
@@ -204,11 +251,15 @@ fn is_proven(plan: &Plan, levels: &[LevelReport]) -> bool {
 /// A dose-volume limit's violation on the exact DVH, in Gy for D and % for V, and its tolerance.
 fn exact_dose_volume(plan: &Plan, spec: &TermSpec, products: &[Vec<f64>]) -> Option<(f64, f64)> {
     let name = spec.structure.as_ref().filter(|_| spec.function.is_dose_volume())?;
-    let share = spec.volume.map(|percent| percent / 100.0).or_else(|| plan.anatomy.share_of_cc(name, spec.volume_cc?).ok());
+    let share =
+        spec.volume.map(|percent| percent / 100.0).or_else(|| plan.anatomy.share_of_cc(name, spec.volume_cc?).ok());
     let scenarios = if spec.nominal == Some(true) { 1 } else { products.len() - 1 };
     let violation = |dose: &Vec<f64>| {
         let distribution = plan.anatomy.distribution(name, dose);
-        let value = share.map_or_else(|| 100.0 * distribution.share_at(spec.dose.unwrap_or(0.0)), |share| distribution.dose_at(share));
+        let value = share.map_or_else(
+            || 100.0 * distribution.share_at(spec.dose.unwrap_or(0.0)),
+            |share| distribution.dose_at(share),
+        );
         (value - spec.at_most.unwrap_or(f64::INFINITY)).max(spec.at_least.unwrap_or(f64::NEG_INFINITY) - value)
     };
     let worst = products[..scenarios].iter().map(violation).fold(f64::NEG_INFINITY, f64::max);

@@ -20,8 +20,18 @@ impl Plan {
     /// Runs on the current rayon pool. `earlier` is the job that `start_from` names.
     pub fn run(mut self, earlier: Option<WarmStart>, observer: Observer, cancelled: &AtomicBool) -> Planned {
         let time_limit = self.model.solver.as_ref().and_then(|solver| solver.time_limit);
-        let monitor = Monitor { observer, cancelled, deadline: time_limit.map(|seconds| self.started + Duration::from_secs_f64(seconds)) };
-        let start = self.model.start.clone().map(|x| WarmStart { x, levels: Vec::new() }).or(earlier).filter(|start| start.x.len() == self.variables());
+        let monitor = Monitor {
+            observer,
+            cancelled,
+            deadline: time_limit.map(|seconds| self.started + Duration::from_secs_f64(seconds)),
+        };
+        let start = self
+            .model
+            .start
+            .clone()
+            .map(|x| WarmStart { x, levels: Vec::new() })
+            .or(earlier)
+            .filter(|start| start.x.len() == self.variables());
         if self.model.pareto.is_some() {
             return pareto::explore(self, start, &monitor);
         }
@@ -39,7 +49,8 @@ impl Plan {
     pub(super) fn finish(&self, mut solution: Solution) -> Planned {
         let mut products = self.problem.products(&solution.x);
         let assessment = self.anatomy.assess(&products[..products.len() - 1]);
-        let warm_start = solution.warm_start.take().unwrap_or_else(|| WarmStart { x: solution.x.clone(), levels: Vec::new() });
+        let warm_start =
+            solution.warm_start.take().unwrap_or_else(|| WarmStart { x: solution.x.clone(), levels: Vec::new() });
         let report = Report::new(self, solution, &products, &assessment);
         products.pop();
         Planned { report, doses: products, dvh: assessment.dvh, warm_start, front_doses: Vec::new() }
@@ -50,7 +61,8 @@ impl Plan {
         let dose = self.case.as_ref()?.matrix().product(&solution.x);
         let factor = spec.dose / metric.of(&self.anatomy.distribution(&spec.structure, &dose));
         if !(factor > 0.0 && factor < 1e50) {
-            self.warnings.push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
+            self.warnings
+                .push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
             return None;
         }
         solution.x.iter_mut().for_each(|x| *x *= factor);

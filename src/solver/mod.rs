@@ -35,6 +35,8 @@ pub fn solve(problem: &Problem, method: &Method, start: Option<&WarmStart>, moni
     };
     match method {
         Method::Interior(settings) => interior::solve(&layout, settings, start, monitor),
-        Method::LevelSet(settings) => level_set::solve(&layout, settings, start.map(|start| start.x.as_slice()), monitor),
+        Method::LevelSet(settings) => {
+            level_set::solve(&layout, settings, start.map(|start| start.x.as_slice()), monitor)
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! A matrix, with whatever earlier solves prepared from it. A result never depends on what is kept.
 
-use crate::linalg::{Columns, Interrupt, Interrupted, Isa, Matrix, Stack, GramSum, Symmetric, Tiles, vector};
+use crate::linalg::{Columns, GramSum, Interrupt, Interrupted, Isa, Matrix, Stack, Symmetric, Tiles, vector};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 /// A Gram matrix is scaled to this, which keeps its small entries far above subnormal numbers.
@@ -82,7 +82,14 @@ impl Block {
 
 impl Gram {
     /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`.
-    pub fn new(stack: &Stack, weights: &[f64], parts: &[(f64, &Gram)], columns: &[u32], is_exact: bool, interrupt: Interrupt) -> Result<Self, Interrupted> {
+    pub fn new(
+        stack: &Stack,
+        weights: &[f64],
+        parts: &[(f64, &Gram)],
+        columns: &[u32],
+        is_exact: bool,
+        interrupt: Interrupt,
+    ) -> Result<Self, Interrupted> {
         let mut diagonal = vec![0.0; stack.columns()];
         stack.add_normal_diagonal(weights, &mut diagonal);
         for (weight, part) in parts {
@@ -95,8 +102,9 @@ impl Gram {
         let columns = Columns::new(stack.columns(), columns.to_vec(), vec![unit.sqrt().recip(); columns.len()]);
         // With few rows the saving is small, and each row's error weighs more.
         let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * stack.columns();
-        let negligible = if is_exact || has_few_rows { Vec::new() } else { vector::scaled(crate::solver::interior::knob("GNEG", NEGLIGIBLE), &entries) };
-        GramSum { stack, weights, dense_rows: &[], columns: &columns, negligible: &negligible }.add_to(&mut matrix, interrupt)?;
+        let negligible = if is_exact || has_few_rows { Vec::new() } else { vector::scaled(NEGLIGIBLE, &entries) };
+        GramSum { stack, weights, dense_rows: &[], columns: &columns, negligible: &negligible }
+            .add_to(&mut matrix, interrupt)?;
         Ok(Self { matrix, unit })
     }
 }

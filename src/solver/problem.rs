@@ -77,6 +77,10 @@ impl Sum {
 }
 
 impl Function {
+    pub fn of_term(term: usize) -> Self {
+        Self { branches: vec![Sum { parts: vec![(1.0, term)], constant: 0.0 }] }
+    }
+
     /// The largest branch and its value, with NaN counted as infinite.
     pub fn largest(&self, mut term_value: impl FnMut(usize) -> f64) -> (&Sum, f64) {
         let mut largest = (&self.branches[0], f64::NEG_INFINITY);

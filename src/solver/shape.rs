@@ -136,9 +136,23 @@ mod tests {
         let shares: Vec<f64> = (1..=9).map(|k| f64::from(k) / 45.0).collect();
         let either_sign: Vec<f64> = shares.iter().map(|_| 6.0 * random.f64() - 3.0).collect();
         let negative: Vec<f64> = either_sign.iter().map(|e| e - 4.0).collect();
-        let signed = [Mean, Square, Hinge(1.0), Hinge(1.5), Hinge(3.0), Absolute(1.0), Absolute(2.5), Exponential(0.8), Max, TailMean(0.3), Norm(20.0)];
+        let signed = [
+            Mean,
+            Square,
+            Hinge(1.0),
+            Hinge(1.5),
+            Hinge(3.0),
+            Absolute(1.0),
+            Absolute(2.5),
+            Exponential(0.8),
+            Max,
+            TailMean(0.3),
+            Norm(20.0),
+        ];
         let cases = signed.map(|shape| (shape, &either_sign));
-        for (shape, e) in cases.into_iter().chain([Inverse(-2.0), SoftMin(-10.0), SoftMin(0.5)].map(|shape| (shape, &negative))) {
+        for (shape, e) in
+            cases.into_iter().chain([Inverse(-2.0), SoftMin(-10.0), SoftMin(0.5)].map(|shape| (shape, &negative)))
+        {
             for (i, slope) in shape.slopes(e, &shares).into_iter().enumerate() {
                 let at = |step: f64| {
                     let mut moved = e.clone();

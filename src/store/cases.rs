@@ -29,17 +29,35 @@ impl CaseRow {
 
     fn read(row: &SqliteRow) -> Result<Self> {
         let text = |column: &str| row.try_get::<String, _>(column);
-        Ok(Self { id: text("id")?, digest: text("digest")?, parts: text("parts")?, summary: text("summary")?, created_at: text("created_at")? })
+        Ok(Self {
+            id: text("id")?,
+            digest: text("digest")?,
+            parts: text("parts")?,
+            summary: text("summary")?,
+            created_at: text("created_at")?,
+        })
     }
 }
 
 impl Store {
     pub async fn case(&self, id: &str) -> Result<Option<CaseRow>> {
-        sqlx::query("SELECT * FROM cases WHERE id = $1").bind(id).fetch_optional(&self.readers).await?.as_ref().map(CaseRow::read).transpose()
+        sqlx::query("SELECT * FROM cases WHERE id = $1")
+            .bind(id)
+            .fetch_optional(&self.readers)
+            .await?
+            .as_ref()
+            .map(CaseRow::read)
+            .transpose()
     }
 
     pub async fn case_with_digest(&self, digest: &str) -> Result<Option<CaseRow>> {
-        sqlx::query("SELECT * FROM cases WHERE digest = $1").bind(digest).fetch_optional(&self.readers).await?.as_ref().map(CaseRow::read).transpose()
+        sqlx::query("SELECT * FROM cases WHERE digest = $1")
+            .bind(digest)
+            .fetch_optional(&self.readers)
+            .await?
+            .as_ref()
+            .map(CaseRow::read)
+            .transpose()
     }
 
     pub async fn cases(&self, page: Page) -> Result<(Vec<CaseRow>, Option<i64>)> {
@@ -59,13 +77,30 @@ impl Store {
         self.or_unplace(stored.await, &id).await
     }
 
-    pub(super) async fn keep_case(&self, transaction: &mut Transaction, case: CaseRow, files: Staging) -> Result<CaseRow> {
-        if let Some(row) = sqlx::query("SELECT * FROM cases WHERE digest = $1").bind(&case.digest).fetch_optional(&mut **transaction).await? {
+    pub(super) async fn keep_case(
+        &self,
+        transaction: &mut Transaction,
+        case: CaseRow,
+        files: Staging,
+    ) -> Result<CaseRow> {
+        if let Some(row) = sqlx::query("SELECT * FROM cases WHERE digest = $1")
+            .bind(&case.digest)
+            .fetch_optional(&mut **transaction)
+            .await?
+        {
             return CaseRow::read(&row);
         }
         self.place(files, Folder::Cases, &case.id).await?;
-        let query = sqlx::query("INSERT INTO cases (id, digest, parts, summary, created_at) VALUES ($1, $2, $3, $4, $5)");
-        query.bind(&case.id).bind(&case.digest).bind(&case.parts).bind(&case.summary).bind(&case.created_at).execute(&mut **transaction).await?;
+        let query =
+            sqlx::query("INSERT INTO cases (id, digest, parts, summary, created_at) VALUES ($1, $2, $3, $4, $5)");
+        query
+            .bind(&case.id)
+            .bind(&case.digest)
+            .bind(&case.parts)
+            .bind(&case.summary)
+            .bind(&case.created_at)
+            .execute(&mut **transaction)
+            .await?;
         Ok(case)
     }
 
@@ -80,11 +115,16 @@ impl Store {
     /// Erases the case with its finished jobs and their results.
     pub async fn erase_case(&self, id: &str) -> Result<Erasure> {
         let mut transaction = self.begin().await?;
-        let jobs: Vec<(String, String)> = sqlx::query_as("SELECT id, status FROM jobs WHERE case_id = $1").bind(id).fetch_all(&mut *transaction).await?;
+        let jobs: Vec<(String, String)> = sqlx::query_as("SELECT id, status FROM jobs WHERE case_id = $1")
+            .bind(id)
+            .fetch_all(&mut *transaction)
+            .await?;
         if jobs.iter().any(|job| job.1 == "queued" || job.1 == "running") {
             return Ok(Erasure::InUse);
         }
-        if sqlx::query("DELETE FROM cases WHERE id = $1").bind(id).execute(&mut *transaction).await?.rows_affected() == 0 {
+        if sqlx::query("DELETE FROM cases WHERE id = $1").bind(id).execute(&mut *transaction).await?.rows_affected()
+            == 0
+        {
             return Ok(Erasure::NotFound);
         }
         transaction.commit().await?;

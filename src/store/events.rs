@@ -11,7 +11,9 @@ pub struct EventRow {
 }
 
 pub(super) async fn append(transaction: &mut Transaction, job: &str, kind: &str, data: &str) -> Result<()> {
-    let query = sqlx::query("INSERT INTO events (job_id, id, kind, data) SELECT $1, COALESCE(MAX(id), 0) + 1, $2, $3 FROM events WHERE job_id = $1");
+    let query = sqlx::query(
+        "INSERT INTO events (job_id, id, kind, data) SELECT $1, COALESCE(MAX(id), 0) + 1, $2, $3 FROM events WHERE job_id = $1",
+    );
     query.bind(job).bind(kind).bind(data).execute(&mut **transaction).await?;
     Ok(())
 }
@@ -19,7 +21,8 @@ pub(super) async fn append(transaction: &mut Transaction, job: &str, kind: &str,
 impl Store {
     /// The next few events after the one numbered `after`.
     pub async fn events(&self, job: &str, after: i64) -> Result<Vec<EventRow>> {
-        let query = sqlx::query_as("SELECT id, kind, data FROM events WHERE job_id = $1 AND id > $2 ORDER BY id LIMIT 256");
+        let query =
+            sqlx::query_as("SELECT id, kind, data FROM events WHERE job_id = $1 AND id > $2 ORDER BY id LIMIT 256");
         let rows: Vec<(i64, String, String)> = query.bind(job).bind(after).fetch_all(&self.readers).await?;
         Ok(rows.into_iter().map(|(id, kind, data)| EventRow { id, kind, data }).collect())
     }

@@ -91,8 +91,12 @@ impl Store {
     pub(super) async fn sweep(&self) -> Result<()> {
         remove_folder(&self.scratch())?;
         create_private(&self.scratch())?;
-        for (folder, query) in [(Folder::Cases, "SELECT id FROM cases"), (Folder::Results, "SELECT id FROM jobs WHERE outcome IS NOT NULL")] {
-            let known: HashSet<String> = sqlx::query_scalar(query).fetch_all(&self.readers).await?.into_iter().collect();
+        for (folder, query) in [
+            (Folder::Cases, "SELECT id FROM cases"),
+            (Folder::Results, "SELECT id FROM jobs WHERE outcome IS NOT NULL"),
+        ] {
+            let known: HashSet<String> =
+                sqlx::query_scalar(query).fetch_all(&self.readers).await?.into_iter().collect();
             create_private(&self.path(folder, ""))?;
             for entry in fs::read_dir(self.path(folder, ""))? {
                 let name = entry?.file_name().to_string_lossy().into_owned();

@@ -37,7 +37,9 @@ pub enum StoreError {
 impl StoreError {
     pub fn is_disk_full(&self) -> bool {
         match self {
-            Self::File(error) => matches!(error.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded),
+            Self::File(error) => {
+                matches!(error.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded)
+            }
             // SQLITE_FULL
             Self::Database(sqlx::Error::Database(error)) => error.code().is_some_and(|code| code == "13"),
             _ => false,
@@ -84,12 +86,19 @@ impl Store {
             .journal_mode(SqliteJournalMode::Wal)
             .synchronous(SqliteSynchronous::Full)
             .busy_timeout(Duration::from_secs(10));
-        let writer = SqlitePoolOptions::new().max_connections(1).connect_with(options.clone().pragma("secure_delete", "ON")).await?;
+        let writer = SqlitePoolOptions::new()
+            .max_connections(1)
+            .connect_with(options.clone().pragma("secure_delete", "ON"))
+            .await?;
         sqlx::migrate!().run(&writer).await.map_err(|error| match error {
             MigrateError::VersionMissing(version) => StoreError::Newer(version),
             other => StoreError::Migration(other),
         })?;
-        let readers = SqlitePoolOptions::new().max_connections(4).test_before_acquire(false).connect_with(options.read_only(true)).await?;
+        let readers = SqlitePoolOptions::new()
+            .max_connections(4)
+            .test_before_acquire(false)
+            .connect_with(options.read_only(true))
+            .await?;
         let store = Self { root: root.to_owned(), writer, readers, _lock: lock };
         store.sweep().await?;
         Ok(store)

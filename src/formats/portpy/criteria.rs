@@ -40,7 +40,13 @@ fn quantity(key: &str, value: &Value) -> Option<String> {
 
 impl Criterion {
     fn goals(&self) -> Option<Vec<Goal>> {
-        let parameter = |prefix: &str| self.parameters.others.iter().filter(|entry| entry.0.starts_with(prefix)).find_map(|(key, value)| quantity(key, value));
+        let parameter = |prefix: &str| {
+            self.parameters
+                .others
+                .iter()
+                .filter(|entry| entry.0.starts_with(prefix))
+                .find_map(|(key, value)| quantity(key, value))
+        };
         let metric = match self.r#type.as_str() {
             "max_dose" => "Dmax".to_owned(),
             "min_dose" => "Dmin".to_owned(),
@@ -54,7 +60,12 @@ impl Criterion {
             let priority = [("limit_", 1), ("goal_", 2)].into_iter().find(|kind| key.starts_with(kind.0))?.1;
             let goal = format!("{metric} {} {}", if is_lower { ">=" } else { "<=" }, quantity(key, value)?);
             // A protocol lists more structures than most patients have, and PortPy passes over the others.
-            Some(Goal { structure: self.parameters.structure_name.clone(), goal, priority: Some(priority), optional: Some(true) })
+            Some(Goal {
+                structure: self.parameters.structure_name.clone(),
+                goal,
+                priority: Some(priority),
+                optional: Some(true),
+            })
         };
         self.constraints.iter().filter(|entry| entry.0 != "constraint_type").map(goal).collect()
     }
@@ -71,22 +82,50 @@ impl Criteria {
         model.fractions.get_or_insert(self.num_of_fractions);
         let is_in_case = |name: &str| case.is_some_and(|case| case.structures.contains_key(name));
         for (index, criterion) in self.criteria.iter().enumerate() {
-            let refused = |what: String| InputError::invalid("", format!("{what} of `{}` cannot be translated", criterion.parameters.structure_name)).under_item("criteria", index);
-            model.goals.extend(criterion.goals().ok_or_else(|| refused(format!("the `{}` criterion", criterion.r#type)))?);
+            let refused = |what: String| {
+                InputError::invalid(
+                    "",
+                    format!("{what} of `{}` cannot be translated", criterion.parameters.structure_name),
+                )
+                .under_item("criteria", index)
+            };
+            model
+                .goals
+                .extend(criterion.goals().ok_or_else(|| refused(format!("the `{}` criterion", criterion.r#type)))?);
             let name = &criterion.parameters.structure_name;
-            if let Some(definition) = criterion.parameters.structure_def.as_ref().filter(|_| !is_in_case(name) && !model.structures.contains_key(name)) {
+            if let Some(definition) = criterion
+                .parameters
+                .structure_def
+                .as_ref()
+                .filter(|_| !is_in_case(name) && !model.structures.contains_key(name))
+            {
                 let mut steps = Vec::new();
-                let whole = (definition.len() <= LONGEST_DEFINITION).then(|| define(definition, &mut steps)).flatten().ok_or_else(|| refused(format!("the definition `{definition}`")))?;
+                let whole = (definition.len() <= LONGEST_DEFINITION)
+                    .then(|| define(definition, &mut steps))
+                    .flatten()
+                    .ok_or_else(|| refused(format!("the definition `{definition}`")))?;
                 steps.push((name.clone(), Derived::Union(vec![whole])));
-                let is_known = |operand: &String| is_in_case(operand) || model.structures.contains_key(operand) || steps.iter().any(|step| step.0 == *operand && operand != name);
+                let is_known = |operand: &String| {
+                    is_in_case(operand)
+                        || model.structures.contains_key(operand)
+                        || steps.iter().any(|step| step.0 == *operand && operand != name)
+                };
                 if steps.iter().flat_map(|step| step.1.operands()).all(is_known) {
                     model.structures.extend(steps);
                 }
             }
         }
         // The criteria only cap doses: PortPy's target objective is in another file.
-        if is_in_case("PTV") && model.objectives.is_empty() && !model.goals.iter().any(|goal| goal.structure == "PTV" && goal.goal.contains(['>', '≥'])) {
-            model.goals.push(Goal { structure: "PTV".into(), goal: "D95% >= 100%".into(), priority: Some(2), optional: None });
+        if is_in_case("PTV")
+            && model.objectives.is_empty()
+            && !model.goals.iter().any(|goal| goal.structure == "PTV" && goal.goal.contains(['>', '≥']))
+        {
+            model.goals.push(Goal {
+                structure: "PTV".into(),
+                goal: "D95% >= 100%".into(),
+                priority: Some(2),
+                optional: None,
+            });
         }
         Ok(())
     }

@@ -44,7 +44,10 @@ impl Patient<'_> {
         match self.files.iter().filter(|file| file.name == name).collect::<Vec<_>>()[..] {
             [file] => Ok(file),
             [] => Err(InputError::missing("/case", format!("the PortPy patient lacks the file {name}"))),
-            _ => Err(InputError::invalid("/case", format!("there are several files named {name}; send one patient at a time"))),
+            _ => Err(InputError::invalid(
+                "/case",
+                format!("there are several files named {name}; send one patient at a time"),
+            )),
         }
     }
 
@@ -54,9 +57,19 @@ impl Patient<'_> {
     }
 
     /// Opens the dataset that one of `keys`, with `_File`, names in `entry`.
-    fn with_dataset<T>(&self, entry: &Value, keys: &[&str], read: impl FnOnce(&mut Reader, &Dataset) -> Result<T, InputError>) -> Result<T, InputError> {
+    fn with_dataset<T>(
+        &self,
+        entry: &Value,
+        keys: &[&str],
+        read: impl FnOnce(&mut Reader, &Dataset) -> Result<T, InputError>,
+    ) -> Result<T, InputError> {
         let link = keys.iter().find_map(|key| list(&entry[format!("{key}_File")]).first()?.as_str()?.split_once(".h5"));
-        let (stem, dataset) = link.ok_or_else(|| InputError::missing("/case", format!("the PortPy metadata has no `{}_File` of the form file.h5/dataset", keys[0])))?;
+        let (stem, dataset) = link.ok_or_else(|| {
+            InputError::missing(
+                "/case",
+                format!("the PortPy metadata has no `{}_File` of the form file.h5/dataset", keys[0]),
+            )
+        })?;
         let file = self.file(&format!("{stem}.h5"))?;
         file.with(|| {
             let mut reader = Reader::open(&file.path, self.limits)?;
@@ -68,8 +81,11 @@ impl Patient<'_> {
     /// The planner's beams if there is such a list, or else all, by number.
     fn beams(&self) -> Result<Vec<Value>, InputError> {
         let mut beams = Vec::new();
-        for file in self.files.iter().filter(|file| file.name.starts_with("Beam_") && file.name.ends_with("_MetaData.json")) {
-            let (beam, number) = (self.json(&file.name)?, file.name.split('_').nth(1).and_then(|number| number.parse::<f64>().ok()));
+        for file in
+            self.files.iter().filter(|file| file.name.starts_with("Beam_") && file.name.ends_with("_MetaData.json"))
+        {
+            let (beam, number) =
+                (self.json(&file.name)?, file.name.split('_').nth(1).and_then(|number| number.parse::<f64>().ok()));
             beams.push((beam["ID"].as_f64().or(number).unwrap_or(f64::INFINITY), beam));
         }
         beams.sort_by(|a, b| a.0.total_cmp(&b.0));
@@ -79,16 +95,21 @@ impl Patient<'_> {
         let planner = self.json(PLANNER_BEAMS)?;
         let chosen = |id: &Value| {
             let beam = beams.iter().find(|beam| Some(beam.0) == id.as_f64() || (id.is_string() && beam.1["ID"] == *id));
-            beam.map(|beam| beam.1.clone()).ok_or_else(|| InputError::missing("/case", format!("{PLANNER_BEAMS} names beam {id}, whose metadata is missing")))
+            beam.map(|beam| beam.1.clone()).ok_or_else(|| {
+                InputError::missing("/case", format!("{PLANNER_BEAMS} names beam {id}, whose metadata is missing"))
+            })
         };
         list(&list(&planner).first().unwrap_or(&Value::Null)["IDs"]).iter().map(chosen).collect()
     }
 
     fn beam_matrix(&self, beam: &Value, beamlets: usize) -> Result<Matrix, InputError> {
         self.with_dataset(beam, &["influenceMatrixSparse", "inf_matrix_sparse"], |reader, dataset| {
-            let &[count, 3] = dataset.shape() else { return Err(bad_file(format!("the sparse matrix has the shape {:?}, not N × 3", dataset.shape()))) };
+            let &[count, 3] = dataset.shape() else {
+                return Err(bad_file(format!("the sparse matrix has the shape {:?}, not N × 3", dataset.shape())));
+            };
             self.limits.check_matrix(0, 0, count)?;
-            let (mut rows, mut columns, mut values) = (Vec::<u32>::new(), Vec::<u32>::new(), Values::Single(Vec::new()));
+            let (mut rows, mut columns, mut values) =
+                (Vec::<u32>::new(), Vec::<u32>::new(), Values::Single(Vec::new()));
             reader.slabs(dataset, |slab| {
                 let column = |first: usize| slab.iter().copied().skip(first).step_by(3);
                 values.extend(&column(2).collect::<Vec<_>>());
@@ -117,11 +138,18 @@ impl Patient<'_> {
     fn counts(&self, structure: &Value, row_of_voxel: &[i32], rows: usize) -> Result<Vec<u32>, InputError> {
         self.with_dataset(structure, &["structure_mask_3d"], |reader, dataset| {
             if reader.count(dataset)? != row_of_voxel.len() {
-                return Err(InputError::new(Code::ShapeMismatch, "", format!("the mask `{}` and `ct_to_dose_voxel_map` differ in size", dataset.name())));
+                return Err(InputError::new(
+                    Code::ShapeMismatch,
+                    "",
+                    format!("the mask `{}` and `ct_to_dose_voxel_map` differ in size", dataset.name()),
+                ));
             }
             let (mut counts, mut places) = (vec![0; rows], row_of_voxel.iter());
             let count = |slab: &[f64]| {
-                slab.iter().zip(&mut places).filter(|(inside, row)| **inside != 0.0 && **row >= 0).for_each(|(_, &row)| counts[row as usize] += 1);
+                slab.iter()
+                    .zip(&mut places)
+                    .filter(|(inside, row)| **inside != 0.0 && **row >= 0)
+                    .for_each(|(_, &row)| counts[row as usize] += 1);
                 Ok(())
             };
             reader.slabs(dataset, count).map(|()| counts)
@@ -133,12 +161,20 @@ pub(super) fn read(files: &[File], limits: &Limits) -> Result<Contents, InputErr
     let (patient, mut contents) = (Patient { files, limits }, Contents::default());
     let voxels = list(&patient.json(VOXELS)?).first().cloned().unwrap_or_default();
     let row_of_voxel = patient.row_of_ct_voxel(&voxels)?;
-    let (mapped_rows, _) = limits.check_matrix(row_of_voxel.iter().max().map_or(0, |&row| (i64::from(row) + 1) as u64), 0, 0)?;
+    let (mapped_rows, _) =
+        limits.check_matrix(row_of_voxel.iter().max().map_or(0, |&row| (i64::from(row) + 1) as u64), 0, 0)?;
 
-    let (mut matrices, mut layout) = (Vec::new(), Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 0.0, gantry_degrees: Vec::new() });
+    let (mut matrices, mut layout) = (
+        Vec::new(),
+        Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 0.0, gantry_degrees: Vec::new() },
+    );
     for (index, beam) in (0..).zip(patient.beams()?) {
         let beamlets = list(&beam["beamlets"]).first().cloned().unwrap_or_default();
-        let [x, y, widths] = ["position_x_mm", "position_y_mm", "width_mm"].map(|key| patient.with_dataset(&beamlets, &[key], |reader, dataset| reader.numbers::<f64>(dataset)).unwrap_or_default());
+        let [x, y, widths] = ["position_x_mm", "position_y_mm", "width_mm"].map(|key| {
+            patient
+                .with_dataset(&beamlets, &[key], |reader, dataset| reader.numbers::<f64>(dataset))
+                .unwrap_or_default()
+        });
         matrices.push(patient.beam_matrix(&beam, x.len())?);
         layout.beam.extend(x.iter().map(|_| index));
         layout.width_mm = widths.first().copied().unwrap_or(layout.width_mm);
@@ -151,26 +187,36 @@ pub(super) fn read(files: &[File], limits: &Limits) -> Result<Contents, InputErr
     }
     let rows = matrices.iter().map(Matrix::rows).fold(mapped_rows, usize::max);
     let matrix = sparse::side_by_side(matrices, rows, limits).map_err(|error| error.under("case"))?;
-    let has_layout = [layout.x_mm.len(), layout.y_mm.len()] == [matrix.columns(); 2] && (1e-9..1e9).contains(&layout.width_mm);
+    let has_layout =
+        [layout.x_mm.len(), layout.y_mm.len()] == [matrix.columns(); 2] && (1e-9..1e9).contains(&layout.width_mm);
     contents.geometry.beamlets = has_layout.then_some(layout);
     contents.matrices.push(matrix);
 
     let resolution: Option<Vec<f64>> = list(&voxels["ct_voxel_resolution_xyz_mm"]).iter().map(Value::as_f64).collect();
     let ct = patient.json("CT_MetaData.json").unwrap_or_default();
-    let resolution = resolution.or_else(|| list(&ct["resolution_xyz_mm"]).iter().map(Value::as_f64).collect()).filter(|sizes| sizes.len() == 3);
+    let resolution = resolution
+        .or_else(|| list(&ct["resolution_xyz_mm"]).iter().map(Value::as_f64).collect())
+        .filter(|sizes| sizes.len() == 3);
     let missing = || InputError::missing("/case", format!("{VOXELS} has no `ct_voxel_resolution_xyz_mm`"));
     let voxel_cc = resolution.ok_or_else(missing)?.iter().product::<f64>() / 1000.0;
     let (mut structures, mut volumes) = (Structures::new(), BTreeMap::new());
     for structure in list(&patient.json(STRUCTURES)?) {
-        let name = structure["name"].as_str().ok_or_else(|| InputError::missing("/case", format!("a structure in {STRUCTURES} has no `name`")))?;
+        let name = structure["name"]
+            .as_str()
+            .ok_or_else(|| InputError::missing("/case", format!("a structure in {STRUCTURES} has no `name`")))?;
         let counts = patient.counts(structure, &row_of_voxel, rows)?;
-        let (inside, sizes) = (0..).zip(counts).filter(|entry| entry.1 > 0).map(|(row, count): (u32, u32)| (row, f64::from(count) * voxel_cc)).unzip();
+        let (inside, sizes) = (0..)
+            .zip(counts)
+            .filter(|entry| entry.1 > 0)
+            .map(|(row, count): (u32, u32)| (row, f64::from(count) * voxel_cc))
+            .unzip();
         structures.insert(name.to_owned(), inside);
         volumes.insert(name.to_owned(), sizes);
     }
     let mut whole = vec![0u32; rows];
     row_of_voxel.iter().filter(|&&row| row >= 0).for_each(|&row| whole[row as usize] += 1);
-    contents.geometry.voxel_volumes_cc = Some(whole.into_iter().map(|count| f64::from(count.max(1)) * voxel_cc).collect());
+    contents.geometry.voxel_volumes_cc =
+        Some(whole.into_iter().map(|count| f64::from(count.max(1)) * voxel_cc).collect());
     contents.geometry.structure_volumes_cc = volumes;
     contents.structures = Some(structures);
     Ok(contents)

@@ -66,7 +66,9 @@ pub(super) fn certify(stage: &Stage, program: &Program, point: &Point, claim: &C
     let upper = implied_upper_bounds(program.layout, stage, claim);
     let with_silenced = |silenced: &[f64]| match minorant(stage, program, point, claim, silenced) {
         Some(minorant) => least_over_box(program, &minorant, point.x(), &upper),
-        None => Certificate { value: f64::NEG_INFINITY, over_working_set: f64::NEG_INFINITY, reduced_costs: Vec::new() },
+        None => {
+            Certificate { value: f64::NEG_INFINITY, over_working_set: f64::NEG_INFINITY, reduced_costs: Vec::new() }
+        }
     };
     let plain = with_silenced(&[]);
     if plain.value > f64::NEG_INFINITY || program.unopposed.is_empty() {
@@ -80,7 +82,13 @@ pub(super) fn certify(stage: &Stage, program: &Program, point: &Point, claim: &C
 
 fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, silenced: &[f64]) -> Option<Minorant> {
     let layout = program.layout;
-    let mut minorant = Minorant { constant: 0.0, constant_size: 0.0, y: layout.zeros(), y_size: layout.zeros(), linear: vec![0.0; point.x().len()] };
+    let mut minorant = Minorant {
+        constant: 0.0,
+        constant_size: 0.0,
+        y: layout.zeros(),
+        y_size: layout.zeros(),
+        linear: vec![0.0; point.x().len()],
+    };
     let multipliers = function_multipliers(program, point, claim);
     for (k, function) in program.functions.iter().enumerate().filter(|&(k, _)| multipliers[k] > 0.0) {
         let Some(sum) = function.source else { continue };
@@ -109,21 +117,33 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
         }
     }
     for (family, pieces) in program.families.iter().zip(&point.pieces) {
-        let multiplier = if family.limit.is_some() { f64::from(claim.allowance(family.limit).is_some()) } else { multipliers[family.owner] };
+        let multiplier = if family.limit.is_some() {
+            f64::from(claim.allowance(family.limit).is_some())
+        } else {
+            multipliers[family.owner]
+        };
         if multiplier == 0.0 {
             continue;
         }
         let term = &layout.problem.terms[family.term];
         let shares: Vec<f64> = pieces.iter().map(|piece| term.shares[piece.index as usize]).collect();
         let is_silenced = |row: u32| silenced.get(row as usize).is_some_and(|&touch| touch != 0.0);
-        let mut z: Vec<f64> = pieces.iter().map(|piece| if is_silenced(piece.row) { 0.0 } else { point.z[piece.pair as usize] }).collect();
+        let mut z: Vec<f64> = pieces
+            .iter()
+            .map(|piece| if is_silenced(piece.row) { 0.0 } else { point.z[piece.pair as usize] })
+            .collect();
         let weight = multiplier * family.weight;
         if let Cost::Gentle(p) = family.cost {
-            let caps = pieces.iter().zip(&shares).map(|(piece, share)| weight * share * p * power(point.s[piece.pair as usize + 1], p - 1.0));
+            let caps = pieces
+                .iter()
+                .zip(&shares)
+                .map(|(piece, share)| weight * share * p * power(point.s[piece.pair as usize + 1], p - 1.0));
             z.iter_mut().zip(caps).for_each(|(z, cap)| *z = z.min(cap));
         }
         let is_homogeneous = make_dual_feasible(family, term.shape, weight, &shares, &mut z)?;
-        let shift = family.limit.map_or(Some(0.0), |limit| Some(family.shift + stage.limits[limit].widening - claim.allowance(Some(limit))?))?;
+        let shift = family.limit.map_or(Some(0.0), |limit| {
+            Some(family.shift + stage.limits[limit].widening - claim.allowance(Some(limit))?)
+        })?;
         for ((piece, z), share) in pieces.iter().zip(z).zip(shares) {
             if !is_homogeneous {
                 minorant.add_constant(-family.cost.conjugate(z, weight * share));
@@ -163,7 +183,8 @@ fn make_dual_feasible(family: &Family, shape: Shape, weight: f64, shares: &[f64]
         Shape::TailMean(share) => weight * share / total,
         // Hölder's inequality, and its reverse for p < 1.
         Shape::Norm(p) | Shape::SoftMin(p) => {
-            let dual_norm = power_mean(z.iter().zip(shares).map(|(z, share)| z / (weight * share)), shares, p / (p - 1.0));
+            let dual_norm =
+                power_mean(z.iter().zip(shares).map(|(z, share)| z / (weight * share)), shares, p / (p - 1.0));
             if p > 1.0 { dual_norm.max(1.0).recip() } else { dual_norm.min(1.0).recip() }
         }
         _ => return Some(false),
@@ -177,7 +198,11 @@ fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f6
     layout.stack.add_transposed(&minorant.y, &mut g);
     let mut errors = vec![0.0; g.len()];
     for (index, block) in layout.blocks.iter().enumerate() {
-        axpy(ROUNDING * minorant.y_size[layout.stack.rows_of(index)].iter().sum::<f64>(), &block.tiles.column_peaks, &mut errors);
+        axpy(
+            ROUNDING * minorant.y_size[layout.stack.rows_of(index)].iter().sum::<f64>(),
+            &block.tiles.column_peaks,
+            &mut errors,
+        );
     }
     let least = |j: usize| {
         let at = if g[j] >= 0.0 { layout.problem.lower[j] } else { upper[j] };
@@ -192,7 +217,11 @@ fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f6
         let sum = minorant.constant - ROUNDING * minorant.constant_size + (0..g.len()).map(part).sum::<f64>();
         if sum.is_finite() { sum } else { f64::NEG_INFINITY }
     };
-    Certificate { value: total(&least), over_working_set: total(&|j| if program.fixed[j] { g[j] * x[j] } else { least(j) }), reduced_costs: g }
+    Certificate {
+        value: total(&least),
+        over_working_set: total(&|j| if program.fixed[j] { g[j] * x[j] } else { least(j) }),
+        reduced_costs: g,
+    }
 }
 
 /// With A ≥ 0 and x ≥ 0, a cap R on a row's product gives xⱼ ≤ R/Aᵢⱼ. Such bounds absorb a small
@@ -217,7 +246,10 @@ fn implied_upper_bounds(layout: &Layout, stage: &Stage, claim: &Claim) -> Vec<f6
 
 fn tighten(layout: &Layout, function: &Function, ceiling: f64, upper: &mut [f64]) {
     let terms = &layout.problem.terms;
-    let rises = |index: usize| terms[index].sign > 0.0 && layout.term_blocks[index].iter().all(|&block| !layout.blocks[block].tiles.has_negative);
+    let rises = |index: usize| {
+        terms[index].sign > 0.0
+            && layout.term_blocks[index].iter().all(|&block| !layout.blocks[block].tiles.has_negative)
+    };
     let largest_offset = |index: usize| terms[index].offsets.iter().copied().fold(f64::NEG_INFINITY, f64::max);
     let floor = |index: usize| match terms[index].shape {
         Shape::Mean | Shape::Max | Shape::TailMean(_) if rises(index) => -largest_offset(index),
@@ -237,7 +269,11 @@ fn tighten(layout: &Layout, function: &Function, ceiling: f64, upper: &mut [f64]
             };
             for &block in &layout.term_blocks[index] {
                 let peaks = layout.blocks[block].tiles.column_peaks.iter();
-                upper.iter_mut().zip(peaks).filter(|pair| *pair.1 > 0.0).for_each(|(upper, peak)| *upper = upper.min(cap.max(0.0) / peak));
+                upper
+                    .iter_mut()
+                    .zip(peaks)
+                    .filter(|pair| *pair.1 > 0.0)
+                    .for_each(|(upper, peak)| *upper = upper.min(cap.max(0.0) / peak));
             }
         }
     }
@@ -250,20 +286,31 @@ pub(super) fn limit_multipliers(stage: &Stage, program: &Program, point: &Point)
         function.limit.into_iter().for_each(|limit| totals[limit] += point.multiplier(program, k));
     }
     for (family, pieces) in program.families.iter().zip(&point.pieces) {
-        family.limit.into_iter().for_each(|limit| totals[limit] += pieces.iter().map(|piece| point.z[piece.pair as usize]).sum::<f64>());
+        family
+            .limit
+            .into_iter()
+            .for_each(|limit| totals[limit] += pieces.iter().map(|piece| point.z[piece.pair as usize]).sum::<f64>());
     }
     totals
 }
 
 /// An interior point gives every limit a positive multiplier. A limit binds where its multiplier is
 /// the larger of the pair, with slack and multiplier each measured against its natural size.
-pub(super) fn binding_multipliers(context: Context, stage: &Stage, program: &Program, point: &Point, best: &Candidate) -> Vec<Option<f64>> {
+pub(super) fn binding_multipliers(
+    context: Context,
+    stage: &Stage,
+    program: &Program,
+    point: &Point,
+    best: &Candidate,
+) -> Vec<Option<f64>> {
     let totals = limit_multipliers(stage, program, point);
     let binding = |(index, total): (usize, f64)| {
         let function = stage.limits[index].function;
         let size = match context.layout.problem.row_limit(&function.branches[0]) {
             Some(term) => term_scale(context.layout, term, &point.r, context.scale),
-            None => (stage.limits[index].bound - function.branches[0].constant).abs().max(stage.limits[index].tolerance),
+            None => {
+                (stage.limits[index].bound - function.branches[0].constant).abs().max(stage.limits[index].tolerance)
+            }
         };
         let slack = (-best.violations[index]).max(0.0) / size;
         (slack < 0.01 && slack * best.objective.abs() < total * size).then_some(total)

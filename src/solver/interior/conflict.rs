@@ -1,11 +1,11 @@
 //! Limits that cannot be met: the proof, the few that clash, and how far they must give way.
 
-use super::{Context, sifting};
 use super::certificate::{Claim, certify, limit_multipliers};
 use super::path::{self, Run};
 use super::point::Point;
 use super::program::Program;
 use super::stage::{Candidate, Goal, Limit, Stage};
+use super::{Context, sifting};
 use crate::solver::Conflict;
 
 /// The elastic run ends once the total that gives way is proven this near to the least possible.
@@ -19,7 +19,8 @@ pub(super) enum Verdict {
 
 /// Minimises the sum of the violations, past nearly all of each tolerance.
 pub(super) fn examine(context: Context, stage: &Stage) -> (Verdict, Run) {
-    let limits: Vec<Limit> = stage.limits.iter().map(|limit| Limit { widening: 0.99 * limit.tolerance, ..*limit }).collect();
+    let limits: Vec<Limit> =
+        stage.limits.iter().map(|limit| Limit { widening: 0.99 * limit.tolerance, ..*limit }).collect();
     let mut elastic = Stage { goal: Goal::Elastic, limits, careful: false, ..*stage };
     let mut run = sifting::solve(context, &elastic, None, None);
     if run.end == path::End::Stalled && run.conflict.is_none() {
@@ -42,7 +43,9 @@ pub(super) fn is_evident(stage: &Stage, program: &Program, point: &Point) -> boo
 
 /// A proof that some limits clash even with their whole tolerance, leaving out each that it can do without.
 pub(super) fn prove(stage: &Stage, program: &Program, point: &Point, best: &Candidate) -> Option<Conflict> {
-    let holds = |allowances: &[Option<f64>]| certify(stage, program, point, &Claim::Clash { allowances, reach: 0.0 }).value > 0.0;
+    let holds = |allowances: &[Option<f64>]| {
+        certify(stage, program, point, &Claim::Clash { allowances, reach: 0.0 }).value > 0.0
+    };
     let mut allowances: Vec<_> = stage.limits.iter().map(|limit| Some(limit.tolerance)).collect();
     if !holds(&allowances) {
         return None;
@@ -60,7 +63,10 @@ pub(super) fn prove(stage: &Stage, program: &Program, point: &Point, best: &Cand
     let (exact, known) = (vec![Some(0.0); allowances.len()], best.total_violation());
     let weighted = certify(stage, program, point, &Claim::Clash { allowances: &exact, reach: known }).value;
     let least_violation = (weighted / multipliers.iter().copied().fold(0.0, f64::max)).max(0.0).min(known);
-    Some(Conflict { constraints: (0..allowances.len()).filter(|&index| allowances[index].is_some()).collect(), least_violation })
+    Some(Conflict {
+        constraints: (0..allowances.len()).filter(|&index| allowances[index].is_some()).collect(),
+        least_violation,
+    })
 }
 
 pub(super) fn is_tight(stage: &Stage, conflict: &Conflict, best: &Candidate) -> bool {

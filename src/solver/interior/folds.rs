@@ -25,7 +25,10 @@ impl Fold {
         let (layout, n) = (program.layout, program.layout.stack.columns());
         let columns: Vec<u32> = (0..n as u32).filter(|&j| !program.fixed[j as usize]).collect();
         let (mut weights, mut unused) = (layout.zeros(), layout.zeros());
-        program.functions[function].squares.iter().for_each(|&(weight, term)| layout.add_square(weight, term, &mut weights, &mut unused));
+        program.functions[function]
+            .squares
+            .iter()
+            .for_each(|&(weight, term)| layout.add_square(weight, term, &mut weights, &mut unused));
         if 4.0 * layout.stack.weighted_size(&weights).0 < columns.len().pow(2) as f64 {
             return Ok(None);
         }
@@ -43,7 +46,10 @@ impl Fold {
     }
 
     pub fn add_diagonal(&self, weight: f64, diagonal: &mut [f64]) {
-        self.columns.iter().enumerate().for_each(|(k, &j)| diagonal[j as usize] += weight * self.gram.unit * self.gram.matrix.get(k, k));
+        self.columns
+            .iter()
+            .enumerate()
+            .for_each(|(k, &j)| diagonal[j as usize] += weight * self.gram.unit * self.gram.matrix.get(k, k));
     }
 
     pub fn add_product(&self, isa: Isa, weight: f64, w: &[f64], sum: &mut [f64]) {

@@ -2,7 +2,7 @@
 //! Gondzio, 1996) whose every claim is checked by weak duality in `certificate`.
 //!
 //! `stage` says what one solve asks, `program` lowers it to simple pieces, `path` iterates on a
-//! `point` with directions from `newton`, and `normal` solves the linear systems.
+//! `point`, each `step` takes its directions from `newton`, and `normal` solves the linear systems.
 
 mod certificate;
 mod conflict;
@@ -14,22 +14,20 @@ mod path;
 mod point;
 mod program;
 mod ray;
+mod restart;
 mod sifting;
 mod stage;
 mod start;
+mod step;
 mod waking;
 
-pub use start::WarmStart;
+pub use restart::WarmStart;
 
 use super::layout::Layout;
 use super::{LevelResult, Monitor, Solution, StopReason, Work};
 use conflict::Verdict;
 use path::{End, Run};
 use stage::{Goal, Limit, Stage};
-
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
 
 #[derive(Debug, Clone, Copy)]
 pub struct InteriorSettings {
@@ -47,7 +45,12 @@ struct Context<'a> {
     scale: f64,
 }
 
-pub(super) fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
+pub(super) fn solve(
+    layout: &Layout,
+    settings: &InteriorSettings,
+    start: Option<&WarmStart>,
+    monitor: &Monitor,
+) -> Solution {
     let problem = layout.problem;
     let context = Context { layout, monitor, gap: settings.gap, scale: layout.uniform_level().unwrap_or(1.0) };
     let x = problem.clamped(start.map(|start| start.x.as_slice()));
@@ -110,12 +113,25 @@ fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart>, s
         match verdict {
             Verdict::Clash(conflict) => {
                 solution.conflict = Some(conflict);
-                stage.limits.iter_mut().zip(&elastic.best.violations).for_each(|(limit, &violation)| limit.give_way(violation));
+                stage
+                    .limits
+                    .iter_mut()
+                    .zip(&elastic.best.violations)
+                    .for_each(|(limit, &violation)| limit.give_way(violation));
                 run.best = elastic.best.measured_in(context.layout, stage);
                 run.bound = f64::NEG_INFINITY;
             }
-            Verdict::Feasible => stage.limits.iter_mut().zip(&elastic.best.violations).for_each(|(limit, &violation)| limit.loosen(violation)),
-            Verdict::Unknown => return Run { end: if matches!(elastic.end, End::Stopped(_)) { elastic.end } else { End::Stalled }, ..run },
+            Verdict::Feasible => stage
+                .limits
+                .iter_mut()
+                .zip(&elastic.best.violations)
+                .for_each(|(limit, &violation)| limit.loosen(violation)),
+            Verdict::Unknown => {
+                return Run {
+                    end: if matches!(elastic.end, End::Stopped(_)) { elastic.end } else { End::Stalled },
+                    ..run
+                };
+            }
         }
         stage.careful = matches!(run.end, End::Stalled) && solution.conflict.is_none();
         known = Some(elastic.best.x);

@@ -56,7 +56,14 @@ pub(super) struct Direction {
 impl<'a> Newton<'a> {
     pub fn new(program: &'a Program, point: &'a Point, normal: &Normal) -> Self {
         let (layout, size) = (program.layout, program.variables());
-        let mut newton = Self { program, point, locals: Vec::new(), couplings: Vec::new(), gradient: vec![0.0; size], system: System::new(program) };
+        let mut newton = Self {
+            program,
+            point,
+            locals: Vec::new(),
+            couplings: Vec::new(),
+            gradient: vec![0.0; size],
+            system: System::new(program),
+        };
         for k in 0..program.functions.len() {
             newton.add_function(k, normal.folds.iter().any(|fold| fold.function == k));
         }
@@ -163,12 +170,23 @@ impl<'a> Newton<'a> {
 
     /// (e₁, e₂) of a piece.
     fn piece_errors(&self, cost: Cost, local: &Local, pair: usize, targets: &[f64]) -> (f64, f64) {
-        let e1 = if let Cost::Gentle(_) = cost { targets[pair + 1] / self.point.s[pair + 1] - local.dual_residual } else { 0.0 };
+        let e1 = if let Cost::Gentle(_) = cost {
+            targets[pair + 1] / self.point.s[pair + 1] - local.dual_residual
+        } else {
+            0.0
+        };
         (e1, local.primal_residual + targets[pair] / self.point.z[pair] - local.compliance * e1)
     }
 
     /// The step that changes each product s·z by its target. `pull` holds the unopposed variables back.
-    pub fn direction(&self, normal: &mut Normal, targets: &[f64], pull: f64, guess: Option<&Solved>, accuracy: f64) -> Result<Direction, Interrupted> {
+    pub fn direction(
+        &self,
+        normal: &mut Normal,
+        targets: &[f64],
+        pull: f64,
+        guess: Option<&Solved>,
+        accuracy: f64,
+    ) -> Result<Direction, Interrupted> {
         let (program, point) = (self.program, self.point);
         let (rhs, e3) = self.right_side(targets, pull);
         let solved = normal.solve(&self.system, &rhs, guess, accuracy)?;

@@ -3,7 +3,6 @@
 //! iterations that it leaves cost more than it does.
 
 use super::folds::Fold;
-use super::knob;
 use super::program::Program;
 use crate::linalg::vector::{axpy, dot};
 use crate::linalg::{Cholesky, Columns, FactorError, GramSum, Interrupt, Interrupted, Real};
@@ -14,6 +13,9 @@ const SMALL_WORK: f64 = 2e7;
 /// The scaled matrix has this diagonal, which keeps its small entries far above subnormal numbers.
 const DIAGONAL: f64 = 1e12;
 const MOST_ITERATIONS: u32 = 20;
+const FIRST_NEGLIGIBLE: f64 = 1e-2;
+/// The share of the squared terms' diagonal that counts as curvature in every direction.
+const FOLDED_FLOOR: f64 = 0.01;
 
 /// diag(diagonal) + Aᵀ diag(weights) A + Σ folded · Gram matrices + Σ vvᵀ over `dense_rows`,
 /// bordered by the thresholds' columns.
@@ -28,7 +30,13 @@ pub(super) struct System {
 impl System {
     pub fn new(program: &Program) -> Self {
         let borders = vec![vec![0.0; program.layout.stack.columns()]; program.thresholds.len()];
-        Self { weights: program.layout.zeros(), folded: Vec::new(), diagonal: vec![0.0; program.variables()], borders, dense_rows: Vec::new() }
+        Self {
+            weights: program.layout.zeros(),
+            folded: Vec::new(),
+            diagonal: vec![0.0; program.variables()],
+            borders,
+            dense_rows: Vec::new(),
+        }
     }
 }
 
@@ -54,19 +62,24 @@ pub(super) struct Normal<'a> {
     columns: Columns,
     /// A residual in variable j matters in proportion to this.
     pub sensitivity: Vec<f64>,
-    /// The share of a diagonal entry that a group of rows may leave out of the preconditioner.
+    /// What a group of rows may leave out of the preconditioner, as a share of a variable's sure curvature.
     negligible: f64,
     /// Iterations past each solve's first, since the last factorisation.
     extra_iterations: u32,
     pub work: Work,
-    pub log: String,
 }
 
 impl<'a> Normal<'a> {
-    pub fn new(program: &'a Program, precise: bool, interrupt: Interrupt<'a>) -> Result<Self, Interrupted> {
+    pub fn new(
+        program: &'a Program,
+        precise: bool,
+        is_near_the_end: bool,
+        interrupt: Interrupt<'a>,
+    ) -> Result<Self, Interrupted> {
         let layout = program.layout;
         let n = layout.stack.columns() as f64;
-        let precise = precise || n * n * n / 6.0 + layout.stack.weighted_size(&vec![1.0; layout.stack.rows()]).1 / 2.0 < SMALL_WORK;
+        let precise = precise
+            || n * n * n / 6.0 + layout.stack.weighted_size(&vec![1.0; layout.stack.rows()]).1 / 2.0 < SMALL_WORK;
         Ok(Self {
             program,
             interrupt,
@@ -74,27 +87,26 @@ impl<'a> Normal<'a> {
             factor: if precise { Factor::Double(Cholesky::default()) } else { Factor::Single(Cholesky::default()) },
             columns: Columns::default(),
             sensitivity: Vec::new(),
-            negligible: if precise { 0.0 } else { knob("NEG", 1e-2) },
+            negligible: if precise { 0.0 } else { FIRST_NEGLIGIBLE / if is_near_the_end { 10.0 } else { 1.0 } },
             extra_iterations: 0,
             work: Work::default(),
-            log: String::new(),
         })
     }
 
     /// Builds the preconditioner. `Ok(false)` means that the system has no usable factor.
     pub fn prepare(&mut self, system: &System) -> Result<bool, Interrupted> {
-        if std::mem::take(&mut self.extra_iterations) > if self.negligible > 0.0 { knob("EXTRA", 4.0) as u32 } else { 20 } {
-            self.sharpen();
-        }
+        self.sharpen();
         let diagonal = self.full_diagonal(system);
         let picked: Vec<u32> = (0..diagonal.len() as u32).filter(|&j| !self.program.fixed[j as usize]).collect();
         if !picked.iter().all(|&j| diagonal[j as usize].is_finite()) {
             return Ok(false);
         }
         // A free variable with no curvature at all gets no step.
-        let scale = picked.iter().map(|&j| Some((DIAGONAL / diagonal[j as usize]).sqrt()).filter(|scale| scale.is_finite()).unwrap_or(0.0)).collect();
+        let scale = picked
+            .iter()
+            .map(|&j| Some((DIAGONAL / diagonal[j as usize]).sqrt()).filter(|scale| scale.is_finite()).unwrap_or(0.0))
+            .collect();
         self.columns = Columns::new(diagonal.len(), picked, scale);
-        self.log = format!("S={} {} neg {:.0e}", self.columns.picked.len(), if matches!(self.factor, Factor::Single(_)) {"f32"} else {"f64"}, self.negligible);
         let mut boost = 1.0;
         while boost < 1e12 {
             self.work.factorizations += 1;
@@ -107,17 +119,22 @@ impl<'a> Normal<'a> {
             match outcome {
                 Ok(()) => return Ok(true),
                 Err(FactorError::Interrupted) => return Err(Interrupted),
-                Err(FactorError::NotPositive) => { self.log += " FAIL"; boost *= 10.0 }
+                Err(FactorError::NotPositive) => boost *= 10.0,
             }
         }
         Ok(false)
     }
 
+    /// Averaging less costs about four iterations, and double precision about twenty.
     fn sharpen(&mut self) {
-        if self.negligible > 0.0 {
-            self.negligible = Some(self.negligible / knob("NEGD", 10.0)).filter(|&share| share > knob("NEGMIN", 3e-5)).unwrap_or(0.0);
-        } else if matches!(self.factor, Factor::Single(_)) {
-            self.factor = Factor::Double(Cholesky::default());
+        let extra = std::mem::take(&mut self.extra_iterations);
+        if extra > 4 && self.negligible > 3e-5 {
+            self.negligible /= 10.0;
+        } else if extra > MOST_ITERATIONS {
+            match self.factor {
+                Factor::Single(_) => self.factor = Factor::Double(Cholesky::default()),
+                Factor::Double(_) => self.negligible = 0.0,
+            }
         }
     }
 
@@ -132,31 +149,43 @@ impl<'a> Normal<'a> {
     }
 
     fn factor_into<T: Real>(&self, cholesky: &mut Cholesky<T>, system: &System, boost: f64) -> Result<(), FactorError> {
-        let t0 = std::time::Instant::now();
-        let (layout, Columns { picked, scale, .. }, matrix) = (self.program.layout, &self.columns, &mut cholesky.matrix);
+        let (layout, Columns { picked, scale, .. }, matrix) =
+            (self.program.layout, &self.columns, &mut cholesky.matrix);
         let in_x = picked.partition_point(|&j| (j as usize) < layout.stack.columns());
-        let folds: Vec<_> = self.folds.iter().zip(&system.folded).map(|(fold, weight)| (weight * fold.gram.unit, &fold.gram.matrix)).collect();
+        let folds: Vec<_> = self
+            .folds
+            .iter()
+            .zip(&system.folded)
+            .map(|(fold, weight)| (weight * fold.gram.unit, &fold.gram.matrix))
+            .collect();
         matrix.set_scaled_sum(picked.len(), &folds, &scale[..in_x]);
-        let t1 = t0.elapsed();
         let mut floor = vec![0.0; system.diagonal.len()];
-        let qb = knob("QB", 0.01);
-        self.folds.iter().zip(&system.folded).for_each(|(fold, weight)| fold.add_diagonal(qb * weight, &mut floor));
-        let negligible: Vec<f64> = picked.iter().filter(|_| self.negligible > 0.0).map(|&j| self.negligible * (system.diagonal[j as usize] + floor[j as usize])).collect();
-        let sum = GramSum { stack: &layout.stack, weights: &system.weights, dense_rows: &system.dense_rows, columns: &self.columns, negligible: &negligible };
+        self.folds
+            .iter()
+            .zip(&system.folded)
+            .for_each(|(fold, weight)| fold.add_diagonal(FOLDED_FLOOR * weight, &mut floor));
+        let negligible: Vec<f64> = picked
+            .iter()
+            .filter(|_| self.negligible > 0.0)
+            .map(|&j| self.negligible * (system.diagonal[j as usize] + floor[j as usize]))
+            .collect();
+        let sum = GramSum {
+            stack: &layout.stack,
+            weights: &system.weights,
+            dense_rows: &system.dense_rows,
+            columns: &self.columns,
+            negligible: &negligible,
+        };
         sum.add_to(matrix, self.interrupt).map_err(|Interrupted| FactorError::Interrupted)?;
-        let t2 = t0.elapsed();
-        let reg = knob("REG", 2.0);
         for (b, &j) in picked.iter().enumerate() {
             // Rounding could otherwise leave a nearly singular matrix indefinite.
-            matrix.add(b, b, system.diagonal[j as usize] * scale[b] * scale[b] + reg * boost * T::EPSILON * DIAGONAL);
+            matrix.add(b, b, system.diagonal[j as usize] * scale[b] * scale[b] + 2.0 * boost * T::EPSILON * DIAGONAL);
             if b >= in_x {
                 let border = &system.borders[j as usize - layout.stack.columns()];
                 (0..in_x).for_each(|a| matrix.add(a, b, border[picked[a] as usize] * scale[a] * scale[b]));
             }
         }
-        let r = cholesky.factor(layout.isa, self.interrupt);
-        if knob("LOG", 0.0) > 1.0 { eprint!("[fold {:.1?} gram {:.1?} chol {:.1?}]", t1, t2 - t1, t0.elapsed() - t2); }
-        r
+        cholesky.factor(layout.isa, self.interrupt)
     }
 
     fn apply(&mut self, system: &System, w: Vec<f64>) -> Solved {
@@ -165,7 +194,10 @@ impl<'a> Normal<'a> {
         let mut r = layout.zeros();
         layout.stack.add_normal_product(&w[..n], &system.weights, &mut r, &mut image);
         self.work.dose_products += 2;
-        self.folds.iter().zip(&system.folded).for_each(|(fold, &weight)| fold.add_product(layout.isa, weight, &w, &mut image));
+        self.folds
+            .iter()
+            .zip(&system.folded)
+            .for_each(|(fold, &weight)| fold.add_product(layout.isa, weight, &w, &mut image));
         for (threshold, border) in (n..).zip(&system.borders) {
             axpy(w[threshold], border, &mut image);
             image[threshold] += dot(border, &w[..n]);
@@ -187,13 +219,18 @@ impl<'a> Normal<'a> {
     }
 
     /// Iterates until the root mean square of sensitivity · residual is under `accuracy`.
-    pub fn solve(&mut self, system: &System, rhs: &[f64], guess: Option<&Solved>, accuracy: f64) -> Result<Solved, Interrupted> {
+    pub fn solve(
+        &mut self,
+        system: &System,
+        rhs: &[f64],
+        guess: Option<&Solved>,
+        accuracy: f64,
+    ) -> Result<Solved, Interrupted> {
         let zeros = || vec![0.0; rhs.len()];
-        let mut solved = guess.cloned().unwrap_or_else(|| Solved { w: zeros(), r: self.program.layout.zeros(), image: zeros() });
+        let mut solved =
+            guess.cloned().unwrap_or_else(|| Solved { w: zeros(), r: self.program.layout.zeros(), image: zeros() });
         let mut residual: Vec<f64> = rhs.iter().zip(&solved.image).map(|(rhs, image)| rhs - image).collect();
         let (mut search, mut previous) = (zeros(), f64::INFINITY);
-        let mut count = 0;
-        let mut error = 0.0;
         for iteration in 0..MOST_ITERATIONS {
             if (self.interrupt)() {
                 return Err(Interrupted);
@@ -212,14 +249,12 @@ impl<'a> Normal<'a> {
             axpy(-length, &step.image, &mut residual);
             (search, previous) = (step.w, energy);
             self.extra_iterations += u32::from(iteration > 0);
-            count += 1;
-            let squares: f64 = residual.iter().zip(&self.sensitivity).map(|(residual, weight)| (residual * weight).powi(2)).sum();
-            error = (squares / self.columns.picked.len() as f64).sqrt();
+            let squares: f64 =
+                residual.iter().zip(&self.sensitivity).map(|(residual, weight)| (residual * weight).powi(2)).sum();
             if squares <= accuracy * accuracy * self.columns.picked.len() as f64 {
                 break;
             }
         }
-        self.log += &format!(" cg{count}({error:.0e})");
         Ok(solved)
     }
 }

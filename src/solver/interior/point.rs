@@ -60,6 +60,7 @@ impl Point {
             shift: family.shift - family.level.map_or(0.0, |variable| self.w[variable]),
             stretch: family.stretch.map_or(1.0, |variable| self.w[variable]),
             weight: family.weight,
+            is_bounded: program.functions[family.owner].limit.is_some(),
             multiplier: self.multiplier(program, family.owner),
             offsets: &term.offsets,
             shares: &term.shares,
@@ -77,6 +78,7 @@ pub(super) struct View<'a> {
     shift: f64,
     pub stretch: f64,
     weight: f64,
+    is_bounded: bool,
     pub multiplier: f64,
     offsets: &'a [f64],
     shares: &'a [f64],
@@ -97,7 +99,10 @@ impl View<'_> {
     /// Appends the piece's pairs, on the central path for μ. A hard row's slack is at least `least`.
     pub fn push_central(&self, index: usize, mu: f64, least: f64, s: &mut Vec<f64>, z: &mut Vec<f64>) {
         let (e, m) = (self.residual(index), self.multiplier * self.price(index));
-        let slack = if self.cost == Cost::Hard { (-e).max(least) } else { self.cost.central_slack(e, m, mu, self.stretch) };
+        let slack =
+            if self.cost == Cost::Hard { (-e).max(least) } else { self.cost.central_slack(e, m, mu, self.stretch) };
+        // Under a tight bound a missed row would get a huge multiplier. Like a hard row, it starts infeasible instead.
+        let slack = if self.is_bounded && !matches!(self.cost, Cost::Gentle(_)) { slack.max(least) } else { slack };
         s.push(slack);
         z.push(mu / slack);
         if let Cost::Gentle(_) = self.cost {

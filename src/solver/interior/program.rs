@@ -92,7 +92,8 @@ impl<'a> Program<'a> {
             program.add_objective(&objective.branches);
         }
         for (index, limit) in stage.limits.iter().enumerate() {
-            let give_way = matches!(stage.goal, Goal::Elastic).then(|| program.add_threshold(Threshold::GiveWay(index)));
+            let give_way =
+                matches!(stage.goal, Goal::Elastic).then(|| program.add_threshold(Threshold::GiveWay(index)));
             program.functions[0].thresholds.extend(give_way.map(|variable| (variable, 1.0)));
             for sum in &limit.function.branches {
                 program.add_inequality(sum, Some(index), limit.bound + limit.widening, give_way);
@@ -137,7 +138,17 @@ impl<'a> Program<'a> {
     fn add_inequality(&mut self, sum: &'a Sum, limit: Option<usize>, bound: f64, level: Option<usize>) {
         if let Some(term) = self.layout.problem.row_limit(sum).filter(|_| limit.is_some()) {
             let shift = sum.constant - bound;
-            self.families.push(Family { term, flip: 1.0, shift, cost: Cost::Hard, weight: 1.0, owner: 0, limit, level, stretch: None });
+            self.families.push(Family {
+                term,
+                flip: 1.0,
+                shift,
+                cost: Cost::Hard,
+                weight: 1.0,
+                owner: 0,
+                limit,
+                level,
+                stretch: None,
+            });
             return;
         }
         let thresholds = level.map(|variable| (variable, -1.0)).into_iter().collect();
@@ -149,20 +160,34 @@ impl<'a> Program<'a> {
         self.functions[owner].source = Some(sum);
         self.functions[owner].constant += sum.constant;
         for &(weight, term) in &sum.parts {
-            let family = |cost| Family { term, flip: 1.0, shift: 0.0, cost, weight, owner, limit: None, level: None, stretch: None };
+            let family = |cost| Family {
+                term,
+                flip: 1.0,
+                shift: 0.0,
+                cost,
+                weight,
+                owner,
+                limit: None,
+                level: None,
+                stretch: None,
+            };
             let shape = self.layout.problem.terms[term].shape;
             match shape {
                 Shape::Mean => self.add_linear(owner, weight, term),
                 Shape::Square => self.functions[owner].squares.push((weight, term)),
                 Shape::Hinge(p) | Shape::Inverse(p) => self.families.push(family(Cost::plain_power(p))),
-                Shape::Absolute(p) => self.families.extend([1.0, -1.0].map(|flip| Family { flip, ..family(Cost::plain_power(p)) })),
+                Shape::Absolute(p) => {
+                    self.families.extend([1.0, -1.0].map(|flip| Family { flip, ..family(Cost::plain_power(p)) }))
+                }
                 Shape::Exponential(rate) => self.families.push(family(Cost::Exponential(rate))),
                 // Rockafellar and Uryasev (2000): min over t of t + mean (e − t)₊ / share.
                 Shape::Max | Shape::TailMean(_) => {
                     let level = self.add_threshold(Threshold::Level(term));
                     self.functions[owner].thresholds.push((level, weight));
                     self.families.push(match shape {
-                        Shape::TailMean(share) => Family { weight: weight / share, level: Some(level), ..family(Cost::Gentle(1.0)) },
+                        Shape::TailMean(share) => {
+                            Family { weight: weight / share, level: Some(level), ..family(Cost::Gentle(1.0)) }
+                        }
                         _ => Family { level: Some(level), ..family(Cost::Hard) },
                     });
                 }
@@ -179,7 +204,10 @@ impl<'a> Program<'a> {
     fn add_linear(&mut self, owner: usize, weight: f64, index: usize) {
         let (layout, function) = (self.layout, &mut self.functions[owner]);
         let (term, mut y) = (&layout.problem.terms[index], layout.zeros());
-        layout.positions[index].iter().zip(&term.shares).for_each(|(&row, share)| y[row as usize] = weight * term.sign * share);
+        layout.positions[index]
+            .iter()
+            .zip(&term.shares)
+            .for_each(|(&row, share)| y[row as usize] = weight * term.sign * share);
         function.linear.resize(layout.stack.columns(), 0.0);
         layout.stack.add_transposed(&y, &mut function.linear);
         function.constant -= weight * vector::dot(&term.shares, &term.offsets);
@@ -189,7 +217,8 @@ impl<'a> Program<'a> {
         let (layout, n) = (self.layout, self.layout.stack.columns());
         let (mut used, mut opposed) = (vec![false; n], vec![false; n]);
         let squares = self.functions.iter().flat_map(|function| &function.squares).map(|square| (square.1, 1.0));
-        for (term, direction) in squares.chain(self.families.iter().map(|family| (family.term, self.direction(family)))) {
+        for (term, direction) in squares.chain(self.families.iter().map(|family| (family.term, self.direction(family))))
+        {
             for tiles in layout.term_blocks[term].iter().map(|&block| &layout.blocks[block].tiles) {
                 for j in (0..n).filter(|&j| tiles.column_peaks[j] > 0.0) {
                     used[j] = true;

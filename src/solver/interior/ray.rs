@@ -20,9 +20,11 @@ pub(super) fn find(context: Context, objective: &Function, limits: &[Limit], wor
     if problem.floor(objective).is_finite() || !has_open_side {
         return None;
     }
-    let side = |bounds: &[f64], open: f64| bounds.iter().map(|bound| if bound.is_finite() { 0.0 } else { open }).collect();
+    let side =
+        |bounds: &[f64], open: f64| bounds.iter().map(|bound| if bound.is_finite() { 0.0 } else { open }).collect();
     let (lower, upper) = (side(&problem.lower, -1.0), side(&problem.upper, 1.0));
-    let mut far = Problem { lower, upper, terms: Vec::new(), levels: Vec::new(), constraints: Vec::new(), ..problem.clone() };
+    let mut far =
+        Problem { lower, upper, terms: Vec::new(), levels: Vec::new(), constraints: Vec::new(), ..problem.clone() };
     let (slope, size) = recede(context.layout, objective, &mut far);
     far.levels.push(slope);
     far.slack.absolute = FALLING * size / 2.0;
@@ -44,8 +46,12 @@ fn recede(layout: &Layout, function: &Function, far: &mut Problem) -> (Function,
     for sum in &function.branches {
         let mut slope = Sum::default();
         for &(weight, index) in &sum.parts {
-            let term = Term { offsets: vec![0.0; layout.positions[index].len()], ..layout.problem.terms[index].clone() };
-            let peak = layout.term_blocks[index].iter().map(|&block| max_abs(&layout.blocks[block].tiles.column_peaks)).fold(0.0, f64::max);
+            let term =
+                Term { offsets: vec![0.0; layout.positions[index].len()], ..layout.problem.terms[index].clone() };
+            let peak = layout.term_blocks[index]
+                .iter()
+                .map(|&block| max_abs(&layout.blocks[block].tiles.column_peaks))
+                .fold(0.0, f64::max);
             let flat_sides: &[f64] = match term.shape {
                 Shape::Square => &[1.0, -1.0],
                 Shape::Absolute(p) if p > 1.0 => &[1.0, -1.0],
@@ -54,7 +60,7 @@ fn recede(layout: &Layout, function: &Function, far: &mut Problem) -> (Function,
                 _ => &[],
             };
             for side in flat_sides {
-                let function = Function { branches: vec![Sum { parts: vec![(1.0, far.terms.len())], constant: 0.0 }] };
+                let function = Function::of_term(far.terms.len());
                 far.constraints.push(Constraint { function, tolerance: FLAT * peak, penalty: None });
                 far.terms.push(Term { sign: side * term.sign, shape: Shape::Max, ..term.clone() });
             }

@@ -2,11 +2,11 @@
 //! working set takes part in the Newton system. The certificate always prices all of them, so its
 //! reduced costs say which to bring in, and a bound never depends on the choice.
 
-use super::knob;
-use super::path::{self, End, Run};
-use super::stage::Stage;
-use super::start::{Origin, Restart, WarmStart};
 use super::Context;
+use super::path::{self, End, Run};
+use super::restart::{Restart, WarmStart};
+use super::stage::{Candidate, Stage};
+use super::start::Origin;
 
 /// Up to this many variables, a cold solve factors them all faster than it could find the open ones.
 const MOST_WITHOUT_SIFTING: usize = 6000;
@@ -14,6 +14,11 @@ const MOST_WITHOUT_SIFTING: usize = 6000;
 const LARGEST_SET: usize = 20_000;
 const FIRST_SET: usize = 2000;
 const MOST_ROUNDS: usize = 60;
+const FEWEST_TO_SIFT: usize = 500;
+/// If the objective has changed by less than this share, the same beamlets are likely to be open.
+const SMALL_CHANGE: f64 = 0.03;
+/// Beyond this, the earlier multipliers are no guide.
+const LARGEST_CHANGE: f64 = 9.0;
 
 /// The variables held at their lower bound, and the relative gap at which to choose again.
 #[derive(Clone)]
@@ -24,36 +29,69 @@ pub(super) struct Sieve {
 
 pub(super) fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: Option<&[f64]>) -> Run {
     let n = context.layout.stack.columns();
-    let restart = start.and_then(|start| start.levels.get(stage.level)).filter(|restart| restart.fits(n));
     let guess = known.or(start.map(|start| start.x.as_slice()));
-    let mut sieve = match restart {
-        Some(restart) if n > 500 => Sieve { closed: choose(context, restart, knob("SWC", 0.995), 0.0), gap: context.gap },
-        _ if n > MOST_WITHOUT_SIFTING => Sieve { closed: first_choice(context, guess, knob("S0", FIRST_SET as f64) as usize), gap: 0.1 },
-        _ => return path::follow(context, stage, None, Origin::of(restart, guess)),
+    let restart = start.and_then(|start| start.levels.get(stage.level)).filter(|restart| restart.fits(n));
+    let resumed = restart
+        .map(|restart| (restart, change_since(context, stage, restart)))
+        .filter(|resumed| resumed.1 < LARGEST_CHANGE);
+    if n > MOST_WITHOUT_SIFTING {
+        return sift(context, stage, resumed, guess);
+    }
+    let Some((restart, change)) = resumed else { return path::follow(context, stage, None, Origin::of(guess)) };
+    let sieve = (n > FEWEST_TO_SIFT && change < SMALL_CHANGE)
+        .then(|| Sieve { closed: choose(context, restart, 0.995, |open, _| 3 * open / 10), gap: context.gap });
+    let run = path::follow(context, stage, sieve.as_ref(), Origin::Resume(restart, change));
+    let origin = match run.end {
+        End::Done | End::Stopped(_) => return run,
+        End::Reprice => Origin::Resume(&run.restart, 0.0),
+        End::Infeasible | End::Stalled => Origin::of(guess),
     };
-    let mut stage = Stage { limits: stage.limits.clone(), ..*stage };
-    let mut run = path::follow(context, &stage, Some(&sieve), Origin::of(restart, guess));
-    let mut previous = f64::INFINITY;
+    let with_all = path::follow(context, &stage.after(&run.work), None, origin);
+    run.then(with_all)
+}
+
+/// Solves on a working set, prices the others, and chooses again, ever more exactly.
+fn sift(context: Context, stage: &Stage, resumed: Option<(&Restart, f64)>, guess: Option<&[f64]>) -> Run {
+    let some_more = |open: usize, promising: usize| (4 * promising + 200).min(open + 100);
+    let (mut sieve, origin) = match resumed {
+        Some((restart, change)) => (
+            Sieve { closed: choose(context, restart, 0.999, |open, _| open + 100), gap: context.gap },
+            Origin::Resume(restart, change),
+        ),
+        None => (Sieve { closed: first_choice(context, guess, FIRST_SET), gap: 0.1 }, Origin::of(guess)),
+    };
+    let (mut run, mut previous) = (path::follow(context, stage, Some(&sieve), origin), f64::INFINITY);
     for _ in 0..MOST_ROUNDS {
         let open = sieve.closed.iter().filter(|&&closed| !closed).count();
-        let is_warm = match run.end {
-            End::Reprice => true,
-            // The working set may be what failed.
-            End::Infeasible | End::Stalled if open < n.min(LARGEST_SET) => false,
-            _ => return run,
-        };
-        if knob("SLOG", 0.0) > 0.0 { eprintln!("round open {open} its {} obj {:.2} lb {:.2} gap {:.4} neg {}", run.work.iterations, run.best.objective, run.bound, sieve.gap, run.restart.reduced_costs.iter().filter(|g| **g < 0.0).count()); }
-        let gain = ((previous - run.best.objective) / run.best.objective).abs();
+        let (reached, gain) = (sieve.gap, ((previous - run.best.objective) / run.best.objective).abs());
         previous = run.best.objective;
-        let reached = sieve.gap;
-        sieve.gap = (knob("SG", 0.2) * gain).min(sieve.gap).max(context.gap / 2.0);
-        sieve.closed = if is_warm { choose(context, &run.restart, if sieve.gap < knob("SK", 0.003) { 1.0 } else { 1.0 - knob("SC", 0.2) * reached }, knob("SE", 1.0)) } else { first_choice(context, guess, (3 * open).clamp(MOST_WITHOUT_SIFTING, LARGEST_SET)) };
-        stage.earlier_iterations += run.work.iterations;
-        let next = path::follow(context, &stage, Some(&sieve), if is_warm { Origin::Near(&run.restart.x) } else { Origin::of(None, guess) });
-        stage.earlier_iterations -= run.work.iterations;
+        sieve.gap = (0.2 * gain).min(reached).max(context.gap / 2.0);
+        let origin = match run.end {
+            End::Reprice if run.restart.fits(sieve.closed.len()) => {
+                // Near the end nothing is closed again, so that the rounds cannot go in a circle.
+                let cover = if reached < 5.0 * context.gap { 1.0 } else { 1.0 - 0.2 * reached };
+                sieve.closed = choose(context, &run.restart, cover, some_more);
+                Origin::Near(&run.restart.x)
+            }
+            // The working set may be what failed.
+            End::Infeasible | End::Stalled if open < sieve.closed.len().min(LARGEST_SET) => {
+                sieve.closed = first_choice(context, guess, (3 * open).max(MOST_WITHOUT_SIFTING));
+                Origin::of(guess)
+            }
+            _ => break,
+        };
+        let next = path::follow(context, &stage.after(&run.work), Some(&sieve), origin);
         run = run.then(next);
     }
     Run { end: if run.end == End::Reprice { End::Stalled } else { run.end }, ..run }
+}
+
+/// The share by which the objective at the earlier solution differs from what it was then.
+fn change_since(context: Context, stage: &Stage, restart: &Restart) -> f64 {
+    let now = Candidate::new(context.layout, stage, &restart.x, &context.layout.product(&restart.x)).objective;
+    Some((now - restart.objective).abs() / now.abs().min(restart.objective.abs()))
+        .filter(|change| !change.is_nan())
+        .unwrap_or(0.0)
 }
 
 /// Closes all but the `count` variables that come first. One with no lower bound cannot be closed.
@@ -72,13 +110,15 @@ fn first_choice(context: Context, guess: Option<&[f64]>, count: usize) -> Vec<bo
     close_after(context, &order, count.max((0..lower.len()).filter(|&j| is_open(j)).count().min(MOST_WITHOUT_SIFTING)))
 }
 
-/// The variables that give the share `cover` of the dose, then `extra` times as many more, those with
-/// the lowest reduced costs first.
-fn choose(context: Context, restart: &Restart, cover: f64, extra: f64) -> Vec<bool> {
+/// The variables that give the share `cover` of the dose, then those with the lowest reduced costs:
+/// `more` says how many, from the number kept and the number of others whose reduced cost is negative.
+fn choose(context: Context, restart: &Restart, cover: f64, more: impl Fn(usize, usize) -> usize) -> Vec<bool> {
     let (layout, n) = (context.layout, restart.x.len());
     let slack = |j: usize| (restart.x[j] - layout.problem.lower[j]).min(1e100);
-    let peak = |j: usize| layout.blocks.iter().map(|block| block.tiles.column_peaks[j]).fold(f64::MIN_POSITIVE, f64::max);
-    let (sizes, prices): (Vec<f64>, Vec<f64>) = (0..n).map(|j| (slack(j) * peak(j), restart.reduced_costs[j] / peak(j))).unzip();
+    let peak =
+        |j: usize| layout.blocks.iter().map(|block| block.tiles.column_peaks[j]).fold(f64::MIN_POSITIVE, f64::max);
+    let (sizes, prices): (Vec<f64>, Vec<f64>) =
+        (0..n).map(|j| (slack(j) * peak(j), restart.reduced_costs[j] / peak(j))).unzip();
     let mut order: Vec<usize> = (0..n).collect();
     order.sort_by(|&a, &b| sizes[b].total_cmp(&sizes[a]));
     let (wanted, mut covered) = (cover * sizes.iter().sum::<f64>(), 0.0);
@@ -89,6 +129,5 @@ fn choose(context: Context, restart: &Restart, cover: f64, extra: f64) -> Vec<bo
     let open = open.count();
     order[open..].sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
     let promising = order[open..].iter().take_while(|&&j| prices[j] < 0.0).count();
-    let added = if extra > 0.0 { (knob("SP", 4.0) as usize * promising + 100).min((extra * open as f64) as usize + 100) } else { (knob("SW", 0.3) * open as f64) as usize + 50 };
-    close_after(context, &order, open + added)
+    close_after(context, &order, open + more(open, promising))
 }

@@ -1,7 +1,7 @@
 //! What one run of the method is asked, and how a point measures up to it.
 
 use crate::solver::layout::Layout;
-use crate::solver::{Constraint, Function, Problem};
+use crate::solver::{Constraint, Function, Problem, Work};
 
 #[derive(Clone, Copy)]
 pub(super) enum Goal<'a> {
@@ -20,6 +20,13 @@ pub(super) struct Stage<'a> {
     pub earlier_iterations: u64,
 }
 
+impl Stage<'_> {
+    /// The same stage, for a run that follows this work.
+    pub fn after(&self, work: &Work) -> Self {
+        Self { limits: self.limits.clone(), earlier_iterations: self.earlier_iterations + work.iterations, ..*self }
+    }
+}
+
 /// function ≤ bound. Bounds are proven for exactly that; a point passes within `tolerance` of it.
 #[derive(Clone, Copy)]
 pub(super) struct Limit<'a> {
@@ -34,7 +41,12 @@ impl<'a> Limit<'a> {
     pub fn of(problem: &Problem, constraint: &'a Constraint) -> Self {
         let Constraint { function, tolerance, .. } = constraint;
         let has_no_interior = problem.floor(function) >= 0.0;
-        Self { function, bound: 0.0, tolerance: *tolerance, widening: if has_no_interior { tolerance / 2.0 } else { 0.0 } }
+        Self {
+            function,
+            bound: 0.0,
+            tolerance: *tolerance,
+            widening: if has_no_interior { tolerance / 2.0 } else { 0.0 },
+        }
     }
 
     pub fn of_level(problem: &Problem, function: &'a Function, best: f64) -> Self {
@@ -78,12 +90,14 @@ pub(super) struct Candidate {
 
 impl Candidate {
     pub fn new(layout: &Layout, stage: &Stage, x: &[f64], r: &[f64]) -> Self {
-        let violations: Vec<f64> = stage.limits.iter().map(|limit| layout.value(limit.function, r) - limit.bound).collect();
+        let violations: Vec<f64> =
+            stage.limits.iter().map(|limit| layout.value(limit.function, r) - limit.bound).collect();
         let objective = match stage.goal {
             Goal::Minimise(function) => layout.value(function, r),
             Goal::Feasibility | Goal::Elastic => 0.0,
         };
-        let is_met = objective.is_finite() && stage.limits.iter().zip(&violations).all(|(limit, &violation)| limit.is_met(violation));
+        let is_met = objective.is_finite()
+            && stage.limits.iter().zip(&violations).all(|(limit, &violation)| limit.is_met(violation));
         Self { x: x.to_vec(), objective, violations, is_met }
     }
 

@@ -1,76 +1,25 @@
 //! The first iterate. Every choice is relative to the problem's own scales, so that rescaling the
 //! matrix or the weights leads to the same iterates.
 
+use super::Context;
 use super::cost::{Cost, positive_root};
 use super::point::{Piece, Point};
-use super::program::{Family, Program, Threshold};
+use super::program::{Program, Threshold};
+use super::restart::Restart;
 use super::stage::{Goal, Stage};
 use super::waking::Waking;
-use super::{Context, knob};
 use crate::linalg::vector;
 use crate::solver::layout::Layout;
 use crate::solver::{Shape, Sum};
-use serde::{Deserialize, Serialize};
-
-/// A point to start from and, if it came from this method, its state at the end of each level.
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct WarmStart {
-    pub x: Vec<f64>,
-    #[serde(default)]
-    pub levels: Vec<Restart>,
-}
-
-#[derive(Debug, Clone, Default, Serialize, Deserialize)]
-pub struct Restart {
-    pub(super) x: Vec<f64>,
-    /// The Lagrangian's gradient, less the bounds' part.
-    pub(super) reduced_costs: Vec<f64>,
-    /// λₖ for each inequality between functions.
-    pub(super) functions: Vec<f64>,
-    /// For each family of hard rows, a fingerprint of its rows and its (place, multiplier) pairs.
-    pub(super) rows: Vec<(u64, Vec<(u32, f64)>)>,
-}
-
-impl Restart {
-    pub(super) fn new(program: &Program, point: &Point, reduced_costs: Vec<f64>) -> Self {
-        let hard = program.families.iter().zip(&point.pieces).filter(|(family, _)| family.cost == Cost::Hard);
-        let multipliers = |pieces: &[Piece]| pieces.iter().map(|piece| (piece.index, point.z[piece.pair as usize])).collect();
-        Self {
-            x: point.x().to_vec(),
-            reduced_costs,
-            functions: (1..program.functions.len()).map(|k| point.multiplier(program, k)).collect(),
-            rows: hard.map(|(family, pieces)| (fingerprint(program, family), multipliers(pieces))).collect(),
-        }
-    }
-
-    pub(super) fn fits(&self, variables: usize) -> bool {
-        self.x.len() == variables && self.reduced_costs.len() == variables
-    }
-
-    fn multipliers(&self, program: &Program, family: &Family) -> Option<Vec<f64>> {
-        let wanted = fingerprint(program, family);
-        let (_, pairs) = self.rows.iter().find(|(found, _)| *found == wanted)?;
-        let mut multipliers = vec![0.0; program.layout.positions[family.term].len()];
-        for &(index, z) in pairs {
-            *multipliers.get_mut(index as usize)? = z;
-        }
-        Some(multipliers)
-    }
-}
-
-/// FNV-1a, which is stable between releases. A collision only costs iterations.
-fn fingerprint(program: &Program, family: &Family) -> u64 {
-    let term = &program.layout.problem.terms[family.term];
-    let words = [term.operand as u32, u32::from(term.sign > 0.0), u32::from(family.limit.is_some())];
-    words.iter().chain(&term.rows).fold(0xCBF2_9CE4_8422_2325, |hash, &word| (hash ^ u64::from(word)).wrapping_mul(0x0100_0000_01B3))
-}
 
 /// The size of a term's products and offsets.
 pub(super) fn term_scale(layout: &Layout, index: usize, r: &[f64], variable_scale: f64) -> f64 {
     let term = &layout.problem.terms[index];
-    let sizes = layout.positions[index].iter().zip(&term.offsets).map(|(&row, offset)| offset.abs().max(r[row as usize].abs()));
+    let sizes =
+        layout.positions[index].iter().zip(&term.offsets).map(|(&row, offset)| offset.abs().max(r[row as usize].abs()));
     let size: f64 = sizes.zip(&term.shares).map(|(size, share)| size * share).sum();
-    let peaks = layout.term_blocks[index].iter().map(|&block| vector::max_abs(&layout.blocks[block].tiles.column_peaks));
+    let peaks =
+        layout.term_blocks[index].iter().map(|&block| vector::max_abs(&layout.blocks[block].tiles.column_peaks));
     Some(size.max(1e-3 * variable_scale * peaks.fold(0.0, f64::max))).filter(|size| size.is_normal()).unwrap_or(1.0)
 }
 
@@ -86,7 +35,9 @@ fn magnitude(context: Context, sum: &Sum, r: &[f64], share: f64) -> f64 {
         };
         Some(context.layout.term_value(index, r).abs()).filter(|value| value.is_finite()).unwrap_or(1.0).max(least)
     };
-    Some(sum.parts.iter().map(|&(weight, term)| weight * size(term)).sum::<f64>().min(1e100)).filter(|size| size.is_normal()).unwrap_or(1.0)
+    Some(sum.parts.iter().map(|&(weight, term)| weight * size(term)).sum::<f64>().min(1e100))
+        .filter(|size| size.is_normal())
+        .unwrap_or(1.0)
 }
 
 /// How far from the boundary a start is put, as a share of each quantity's scale.
@@ -105,20 +56,20 @@ pub(super) enum Origin<'a> {
     Guess(&'a [f64]),
     /// A good point for this very stage.
     Near(&'a [f64]),
-    /// The end of a run on a similar stage.
-    Resume(&'a Restart),
+    /// The end of a run on a similar stage, and the share by which the objective there has changed since.
+    Resume(&'a Restart, f64),
 }
 
 impl<'a> Origin<'a> {
-    pub fn of(restart: Option<&'a Restart>, guess: Option<&'a [f64]>) -> Self {
-        restart.map(Self::Resume).or(guess.map(Self::Guess)).unwrap_or(Self::Cold)
+    pub fn of(guess: Option<&'a [f64]>) -> Self {
+        guess.map_or(Self::Cold, Self::Guess)
     }
 
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
             Self::Guess(x) | Self::Near(x) => Some(x),
-            Self::Resume(restart) => Some(&restart.x),
+            Self::Resume(restart, _) => Some(&restart.x),
         }
     }
 }
@@ -126,12 +77,12 @@ impl<'a> Origin<'a> {
 pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, origin: Origin) -> (Point, Waking) {
     let n = program.layout.stack.columns();
     let origin = if stage.careful && matches!(origin, Origin::Guess(_)) { Origin::Cold } else { origin };
-    let (guess, restart) = (origin.x(), if let Origin::Resume(restart) = origin { Some(restart) } else { None });
+    let (guess, restart) = (origin.x(), if let Origin::Resume(restart, _) = origin { Some(restart) } else { None });
     let depth = match origin {
-        Origin::Cold => Depth { gap: knob("CG", 3.0), variables: 1.0, rows: knob("CR", 0.1) },
-        Origin::Guess(_) => Depth { gap: knob("GG", 10.0), variables: knob("GV", 0.3), rows: knob("GR", 0.03) },
-        Origin::Near(_) => Depth { gap: knob("NG", 1.0), variables: knob("NV", 0.1), rows: knob("NR", 0.03) },
-        Origin::Resume(_) => Depth { gap: knob("WG", 0.03), variables: 0.0, rows: knob("WR", 0.002) },
+        Origin::Cold => Depth { gap: 3.0, variables: 1.0, rows: 0.1 },
+        Origin::Guess(_) => Depth { gap: 10.0, variables: 0.02, rows: 0.01 },
+        Origin::Near(_) => Depth { gap: 1.0, variables: 0.1, rows: 0.03 },
+        Origin::Resume(_, change) => Depth { gap: (0.2 * change).clamp(0.02, 1.0), variables: 0.0, rows: 0.002 },
     };
     let mut point = Point {
         w: first_variables(context, program, guess, depth.variables),
@@ -142,13 +93,24 @@ pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, or
         gradient: vec![0.0; n],
     };
     point.refresh(program);
-    let scales: Vec<f64> = program.families.iter().map(|family| term_scale(program.layout, family.term, &point.r, context.scale)).collect();
+    let scales: Vec<f64> = program
+        .families
+        .iter()
+        .map(|family| term_scale(program.layout, family.term, &point.r, context.scale))
+        .collect();
     push_thresholds(context, stage, program, &mut point, depth.rows);
     let waking = Waking::new(program, scales.clone(), stage.careful, restart.is_some());
 
     let size = match stage.goal {
-        Goal::Minimise(objective) => objective.branches.iter().map(|sum| magnitude(context, sum, &point.r, depth.rows)).fold(0.0, f64::max),
-        Goal::Elastic => point.w[n..].iter().zip(&program.thresholds).filter(|pair| matches!(pair.1, Threshold::GiveWay(_))).map(|pair| pair.0).sum(),
+        Goal::Minimise(objective) => {
+            objective.branches.iter().map(|sum| magnitude(context, sum, &point.r, depth.rows)).fold(0.0, f64::max)
+        }
+        Goal::Elastic => point.w[n..]
+            .iter()
+            .zip(&program.thresholds)
+            .filter(|pair| matches!(pair.1, Threshold::GiveWay(_)))
+            .map(|pair| pair.0)
+            .sum(),
         Goal::Feasibility => 1.0,
     };
     // Multipliers come next, but choosing the rows that are awake does not read them.
@@ -165,29 +127,45 @@ pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, or
     }
     for (k, function) in program.functions.iter().enumerate().skip(1) {
         let sum = function.source.cloned().unwrap_or_default();
-        let lowered: f64 = function.thresholds.iter().filter(|entry| is_outer(program, entry.0)).map(|entry| point.w[entry.0]).sum();
+        let lowered: f64 =
+            function.thresholds.iter().filter(|entry| is_outer(program, entry.0)).map(|entry| point.w[entry.0]).sum();
         let bound = function.limit.map_or(0.0, |limit| stage.limits[limit].bound + stage.limits[limit].widening);
         let room = bound + lowered - sum.value(|term| program.layout.term_value(term, &point.r));
         let size = magnitude(context, &sum, &point.r, depth.rows);
-        let earlier = restart.filter(|restart| restart.functions.len() + 1 == program.functions.len()).map(|restart| restart.functions[k - 1]);
+        let earlier = restart
+            .filter(|restart| restart.functions.len() + 1 == program.functions.len())
+            .map(|restart| restart.functions[k - 1]);
         // On the central path each of its pieces takes about as much of the room as its own slack does.
-        let pieces: usize = program.families.iter().zip(&awake).filter(|(family, _)| family.owner == k).map(|(_, awake)| awake.len()).sum();
+        let pieces: usize = program
+            .families
+            .iter()
+            .zip(&awake)
+            .filter(|(family, _)| family.owner == k)
+            .map(|(_, awake)| awake.len())
+            .sum();
         let headroom = bound + lowered - sum.value(|term| program.layout.problem.terms[term].shape.floor());
-        let slack = room.max(knob("FS", 0.1) * if headroom > 0.0 { size.min(headroom) } else { size }) / (1.0 + knob("FN", 1.0) * pieces as f64);
+        let slack =
+            room.max(0.1 * if headroom > 0.0 { size.min(headroom) } else { size }) / (1.0 + 0.1 * pieces as f64);
         point.s.push(earlier.filter(|&earlier| earlier > 0.0).map_or(slack, |earlier| slack.min(mu / earlier)));
     }
     point.z = point.s.iter().map(|s| mu / s).collect();
     let (mut s, mut z) = (point.s.clone(), point.z.clone());
     for ((family, awake), scale) in program.families.iter().zip(awake).zip(scales) {
         let view = point.view(program, family);
-        let earlier = restart.filter(|_| family.cost == Cost::Hard).and_then(|restart| restart.multipliers(program, family));
+        let earlier =
+            restart.filter(|_| family.cost == Cost::Hard).and_then(|restart| restart.multipliers(program, family));
         let mut pieces = Vec::with_capacity(awake.len());
         for index in awake {
             pieces.push(Piece { index, row: view.rows[index as usize], pair: s.len() as u32 });
             match &earlier {
                 Some(earlier) => {
-                    let ratio = (knob("WK", 0.02) * scale).powi(2) * depth.gap / mu;
-                    let slack = positive_root(view.residual(index as usize).min(0.0) + ratio * earlier[index as usize], ratio * mu);
+                    let ratio = (0.02 * scale).powi(2) * depth.gap / mu;
+                    let residual = view.residual(index as usize).min(0.0);
+                    // A limit that has moved well away no longer binds, whatever its multiplier was.
+                    let slack = positive_root(
+                        if -residual > 0.02 * scale { residual } else { residual + ratio * earlier[index as usize] },
+                        ratio * mu,
+                    );
                     s.push(slack);
                     z.push(mu / slack);
                 }
@@ -201,27 +179,37 @@ pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, or
 }
 
 fn is_outer(program: &Program, variable: usize) -> bool {
-    matches!(program.thresholds[variable - program.layout.stack.columns()], Threshold::WorstCase | Threshold::GiveWay(_))
+    matches!(
+        program.thresholds[variable - program.layout.stack.columns()],
+        Threshold::WorstCase | Threshold::GiveWay(_)
+    )
 }
 
 /// The guess, moved the share `depth` of the way to a uniform point well inside the bounds.
 fn first_variables(context: Context, program: &Program, guess: Option<&[f64]>, depth: f64) -> Vec<f64> {
     let problem = program.layout.problem;
     // Fewer variables must each give more.
-    let scale = context.scale * problem.variables() as f64 / program.fixed.iter().filter(|&&fixed| !fixed).count().max(1) as f64;
+    let scale = context.scale * problem.variables() as f64
+        / program.fixed.iter().filter(|&&fixed| !fixed).count().max(1) as f64;
     let scale = match guess {
-        Some(guess) if knob("GS", 1.0) > 0.0 => {
+        Some(guess) => {
             let free: Vec<f64> = (0..guess.len()).filter(|&j| !program.fixed[j]).map(|j| guess[j].abs()).collect();
             (free.iter().sum::<f64>() / free.len().max(1) as f64).max(context.scale)
         }
-        _ => scale,
+        None => scale,
     };
     let variable = |j: usize| {
         let (lower, upper) = (problem.lower[j], problem.upper[j]);
         let reach = scale.min((upper - lower) / 2.0);
         let inner = 0f64.max(lower + reach).min(upper - reach);
         match guess.map(|guess| guess[j].clamp(lower, upper)) {
-            _ if program.fixed[j] => if lower.is_finite() { lower } else { upper.min(0.0) },
+            _ if program.fixed[j] => {
+                if lower.is_finite() {
+                    lower
+                } else {
+                    upper.min(0.0)
+                }
+            }
             Some(guess) => guess + depth * (inner - guess),
             None => inner,
         }
@@ -234,8 +222,9 @@ fn recentre_variables(context: Context, program: &Program, restart: &Restart, mu
     let problem = program.layout.problem;
     for bound in program.bounds.iter().filter(|bound| bound.variable < problem.variables()) {
         let j = bound.variable;
-        let reach = (knob("WX", 0.1) * depth.sqrt() * context.scale).min((problem.upper[j] - problem.lower[j]) / 8.0);
-        let (slack, earlier) = (bound.sign * (point.w[j] - bound.value), (bound.sign * restart.reduced_costs[j]).max(0.0));
+        let reach = (0.1 * depth.sqrt() * context.scale).min((problem.upper[j] - problem.lower[j]) / 8.0);
+        let (slack, earlier) =
+            (bound.sign * (point.w[j] - bound.value), (bound.sign * restart.reduced_costs[j]).max(0.0));
         let recentred = positive_root(reach * reach / mu * earlier - slack, reach * reach);
         if slack < (problem.upper[j] - problem.lower[j]) / 2.0 {
             point.w[j] = bound.value + bound.sign * recentred.max(1e-12 * bound.value.abs());
@@ -256,7 +245,9 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
                 layout.term_value(term, r) + depth * term_scale(layout, term, r, context.scale)
             }
             (Threshold::Level(term), _) => layout.term_value(term, r),
-            (Threshold::Stretch(term), _) => layout.term_value(term, r).abs().min(1e100).max(depth * term_scale(layout, term, r, context.scale)),
+            (Threshold::Stretch(term), _) => {
+                layout.term_value(term, r).abs().min(1e100).max(depth * term_scale(layout, term, r, context.scale))
+            }
             (Threshold::GiveWay(limit), _) => {
                 let (violation, size) = above(stage.limits[limit].function, stage.limits[limit].bound);
                 violation.max(0.0) + 0.5 * size
@@ -267,17 +258,5 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
             }
             (Threshold::WorstCase, _) => 0.0,
         });
-    }
-}
-
-impl WarmStart {
-    /// The start for the same problem with its objectives multiplied by `factor`.
-    pub fn with_objective_scaled(&self, factor: f64) -> Self {
-        let mut start = self.clone();
-        for Restart { reduced_costs, functions, rows, .. } in &mut start.levels {
-            let of_rows = rows.iter_mut().flat_map(|family| &mut family.1).map(|pair| &mut pair.1);
-            reduced_costs.iter_mut().chain(functions).chain(of_rows).for_each(|multiplier| *multiplier *= factor);
-        }
-        start
     }
 }

@@ -2,12 +2,16 @@
 //! system. Every row is still computed at every iterate, and wakes before it can matter.
 
 use super::cost::Cost;
-use super::knob;
 use super::point::{Piece, Point};
 use super::program::{Family, Program, Threshold};
 
 /// Smaller families cost too little to be worth the risk of a shortened step.
 const FEWEST_ROWS: usize = 1000;
+/// As shares of a family's scale: how near its threshold a still row wakes; how near it must be at a
+/// cold start, or to stay awake if it is hard; and how far past it one step may take a sleeping row.
+const MARGIN: f64 = 0.02;
+const WIDE_MARGIN: f64 = 0.3;
+const OVERSHOOT: f64 = 0.1;
 
 pub(super) struct Waking {
     /// For each family that may sleep, the size of its residuals.
@@ -20,11 +24,18 @@ impl Waking {
         let may_sleep = |family: &Family| {
             let vanishes = matches!(family.cost, Cost::Hard | Cost::Gentle(_) | Cost::Power { p: 2.0.., .. });
             // Without its rows, nothing would hold a free threshold up.
-            let is_held = family.level.is_none_or(|level| matches!(program.thresholds[level - program.layout.stack.columns()], Threshold::GiveWay(_)));
-            vanishes && is_held && family.stretch.is_none() && program.layout.positions[family.term].len() >= FEWEST_ROWS.max(knob("MN", 3.0) as usize * program.layout.stack.columns()) && !careful
+            let is_held = family.level.is_none_or(|level| {
+                matches!(program.thresholds[level - program.layout.stack.columns()], Threshold::GiveWay(_))
+            });
+            vanishes
+                && is_held
+                && family.stretch.is_none()
+                && program.layout.positions[family.term].len() >= FEWEST_ROWS.max(3 * program.layout.stack.columns())
+                && !careful
         };
-        let scales = program.families.iter().zip(scales).map(|(family, scale)| may_sleep(family).then_some(scale)).collect();
-        Self { scales, first_margin: if is_warm { knob("MW", 0.05) } else { knob("M0", 0.3) } }
+        let scales =
+            program.families.iter().zip(scales).map(|(family, scale)| may_sleep(family).then_some(scale)).collect();
+        Self { scales, first_margin: if is_warm { 2.0 * MARGIN } else { WIDE_MARGIN } }
     }
 
     pub fn awake_at_start(&self, program: &Program, point: &Point, family: usize) -> Vec<u32> {
@@ -36,14 +47,15 @@ impl Waking {
     /// The share of the step from `before` to the point that lets no sleeping row far past its threshold.
     pub fn allowed_share(&self, program: &Program, point: &Point, before: &[f64]) -> f64 {
         let mut share = 1.0f64;
-        let over = knob("MO", 0.1);
         for ((family, pieces), scale) in program.families.iter().zip(&point.pieces).zip(&self.scales) {
             let Some(scale) = scale else { continue };
             let (view, mut awake) = (point.view(program, family), pieces.iter().peekable());
             for (index, &row) in view.rows.iter().enumerate() {
-                let excess = view.residual(index) - over * scale;
+                let excess = view.residual(index) - OVERSHOOT * scale;
                 if awake.next_if(|piece| piece.index as usize == index).is_none() && excess > 0.0 {
-                    share = share.min(1.0 - excess / (view.direction * (point.r[row as usize] - before[row as usize])).max(excess));
+                    share = share.min(
+                        1.0 - excess / (view.direction * (point.r[row as usize] - before[row as usize])).max(excess),
+                    );
                 }
             }
         }
@@ -58,15 +70,18 @@ impl Waking {
         let (mu, fixed_pairs) = (point.mu(), program.pair_of(program.functions.len()));
         let (mut s, mut z) = (point.s[..fixed_pairs].to_vec(), point.z[..fixed_pairs].to_vec());
         let mut families = Vec::new();
-        let (base, moves, rest) = (knob("MB", 0.02), knob("MM", 2.0), knob("MR", 2.0));
         for ((family, old), scale) in program.families.iter().zip(&point.pieces).zip(&self.scales) {
             let (view, mut old, mut pieces) = (point.view(program, family), old.iter().peekable(), Vec::new());
             let pairs = if matches!(family.cost, Cost::Gentle(_)) { 2 } else { 1 };
             for (index, &row) in view.rows.iter().enumerate() {
-                let margin = scale.map_or(f64::INFINITY, |scale| base * scale + moves * change[row as usize].abs());
+                let margin = scale.map_or(f64::INFINITY, |scale| MARGIN * scale + 2.0 * change[row as usize].abs());
                 let (room, pair) = (-view.residual(index), s.len() as u32);
                 match old.next_if(|piece| piece.index as usize == index) {
-                    Some(piece) if room < rest * margin || !may_rest || (family.cost == Cost::Hard && room < 0.3 * scale.unwrap_or(0.0)) => {
+                    Some(piece)
+                        if room < 2.0 * margin
+                            || !may_rest
+                            || (family.cost == Cost::Hard && room < WIDE_MARGIN * scale.unwrap_or(0.0)) =>
+                    {
                         s.extend_from_slice(&point.s[piece.pair as usize..][..pairs]);
                         z.extend_from_slice(&point.z[piece.pair as usize..][..pairs]);
                     }

@@ -40,7 +40,9 @@ impl Search<'_> {
             if !mid_iteration && iterations == settings.max_iterations {
                 return Err(Unsolved::Stopped(StopReason::IterationLimit));
             }
-            let step = projector.step(&mut self.oracle, moves + 1).map_err(|ZeroGradient(set)| self.oracle.explain_zero_gradient(set))?;
+            let step = projector
+                .step(&mut self.oracle, moves + 1)
+                .map_err(|ZeroGradient(set)| self.oracle.explain_zero_gradient(set))?;
             let cosine = previous.as_deref().map(|previous| cosine(&step, previous));
             let perturbation = settings.perturbation.filter(|perturbation| {
                 plain_moves >= PLAIN_MOVES_BEFORE_PERTURBING && cosine.is_some_and(|cosine| perturbation.is_due(cosine))

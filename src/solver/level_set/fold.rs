@@ -24,9 +24,14 @@ pub(super) struct Fold {
 }
 
 impl Fold {
-    pub fn if_cheaper(layout: &Layout, objective: &Function, interrupt: Interrupt) -> Result<Option<Self>, Interrupted> {
+    pub fn if_cheaper(
+        layout: &Layout,
+        objective: &Function,
+        interrupt: Interrupt,
+    ) -> Result<Option<Self>, Interrupted> {
         let [sum] = objective.branches.as_slice() else { return Ok(None) };
-        let (squares, rest): (Vec<_>, Vec<_>) = sum.parts.iter().partition(|part| layout.problem.terms[part.1].shape == Shape::Square);
+        let (squares, rest): (Vec<_>, Vec<_>) =
+            sum.parts.iter().partition(|part| layout.problem.terms[part.1].shape == Shape::Square);
         let (mut slope, mut shift) = (layout.zeros(), layout.zeros());
         squares.iter().for_each(|&(weight, term)| layout.add_square(weight, term, &mut slope, &mut shift));
         let n = layout.stack.columns() as f64;

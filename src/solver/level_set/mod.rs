@@ -60,7 +60,9 @@ pub(super) fn solve(layout: &Layout, settings: &Settings, start: Option<&[f64]>,
         }
         match end {
             Unsolved::Stopped(reason) => solution.stop_reason = reason,
-            Unsolved::Empty(conflict) => (solution.conflict, solution.stop_reason) = (Some(conflict), StopReason::Infeasible),
+            Unsolved::Empty(conflict) => {
+                (solution.conflict, solution.stop_reason) = (Some(conflict), StopReason::Infeasible)
+            }
         }
         match best {
             Some(best) if monitor.stop_reason().is_none() => finished.push(best),
@@ -94,7 +96,9 @@ impl Search<'_> {
             if best <= self.oracle.floor + FLOOR_DISTANCE {
                 return (Some(best), Unsolved::Stopped(StopReason::FloorReached));
             }
-            if let Some(rule) = self.settings.superiorization.as_ref().filter(|rule| solved - superiorized_at >= rule.every) {
+            if let Some(rule) =
+                self.settings.superiorization.as_ref().filter(|rule| solved - superiorized_at >= rule.every)
+            {
                 superiorized_at = solved;
                 if let Some(toward) = &rule.toward[level] {
                     superiorize::superiorize(rule, toward, &mut self.oracle, &mut x, self.monitor);

@@ -10,6 +10,10 @@ use crate::linalg::{Interrupt, Interrupted};
 use crate::solver::layout::Layout;
 use crate::solver::shape::power;
 use crate::solver::{Conflict, Function, Shape, StopReason, Work};
+use rayon::prelude::*;
+
+/// Under this, handing work to another thread costs more than doing it.
+const FEWEST_ROWS_TO_SHARE: usize = 2000;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Role {
@@ -39,7 +43,8 @@ pub(super) struct Oracle<'a> {
     screen: Screen,
     clips: bool,
     r: Vec<f64>,
-    slopes: Vec<f64>,
+    /// Scratch space for gradients worked out side by side.
+    slopes: Vec<Vec<f64>>,
     /// x less its clipped self.
     outside: Vec<f64>,
     /// With the bounds as a penalty: whether the clipped x lies in every set too.
@@ -50,11 +55,25 @@ pub(super) struct Oracle<'a> {
 
 impl<'a> Oracle<'a> {
     /// For the level that follows those `finished` at the given values.
-    pub fn new(layout: &'a Layout, finished: &[f64], settings: &Settings, interrupt: Interrupt) -> Result<Self, Interrupted> {
+    pub fn new(
+        layout: &'a Layout,
+        finished: &[f64],
+        settings: &Settings,
+        interrupt: Interrupt,
+    ) -> Result<Self, Interrupted> {
         let problem = layout.problem;
-        let set = |role, function, test, (bound, tolerance)| Set { role, function, test, bound, tolerance, value: 0.0, violation: 0.0 };
+        let set = |role, function, test, (bound, tolerance)| Set {
+            role,
+            function,
+            test,
+            bound,
+            tolerance,
+            value: 0.0,
+            violation: 0.0,
+        };
         let objective = problem.levels.get(finished.len());
-        let mut sets: Vec<Set> = objective.map(|_| set(Role::Objective, objective, None, (f64::INFINITY, 0.0))).into_iter().collect();
+        let mut sets: Vec<Set> =
+            objective.map(|_| set(Role::Objective, objective, None, (f64::INFINITY, 0.0))).into_iter().collect();
         for (index, constraint) in problem.constraints.iter().enumerate() {
             let function = constraint.penalty.as_ref().unwrap_or(&constraint.function);
             let test = constraint.penalty.as_ref().map(|_| &constraint.function);
@@ -71,8 +90,20 @@ impl<'a> Oracle<'a> {
         let unfolded = sets.iter().filter_map(|set| Self::unfolded(set, &fold));
         let screen = Screen::new(layout, &unfolded.flat_map(Function::terms).collect::<Vec<_>>());
         let floor = objective.map_or(f64::NEG_INFINITY, |objective| problem.floor(objective));
-        let (r, slopes) = (layout.zeros(), layout.zeros());
-        Ok(Self { layout, sets, fold, screen, clips, r, slopes, outside: Vec::new(), clipped_is_feasible: false, floor, work: Work::default() })
+        let (r, slopes) = (layout.zeros(), vec![layout.zeros(); sets.len().min(8)]);
+        Ok(Self {
+            layout,
+            sets,
+            fold,
+            screen,
+            clips,
+            r,
+            slopes,
+            outside: Vec::new(),
+            clipped_is_feasible: false,
+            floor,
+            work: Work::default(),
+        })
     }
 
     fn unfolded<'f>(set: &Set<'f>, fold: &'f Option<Fold>) -> Option<&'f Function> {
@@ -82,7 +113,11 @@ impl<'a> Oracle<'a> {
     pub fn set_level(&mut self, level: f64, cut: f64) {
         if let Some(set) = self.sets.first_mut().filter(|set| set.role == Role::Objective) {
             // Steps with λ ≤ 1 never cross a curved boundary, so some tolerance is needed.
-            set.tolerance = if level <= self.floor { super::FLOOR_DISTANCE } else { self.layout.problem.tolerance.min(cut / 100.0) };
+            set.tolerance = if level <= self.floor {
+                super::FLOOR_DISTANCE
+            } else {
+                self.layout.problem.tolerance.min(cut / 100.0)
+            };
             set.bound = level;
         }
     }
@@ -102,12 +137,21 @@ impl<'a> Oracle<'a> {
     }
 
     fn evaluate_sets(&mut self, x: &[f64]) {
-        let layout = self.layout;
         self.work.dose_products += 1;
-        self.screen.product(layout, x, &mut self.r);
-        if let Some(fold) = &mut self.fold {
-            fold.evaluate(layout, x);
+        let Self { layout, fold, screen, r, .. } = self;
+        match fold {
+            Some(fold) => rayon::join(|| screen.product(layout, x, false, r), || fold.evaluate(layout, x)).0,
+            None => screen.product(layout, x, false, r),
         }
+        self.update_sets(x);
+        if self.screen.is_partial && self.violated().is_empty() {
+            self.screen.product(self.layout, x, true, &mut self.r);
+            self.update_sets(x);
+        }
+    }
+
+    fn update_sets(&mut self, x: &[f64]) {
+        let layout = self.layout;
         for set in &mut self.sets {
             set.value = match Self::unfolded(set, &self.fold) {
                 Some(function) => layout.value(function, &self.r),
@@ -173,7 +217,10 @@ impl<'a> Oracle<'a> {
 
     /// The largest violation of a constraint.
     pub fn violation(&self) -> f64 {
-        self.sets.iter().filter(|set| matches!(set.role, Role::Constraint(_))).fold(0.0, |max, set| max.max(set.violation))
+        self.sets
+            .iter()
+            .filter(|set| matches!(set.role, Role::Constraint(_)))
+            .fold(0.0, |max, set| max.max(set.violation))
     }
 
     /// φᵢ(x)
@@ -181,15 +228,26 @@ impl<'a> Oracle<'a> {
         self.sets[set].value - self.sets[set].bound
     }
 
-    /// ξ ∈ ∂φᵢ(x)
-    pub fn gradient(&mut self, index: usize) -> Vec<f64> {
-        self.work.gradients += 1;
+    /// ξ ∈ ∂φᵢ(x) for each of the sets.
+    pub fn gradients(&mut self, sets: &[usize]) -> Vec<Vec<f64>> {
+        self.work.gradients += sets.len() as u64;
+        self.work.dose_products += sets.iter().filter(|&&set| self.sets[set].function.is_some()).count() as u64;
+        let mut scratch = std::mem::take(&mut self.slopes);
+        let gradients = if self.layout.stack.rows() < FEWEST_ROWS_TO_SHARE || sets.len() > scratch.len() {
+            sets.iter().map(|&set| self.gradient(set, &mut scratch[0])).collect()
+        } else {
+            sets.par_iter().zip(&mut scratch).map(|(&set, slopes)| self.gradient(set, slopes)).collect()
+        };
+        self.slopes = scratch;
+        gradients
+    }
+
+    fn gradient(&self, index: usize, slopes: &mut [f64]) -> Vec<f64> {
         let set = &self.sets[index];
         let Some(function) = Self::unfolded(set, &self.fold) else {
             return scaled(2.0 / self.outside.len() as f64, &self.outside);
         };
-        self.work.dose_products += 1;
-        let mut gradient = subgradient(self.layout, function, &self.r, &mut self.slopes);
+        let mut gradient = subgradient(self.layout, function, &self.r, slopes);
         if let Some(fold) = self.fold.as_ref().filter(|_| set.role == Role::Objective) {
             axpy(1.0, &fold.gradient, &mut gradient);
         }
@@ -208,7 +266,7 @@ impl<'a> Oracle<'a> {
     pub fn gradient_of(&mut self, function: &Function, r: &[f64]) -> Vec<f64> {
         self.work.gradients += 1;
         self.work.dose_products += 1;
-        subgradient(self.layout, function, r, &mut self.slopes)
+        subgradient(self.layout, function, r, &mut self.slopes[0])
     }
 
     /// A zero subgradient means that x minimises the set's function, so the set is empty.

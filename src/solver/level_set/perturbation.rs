@@ -27,7 +27,9 @@ impl Perturbation {
                 sum
             }
             // (5.22): λ · (k − 1)/(k + 2) · pₖ₋₁
-            PerturbationKind::Nesterov => scaled(self.step.unwrap_or(1.0) * (k as f64 - 1.0) / (k as f64 + 2.0), previous),
+            PerturbationKind::Nesterov => {
+                scaled(self.step.unwrap_or(1.0) * (k as f64 - 1.0) / (k as f64 + 2.0), previous)
+            }
             // (5.26), (5.27): λ · ‖pₖ‖²/‖d‖² · d, where d is pₖ less its part along pₖ₋₁
             PerturbationKind::SurrogateConstraint => {
                 let mut d = step.to_vec();

@@ -34,8 +34,8 @@ impl<'a> Projector<'a> {
         let weights: Vec<f64> = sets.iter().map(weight_of).collect();
         let total: f64 = weights.iter().sum();
         let mut steps = Vec::with_capacity(sets.len());
-        for (set, weight) in sets.into_iter().zip(weights) {
-            steps.push((weight / total, onto_set(oracle, set, self.settings.margin / k as f64)?));
+        for ((&set, weight), gradient) in sets.iter().zip(weights).zip(oracle.gradients(&sets)) {
+            steps.push((weight / total, onto_set(oracle, set, &gradient, self.settings.margin / k as f64)?));
         }
         Ok(match self.settings.projection {
             Projection::Dudek => dudek(&steps, &self.last_move),
@@ -59,14 +59,13 @@ impl<'a> Projector<'a> {
 }
 
 /// s = −(φ/‖ξ‖ + margin) · ξ/‖ξ‖
-fn onto_set(oracle: &mut Oracle, set: usize, margin: f64) -> Result<Vec<f64>, ZeroGradient> {
-    let gradient = oracle.gradient(set);
+fn onto_set(oracle: &mut Oracle, set: usize, gradient: &[f64], margin: f64) -> Result<Vec<f64>, ZeroGradient> {
     oracle.work.projections += 1;
-    let squared = dot(&gradient, &gradient);
+    let squared = dot(gradient, gradient);
     if squared == 0.0 {
         return Err(ZeroGradient(set));
     }
-    Ok(scaled(-(oracle.excess(set) + margin * squared.sqrt()) / squared, &gradient))
+    Ok(scaled(-(oracle.excess(set) + margin * squared.sqrt()) / squared, gradient))
 }
 
 /// Σ wᵢ sᵢ

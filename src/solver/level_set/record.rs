@@ -77,7 +77,9 @@ impl Record {
 
     pub fn moved(&mut self, oracle: &Oracle, cosine: Option<f64>, perturbed: bool) -> Progress {
         if self.current_angles.len() < LONGEST_LIST {
-            self.current_angles.extend(cosine.filter(|cosine| cosine.is_finite()).map(|cosine| cosine.clamp(-1.0, 1.0).acos().to_degrees()));
+            self.current_angles.extend(
+                cosine.filter(|cosine| cosine.is_finite()).map(|cosine| cosine.clamp(-1.0, 1.0).acos().to_degrees()),
+            );
         }
         let (level, objective) = (self.level, oracle.objective());
         let iteration = self.earlier.iterations + oracle.work.iterations;
@@ -85,7 +87,14 @@ impl Record {
             let same_iteration = trace.pop_if(|point| point.iteration == iteration);
             let perturbed = perturbed || same_iteration.is_some_and(|point| point.perturbed);
             let dose_products = self.earlier.dose_products + oracle.work.dose_products;
-            trace.push(TracePoint { level, iteration, dose_products, objective, perturbed, feasible: oracle.is_feasible() });
+            trace.push(TracePoint {
+                level,
+                iteration,
+                dose_products,
+                objective,
+                perturbed,
+                feasible: oracle.is_feasible(),
+            });
         }
         Progress { level, iteration, objective, lower_bound: None, violation: oracle.violation() }
     }

@@ -6,7 +6,13 @@ use crate::linalg::vector::{axpy, norm};
 use crate::solver::{Function, Monitor};
 
 /// The point it leaves need not be feasible; the next feasibility problem checks it.
-pub(super) fn superiorize(rule: &Superiorization, toward: &Function, oracle: &mut Oracle, x: &mut Vec<f64>, monitor: &Monitor) {
+pub(super) fn superiorize(
+    rule: &Superiorization,
+    toward: &Function,
+    oracle: &mut Oracle,
+    x: &mut Vec<f64>,
+    monitor: &Monitor,
+) {
     let (mut value, mut rows) = oracle.value_of(toward, x);
     let length = rule.scale * norm(x);
     for _ in 0..rule.steps {

@@ -1,0 +1,210 @@
+//! Other tools' files, and text as people save it. `tests/fixtures/make.py` wrote the binary ones.
+
+use crate::support::*;
+use serde_json::{Value, json};
+
+const STRUCTURES: &str = r#"{"Target": [0, 1], "Body": [0, 1, 2, 3]}"#;
+const TRIPLETS: &str = "0,0,2\n0,1,1\n1,0,1\n1,1,2\n1,2,0.25\n2,0,0.5\n2,2,0.5\n3,1,0.125\n3,2,3\n";
+
+fn fixture(field: &'static str, name: &str) -> Part {
+    (field, name.to_owned(), std::fs::read(format!("{}/tests/fixtures/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap())
+}
+
+fn utf16(text: &str) -> Vec<u8> {
+    format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect()
+}
+
+/// Its optimum is unique, and depends on every entry and on both structures.
+fn model() -> Part {
+    part("model", json!({"objectives": [{"function": "conformity", "structure": "Target", "dose": 60}, {"function": "conformity", "structure": "Body", "dose": 30}]}).to_string())
+}
+
+#[track_caller]
+fn plan(server: &Server, parts: &[Part]) -> Value {
+    server.result(&server.post_form("/v1/jobs", parts).id(202))
+}
+
+#[test]
+fn every_form_of_the_matrix_gives_the_same_plan() {
+    let server = Server::start();
+    let fluence =
+        |dose: &Part| plan(&server, &[dose.clone(), part("structures", STRUCTURES), model()])["fluence"].take();
+    let expected = fluence(&part("dose", "[[2, 1, 0], [1, 2, 0.25], [0.5, 0, 0.5], [0, 0.125, 3]]"));
+    let names = [
+        "csr-f32.npz",
+        "csc-f64.npz",
+        "coo-repeated.npz",
+        "fortran-big-endian.npy",
+        "sparse.mtx",
+        "sparse.mtx.gz",
+        "dense.mtx",
+        "one-matrix.mat",
+        "dij.mat",
+    ];
+    // Without their names, which must not matter.
+    let files = names.map(|name| part("dose", fixture("dose", name).2));
+    let backwards: String =
+        TRIPLETS.lines().rev().map(|line| line.split(',').rev().collect::<Vec<_>>().join("\t") + "\r\n").collect();
+    let texts = [
+        TRIPLETS.into(),
+        format!(
+            "\u{feff}Dose, exported today;;\r\n\r\n Voxel ; Beamlet ; Value\r\n;;\r\n{}",
+            TRIPLETS.replace(',', ";").replace('.', ",")
+        )
+        .into_bytes(),
+        utf16(&format!("value\tcol\trow\r\n{backwards}")),
+        TRIPLETS.replace(',', ".0  ").into_bytes(),
+    ];
+    for (index, dose) in files.into_iter().chain(texts.map(|text| part("dose", text))).enumerate() {
+        assert_eq!(fluence(&dose), expected, "form {index}");
+    }
+    for patient in ["cort.zip", "portpy.zip", "matrad-v7.mat", "matrad-v73.mat"] {
+        let result = plan(&server, &[fixture("dose", patient), model()]);
+        numbers(&result["fluence"])
+            .iter()
+            .zip(expected.as_array().unwrap())
+            .for_each(|(found, expected)| assert_near(expected, *found, 1e-9));
+    }
+}
+
+#[test]
+fn every_form_of_the_structures_gives_the_same_plan() {
+    let server = Server::start();
+    let result = |parts: &[Part]| plan(&server, &[&[part("dose", TRIPLETS), model()], parts].concat());
+    let expected = result(&[part("structures", STRUCTURES)]);
+    let texts = [
+        r#"{"index_base": 1, "structures": {" Target ": [2.0, 1, 1], "Body": {"mask": [1, 1, 1, 1]}}}"#,
+        r#"{"Target": [true, true, false, false], "Body": {"indices": [0, 1, 2, 3]}}"#,
+        "Patient;12\nVoxel;Structure\n0;Target\n1,0;Target\n\n0;Body\n1;Body\n2;Body\n3;Body",
+        "# index_base: 1\nTarget,Body\n1,1\n2,2\n,3\n,4\n",
+        ",Target,Body\n0,TRUE,1\n1,TRUE,1\n2,FALSE,1\n3,FALSE,1\n",
+        "Target,0,1\nBody,0,1,2,3\n",
+    ];
+    let stated = vec![part("structures", "Target,1,2\nBody,1,2,3,4"), part("index_base", "1")];
+    for (index, parts) in texts.iter().map(|text| vec![part("structures", *text)]).chain([stated]).enumerate() {
+        // A base stated with the structures holds for triplets too, so these use a matrix that has none.
+        let found = plan(&server, &[&[fixture("dose", "csr-f32.npz"), model()], &parts[..]].concat());
+        assert_eq!(found["structures"], expected["structures"], "form {index}");
+    }
+    assert_eq!(
+        plan(&server, &[fixture("dose", "csr-f32.npz"), fixture("structures", "structures.npz"), model()])["structures"],
+        expected["structures"]
+    );
+    let legacy = server.post_form(
+        "/v1/cases",
+        &[part("dose", TRIPLETS), part("structures", &b"structure,voxel\nR\xFCckenmark,2"[..])],
+    );
+    assert_eq!(legacy.expect(201)["structures"], json!({"Rückenmark": 1}));
+}
+
+#[test]
+fn what_is_ambiguous_or_damaged_is_named() {
+    let server = Server::start();
+    let refused = |dose: Part| server.post_form("/v1/cases", &[dose, part("structures", STRUCTURES)]);
+    refused(part("dose", format!("{TRIPLETS}3,2,3"))).expect_problem(
+        422,
+        "invalid_file",
+        "/dose",
+        "row 3, column 2 (0-based) is repeated",
+    );
+    refused(part("dose", "0;0;1,5\n1.000;0;2\n")).expect_problem(422, "invalid_file", "/dose", "thousands");
+    refused(part("dose", "0;0;1,5\n1;0;1.234\n")).expect_problem(422, "invalid_file", "/dose", "decimal mark");
+    refused(part("dose", "0,0,1,5\n")).expect_problem(422, "invalid_file", "/dose", "4 cells");
+    refused(part("dose", "%%MatrixMarket matrix coordinate real general\n4 3 900000000\n1 1 1\n")).expect_problem(
+        422,
+        "invalid_file",
+        "/dose",
+        "claims 900000000",
+    );
+    refused(fixture("dose", "nan.npy")).expect_problem(422, "not_finite", "/dose", "row 3, column 2");
+    let mut boastful = fixture("dose", "nan.npy");
+    let at = boastful.2.windows(6).position(|bytes| bytes == b"(4, 3)").unwrap();
+    boastful.2[at..at + 16].copy_from_slice(b"(4000000, 300)} ");
+    refused(boastful).expect_problem(422, "invalid_file", "/dose", "header claims");
+}
+
+#[test]
+fn each_limit_is_a_setting() {
+    let limits = [
+        ("--max-rows=3", "csr-f32.npz"),
+        ("--max-columns=2", "one-matrix.mat"),
+        ("--max-nonzeros=8", "matrad-v73.mat"),
+        ("--max-unpacked-bytes=100", "sparse.mtx.gz"),
+        ("--max-nesting=1", "matrad-v7.mat"),
+        ("--max-upload-bytes=400", "cort.zip"),
+    ];
+    for (flag, name) in limits {
+        let server = Server::start_in(tempfile::tempdir().unwrap(), &[flag]);
+        let problem =
+            server.post_form("/v1/cases", &[fixture("dose", name), part("structures", STRUCTURES)]).expect(413);
+        assert!(problem["detail"].as_str().unwrap().contains(flag.split('=').next().unwrap()), "{problem}");
+        assert_eq!(server.stored_files(), 0);
+    }
+}
+
+#[test]
+fn a_matrad_file_alone_gives_its_own_plan() {
+    let server = Server::start();
+    let job = server.post_form("/v1/jobs", &[fixture("dose", "matrad-v7.mat")]).expect(202);
+    let objectives = json!([
+        {"function": "conformity", "structure": "Target", "dose": 60.0, "weight": 800.0},
+        {"function": "mean_dose", "structure": "Body (after overlap)", "weight": 300.0}
+    ]);
+    assert_eq!(
+        job["model"],
+        json!({"objectives": objectives, "constraints": [{"function": "min_dose", "structure": "Target", "at_least": 57.0}]})
+    );
+    let result = server.result(job["id"].as_str().unwrap());
+    assert_eq!(
+        (&result["outcome"], &result["fractions"], &result["structures"]["Body (after overlap)"]["voxels"]),
+        (&json!("optimal"), &json!(30), &json!(2))
+    );
+    assert_eq!(plan(&server, &[fixture("case", "matrad-v73.mat")])["fluence"], result["fluence"]);
+    assert_eq!(
+        plan(&server, &[fixture("cst", "cst.mat"), fixture("dij", "dij.mat")])["model"]["constraints"],
+        job["model"]["constraints"]
+    );
+
+    let w = server.get(&format!("/v1/jobs/{}/fluence?format=mat", job["id"].as_str().unwrap())).bytes;
+    let first = (number(&result["fluence"][0]) / 30.0).to_le_bytes();
+    assert!(w.windows(8).any(|bytes| bytes == first), "`w` is per fraction");
+
+    server.post_form("/v1/jobs", &[fixture("dose", "matrad-eud.mat")]).expect_problem(
+        422,
+        "invalid_value",
+        "/model",
+        "EUD with parameters [20.0, 3.5]",
+    );
+    assert_eq!(plan(&server, &[fixture("dose", "matrad-eud.mat"), model()])["outcome"], "optimal");
+}
+
+#[test]
+fn goals_come_from_spreadsheets_and_from_portpy() {
+    let server = Server::start();
+    let goals = |file: Vec<u8>| plan(&server, &[fixture("dose", "portpy.zip"), part("goals", file)]);
+    let lines = |result: &Value| {
+        result["goals"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|goal| format!("{} {} {} {}", goal["structure"], goal["limit"], goal["priority"], goal["pass"]))
+            .collect::<Vec<_>>()
+    };
+    let sheet = utf16(
+        "Protocol 7\r\n\r\nPriority;Structure;Goal;Comment\r\n1;Target;D95% ≥ 60,5 Gy;a must\r\n2,0; Body ;D1cc <= 70 Gy;\r\n",
+    );
+    assert_eq!(lines(&goals(sheet)), [r#""Target" 60.5 1 true"#, r#""Body" 70.0 2 true"#]);
+
+    let criterion = |kind, parameters: Value, constraints: Value| json!({"type": kind, "parameters": parameters, "constraints": constraints});
+    let criteria = json!({"disease_site": "Test", "pres_per_fraction_gy": 2, "num_of_fractions": 30, "criteria": [
+        criterion("dose_volume_D", json!({"structure_name": "Target", "volume_perc": 95}), json!({"limit_dose_perc": 100, "constraint_type": "lower"})),
+        criterion("mean_dose", json!({"structure_name": "REST", "structure_def": "(Body | Target) - Target"}), json!({"limit_dose_gy": 30, "goal_dose_gy": 20})),
+        criterion("max_dose", json!({"structure_name": "LUNG"}), json!({"limit_dose_gy": 30})),
+    ]});
+    let result = goals(criteria.to_string().into_bytes());
+    assert_eq!(lines(&result), [r#""Target" 100.0 1 true"#, r#""REST" 30.0 1 true"#, r#""REST" 20.0 2 true"#]);
+    assert!(
+        result["warnings"][0].as_str().unwrap().contains("`LUNG` is missing")
+            && result["structures"]["REST"]["volume_cc"] == 2.0
+    );
+}
