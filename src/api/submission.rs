@@ -151,7 +151,9 @@ impl Submission {
                 (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
             match texts.iter_mut().find(|text| text.0 == name) {
                 Some((_, Some(_))) => {
-                    return Err(InputError::invalid("", format!("the part `{name}` is given twice")).under(name).into());
+                    return Err(InputError::invalid("", format!("the part `{name}` is given twice"))
+                        .under(name)
+                        .into());
                 }
                 Some((_, slot)) => *slot = Some(collect(field, &service.settings.limits).await?),
                 None => receive(service, &mut received, name, file_name, field).await?,

@@ -15,6 +15,7 @@ const PERTURBATIONS: [(&str, Option<PerturbationKind>); 4] = [
 ];
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Arguments {
     /// Where to write the convergence plot
     #[arg(long, value_name = "FILE", default_value = "convergence.svg")]

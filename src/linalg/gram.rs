@@ -177,7 +177,6 @@ dispatched! {
 
 /// Plain loops, which the compiler vectorises for each instruction set.
 #[inline(always)]
-#[expect(clippy::extra_unused_type_parameters)]
 unsafe fn mean_and_spread_body<S: Simd, T: Real>(
     tile: &Tile<T>,
     weights: &[f64],

@@ -113,7 +113,9 @@ impl Case {
 }
 
 fn likely_cause(largest: usize, voxels: usize, beamlets: usize) -> &'static str {
-    if largest == voxels {
+    if largest == voxels && largest < beamlets {
+        "The matrix may be transposed, or the indices 1-based"
+    } else if largest == voxels {
         "The indices may be 1-based: set `index_base` to 1"
     } else if largest < beamlets {
         "The matrix may be transposed: rows must be voxels and columns beamlets"

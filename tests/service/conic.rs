@@ -236,6 +236,8 @@ pub fn solve(job: &Value, priority: usize, ceilings: &[f64], easing: f64) -> Ans
             .unwrap();
     solver.solve();
     match solver.solution.status {
+        // Its tolerances are relative to the largest number, so at this size it misses tight constraints.
+        SolverStatus::Solved if solver.solution.obj_val.abs() > 1e6 => Answer::Unsure,
         SolverStatus::Solved => Answer::Optimum(solver.solution.obj_val + objective.0),
         SolverStatus::PrimalInfeasible => Answer::Infeasible,
         SolverStatus::DualInfeasible => Answer::Unbounded,

@@ -128,7 +128,7 @@ fn a_bad_upload_names_its_part() {
     post(&[&dose, &part("structures", &structures.2[..100]), &model]).expect_problem(
         400,
         "invalid_json",
-        "/structures",
+        "/structures/PTV70",
         "cut off",
     );
     post(&[&part("dose", "0,0,1\n1,1,NaN\n"), &structures, &model]).expect_problem(

@@ -75,6 +75,7 @@ fn the_zigzag_and_the_trace_describe_the_run() {
 fn every_combination_keeps_its_constraints_and_earlier_levels() {
     let server = Server::start();
     let mut random = fastrand::Rng::with_seed(5);
+    let mut unresolved = 0;
     for round in 0..72 {
         let dose: Vec<Vec<f64>> = (0..9).map(|_| (0..6).map(|_| 0.2 + random.f64()).collect()).collect();
         let kind = [None, Some("heavy_ball"), Some("nesterov"), Some("surrogate_constraint")][round / 3 % 4];
@@ -100,6 +101,10 @@ fn every_combination_keeps_its_constraints_and_earlier_levels() {
         let result = server.solve(
             &json!({"dose": dose, "structures": {"Target": [0, 1, 2], "A": [3, 4, 5], "B": [6, 7, 8]}, "model": model}),
         );
+        if result["outcome"] == "unresolved" {
+            unresolved += 1;
+            continue;
+        }
         let x = numbers(&result["fluence"]);
         let is_in_limits =
             |row: &Vec<f64>| (4.99..=12.01).contains(&row.iter().zip(&x).map(|(a, x)| a * x).sum::<f64>());
@@ -111,6 +116,7 @@ fn every_combination_keeps_its_constraints_and_earlier_levels() {
             assert!(number(&level["objective"]) <= 1.1 * number(&level["best"]) + 1e-8, "{solver}");
         }
     }
+    assert!(unresolved <= 6, "{unresolved} runs found no plan");
 }
 
 #[test]

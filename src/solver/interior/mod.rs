@@ -84,7 +84,12 @@ pub(super) fn solve(
         }
         // The next level's limits must let this plan in, wherever it used their tolerance.
         limits.iter_mut().zip(&run.best.violations).for_each(|(limit, &violation)| limit.admit(violation));
-        limits.extend(problem.levels.get(level).map(|function| Limit::of_level(problem, function, run.best.objective)));
+        limits.extend(
+            problem
+                .levels
+                .get(level)
+                .map(|function| Limit::of_level(problem, function, run.best.objective, context.gap)),
+        );
     }
     if solution.conflict.is_some() {
         solution.stop_reason = StopReason::Infeasible;

@@ -118,7 +118,7 @@ impl Path<'_> {
         let (mut milestone, mut milestone_at, mut short_steps) = ((first_gap, 1.0), 0, 0);
         for iteration in 1..=MOST_ITERATIONS {
             // Aiming far under the gap asked for would only shrink the margin that the certificate lives on.
-            let least_gap = 0.2 * context.gap * self.run.bound.max(0.0);
+            let least_gap = 0.2 * context.gap * self.run.bound.abs().min(self.run.best.objective.abs());
             let may_be_bold = !stage.careful && self.point.s.len() > FEWEST_PAIRS_TO_BE_BOLD;
             let Some(step) = Step::find(context, program, &self.point, &mut normal, least_gap, may_be_bold)? else {
                 break;

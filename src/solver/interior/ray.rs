@@ -30,7 +30,9 @@ pub(super) fn find(context: Context, objective: &Function, limits: &[Limit], wor
     far.slack.absolute = FALLING * size / 2.0;
     for limit in limits {
         let (function, size) = recede(context.layout, limit.function, &mut far);
-        far.constraints.push(Constraint { function, tolerance: FLAT * size, penalty: None });
+        if function.terms().next().is_some() {
+            far.constraints.push(Constraint { function, tolerance: FLAT * size, penalty: None });
+        }
     }
     let monitor = Monitor { observer: &|_| {}, ..*context.monitor };
     let layout = Layout::new(&far, &|| monitor.stop_reason().is_some()).ok()?;

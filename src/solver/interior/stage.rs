@@ -1,7 +1,8 @@
 //! What one run of the method is asked, and how a point measures up to it.
 
+use crate::linalg::vector;
 use crate::solver::layout::Layout;
-use crate::solver::{Constraint, Function, Problem, Work};
+use crate::solver::{Constraint, Function, Problem, Sum, Work};
 
 #[derive(Clone, Copy)]
 pub(super) enum Goal<'a> {
@@ -33,36 +34,41 @@ pub(super) struct Limit<'a> {
     pub function: &'a Function,
     pub bound: f64,
     pub tolerance: f64,
-    /// The part of the tolerance that the iteration aims to use, to have an interior to move in.
+    /// How far past the bound the iteration aims: a part of the tolerance, to have an interior to move
+    /// in, or with no tolerance a little under zero, since iterates may only converge from outside.
     pub widening: f64,
 }
 
 impl<'a> Limit<'a> {
     pub fn of(problem: &Problem, constraint: &'a Constraint) -> Self {
         let Constraint { function, tolerance, .. } = constraint;
-        let has_no_interior = problem.floor(function) >= 0.0;
-        Self {
-            function,
-            bound: 0.0,
-            tolerance: *tolerance,
-            widening: if has_no_interior { tolerance / 2.0 } else { 0.0 },
-        }
+        let size = |sum: &Sum| {
+            problem.row_limit(sum).map_or(sum.constant.abs(), |term| vector::max_abs(&problem.terms[term].offsets))
+        };
+        let widening = match tolerance {
+            0.0 => -1e-9 * function.branches.iter().map(size).fold(0.0, f64::max),
+            _ if problem.floor(function) >= 0.0 => tolerance / 2.0,
+            _ => 0.0,
+        };
+        Self { function, bound: 0.0, tolerance: *tolerance, widening }
     }
 
-    pub fn of_level(problem: &Problem, function: &'a Function, best: f64) -> Self {
+    pub fn of_level(problem: &Problem, function: &'a Function, best: f64, gap: f64) -> Self {
         let (bound, tolerance) = problem.level_bound(best);
-        Self { function, bound, tolerance, widening: tolerance / 2.0 }
+        let inset = (0.01 * gap * (bound - best)).max(4e-12 * bound.abs());
+        Self { function, bound, tolerance, widening: if tolerance > 0.0 { tolerance / 2.0 } else { -inset } }
     }
 
     pub fn admit(&mut self, violation: f64) {
-        if violation > self.widening {
+        if violation > self.widening.max(0.0) {
             self.loosen(violation);
         }
     }
 
     /// Aims midway between a known point's violation and the tolerance.
     pub fn loosen(&mut self, violation: f64) {
-        self.widening = self.widening.max((violation.max(0.0) + self.tolerance) / 2.0).min(self.tolerance);
+        let midway = ((violation.max(0.0) + self.tolerance) / 2.0).min(self.tolerance);
+        self.widening = if self.tolerance > 0.0 { self.widening.max(midway) } else { self.widening / 2.0 };
     }
 
     /// Moves the limit just past a point that breaks it.

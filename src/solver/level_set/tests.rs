@@ -159,10 +159,12 @@ fn the_inner_schemes_iterates_are_among_the_outer_ones() {
 #[test]
 fn a_margin_ends_in_finitely_many_steps_what_otherwise_only_converges() {
     let (mut problem, _) = problem(4);
+    problem.constraints.truncate(1);
+    problem.terms[0].offsets[0] = -1.0;
     problem.constraints.iter_mut().for_each(|constraint| constraint.tolerance = 0.0);
     let (layout, cancelled) = (Layout::new(&problem, &|| false).unwrap(), AtomicBool::new(false));
     let reason = |margin: f64| {
-        let settings = Settings { margin, max_iterations: 5000, ..settings(Projection::Cyclic, 0.5) };
+        let settings = Settings { margin, max_iterations: 30, ..settings(Projection::Cyclic, 0.5) };
         solve(&layout, &settings, None, &Monitor { observer: &|_| {}, cancelled: &cancelled, deadline: None })
             .stop_reason
     };

@@ -1,0 +1,143 @@
+"""Times isodose, and the peers in the same run. Each isodose figure is the median of cold runs.
+
+usage: speed.py DATA [PART...], where DATA holds cases/ and models/ (see docs/performance.md)
+"""
+
+import copy
+import json
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from checker import Case, Json
+from client import ROOT, Server, case_parts, read_json, serve
+
+DATA = Path(sys.argv[1])
+REPEATS = 3
+
+
+def model(name: str) -> Json:
+    return read_json(DATA / f"models/{name}.json")
+
+
+def cold(folder: Path, job: Json, repeats: int = REPEATS) -> tuple[float, Json, float]:
+    """The median seconds, a result, and the server's peak memory in MB, with a new server each time."""
+    times = []
+    for _ in range(repeats):
+        with serve() as server:
+            result, peak = server.solve(server.add_case(folder), job), server.peak_mb()
+        times.append(result["work"]["seconds"])
+    return statistics.median(times), result, peak
+
+
+def race(case: str, name: str, optimum: float, peers: list[str]) -> None:
+    """The first peer runs to the end, and each later one only for as long as could still win."""
+    ours, result, _ = cold(DATA / "cases" / case, model(name))
+    fastest = 1e9
+    print(f"{case} {name}: isodose {ours:.2f} s, {result['outcome']}, {result['work']['iterations']} iterations")
+    for peer in peers:
+        files = [str(DATA / "cases" / case), str(DATA / f"models/{name}.json")]
+        limits = ["--optimum", str(optimum), "--seconds", str(fastest)]
+        command = [sys.executable, str(ROOT / "benches/peers.py"), peer, *files, *limits]
+        theirs = json.loads(subprocess.check_output(command).splitlines()[-1])
+        verdict = "stopped" if theirs["seconds"] > fastest else f"{theirs['seconds'] / ours:.1f} times as long"
+        print(f"  {peer}: {theirs['seconds']} s, {verdict}, at {theirs['objectives']}", flush=True)
+        fastest = min(fastest, theirs["seconds"])
+
+
+def level_set() -> None:
+    folder = DATA / "cases/hn-1"
+    pair = Case.load(folder).pair_seconds()
+    with serve() as server:
+        started = time.perf_counter()
+        parts = [*case_parts(folder), ("model", DATA / "models/hn-weighted-level-set.json")]
+        server.result(server.upload("/v1/jobs", parts))
+        seconds = time.perf_counter() - started
+        print(f"hn-1 level set: {seconds:.1f} s in all, {seconds / pair:.0f} SciPy pairs, {server.peak_mb():.0f} MB")
+
+
+def navigation_ms(server: Server, front: Json) -> float:
+    flags = ("-H", "Content-Type: application/json", "-d", json.dumps({"weights": [1] * 10}), "-w", "\n%{time_total}")
+    times = [float(server.curl(f"/v1/jobs/{front['job']}/navigate", *flags).splitlines()[-1]) for _ in range(21)]
+    return 1e3 * statistics.median(times)
+
+
+def relative() -> None:
+    """Other work on hn-1, as multiples of the weighted model's cold time."""
+    folder, weighted = DATA / "cases/hn-1", model("hn-weighted")
+    base = cold(folder, weighted)[0]
+    print(f"hn-1 weighted: {base:.2f} s")
+
+    def report(title: str, result: Json) -> None:
+        seconds, iterations = result["work"]["seconds"], result["work"]["iterations"]
+        print(f"  {title}: {seconds:.2f} s, {seconds / base:.2f} times, {iterations} iterations, {result['outcome']}")
+
+    report("lexicographic", cold(folder, model("hn-lexicographic"), 1)[1])
+    report("infeasible", cold(folder, model("hn-infeasible"), 1)[1])
+    report("goals", cold(folder, read_json(ROOT / "examples/head-and-neck-goals.json"), 1)[1])
+    with serve() as server:
+        case = server.add_case(folder)
+        front = server.solve(case, weighted | {"pareto": {"plans": 10}})
+        report(f"front of 10 (navigation {navigation_ms(server, front):.0f} ms)", front)
+        for index, term in enumerate(weighted["objectives"]):
+            changed = copy.deepcopy(weighted) | {"start_from": front["job"]}
+            changed["objectives"][index]["weight"] = 2 * term.get("weight", 1)
+            report(f"re-plan, {term['structure']} doubled", server.solve(case, changed))
+
+
+def invariance() -> None:
+    case, random = Case.load(DATA / "cases/hn-1"), np.random.default_rng(0)
+    rows, columns = (random.permutation(size) for size in case.dose.shape)
+    shuffled = {name: np.argsort(rows)[voxels].tolist() for name, voxels in case.structures.items()}
+    noisy = case.dose.copy()
+    noisy.data *= 1 + 1e-3 * random.standard_normal(noisy.nnz)
+    variants = [
+        ("as it is", case.dose, case.structures, 1.0),
+        ("matrix times 1e-6", (case.dose * 1e-6).astype("f4"), case.structures, 1.0),
+        ("matrix times 1e6", (case.dose * 1e6).astype("f4"), case.structures, 1.0),
+        ("weights times 1e6", case.dose, case.structures, 1e6),
+        ("shuffled", case.dose[rows][:, columns], shuffled, 1.0),
+        ("0.1 % noise, in f64", noisy, case.structures, 1.0),
+    ]
+    for title, matrix, structures, weight in variants:
+        job = model("hn-weighted")
+        job["objectives"] = [term | {"weight": weight} for term in job["objectives"]]
+        with tempfile.TemporaryDirectory() as name:
+            sp.save_npz(f"{name}/dose.npz", matrix, compressed=False)
+            Path(name, "structures.json").write_text(json.dumps(structures))
+            seconds, result, _ = cold(Path(name), job, 1)
+        value, iterations = result["levels"][0]["objective"] / weight, result["work"]["iterations"]
+        print(f"hn-1 {title}: {seconds:.2f} s, {iterations} iterations, {result['outcome']} at {value:.2f}", flush=True)
+
+
+def large() -> None:
+    base = cold(DATA / "cases/tg119", model("tg119-penalties"))[0]
+    seconds, result, peak = cold(DATA / "cases/tg119-large", model("tg119-penalties"), 1)
+    small, big = (np.load(DATA / f"cases/{name}/dose.npz")["indptr"][-1].item() for name in ("tg119", "tg119-large"))
+    print(f"tg119-large: {big / small:.1f} times the non-zeros, {seconds:.1f} s, {seconds / base:.1f} times the time")
+    print(
+        f"  {result['outcome']}, {result['work']['iterations']} iterations, {1e6 * peak / (8 * big):.2f} times the CSR"
+    )
+
+
+PARTS: dict[str, Callable[[], None]] = {
+    "level-set": level_set,
+    "hn-1": lambda: race("hn-1", "hn-weighted", 3153.5247, ["newton"]),
+    "tg119": lambda: race("tg119", "tg119-penalties", 547.1139, ["lbfgsb", "newton"]),
+    "protons": lambda: race("tg119-protons", "tg119-sparing", 4459.668, ["lbfgsb"]),
+    "lexicographic": lambda: race("hn-small", "hn-lexicographic", 10.9103, ["clarabel"]),
+    "relative": relative,
+    "invariance": invariance,
+    "large": large,
+}
+
+if __name__ == "__main__":
+    for part in sys.argv[2:] or PARTS:
+        PARTS[part]()
