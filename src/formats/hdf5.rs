@@ -69,9 +69,12 @@ impl<'a> Reader<'a> {
             }
             macro_rules! read {
                 ($t:ty) => {{
-                    let array =
-                        if step >= length { dataset.read_array::<$t>() } else { dataset.read_slice::<$t>(&slice) }
-                            .map_err(damaged)?;
+                    let array = if step >= length {
+                        dataset.read_array::<$t>()
+                    } else {
+                        dataset.read_slice_parallel::<$t>(&slice)
+                    }
+                    .map_err(damaged)?;
                     array
                         .as_standard_layout()
                         .as_slice()

@@ -29,7 +29,9 @@ fn members(group: &Group) -> Result<Vec<(String, Node)>, InputError> {
     let (groups, datasets) = group.members().map_err(damaged)?;
     let last_name = |path: &str| path.rsplit('/').next().unwrap_or_default().to_owned();
     let groups = groups.into_iter().map(|group| (last_name(group.name()), Node::Group(group)));
-    Ok(groups.chain(datasets.into_iter().map(|dataset| (last_name(dataset.name()), Node::Dataset(dataset.into())))).collect())
+    Ok(groups
+        .chain(datasets.into_iter().map(|dataset| (last_name(dataset.name()), Node::Dataset(dataset.into()))))
+        .collect())
 }
 
 fn class(attribute: Result<Attribute, impl Sized>) -> Option<String> {

@@ -23,6 +23,7 @@ pub mod tables;
 #[cfg(test)]
 mod tests;
 mod text;
+mod transpose;
 mod triplets;
 mod unpack;
 mod upload;

@@ -14,13 +14,26 @@ pub(super) struct Sheet<'a> {
 
 /// A row with at least one cell that is not blank. Cells are trimmed, and blank ones at the end dropped.
 pub(super) struct Row<'a> {
-    pub line: u64,
+    /// Counts these rows from 1.
+    pub place: u64,
     pub cells: &'a [&'a str],
+    text: &'a [u8],
+    offset: usize,
 }
 
 impl Row<'_> {
+    /// The line that an editor shows. The CSV parser's own count is wrong unless lines end in a lone LF.
+    fn line(&self) -> usize {
+        let blank = self.text[self.offset..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
+        let ends_line = |&at: &usize| match self.text[at] {
+            b'\r' => self.text.get(at + 1) != Some(&b'\n'),
+            byte => byte == b'\n',
+        };
+        1 + (0..self.offset + blank).filter(ends_line).count()
+    }
+
     pub fn error(&self, detail: impl std::fmt::Display) -> InputError {
-        bad_file(format!("line {}: {detail}", self.line))
+        bad_file(format!("line {}: {detail}", self.line()))
     }
 
     /// The first column whose heading is one of `names`, which are in the form of `key`.
@@ -58,7 +71,7 @@ impl<'a> Sheet<'a> {
             .flexible(true)
             .delimiter(self.separator)
             .from_reader(self.text.as_bytes());
-        let mut record = csv::StringRecord::new();
+        let (mut record, mut place) = (csv::StringRecord::new(), 0);
         while reader.read_record(&mut record).map_err(|error| bad_file(format!("not valid CSV: {error}")))? {
             let trimmed = record.iter().map(|cell| cell.trim().trim_matches('"').trim());
             let mut cells: Vec<&str> = trimmed.filter(|cell| self.separator != b' ' || !cell.is_empty()).collect();
@@ -66,7 +79,9 @@ impl<'a> Sheet<'a> {
                 cells.iter().rposition(|cell| !cell.is_empty() && *cell != "\x1a").map_or(0, |last| last + 1),
             );
             if cells.first().is_some_and(|first| !first.starts_with("sep=")) {
-                visit(Row { line: record.position().map_or(0, csv::Position::line), cells: &cells })?;
+                place += 1;
+                let offset = (record.position().map_or(0, csv::Position::byte) as usize).min(self.text.len());
+                visit(Row { place, cells: &cells, text: self.text.as_bytes(), offset })?;
             }
         }
         Ok(())
@@ -105,7 +120,7 @@ impl<'a> Sheet<'a> {
         if f64::from(number as u32) == number {
             Ok(number as u32)
         } else {
-            Err(super::numbers::not_an_index(number, format!("line {}, column {}", row.line, column + 1)))
+            Err(super::numbers::not_an_index(number, format!("line {}, column {}", row.line(), column + 1)))
         }
     }
 }

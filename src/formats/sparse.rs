@@ -236,11 +236,11 @@ fn assemble<T: Real>(
             return Err(bad_file(detail));
         }
     }
-    let matrix = match major {
-        Major::Rows => Csr::try_new(shape, starts, indices, values),
-        Major::Columns => Csr::try_new_csc(shape, starts, indices, values),
-    };
-    matrix.map(Csr::into_csr).map_err(|error| bad_file(format!("not a valid sparse matrix: {}", error.3)))
+    if major == Major::Columns {
+        (starts, indices, values) = super::transpose::transpose(shape.0, &starts, &indices, &values);
+    }
+    Csr::try_new(shape, starts, indices, values)
+        .map_err(|error| bad_file(format!("not a valid sparse matrix: {}", error.3)))
 }
 
 /// Returns the first place that was repeated.

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 use std::collections::HashMap;
+use unicode_normalization::UnicodeNormalization;
 
 const NAME: &[&str] = &["structure", "structures", "structurename", "name", "roi", "voi", "organ"];
 const INDEX: &[&str] = &["voxel", "voxels", "row", "rows", "index", "indices", "voxelindex", "voxelid", "idx"];
@@ -57,6 +58,9 @@ impl Listings {
             let fault = |code, detail: String| {
                 Err(InputError::new(code, "", format!("structure `{name}` {detail}")).under(&name))
             };
+            if name.contains(char::is_control) {
+                return fault(Code::InvalidValue, "has a line break or another control character in its name".into());
+            }
             // Three or more 0s and 1s would repeat as indices, so they can only be meant as a mask.
             let rows = if is_mask || (is_binary && numbers.len() > 2) {
                 if !is_binary {
@@ -195,10 +199,10 @@ enum Layout {
 
 pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
     let (sheet, mut listings) = (Sheet::new(text), Listings::default());
-    let (layout, heading_line) = find_layout(&sheet, &mut listings)?;
+    let (layout, heading) = find_layout(&sheet, &mut listings)?;
     let (mut places, mut lines) = (HashMap::new(), 0);
     sheet.for_each(|row| {
-        if row.line <= heading_line || stated_base(&row)?.is_some() {
+        if row.place <= heading || stated_base(&row)?.is_some() {
             return Ok(());
         }
         lines += 1;
@@ -236,18 +240,23 @@ pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
     if let Layout::ByColumn(names) = &layout {
         listings.listings.sort_by_key(|listing| names.iter().position(|name| *name == listing.name));
     }
+    if listings.listings.is_empty() {
+        return Err(bad_file("the file has a heading but no rows of voxels"));
+    }
+    // A name is repeated on every line, so a slip would quietly split its structure in two.
     let mut spellings = HashMap::new();
     for name in listings.listings.iter().map(|listing| &listing.name) {
-        if let Some(other) = spellings.insert(name.to_lowercase(), name) {
+        let plain: String = name.trim_end_matches('.').nfkc().filter(|c| !c.is_whitespace()).collect();
+        if let Some(other) = spellings.insert(plain.to_lowercase(), name) {
             return Err(bad_file(format!(
-                "`{other}` and `{name}` differ only in letter case; spell one structure one way"
+                "`{other}` and `{name}` differ only in letter case, spacing or a full stop; spell one structure one way"
             )));
         }
     }
     Ok(listings)
 }
 
-/// The layout, and the last line before the data.
+/// The layout, and the place of the last row before the data.
 fn find_layout(sheet: &Sheet, listings: &mut Listings) -> Result<(Layout, u64), InputError> {
     let (mut named, mut guessed, mut last_text) = (None, None, (Vec::new(), 0));
     let is_datum = |cell: &&str| is_number(cell) || cell.to_lowercase().parse::<bool>().is_ok();
@@ -255,14 +264,14 @@ fn find_layout(sheet: &Sheet, listings: &mut Listings) -> Result<(Layout, u64), 
         if let Some(base) = stated_base(&row)? {
             listings.base = Some(base);
         } else if let Some((name, index)) =
-            (named.is_none() && row.line < 100).then(|| row.column(NAME).zip(row.column(INDEX))).flatten()
+            (named.is_none() && row.place < 100).then(|| row.column(NAME).zip(row.column(INDEX))).flatten()
         {
             named = Some((
                 if row.cells.len() == 2 && name == 0 { Layout::ByLine } else { Layout::Pairs(name, index) },
-                row.line,
+                row.place,
             ));
         } else if guessed.is_none() && !row.cells.iter().any(is_datum) {
-            last_text = (row.cells.iter().map(|&cell| cell.to_owned()).collect(), row.line);
+            last_text = (row.cells.iter().map(|&cell| cell.to_owned()).collect(), row.place);
         } else if guessed.is_none() {
             let layout = match row.cells {
                 cells if cells.iter().all(|cell| cell.is_empty() || is_datum(cell)) => {

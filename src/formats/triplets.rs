@@ -2,6 +2,7 @@
 
 use super::sheet::{Row, Sheet, is_number, stated_base};
 use super::sparse::{self, Major, Repeats, Values};
+use super::text::key;
 use super::{Limits, bad_file};
 use crate::linalg::Matrix;
 use crate::plan::{Code, InputError, parse_json};
@@ -33,6 +34,12 @@ pub(super) fn read_csv(text: &str, mut base: u32, least: LeastShape, limits: &Li
     let (mut places, mut width) = ([0, 1, 2], 3);
     sheet.for_each(|row| {
         if rows.is_empty() && row.cells.iter().filter(|cell| is_number(cell)).count() < 2 {
+            // Read as triplets, its size line would be an entry and every index off by one.
+            if row.cell(0).starts_with('%') || key(&row.cells.concat()).contains("matrixmarket") {
+                return Err(
+                    row.error("this looks like Matrix Market, but the first line is not its `%%MatrixMarket` banner")
+                );
+            }
             base = stated_base(&row)?.unwrap_or(base);
             if let Some(found) = heading(&row)? {
                 (places, width) = (found, row.cells.len());

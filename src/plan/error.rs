@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_path_to_error::Segment;
 use std::fmt::{self, Display};
+use unicode_normalization::UnicodeNormalization;
 use utoipa::ToSchema;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -142,10 +143,13 @@ fn explain(error: &serde_json::Error, text: &str) -> InputError {
         let known: Vec<&str> = expected.split('`').skip(1).step_by(2).collect();
         let (code, noun) = if kind == "field" { (Code::UnknownField, "field") } else { (Code::InvalidValue, "name") };
         let suggestion = nearest(name, known.iter().copied()).unwrap_or_default();
+        let twin = known.iter().find(|other| other.nfc().eq(name.nfc()));
+        let (suggestion, note) = twin
+            .map_or((suggestion, ""), |twin| (twin, " It looks the same, but its accents are encoded another way."));
         return InputError::new(
             code,
             "",
-            format!("unknown {noun} `{name}`; did you mean `{suggestion}`? Known: {}", known.join(", ")),
+            format!("unknown {noun} `{name}`; did you mean `{suggestion}`?{note} Known: {}", known.join(", ")),
         );
     }
     match message.strip_prefix("missing field `").and_then(|rest| rest.split_once('`')) {

@@ -79,6 +79,9 @@ fn every_form_of_the_structures_gives_the_same_plan() {
         "# index_base: 1\nTarget,Body\n1,1\n2,2\n,3\n,4\n",
         ",Target,Body\n0,TRUE,1\n1,TRUE,1\n2,FALSE,1\n3,FALSE,1\n",
         "Target,0,1\nBody,0,1,2,3\n",
+        "structure,voxel\r\nTarget,0\r\nTarget,1\r\nBody,0\r\nBody,1\r\nBody,2\r\nBody,3\r\n",
+        "structure,voxel\rTarget,0\rTarget,1\rBody,0\rBody,1\rBody,2\rBody,3",
+        "Target,Body\r\n0,0\r\n1,1\n,2\r,3",
     ];
     let stated = vec![part("structures", "Target,1,2\nBody,1,2,3,4"), part("index_base", "1")];
     for (index, parts) in texts.iter().map(|text| vec![part("structures", *text)]).chain([stated]).enumerate() {
@@ -109,6 +112,22 @@ fn what_is_ambiguous_or_damaged_is_named() {
     );
     refused(part("dose", "0;0;1,5\n1.000;0;2\n")).expect_problem(422, "invalid_file", "/dose", "thousands");
     refused(part("dose", "0;0;1,5\n1;0;1.234\n")).expect_problem(422, "invalid_file", "/dose", "decimal mark");
+    for end in ["\n", "\r\n", "\r"] {
+        refused(part("dose", ["0,0,1", "", "1,1,1", "2,2,x"].join(end))).expect_problem(
+            422,
+            "invalid_file",
+            "/dose",
+            "line 4:",
+        );
+    }
+    refused(part("dose", "% Matrix Market\n4 3 1\n1 1 2\n")).expect_problem(422, "invalid_file", "/dose", "banner");
+    let split = part("structures", "structure,voxel\nTarget,0\nTarget.,1\n");
+    server.post_form("/v1/cases", &[part("dose", TRIPLETS), split]).expect_problem(
+        422,
+        "invalid_file",
+        "/structures",
+        "spell one",
+    );
     refused(part("dose", "0,0,1,5\n")).expect_problem(422, "invalid_file", "/dose", "4 cells");
     refused(part("dose", "%%MatrixMarket matrix coordinate real general\n4 3 900000000\n1 1 1\n")).expect_problem(
         422,
