@@ -113,7 +113,8 @@ fn every_combination_keeps_its_constraints_and_earlier_levels() {
             "{solver}"
         );
         for level in result["levels"].as_array().unwrap() {
-            assert!(number(&level["objective"]) <= 1.1 * number(&level["best"]) + 1e-8, "{solver}");
+            // A projection may land exactly on the bound, and the report sums in another order.
+            assert!(number(&level["objective"]) <= (1.1 + 1e-13) * number(&level["best"]) + 1e-8, "{solver}");
         }
     }
     assert!(unresolved <= 6, "{unresolved} runs found no plan");
