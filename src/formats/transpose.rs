@@ -51,7 +51,9 @@ mod tests {
         let (mut random, rows, columns) = (fastrand::Rng::with_seed(1), 3 * super::BAND_ROWS + 7, 9);
         let mut entries = sprs::TriMatI::<f32, u32>::new((rows, columns));
         (0..5000).for_each(|_| entries.add_triplet(random.usize(..rows), random.usize(1..columns), random.f32()));
-        let (starts, indices, values) = entries.to_csc::<usize>().into_raw_storage();
-        assert_eq!(super::transpose(rows, &starts, &indices, &values), entries.to_csr::<usize>().into_raw_storage());
+        let by_column = entries.to_csc::<usize>();
+        let expected = by_column.to_csr().into_raw_storage();
+        let (starts, indices, values) = by_column.into_raw_storage();
+        assert_eq!(super::transpose(rows, &starts, &indices, &values), expected);
     }
 }
