@@ -1,6 +1,7 @@
-"""Starts the release binary on loopback, and talks to it as a user would: with curl."""
+"""Starts the binary on loopback, and talks to it as a user would: with curl."""
 
 import json
+import os
 import re
 import subprocess
 import tempfile
@@ -13,16 +14,18 @@ from pathlib import Path
 from checker import Json
 
 ROOT = Path(__file__).parent.parent
-BINARY = ROOT / "target/release/isodose"
+BINARY = Path(os.environ.get("ISODOSE_BINARY", ROOT / "target/release/isodose")).resolve()
 
 
 @dataclass
 class Server:
     url: str
-    pid: int
+    process: "subprocess.Popen[bytes]"
+    key: str | None = None
 
     def curl(self, path: str, *flags: str, body: str | None = None) -> bytes:
-        command = ["curl", "-sS", "--fail-with-body", "--noproxy", "*", *flags, self.url + path]
+        key = ["--oauth2-bearer", self.key] if self.key else []
+        command = ["curl", "-sS", "--fail-with-body", "--noproxy", "*", *key, *flags, self.url + path]
         done = subprocess.run(command, input=(body or "").encode(), capture_output=True, check=False)
         if done.returncode:
             raise RuntimeError(f"{path}: {done.stderr.decode()}{done.stdout.decode()}")
@@ -46,8 +49,12 @@ class Server:
     def solve(self, case: str, model: Json) -> Json:
         return self.result(self.post("/v1/jobs", {"case_id": case, "model": model}))
 
+    def memory_mb(self, field: str) -> float:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.findall(rf"{field}:\s+(\d+)", status)[0]) * 1024 / 1e6
+
     def peak_mb(self) -> float:
-        return int(re.findall(r"VmHWM:\s+(\d+)", Path(f"/proc/{self.pid}/status").read_text())[0]) * 1024 / 1e6
+        return self.memory_mb("VmHWM")
 
 
 def case_parts(folder: Path) -> list[tuple[str, Path]]:
@@ -59,16 +66,31 @@ def read_json(path: Path) -> Json:
     return json.loads(path.read_text())
 
 
+def create_key(*flags: str) -> str:
+    command = [str(BINARY), "key", "create", "tester", *flags]
+    return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+
+
+def start(folder: Path, *flags: str, command: str = "serve", bind: str = "127.0.0.1:0") -> Server:
+    """Keeps its data in `folder`/data. The caller ends the process."""
+    with tempfile.NamedTemporaryFile("w", dir=folder, suffix=".log", delete=False) as errors:
+        arguments = [str(BINARY), command, "--bind", bind, "--data-dir", str(folder / "data"), *flags]
+        process, log = subprocess.Popen(arguments, stderr=errors), Path(errors.name)
+    while not (found := re.search(r"listening on (\S+) ", log.read_text())):
+        if process.poll() is not None:
+            raise RuntimeError(log.read_text())
+        time.sleep(0.01)
+    return Server(found[1], process)
+
+
 @contextmanager
-def serve(*flags: str) -> Iterator[Server]:
-    with tempfile.TemporaryDirectory() as folder, (log := Path(folder) / "log").open("w") as errors:
-        command = [str(BINARY), "serve", "--bind", "127.0.0.1:0", "--data-dir", f"{folder}/data", *flags]
-        with subprocess.Popen(command, stderr=errors) as process:
+def serve(*flags: str, with_key: bool = False, command: str = "serve") -> Iterator[Server]:
+    with tempfile.TemporaryDirectory() as folder:
+        key = create_key("--data-dir", f"{folder}/data") if with_key else None
+        server = start(Path(folder), *flags, command=command)
+        server.key = key
+        with server.process:
             try:
-                while not (found := re.search(r"listening on (\S+) ", log.read_text())):
-                    if process.poll() is not None:
-                        raise RuntimeError(log.read_text())
-                    time.sleep(0.02)
-                yield Server(found[1], process.pid)
+                yield server
             finally:
-                process.terminate()
+                server.process.terminate()

@@ -1,7 +1,7 @@
 //! Parts of a result, in the formats that other tools read.
 
 use super::App;
-use super::extract::{Id, Query};
+use super::extract::{OwnJob, Query};
 use super::problem::Problem;
 use crate::formats::{charts, mat, npy, nrrd, tables};
 use crate::jobs::{Failure, StoredResult, blocking};
@@ -79,7 +79,7 @@ impl Format {
 /// The job's case, if the format needs its geometry.
 async fn case_for(service: &App, result: &StoredResult<'_>, is_needed: bool) -> Result<Option<Arc<Case>>, Failure> {
     match result.job.case_id.as_ref().filter(|_| is_needed) {
-        Some(id) => service.load_case(&service.case_row(id).await?).await.map(Some),
+        Some(id) => service.load_case(&service.case_row(&result.job.owner, id).await?).await.map(Some),
         None => Ok(None),
     }
 }
@@ -92,8 +92,12 @@ fn needs_geometry(what: &str) -> Failure {
 #[utoipa::path(get, path = "/v1/jobs/{id}/fluence", tag = "results", params(("id" = String, Path), Wanted), responses(
     (status = 200, description = "The fluence", content((Fluence = "application/json"), ("text/csv"), ("application/octet-stream"), ("image/svg+xml"))),
     (status = "4XX", response = inline(Problem))))]
-pub async fn fluence(service: App, Id(id): Id, Query(Wanted { format }): Query<Wanted>) -> Result<Response, Failure> {
-    let result = StoredResult::of(&service, &id).await?;
+pub async fn fluence(
+    service: App,
+    OwnJob(job): OwnJob,
+    Query(Wanted { format }): Query<Wanted>,
+) -> Result<Response, Failure> {
+    let result = StoredResult::of(&service.store, job)?;
     let (report, case) = (result.report().await?, case_for(&service, &result, format == Format::Svg).await?);
     let write = move || match format {
         Format::Json => Ok(serde_json::to_vec(&Fluence { fluence: report.fluence })?),
@@ -116,8 +120,12 @@ pub async fn fluence(service: App, Id(id): Id, Query(Wanted { format }): Query<W
 #[utoipa::path(get, path = "/v1/jobs/{id}/dose", tag = "results", params(("id" = String, Path), Wanted), responses(
     (status = 200, description = "The dose", content((Dose = "application/json"), ("text/csv"), ("application/octet-stream"))),
     (status = "4XX", response = inline(Problem))))]
-pub async fn dose(service: App, Id(id): Id, Query(Wanted { format }): Query<Wanted>) -> Result<Response, Failure> {
-    let result = StoredResult::of(&service, &id).await?;
+pub async fn dose(
+    service: App,
+    OwnJob(job): OwnJob,
+    Query(Wanted { format }): Query<Wanted>,
+) -> Result<Response, Failure> {
+    let result = StoredResult::of(&service.store, job)?;
     let (dose, case) = (result.dose().await?, case_for(&service, &result, format == Format::Nrrd).await?);
     let fractions = if format == Format::Mat { result.report().await?.fractions } else { None };
     let write = move || match format {
@@ -138,8 +146,12 @@ pub async fn dose(service: App, Id(id): Id, Query(Wanted { format }): Query<Want
 #[utoipa::path(get, path = "/v1/jobs/{id}/dvh", tag = "results", params(("id" = String, Path), Wanted), responses(
     (status = 200, description = "The histograms", content((Dvh = "application/json"), ("text/csv"), ("image/svg+xml"))),
     (status = "4XX", response = inline(Problem))))]
-pub async fn dvh(service: App, Id(id): Id, Query(Wanted { format }): Query<Wanted>) -> Result<Response, Failure> {
-    let dvh = StoredResult::of(&service, &id).await?.dvh().await?;
+pub async fn dvh(
+    service: App,
+    OwnJob(job): OwnJob,
+    Query(Wanted { format }): Query<Wanted>,
+) -> Result<Response, Failure> {
+    let dvh = StoredResult::of(&service.store, job)?.dvh().await?;
     let write = move || match format {
         Format::Json => Ok(serde_json::to_vec(&dvh)?),
         Format::Csv => Ok(tables::dvh(&dvh)?),
@@ -153,8 +165,12 @@ pub async fn dvh(service: App, Id(id): Id, Query(Wanted { format }): Query<Wante
 #[utoipa::path(get, path = "/v1/jobs/{id}/goals", tag = "results", params(("id" = String, Path), Wanted), responses(
     (status = 200, description = "The goals", content((Goals = "application/json"), ("text/csv"))),
     (status = "4XX", response = inline(Problem))))]
-pub async fn goals(service: App, Id(id): Id, Query(Wanted { format }): Query<Wanted>) -> Result<Response, Failure> {
-    let goals = StoredResult::of(&service, &id).await?.report().await?.goals;
+pub async fn goals(
+    service: App,
+    OwnJob(job): OwnJob,
+    Query(Wanted { format }): Query<Wanted>,
+) -> Result<Response, Failure> {
+    let goals = StoredResult::of(&service.store, job)?.report().await?.goals;
     let write = move || match format {
         Format::Json => Ok(serde_json::to_vec(&Goals { goals })?),
         Format::Csv => Ok(tables::goals(&goals)?),

@@ -1,26 +1,44 @@
 //! Extractors whose refusals are problem details too.
 
-use crate::jobs::Failure;
+use super::access::Caller;
+use crate::jobs::{Failure, Service};
 use crate::plan::Code;
-use crate::store::Page;
+use crate::store::{CaseRow, Job, Page};
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
 use serde::de::DeserializeOwned;
+use std::sync::Arc;
 
 const DEFAULT_PAGE: u32 = 50;
 const LARGEST_PAGE: u32 = 1000;
 
-/// The `{id}` in the path.
-pub struct Id(pub String);
+/// The caller's own job with the `{id}` in the path. Handlers have no other way to an id.
+pub struct OwnJob(pub Job);
 
-impl<S: Send + Sync> FromRequestParts<S> for Id {
+/// The caller's own case with the `{id}` in the path.
+pub struct OwnCase(pub CaseRow);
+
+async fn caller_and_id(parts: &mut Parts) -> Result<(Caller, String), Failure> {
+    let Path(id) =
+        Path::from_request_parts(parts, &()).await.map_err(|_| Failure::new(Code::NotFound, "that is not an id"))?;
+    Ok((parts.extensions.get().cloned().ok_or_else(|| Failure::internal("a public route asked for data"))?, id))
+}
+
+impl FromRequestParts<Arc<Service>> for OwnJob {
     type Rejection = Failure;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
-        Path::from_request_parts(parts, state)
-            .await
-            .map(|Path(id)| Self(id))
-            .map_err(|_| Failure::new(Code::NotFound, "that is not an id"))
+    async fn from_request_parts(parts: &mut Parts, service: &Arc<Service>) -> Result<Self, Failure> {
+        let (caller, id) = caller_and_id(parts).await?;
+        service.job(caller.owner(), &id).await.map(Self)
+    }
+}
+
+impl FromRequestParts<Arc<Service>> for OwnCase {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, service: &Arc<Service>) -> Result<Self, Failure> {
+        let (caller, id) = caller_and_id(parts).await?;
+        service.case_row(caller.owner(), &id).await.map(Self)
     }
 }
 

@@ -1,16 +1,18 @@
 //! `/v1/jobs`
 
 use super::App;
-use super::extract::{Id, Query, page};
+use super::access::Caller;
+use super::extract::{OwnJob, Query, page};
+use super::observe::OnCase;
 use super::problem::Problem;
-use super::submission::{self, FormSubmission, JsonSubmission, Submission};
-use crate::jobs::{Blend, Failure, StoredResult};
-use crate::plan::{Model, Report};
-use crate::store::{Job, Status};
-use axum::Json;
+use super::submission::{self, FormSubmission, JsonSubmission};
+use crate::jobs::{Accepted, Blend, Failure, StoredResult};
+use crate::plan::{Code, Model, Report};
+use crate::store::{Job, JobFilter, Status, is_id};
 use axum::extract::Request;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::IntoResponse;
+use axum::{Extension, Json};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 use utoipa::{IntoParams, ToSchema};
@@ -26,7 +28,7 @@ pub struct JobWithModel {
 
 impl JobWithModel {
     async fn new(service: &App, job: Job) -> Result<Json<Self>, Failure> {
-        Ok(Json(Self { model: service.store.model(&job.id).await?.map(RawValue::from_string).transpose()?, job }))
+        Ok(Json(Self { model: service.store.model(&job).await?.map(RawValue::from_string).transpose()?, job }))
     }
 }
 
@@ -42,7 +44,10 @@ pub struct JobList {
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 pub struct JobQuery {
+    #[param(nullable = false)]
     status: Option<Status>,
+    #[param(format = Uuid)]
+    case_id: Option<String>,
     #[param(minimum = 1, maximum = 1000)]
     limit: Option<u32>,
     after: Option<i64>,
@@ -53,18 +58,35 @@ pub struct JobQuery {
 pub struct Navigation {
     /// One for each plan of the front.
     weights: Vec<f64>,
+    /// Whether to return the dose in every row too.
+    #[serde(default)]
+    dose: bool,
+}
+
+fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, Failure> {
+    let read = |value: &header::HeaderValue| {
+        let key = value.to_str().ok().filter(|key| (1..=255).contains(&key.len())).map(str::to_owned);
+        key.ok_or_else(|| Failure::new(Code::BadRequest, "`Idempotency-Key` must be 1 to 255 ASCII characters"))
+    };
+    headers.get("idempotency-key").map(read).transpose()
 }
 
 /// Queue a job
 #[utoipa::path(post, path = "/v1/jobs", operation_id = "create_job", tag = "jobs",
+    params(("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255, pattern = "^[!-~]+$",
+        description = "A repeat with the same key returns the first job")),
     request_body(content((FormSubmission = "multipart/form-data"), (JsonSubmission = "application/json"))),
     responses((status = 202, description = "Checked and safely stored", body = JobWithModel), (status = "4XX", response = inline(Problem))))]
-pub async fn create(service: App, request: Request) -> Result<impl IntoResponse, Failure> {
-    let Submission { case, model, goals } = Submission::read(&service, request).await?;
-    let job = service.submit(case, model, goals).await?;
+pub async fn create(service: App, caller: Extension<Caller>, request: Request) -> Result<impl IntoResponse, Failure> {
+    let key = idempotency_key(request.headers())?;
+    service.check_room(caller.owner(), key.as_deref()).await?;
+    let Accepted { job, is_repeat } =
+        service.submit(caller.owner(), submission::read(&service, request).await?, key).await?;
     Ok((
         StatusCode::ACCEPTED,
         [(header::LOCATION, format!("/v1/jobs/{}", job.id))],
+        is_repeat.then_some([("idempotent-replayed", "true")]),
+        Extension(OnCase(job.case_id.clone())),
         JobWithModel::new(&service, job).await?,
     ))
 }
@@ -72,43 +94,51 @@ pub async fn create(service: App, request: Request) -> Result<impl IntoResponse,
 /// List jobs
 #[utoipa::path(get, path = "/v1/jobs", operation_id = "list_jobs", tag = "jobs", params(JobQuery),
     responses((status = 200, description = "One page", body = JobList), (status = "4XX", response = inline(Problem))))]
-pub async fn list(service: App, Query(query): Query<JobQuery>) -> Result<Json<JobList>, Failure> {
-    let (items, next) = service.store.jobs(query.status, page(query.limit, query.after)?).await?;
+pub async fn list(
+    service: App,
+    caller: Extension<Caller>,
+    Query(query): Query<JobQuery>,
+) -> Result<Json<JobList>, Failure> {
+    if query.case_id.as_deref().is_some_and(|id| !is_id(id)) {
+        return Err(Failure::new(Code::BadRequest, "`case_id` is not an id"));
+    }
+    let filter = JobFilter { status: query.status, case_id: query.case_id.as_deref() };
+    let (items, next) = service.store.jobs(caller.owner(), filter, page(query.limit, query.after)?).await?;
     Ok(Json(JobList { items, next }))
 }
 
 /// Read a job
 #[utoipa::path(get, path = "/v1/jobs/{id}", operation_id = "read_job", tag = "jobs", params(("id" = String, Path)),
     responses((status = 200, description = "The job", body = JobWithModel), (status = "4XX", response = inline(Problem))))]
-pub async fn read(service: App, Id(id): Id) -> Result<Json<JobWithModel>, Failure> {
-    JobWithModel::new(&service, service.job(&id).await?).await
+pub async fn read(service: App, OwnJob(job): OwnJob) -> Result<Json<JobWithModel>, Failure> {
+    JobWithModel::new(&service, job).await
 }
 
 /// Erase a job and its result, stopping it if it runs
 #[utoipa::path(delete, path = "/v1/jobs/{id}", operation_id = "erase_job", tag = "jobs", params(("id" = String, Path)),
     responses((status = 204, description = "Erased"), (status = "4XX", response = inline(Problem))))]
-pub async fn erase(service: App, Id(id): Id) -> Result<StatusCode, Failure> {
-    service.erase_job(&id).await.map(|()| StatusCode::NO_CONTENT)
+pub async fn erase(service: App, OwnJob(job): OwnJob) -> Result<StatusCode, Failure> {
+    service.erase_job(&job.id).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Stop a job. A running one keeps its best plan as its result; a finished one is left as it is
 #[utoipa::path(post, path = "/v1/jobs/{id}/cancel", tag = "jobs", params(("id" = String, Path)),
     responses((status = 200, description = "The job, which may take a moment more to end", body = Job), (status = "4XX", response = inline(Problem))))]
-pub async fn cancel(service: App, Id(id): Id) -> Result<Json<Job>, Failure> {
-    service.cancel(&id).await.map(Json)
+pub async fn cancel(service: App, OwnJob(job): OwnJob) -> Result<Json<Job>, Failure> {
+    service.cancel(&job).await.map(Json)
 }
 
 /// Read a job's result; 409 while there is none
 #[utoipa::path(get, path = "/v1/jobs/{id}/result", tag = "results", params(("id" = String, Path)),
     responses((status = 200, description = "The result", body = Report), (status = "4XX", response = inline(Problem))))]
-pub async fn result(service: App, Id(id): Id) -> Result<impl IntoResponse, Failure> {
-    Ok(([(header::CONTENT_TYPE, "application/json")], StoredResult::of(&service, &id).await?.report_json().await?))
+pub async fn result(service: App, OwnJob(job): OwnJob) -> Result<impl IntoResponse, Failure> {
+    Ok(([(header::CONTENT_TYPE, "application/json")], StoredResult::of(&service.store, job)?.report_json().await?))
 }
 
 /// Blend the plans of a Pareto front
 #[utoipa::path(post, path = "/v1/jobs/{id}/navigate", tag = "results", params(("id" = String, Path)), request_body = Navigation,
     responses((status = 200, description = "The blend's fluence, statistics, goals and DVH", body = Blend), (status = "4XX", response = inline(Problem))))]
-pub async fn navigate(service: App, Id(id): Id, request: Request) -> Result<Json<Blend>, Failure> {
-    let Navigation { weights } = submission::json(&service, request).await?;
-    StoredResult::of(&service, &id).await?.blend(weights).await.map(Json)
+pub async fn navigate(service: App, OwnJob(job): OwnJob, request: Request) -> Result<Json<Blend>, Failure> {
+    let Navigation { weights, dose } = submission::json(&service, request).await?;
+    StoredResult::of(&service.store, job)?.blend(weights, dose).await.map(Json)
 }

@@ -1,66 +1,76 @@
 //! The HTTP API. Handlers are thin: they read a request, call `jobs`, and shape the answer.
 
+mod access;
 mod cases;
+mod connections;
 mod downloads;
 mod events;
 mod extract;
 mod health;
 mod job_routes;
+mod linger;
+mod observe;
+mod page;
 mod problem;
+mod sites;
+mod spec;
 mod submission;
+mod ticket;
+
+pub use connections::serve;
+pub use sites::Sites;
 
 use crate::jobs::{Failure, Service};
 use crate::plan::Code;
-use axum::extract::{DefaultBodyLimit, Request};
+use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Router, middleware};
 use std::sync::Arc;
 use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::request_id::{MakeRequestUuid, PropagateRequestIdLayer, SetRequestIdLayer};
-use tower_http::trace::TraceLayer;
-use utoipa::OpenApi;
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
-use utoipa_swagger_ui::{Config, SwaggerUi};
 
 type App = axum::extract::State<Arc<Service>>;
 
-#[derive(OpenApi)]
-#[openapi(
-    info(
-        title = "isodose",
-        description = "Optimises radiotherapy fluence maps. Research software, not a certified medical device."
-    ),
-    components(schemas(crate::jobs::ProgressEvent, crate::store::Status, downloads::Format))
-)]
-struct Document;
+fn operations() -> OpenApiRouter<Arc<Service>> {
+    OpenApiRouter::new().routes(routes!(health::alive)).routes(routes!(health::ready)).routes(routes!(health::metrics))
+}
 
-pub fn router(service: Arc<Service>) -> Router {
-    let (routes, spec) = OpenApiRouter::with_openapi(Document::openapi())
+pub fn router(service: Arc<Service>, sites: Sites) -> Router {
+    let (routes, paths) = OpenApiRouter::new()
         .routes(routes!(cases::create, cases::list))
         .routes(routes!(cases::read, cases::erase))
+        .routes(routes!(cases::structures))
+        .routes(routes!(cases::geometry))
+        .routes(routes!(cases::model))
+        .routes(routes!(cases::demo))
         .routes(routes!(job_routes::create, job_routes::list))
         .routes(routes!(job_routes::read, job_routes::erase))
         .routes(routes!(job_routes::cancel))
         .routes(routes!(job_routes::result))
         .routes(routes!(job_routes::navigate))
         .routes(routes!(events::stream))
+        .routes(routes!(ticket::issue))
         .routes(routes!(downloads::fluence))
         .routes(routes!(downloads::dose))
         .routes(routes!(downloads::dvh))
         .routes(routes!(downloads::goals))
-        .routes(routes!(health::alive))
-        .routes(routes!(health::ready))
+        .merge(operations())
         .split_for_parts();
-    let viewer =
-        SwaggerUi::new("/docs").url("/openapi.json", spec).config(Config::from("/openapi.json").validator_url("none"));
-    let span = |request: &Request| {
-        let id = request.headers().get("x-request-id").and_then(|id| id.to_str().ok());
-        tracing::info_span!("request", id, method = %request.method(), path = request.uri().path())
-    };
-    routes
-        .merge(viewer)
+    guarded(routes.merge(spec::routes(paths)).merge(page::routes()), service, sites)
+}
+
+/// What a process that only solves offers to its supervisor.
+pub fn worker_router(service: Arc<Service>, sites: Sites) -> Router {
+    guarded(operations().into(), service, sites)
+}
+
+/// The last layer is the first to see a request.
+fn guarded(routes: Router<Arc<Service>>, service: Arc<Service>, sites: Sites) -> Router {
+    let cors = sites.cors();
+    let routes = routes
         .fallback(async || Failure::new(Code::NotFound, "there is no such route; see /docs"))
         .method_not_allowed_fallback(async || {
             Failure::new(Code::MethodNotAllowed, "this route does not take that method; see /docs")
@@ -68,15 +78,25 @@ pub fn router(service: Arc<Service>) -> Router {
         // Handlers count the bytes themselves, against the configured limits.
         .layer(DefaultBodyLimit::disable())
         .layer(CatchPanicLayer::custom(|_| Failure::internal("the request's handler panicked").into_response()))
-        .layer(middleware::map_response(forbid_sniffing))
+        .layer(middleware::from_fn_with_state(Arc::new(access::Gate::new(service.clone(), sites)), access::admit))
+        .layer(middleware::from_fn_with_state(service.clone(), observe::observe))
+        .layer(middleware::map_request(linger::after_refusal))
+        .layer(middleware::map_response(protect))
         .layer(PropagateRequestIdLayer::x_request_id())
-        .layer(TraceLayer::new_for_http().make_span_with(span))
         .layer(SetRequestIdLayer::x_request_id(MakeRequestUuid))
-        .with_state(service)
+        .with_state(service);
+    match cors {
+        Some(cors) => routes.layer(cors),
+        None => routes,
+    }
 }
 
-/// Answers quote users' text, which a browser must never take for a page.
-async fn forbid_sniffing(mut response: Response) -> Response {
-    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+/// Answers quote users' text, which a browser must never take for a page, and patients' data, which it
+/// must not keep.
+async fn protect(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("same-origin"));
     response
 }

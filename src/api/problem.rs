@@ -8,6 +8,9 @@ use axum::response::{IntoResponse, Response};
 use serde::Serialize;
 use utoipa::{ToResponse, ToSchema};
 
+/// About as long as a clinical plan takes.
+const RETRY_AFTER_SECONDS: &str = "5";
+
 #[derive(Serialize, ToSchema, ToResponse)]
 #[response(description = "What went wrong, and where", content_type = "application/problem+json")]
 pub struct Problem {
@@ -27,7 +30,9 @@ fn status(code: Code) -> StatusCode {
     match code {
         BadRequest | InvalidJson => StatusCode::BAD_REQUEST,
         UnknownField | MissingField | InvalidValue | NotConvex | UnknownStructure | EmptyStructure
-        | IndexOutOfRange | ShapeMismatch | NotFinite | InvalidFile => StatusCode::UNPROCESSABLE_ENTITY,
+        | IndexOutOfRange | ShapeMismatch | NotFinite | InvalidFile | IdempotencyMismatch => {
+            StatusCode::UNPROCESSABLE_ENTITY
+        }
         TooLarge => StatusCode::PAYLOAD_TOO_LARGE,
         UnsupportedMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
         NotFound => StatusCode::NOT_FOUND,
@@ -36,7 +41,10 @@ fn status(code: Code) -> StatusCode {
         UploadTimeout => StatusCode::REQUEST_TIMEOUT,
         StorageFull => StatusCode::INSUFFICIENT_STORAGE,
         Unavailable => StatusCode::SERVICE_UNAVAILABLE,
-        Crashed | Internal => StatusCode::INTERNAL_SERVER_ERROR,
+        Unauthorized => StatusCode::UNAUTHORIZED,
+        Forbidden => StatusCode::FORBIDDEN,
+        QueueFull => StatusCode::TOO_MANY_REQUESTS,
+        Crashed | Damaged | Internal => StatusCode::INTERNAL_SERVER_ERROR,
     }
 }
 
@@ -51,6 +59,11 @@ impl IntoResponse for Failure {
             detail: self.detail,
             pointer: Some(self.pointer).filter(|pointer| !pointer.is_empty()),
         };
-        (status, [(header::CONTENT_TYPE, "application/problem+json")], Json(problem)).into_response()
+        let advice = match self.code {
+            Code::Unauthorized => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+            Code::QueueFull | Code::Unavailable => Some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]),
+            _ => None,
+        };
+        (status, [(header::CONTENT_TYPE, "application/problem+json")], advice, Json(problem)).into_response()
     }
 }

@@ -1,8 +1,9 @@
 //! Reads a request's body: a multipart form, streamed to disk, or JSON.
 
-use crate::formats::{self, GoalFile, Limits};
-use crate::jobs::{CaseSource, Failure, Received, Service, StoredPart, blocking};
+use crate::formats::{self, Limits};
+use crate::jobs::{CaseSource, Failure, Received, Service, StoredPart, Submission, blocking};
 use crate::plan::{Code, InputError, Model, parse_json};
+use crate::store::{Checksum, sha256};
 use axum::body::Bytes;
 use axum::extract::{FromRequest, Multipart, Request};
 use axum::http::header;
@@ -10,13 +11,10 @@ use futures_util::{Stream, StreamExt};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
-use sha2::{Digest, Sha256};
-use std::time::Duration;
 use tokio::io::AsyncWriteExt;
 use utoipa::ToSchema;
 
 const MOST_PARTS: usize = 2000;
-const LONGEST_SILENCE: Duration = Duration::from_secs(60);
 
 /// A model with a stored case, a small case given inline, or no case.
 #[derive(Deserialize, ToSchema)]
@@ -36,6 +34,12 @@ pub struct JsonSubmission {
     scenarios: Option<Vec<Box<RawValue>>>,
     #[schema(value_type = Option<u8>)]
     index_base: Option<Box<RawValue>>,
+    /// Jobs only: a label for people.
+    #[schema(max_length = 200)]
+    name: Option<String>,
+    /// Jobs only: higher ones start first. Default 0.
+    #[schema(minimum = -100, maximum = 100)]
+    priority: Option<i64>,
 }
 
 /// The parts may come in any order. A file's format is told from its content.
@@ -65,12 +69,10 @@ pub struct FormSubmission {
     goals: Option<String>,
     /// Jobs only: a stored case, in place of files.
     case_id: Option<String>,
-}
-
-pub struct Submission {
-    pub case: CaseSource,
-    pub model: Option<Model>,
-    pub goals: Option<GoalFile>,
+    /// Jobs only: a label for people.
+    name: Option<String>,
+    /// Jobs only: from -100 to 100; higher ones start first.
+    priority: Option<String>,
 }
 
 fn media_type(request: &Request) -> String {
@@ -82,20 +84,21 @@ fn broken(cause: impl std::fmt::Display) -> Failure {
     Failure::new(Code::BadRequest, format!("the request's body is cut off or malformed: {cause}"))
 }
 
-async fn promptly<T>(next: impl Future<Output = T>) -> Result<T, Failure> {
-    tokio::time::timeout(LONGEST_SILENCE, next)
+async fn promptly<T>(service: &Service, next: impl Future<Output = T>) -> Result<T, Failure> {
+    let longest = service.settings.upload_timeout;
+    tokio::time::timeout(longest, next)
         .await
-        .map_err(|_| Failure::new(Code::UploadTimeout, "the upload stalled for a minute"))
+        .map_err(|_| Failure::new(Code::UploadTimeout, format!("the upload stalled for {longest:?}")))
 }
 
 async fn collect<E: std::fmt::Display>(
+    service: &Service,
     mut chunks: impl Stream<Item = Result<Bytes, E>> + Unpin,
-    limits: &Limits,
 ) -> Result<Vec<u8>, Failure> {
     let mut bytes = Vec::new();
-    while let Some(chunk) = promptly(chunks.next()).await? {
+    while let Some(chunk) = promptly(service, chunks.next()).await? {
         bytes.extend_from_slice(&chunk.map_err(broken)?);
-        Limits::check(bytes.len() as u64, limits.json_bytes, "bytes of JSON", "json-bytes")?;
+        Limits::check(bytes.len() as u64, service.settings.limits.json_bytes, "bytes of JSON", "json-bytes")?;
     }
     Ok(bytes)
 }
@@ -107,66 +110,66 @@ pub async fn json<T: DeserializeOwned + Send + 'static>(service: &Service, reque
             "send `Content-Type: application/json`, or a multipart form where the route takes one",
         ));
     }
-    let bytes = collect(request.into_body().into_data_stream(), &service.settings.limits).await?;
+    let bytes = collect(service, request.into_body().into_data_stream()).await?;
     blocking(move || Ok(parse_json(&formats::decode(&bytes)?)?)).await
 }
 
-impl Submission {
-    pub async fn read(service: &Service, request: Request) -> Result<Self, Failure> {
-        let declared =
-            request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-        Limits::check(declared.unwrap_or(0), service.settings.limits.upload_bytes, "bytes of upload", "upload-bytes")?;
-        if media_type(&request) == "multipart/form-data" {
-            Self::from_form(service, request).await
-        } else {
-            Self::from_json(service, request).await
-        }
+pub async fn read(service: &Service, request: Request) -> Result<Submission, Failure> {
+    let declared = request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
+    Limits::check(declared.unwrap_or(0), service.settings.limits.upload_bytes, "bytes of upload", "upload-bytes")?;
+    if media_type(&request) == "multipart/form-data" {
+        from_form(service, request).await
+    } else {
+        from_json(service, request).await
     }
+}
 
-    async fn from_json(service: &Service, request: Request) -> Result<Self, Failure> {
-        let body: JsonSubmission = json(service, request).await?;
-        let single = [
-            ("dose", body.dose),
-            ("structures", body.structures),
-            ("geometry", body.geometry),
-            ("index_base", body.index_base),
-        ];
-        let scenarios = body.scenarios.into_iter().flatten().map(|matrix| ("scenario", Some(matrix)));
-        let mut received = None;
-        for (field, text) in
-            single.into_iter().chain(scenarios).filter_map(|(field, value)| Some((field, Box::<str>::from(value?))))
-        {
-            let chunks =
-                futures_util::stream::iter([Ok::<_, std::convert::Infallible>(Bytes::from(String::from(text)))]);
-            receive(service, &mut received, field.into(), String::new(), chunks).await?;
-        }
-        Ok(Self { case: source(body.case_id, received)?, model: body.model, goals: None })
+async fn from_json(service: &Service, request: Request) -> Result<Submission, Failure> {
+    let body: JsonSubmission = json(service, request).await?;
+    let single = [
+        ("dose", body.dose),
+        ("structures", body.structures),
+        ("geometry", body.geometry),
+        ("index_base", body.index_base),
+    ];
+    let scenarios = body.scenarios.into_iter().flatten().map(|matrix| ("scenario", Some(matrix)));
+    let mut received = None;
+    for (field, text) in
+        single.into_iter().chain(scenarios).filter_map(|(field, value)| Some((field, Box::<str>::from(value?))))
+    {
+        receive_whole(service, &mut received, field, "", String::from(text).into()).await?;
     }
+    let case = source(body.case_id, received)?;
+    Ok(Submission { case, model: body.model, name: body.name, priority: body.priority, ..Submission::default() })
+}
 
-    async fn from_form(service: &Service, request: Request) -> Result<Self, Failure> {
-        let mut form = Multipart::from_request(request, &()).await.map_err(|refusal| broken(refusal.body_text()))?;
-        let (mut received, mut texts) = (None, [("model", None), ("goals", None), ("case_id", None)]);
-        while let Some(field) = promptly(form.next_field()).await?.map_err(|error| broken(error.body_text()))? {
-            let (name, file_name) =
-                (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
-            match texts.iter_mut().find(|text| text.0 == name) {
-                Some((_, Some(_))) => {
-                    return Err(InputError::invalid("", format!("the part `{name}` is given twice"))
-                        .under(name)
-                        .into());
-                }
-                Some((_, slot)) => *slot = Some(collect(field, &service.settings.limits).await?),
-                None => receive(service, &mut received, name, file_name, field).await?,
+async fn from_form(service: &Service, request: Request) -> Result<Submission, Failure> {
+    let mut form = Multipart::from_request(request, &()).await.map_err(|refusal| broken(refusal.body_text()))?;
+    let (mut received, mut texts) = (None, ["model", "goals", "case_id", "name", "priority"].map(|name| (name, None)));
+    while let Some(field) = promptly(service, form.next_field()).await?.map_err(|error| broken(error.body_text()))? {
+        let (name, file_name) =
+            (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
+        match texts.iter_mut().find(|text| text.0 == name) {
+            Some((_, Some(_))) => {
+                return Err(InputError::invalid("", format!("the part `{name}` is given twice")).under(name).into());
             }
+            Some((_, slot)) => *slot = Some(collect(service, field).await?),
+            None => receive(service, &mut received, name, file_name, field).await?,
         }
-        let [model, goals, case_id] = texts.map(|text| text.1);
-        let case = source(case_id.map(|id| String::from_utf8_lossy(&id).trim().to_owned()), received)?;
-        blocking(move || {
-            let (model, goals) = formats::read_model_and_goals(model, goals)?;
-            Ok(Self { case, model, goals })
-        })
-        .await
     }
+    let [model, goals, words @ ..] = texts.map(|text| text.1);
+    let [case_id, name, priority] =
+        words.map(|word| word.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()));
+    let priority = priority.map(|text| text.parse()).transpose();
+    let priority = priority.map_err(|_| InputError::invalid("/priority", "`priority` must be a whole number"))?;
+    let case = source(case_id, received)?;
+    blocking(move || {
+        let sum = goals.as_ref().or(model.as_ref()).map(sha256);
+        let (model, goals) = formats::read_model_and_goals(model, goals)?;
+        let goals_sha256 = sum.filter(|_| goals.is_some()).unwrap_or_default();
+        Ok(Submission { case, model, goals, goals_sha256, name, priority })
+    })
+    .await
 }
 
 fn source(case_id: Option<String>, received: Option<Received>) -> Result<CaseSource, Failure> {
@@ -177,6 +180,17 @@ fn source(case_id: Option<String>, received: Option<Received>) -> Result<CaseSou
         (Some(id), None) => Ok(CaseSource::Stored(id)),
         (None, received) => Ok(received.map_or(CaseSource::None, CaseSource::Uploaded)),
     }
+}
+
+pub async fn receive_whole(
+    service: &Service,
+    received: &mut Option<Received>,
+    part: &str,
+    name: &str,
+    bytes: Bytes,
+) -> Result<(), Failure> {
+    let chunks = futures_util::stream::iter([Ok::<_, std::convert::Infallible>(bytes)]);
+    receive(service, received, part.into(), name.into(), chunks).await
 }
 
 /// Streams one more part to disk. Its name is kept as text and never becomes a path.
@@ -197,16 +211,16 @@ async fn receive<E: std::fmt::Display>(
     let before: u64 = received.parts.iter().map(|part| part.bytes).sum();
     let mut file =
         tokio::io::BufWriter::with_capacity(1 << 20, received.files.create(&received.parts.len().to_string()).await?);
-    let (mut hash, mut bytes) = (Sha256::new(), 0);
-    while let Some(chunk) = promptly(chunks.next()).await? {
+    let (mut hash, mut bytes) = (Checksum::new(), 0);
+    while let Some(chunk) = promptly(service, chunks.next()).await? {
         let chunk = chunk.map_err(broken)?;
         bytes += chunk.len() as u64;
         Limits::check(before + bytes, service.settings.limits.upload_bytes, "bytes of upload", "upload-bytes")?;
-        hash.update(&chunk);
+        hash.add(&chunk);
         file.write_all(&chunk).await?;
     }
     file.flush().await?;
     file.get_ref().sync_all().await?;
-    received.parts.push(StoredPart { part, name, bytes, sha256: hex::encode(hash.finalize()) });
+    received.parts.push(StoredPart { part, name, bytes, sha256: hash.finish() });
     Ok(())
 }

@@ -1,19 +1,17 @@
 //! `isodose demo`: starts a server, and plans the phantom through it as any client would.
 
-use super::serve::{self, Server};
+use super::client::{Client, Form};
+use super::server::{self, Front, Server};
 use super::{Error, display};
-use crate::formats::{Limits, npz};
+use crate::api::{self, Sites};
+use crate::formats::phantom_files;
 use crate::jobs::Settings;
 use crate::plan::Report;
 use crate::plan::phantom::{MODEL, Phantom};
-use crate::store::Job;
-use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Cursor, Read};
+use crate::store::{Job, Location};
+use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-
-const FILES: [(&str, &str); 4] =
-    [("dose", "dose.npz"), ("structures", "structures.json"), ("geometry", "geometry.json"), ("model", "model.json")];
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -31,77 +29,52 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
     let temporary = tempfile::tempdir().map_err(Error::while_trying("make a temporary folder"))?;
     let folder = arguments.write.as_deref().unwrap_or(temporary.path());
-    let phantom = if arguments.coarse { Phantom::new(10.0, 14.0) } else { Phantom::new(5.0, 7.0) };
+    let phantom = Phantom::demo(arguments.coarse);
     eprintln!(
         "A head-and-neck phantom: {} voxels × {} beamlets, {} non-zeros",
         phantom.matrix.rows(),
         phantom.matrix.columns(),
         phantom.matrix.nonzeros()
     );
-    write_files(phantom, folder).map_err(Error::while_trying(format!("write to {}", folder.display())))?;
+    let files = write_files(&phantom, folder).map_err(Error::while_trying(format!("write to {}", folder.display())))?;
     if arguments.write.is_some() {
-        eprintln!("Wrote {} to {}", FILES.map(|file| file.1).join(", "), folder.display());
+        eprintln!("Wrote {} to {}", files.iter().map(|file| file.1).collect::<Vec<_>>().join(", "), folder.display());
         return Ok(ExitCode::SUCCESS);
     }
 
-    let runtime = serve::runtime()?;
-    let settings = Settings { workers: 1, threads, cache_bytes: 1 << 30, limits: Limits::DEFAULT };
-    let server = runtime.block_on(Server::start("127.0.0.1:0", &temporary.path().join("data"), settings))?;
-    let (id, report) = plan_over_http(&server.url, folder).map_err(Error::while_trying("plan the phantom"))?;
+    let (runtime, location) = (server::runtime()?, Location::local(temporary.path().join("data")));
+    let front = Front { bind: "127.0.0.1:0".into(), router: api::router, sites: Sites::default() };
+    let settings = Settings { threads, ..Settings::DEFAULT };
+    let server = runtime.block_on(Server::start(&location, server::LEASE, settings, Some(front)))?;
+    let url = server.url.clone().unwrap_or_default();
+    let mut form = Form::default();
+    form.text("name", "Demo phantom");
+    files.iter().try_for_each(|(field, name)| form.file(field, name, &folder.join(name)))?;
+    let (id, report) = plan_over_http(&url, form)?;
     display::print(&format!("\n{}\n{}", display::dose_tables(&report), display::verdict(&report)))?;
-    if arguments.keep {
-        let url = &server.url;
-        eprintln!(
-            "\nStill serving; Ctrl-C stops it.\n  {url}/v1/jobs/{id}/dvh?format=svg\n  {url}/v1/jobs/{id}/fluence?format=svg\n  {url}/docs"
-        );
-    }
     runtime.block_on(server.run_until(async {
         if arguments.keep {
-            serve::stop_signal().await;
+            let stop = server::stop_signal();
+            eprintln!("\nStill serving; Ctrl-C stops it.\n  The plan: {url}/#/jobs/{id}\n  The API:  {url}/docs");
+            stop.await;
         }
-    }));
+    }))?;
     Ok(ExitCode::SUCCESS)
 }
 
-fn write_files(phantom: Phantom, folder: &Path) -> std::io::Result<()> {
+/// Returns each file's form field and name.
+fn write_files(phantom: &Phantom, folder: &Path) -> std::io::Result<Vec<(&'static str, &'static str)>> {
     fs::create_dir_all(folder)?;
-    let [dose, structures, geometry, model] = FILES.map(|file| folder.join(file.1));
-    npz::write_matrix(&dose, &phantom.matrix)?;
-    fs::write(structures, serde_json::to_vec(&phantom.structures)?)?;
-    fs::write(geometry, serde_json::to_vec(&phantom.geometry)?)?;
-    fs::write(model, MODEL)
+    let files = phantom_files(phantom)?.into_iter().chain([("model", "model.json", MODEL.into())]);
+    files.map(|(field, name, bytes)| fs::write(folder.join(name), bytes).map(|()| (field, name))).collect()
 }
 
-fn plan_over_http(url: &str, folder: &Path) -> Result<(String, Report), Box<dyn std::error::Error>> {
-    let agent: ureq::Agent = ureq::Agent::config_builder().proxy(None).build().into();
-    let boundary = crate::store::new_id();
-    let mut form: Box<dyn Read> = Box::new(std::io::empty());
-    for (field, name) in FILES {
-        let head =
-            format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{field}\"; filename=\"{name}\"\r\n\r\n");
-        form = Box::new(form.chain(Cursor::new(head)).chain(File::open(folder.join(name))?).chain(&b"\r\n"[..]));
-    }
-    let mut form = form.chain(Cursor::new(format!("--{boundary}--\r\n")));
+fn plan_over_http(url: &str, form: Form) -> Result<(String, Report), Error> {
+    let client = Client::new(url, None)?;
     eprintln!("POST {url}/v1/jobs");
-    let posted = agent
-        .post(format!("{url}/v1/jobs"))
-        .content_type(format!("multipart/form-data; boundary={boundary}"))
-        .send(ureq::SendBody::from_reader(&mut form))?;
-    let Job { id, .. } = serde_json::from_reader(BufReader::new(posted.into_body().into_reader()))?;
-
+    let Job { id, .. } = client.submit(form, None)?.parse()?;
     eprintln!("GET  {url}/v1/jobs/{id}/events");
-    let bar = display::Bar::new();
-    for line in
-        BufReader::new(agent.get(format!("{url}/v1/jobs/{id}/events")).call()?.into_body().into_reader()).lines()
-    {
-        if let Some(progress) = line?.strip_prefix("data:").and_then(|data| serde_json::from_str(data).ok()) {
-            bar.show(&progress);
-        }
-    }
-    drop(bar);
+    client.watch(&id)?;
     eprintln!("GET  {url}/v1/jobs/{id}/result");
-    let report = serde_json::from_reader(BufReader::new(
-        agent.get(format!("{url}/v1/jobs/{id}/result")).call()?.into_body().into_reader(),
-    ))?;
-    Ok((id, report))
+    Ok((id.clone(), client.get(&format!("/v1/jobs/{id}/result"))?.parse()?))
 }

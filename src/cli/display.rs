@@ -2,9 +2,10 @@
 
 use super::Error;
 use crate::jobs::ProgressEvent;
-use crate::plan::{Outcome, Report};
+use crate::plan::{ConstraintReport, Outcome, Report};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::Write;
+use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 /// Users' text must not steer the terminal.
@@ -17,6 +18,24 @@ pub fn print(text: &str) -> Result<(), Error> {
     writeln!(std::io::stdout().lock(), "{text}").map_err(Error::while_trying("write to standard output"))
 }
 
+pub fn warn(warnings: &[String]) {
+    warnings.iter().for_each(|warning| eprintln!("warning: {}", printable(warning)));
+}
+
+pub fn exit_code(outcome: Outcome) -> ExitCode {
+    ExitCode::from(if matches!(outcome, Outcome::Optimal | Outcome::Feasible) { 0 } else { 3 })
+}
+
+/// Shows only on a terminal.
+pub fn upload_bar(bytes: u64) -> ProgressBar {
+    let bar = ProgressBar::new(bytes).with_finish(indicatif::ProgressFinish::AndClear);
+    bar.with_style(style("uploading [{bar:24}] {bytes} of {total_bytes}"))
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ")
+}
+
 /// A bar on a terminal, and a line a second elsewhere.
 pub struct Bar {
     bar: ProgressBar,
@@ -25,9 +44,12 @@ pub struct Bar {
 
 impl Bar {
     pub fn new() -> Self {
-        let style = ProgressStyle::with_template("{elapsed:>3} [{bar:24}] {wide_msg}")
-            .unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self { bar: ProgressBar::new(1000).with_style(style.progress_chars("=> ")), next_line_at: AtomicU64::new(0) }
+        let bar = ProgressBar::new(1000).with_style(style("{elapsed:>3} [{bar:24}] {wide_msg}"));
+        Self { bar, next_line_at: AtomicU64::new(0) }
+    }
+
+    pub fn say(&self, message: &str) {
+        if self.bar.is_hidden() { eprintln!("{message}") } else { self.bar.set_message(message.to_owned()) }
     }
 
     pub fn show(&self, progress: &ProgressEvent) {
@@ -115,7 +137,30 @@ pub fn dose_tables(report: &Report) -> String {
             if goal.pass { "pass" } else { "FAIL" }.into(),
         ]
     });
-    table(&["dose in Gy", "min", "D95", "mean", "D2", "max"], structures, 1)
-        + "\n"
-        + &table(&["structure", "goal", "reached", ""], goals, 2)
+    let limit = |(index, limit): (usize, &ConstraintReport)| {
+        let verdict = match (limit.met, report.conflict.iter().flatten().any(|&clashing| clashing == index)) {
+            (true, false) => "met",
+            (true, true) => "met, but clashes",
+            (false, false) => "MISSED",
+            (false, true) => "MISSED, clashes",
+        };
+        let structure = limit.structure.clone().unwrap_or_default();
+        vec![
+            index.to_string(),
+            structure,
+            limit.function.to_string(),
+            verdict.into(),
+            format!("{:.3}", limit.violation),
+        ]
+    };
+    let tables = [
+        table(&["dose in Gy", "min", "D95", "mean", "D2", "max"], structures, 1),
+        table(
+            &["constraint", "structure", "function", "", "missed by"],
+            report.constraints.iter().enumerate().map(limit),
+            4,
+        ),
+        table(&["structure", "goal", "reached", ""], goals, 2),
+    ];
+    tables.into_iter().filter(|table| table.lines().count() > 1).collect::<Vec<_>>().join("\n")
 }

@@ -1,112 +1,131 @@
-//! `isodose serve`
+//! `isodose serve` and `isodose worker`
 
 use super::Error;
+use super::server::{self, Front, Server};
+use crate::api::{self, Sites};
 use crate::formats::Limits;
-use crate::jobs::{Service, Settings};
-use crate::store::Store;
-use axum::serve::ListenerExt;
+use crate::jobs::Settings;
+use crate::store::Location;
 use std::num::NonZero;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
 use std::time::Duration;
-use tokio::net::TcpListener;
-use tokio::task::JoinSet;
-
-/// How long requests and workers get to wind up once a stop is asked for.
-const GRACE: Duration = Duration::from_secs(8);
 
 #[derive(clap::Args)]
-pub struct Arguments {
-    /// The address to listen on. Anyone who can reach it can read and erase everything
-    #[arg(long, env = "ISODOSE_BIND", default_value = "127.0.0.1:8080")]
-    bind: String,
-    /// Where cases, jobs and results are kept
-    #[arg(long, env = "ISODOSE_DATA_DIR", default_value = "isodose-data")]
+pub struct DatabaseArguments {
+    /// Where cases, jobs and results are kept; with --database-url, only scratch files
+    #[arg(long, global = true, env = "ISODOSE_DATA_DIR", default_value = "isodose-data")]
     data_dir: PathBuf,
-    /// Jobs solved at once
-    #[arg(long, env = "ISODOSE_WORKERS", default_value = "1")]
-    workers: NonZero<u8>,
+    /// PostgreSQL in place of SQLite, so that many processes share one queue
+    #[arg(long, global = true, env = "ISODOSE_DATABASE_URL", hide_env_values = true)]
+    database_url: Option<String>,
+}
+
+impl DatabaseArguments {
+    pub fn location(self, store_url: Option<String>) -> Location {
+        Location { data_dir: self.data_dir, database_url: self.database_url, store_url }
+    }
+}
+
+#[derive(clap::Args)]
+struct Shared {
+    #[command(flatten)]
+    database: DatabaseArguments,
+    /// Where files are kept: a folder, or s3://bucket/prefix with the usual AWS_* variables [default: the data directory]
+    #[arg(long, env = "ISODOSE_STORE_URL", hide_env_values = true)]
+    store_url: Option<String>,
+    /// Jobs solved at once; 0 leaves them to other processes
+    #[arg(long, env = "ISODOSE_WORKERS", default_value_t = 1)]
+    workers: u8,
     /// Memory for cases kept ready between jobs, in MiB
     #[arg(long, env = "ISODOSE_CACHE_MB", default_value_t = 4096)]
     cache_mb: u32,
+    /// Seconds after which a silent worker's job goes to another
+    #[arg(long, env = "ISODOSE_LEASE_SECONDS", default_value_t = server::LEASE.as_secs(), value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    lease_seconds: u64,
+    #[command(flatten)]
+    sites: Sites,
     #[command(flatten)]
     limits: Limits,
 }
 
-pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
+#[derive(clap::Args)]
+pub struct ServeArguments {
+    /// The address to listen on. Beyond loopback it needs an API key, or --allow-no-keys
+    #[arg(long, env = "ISODOSE_BIND", default_value = "127.0.0.1:8080")]
+    bind: String,
+    /// Jobs that may wait; more are refused with 429
+    #[arg(long, env = "ISODOSE_MAX_QUEUED", default_value_t = Settings::DEFAULT.most_queued)]
+    max_queued: u32,
+    /// Seconds that an upload may go without data
+    #[arg(long, env = "ISODOSE_UPLOAD_TIMEOUT", default_value = "60")]
+    upload_timeout: NonZero<u16>,
+    /// Erase jobs this many days after they end, and cases this long after their last use [default: never]
+    #[arg(long, env = "ISODOSE_RETAIN_DAYS", value_name = "DAYS", value_parser = days)]
+    retain_days: Option<Duration>,
+    #[command(flatten)]
+    shared: Shared,
+}
+
+#[derive(clap::Args)]
+pub struct WorkerArguments {
+    /// An address for /healthz, /readyz and /metrics [default: none]
+    #[arg(long, env = "ISODOSE_BIND")]
+    bind: Option<String>,
+    #[command(flatten)]
+    shared: Shared,
+}
+
+fn days(text: &str) -> Result<Duration, &'static str> {
+    let days = text.parse().ok().filter(|days| *days > 0.0 && *days <= 100_000.0);
+    days.map(|days: f64| Duration::from_secs_f64(86_400.0 * days)).ok_or("give a positive number of days")
+}
+
+pub fn serve(arguments: ServeArguments, threads: usize) -> Result<ExitCode, Error> {
     let settings = Settings {
-        workers: arguments.workers.get().into(),
         threads,
-        cache_bytes: (arguments.cache_mb as usize) << 20,
-        limits: arguments.limits,
+        most_queued: arguments.max_queued,
+        upload_timeout: Duration::from_secs(arguments.upload_timeout.get().into()),
+        retention: arguments.retain_days,
+        ..Settings::DEFAULT
     };
-    let runtime = runtime()?;
+    let front = Front { bind: arguments.bind, router: api::router, sites: arguments.shared.sites.clone() };
+    run(arguments.shared, settings, Some(front))
+}
+
+pub fn work(WorkerArguments { bind, shared }: WorkerArguments, threads: usize) -> Result<ExitCode, Error> {
+    if shared.database.database_url.is_none() {
+        return Err(Error::Other(
+            "a worker needs --database-url: only PostgreSQL can be shared between processes".into(),
+        ));
+    }
+    let front = bind.map(|bind| Front { bind, router: api::worker_router, sites: shared.sites.clone() });
+    run(shared, Settings { threads, ..Settings::DEFAULT }, front)
+}
+
+fn run(shared: Shared, settings: Settings, front: Option<Front>) -> Result<ExitCode, Error> {
+    match (&shared.database.database_url, &shared.store_url) {
+        (Some(_), None) => {
+            return Err(Error::Other(
+                "--database-url needs --store-url: a folder or bucket that every process shares".into(),
+            ));
+        }
+        (None, _) if shared.workers == 0 => {
+            return Err(Error::Other("--workers 0 needs --database-url, or no job would ever run".into()));
+        }
+        _ => {}
+    }
+    let (workers, cache_bytes) = (shared.workers.into(), (shared.cache_mb as usize) << 20);
+    let settings = Settings { workers, cache_bytes, limits: shared.limits, ..settings };
+    let (location, runtime) = (shared.database.location(shared.store_url), server::runtime()?);
     let served = runtime.block_on(async {
-        let stop = stop_signal();
-        let server = Server::start(&arguments.bind, &arguments.data_dir, settings).await?;
-        tracing::info!(simd = crate::linalg::Isa::best().name(), threads, "listening on {}", server.url);
-        server.run_until(stop).await;
-        Ok(ExitCode::SUCCESS)
+        let stop = server::stop_signal();
+        let server = Server::start(&location, Duration::from_secs(shared.lease_seconds), settings, front).await?;
+        let doing = server.url.as_ref().map_or("waiting for jobs".into(), |url| format!("listening on {url}"));
+        let (simd, memory_mb) = (crate::linalg::Isa::best().name(), settings.limits.memory_mb);
+        tracing::info!(simd, workers, threads = settings.threads, memory_mb, "{doing}");
+        server.run_until(stop).await.map(|()| ExitCode::SUCCESS)
     });
     runtime.shutdown_background();
     served
-}
-
-pub fn runtime() -> Result<tokio::runtime::Runtime, Error> {
-    tokio::runtime::Runtime::new().map_err(Error::while_trying("start"))
-}
-
-/// Listens from the moment of the call, so that an early signal is not fatal.
-pub fn stop_signal() -> impl Future<Output = ()> {
-    #[cfg(unix)]
-    let mut terminate = tokio::signal::unix::signal(tokio::signal::unix::SignalKind::terminate()).ok();
-    async move {
-        #[cfg(unix)]
-        if let Some(terminate) = &mut terminate {
-            return tokio::select! {
-                _ = terminate.recv() => {}
-                _ = tokio::signal::ctrl_c() => {}
-            };
-        }
-        drop(tokio::signal::ctrl_c().await);
-    }
-}
-
-pub struct Server {
-    pub url: String,
-    service: Arc<Service>,
-    tasks: JoinSet<()>,
-}
-
-impl Server {
-    pub async fn start(bind: &str, data_dir: &Path, settings: Settings) -> Result<Self, Error> {
-        let listener = TcpListener::bind(bind).await.map_err(Error::while_trying(format!("listen on {bind}")))?;
-        let address = listener.local_addr().map_err(Error::while_trying(format!("listen on {bind}")))?;
-        if !address.ip().is_loopback() {
-            tracing::warn!("{address} is reachable from other machines, and the service checks no credentials");
-        }
-        let store = Store::open(data_dir).await.map_err(Error::while_trying(format!("open {}", data_dir.display())))?;
-        let service = Arc::new(Service::new(store, settings));
-        let mut tasks = service.start().await.map_err(Error::while_trying("start the workers"))?;
-        // Events are small, and must not wait for more to fill a packet.
-        let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-        let serving = axum::serve(listener, crate::api::router(service.clone()))
-            .with_graceful_shutdown(service.shutdown.clone().cancelled_owned());
-        tasks.spawn(async { drop(serving.await) });
-        Ok(Self { url: format!("http://{address}"), service, tasks })
-    }
-
-    pub async fn run_until(self, stop: impl Future<Output = ()>) {
-        stop.await;
-        tracing::info!("stopping");
-        self.service.shutdown.cancel();
-        let wind_up = async {
-            self.tasks.join_all().await;
-            self.service.store.close().await;
-        };
-        if tokio::time::timeout(GRACE, wind_up).await.is_err() {
-            tracing::warn!("stopped with requests or jobs unfinished; the jobs will run after a restart");
-        }
-    }
 }

@@ -8,7 +8,10 @@ use crate::plan::InputError;
 use hdf5_reader::{Dataset, Datatype, Hdf5File, OpenOptions, SliceInfo, SliceInfoElem};
 use std::path::Path;
 
-const SLAB_VALUES: u64 = 1 << 20;
+/// A slab is copied several times on its way, so it should stay in cache.
+const PLAIN_SLAB_VALUES: u64 = 1 << 13;
+/// Enough chunks for every core to inflate some.
+const CHUNKED_SLAB_VALUES: u64 = 1 << 18;
 
 pub(super) fn damaged(error: impl std::fmt::Display) -> InputError {
     bad_file(format!("the HDF5 file is cut off or damaged: {error}"))
@@ -61,7 +64,8 @@ impl<'a> Reader<'a> {
         self.limits.check_unpacked(count.saturating_mul(dataset.raw_element_size().map_err(damaged)? as u64))?;
         let length = if count == 0 { 0 } else { shape.first().copied().unwrap_or(1) };
         let chunk = dataset.chunks().and_then(|chunk| chunk.first().copied()).unwrap_or(1).max(1);
-        let step = (SLAB_VALUES / (count / length.max(1)).max(1)).max(1).next_multiple_of(chunk.into());
+        let values = if dataset.chunks().is_some() { CHUNKED_SLAB_VALUES } else { PLAIN_SLAB_VALUES };
+        let step = (values / (count / length.max(1)).max(1)).max(1).next_multiple_of(chunk.into());
         for start in (0..length).step_by(step as usize) {
             let mut slice = SliceInfo::all(shape.len());
             if let Some(first) = slice.selections.first_mut() {
@@ -108,20 +112,24 @@ impl<'a> Reader<'a> {
     }
 
     pub fn numbers<T: Number>(&mut self, dataset: &Dataset) -> Result<Vec<T>, InputError> {
-        let count = self.count(dataset)?;
-        self.spend(count as u64 * size_of::<T>() as u64)?;
-        let mut out = numbers::reserve(count)?;
+        self.spend(self.count(dataset)? as u64 * size_of::<T>() as u64)?;
+        self.paid_numbers(dataset)
+    }
+
+    fn paid_numbers<T: Number>(&self, dataset: &Dataset) -> Result<Vec<T>, InputError> {
+        let mut out = numbers::reserve(self.count(dataset)?)?;
         self.slabs(dataset, |slab| numbers::extend(&mut out, slab.iter().copied())).map(|()| out)
     }
 
-    pub fn values(&mut self, dataset: &Dataset) -> Result<Values, InputError> {
-        let count = self.count(dataset)?;
-        self.spend(8 * count as u64)?;
-        let mut values = Values::Single(numbers::reserve(count)?);
+    /// A sparse matrix's indices and values, read side by side.
+    pub fn entries(&mut self, indices: &Dataset, data: &Dataset) -> Result<(Vec<u32>, Values), InputError> {
+        self.spend(4 * self.count(indices)? as u64 + 8 * self.count(data)? as u64)?;
+        let mut values = Values::Single(numbers::reserve(self.count(data)?)?);
         let append = |slab: &[f64]| {
             values.extend(slab);
             Ok(())
         };
-        self.slabs(dataset, append).map(|()| values)
+        let (indices, read) = rayon::join(|| self.paid_numbers(indices), || self.slabs(data, append));
+        Ok((indices?, read.map(|()| values)?))
     }
 }

@@ -26,6 +26,23 @@ pub struct Limits {
     /// Depth of MATLAB cells and structs, and of archives in archives
     #[arg(long = "max-nesting", env = "ISODOSE_MAX_NESTING", default_value_t = Self::DEFAULT.nesting, value_parser = clap::value_parser!(u32).range(1..=100))]
     pub nesting: u32,
+    /// Memory for running jobs and cached cases, in MiB; by default 3/4 of the machine's or the container's
+    #[arg(long = "max-memory-mb", env = "ISODOSE_MAX_MEMORY_MB", default_value_t = usable_memory_mb(), hide_default_value = true)]
+    pub memory_mb: u32,
+}
+
+/// The rest is left for uploads that are being checked, and for the system.
+fn usable_memory_mb() -> u32 {
+    let number_in = |path: &str, label: &str| {
+        let text = std::fs::read_to_string(path).ok()?;
+        text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<u64>().ok())
+    };
+    let bytes = [
+        number_in("/proc/meminfo", "MemTotal:").map(|kib| kib << 10),
+        number_in("/sys/fs/cgroup/memory.max", ""),
+        number_in("/sys/fs/cgroup/memory/memory.limit_in_bytes", ""),
+    ];
+    bytes.into_iter().flatten().min().and_then(|bytes| u32::try_from((bytes / 4 * 3) >> 20).ok()).unwrap_or(u32::MAX)
 }
 
 impl Limits {
@@ -37,6 +54,7 @@ impl Limits {
         columns: 1_000_000,
         nonzeros: 1_000_000_000,
         nesting: 16,
+        memory_mb: u32::MAX,
     };
 
     pub fn check(found: u64, limit: impl Into<u64>, what: &str, flag: &str) -> Result<(), InputError> {
@@ -67,6 +85,8 @@ impl Limits {
             error
         })?;
         Self::check(nonzeros, self.nonzeros, "non-zeros", "nonzeros")?;
+        // An index and an f32 for each entry, twice over while it is sorted or solved.
+        Self::check((16 * nonzeros.min(1 << 56)) >> 20, self.memory_mb, "MiB for this matrix", "memory-mb")?;
         Ok((rows as usize, columns as usize))
     }
 }

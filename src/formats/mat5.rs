@@ -1,6 +1,7 @@
 //! MAT-files of versions 5 to 7, read as a stream so that only what is wanted takes memory.
 //! The layout follows MathWorks' *MAT-File Format*.
 
+use super::ahead::read_ahead;
 use super::mat::{Fields, Value, is_wanted};
 use super::npz::BEST_RATIO;
 use super::numbers::{Encoding, Kind, Number};
@@ -15,6 +16,8 @@ const COMPRESSED: u32 = 15;
 const UTF8: u32 = 16;
 /// What a value costs in memory beyond its numbers, so that millions of empty cells count too.
 const VALUE_OVERHEAD: u64 = 128;
+/// In packed bytes.
+const WORTH_A_THREAD: u64 = 1 << 18;
 
 /// An element as it is written: type, length, data, and padding to eight bytes.
 pub(super) fn element(kind: u32, data: &[u8]) -> Vec<u8> {
@@ -52,10 +55,16 @@ pub(super) fn read(path: &Path, limits: &Limits) -> Result<Fields, InputError> {
                 "a variable claims {length} bytes, which the file does not hold; it is cut off"
             )));
         }
-        let mut data = (&mut file as &mut dyn Read).take(length);
         variables.extend(match kind {
-            MATRIX => parser.array(&mut data, None, 0)?,
-            COMPRESSED => parser.compressed(data, length)?,
+            MATRIX => parser.array(&mut (&mut file as &mut dyn Read).take(length), None, 0)?,
+            COMPRESSED => {
+                let stream = flate2::read::ZlibDecoder::new(file.by_ref().take(length));
+                if length < WORTH_A_THREAD {
+                    parser.inflated(&mut BufReader::new(stream), length)?
+                } else {
+                    read_ahead(stream, |stream| parser.inflated(stream, length))?
+                }
+            }
             _ => return Err(bad_file(format!("the MAT-file is damaged: a variable has the unknown type {kind}"))),
         });
     }
@@ -78,16 +87,15 @@ impl Parser<'_> {
         self.limits.check_unpacked(self.used)
     }
 
-    fn compressed(&mut self, data: Body, packed: u64) -> Result<Option<(String, Value)>, InputError> {
-        let mut stream = BufReader::with_capacity(1 << 16, flate2::read::ZlibDecoder::new(data));
-        let (kind, length) = (self.word(&mut stream)?, u64::from(self.word(&mut stream)?));
+    fn inflated(&mut self, stream: &mut dyn Read, packed: u64) -> Result<Option<(String, Value)>, InputError> {
+        let (kind, length) = (self.word(stream)?, u64::from(self.word(stream)?));
         if kind != MATRIX || length > packed * BEST_RATIO {
             return Err(bad_file(format!("a compressed variable claims {length} bytes, which {packed} cannot hold")));
         }
         self.limits.check_unpacked(length)?;
-        let variable = self.array(&mut (&mut stream as &mut dyn Read).take(length), None, 0)?;
+        let variable = self.array(&mut (&mut *stream as &mut dyn Read).take(length), None, 0)?;
         // Reading to the end is what checks the checksum.
-        skip(&mut stream, if variable.is_some() { length + 64 } else { 0 })?;
+        skip(stream, if variable.is_some() { length + 64 } else { 0 })?;
         Ok(variable)
     }
 

@@ -139,7 +139,7 @@ impl Parser<'_> {
         )?;
         self.reader.spend(8 * rows)?;
         let (indices, values) = match indices.zip(data) {
-            Some((indices, data)) => (self.reader.numbers(&indices)?, self.reader.values(&data)?),
+            Some((indices, data)) => self.reader.entries(&indices, &data)?,
             None => (Vec::new(), Values::Single(Vec::new())),
         };
         sparse::compressed(shape, Major::Columns, self.reader.numbers(&starts)?, indices, values).map(Value::Sparse)

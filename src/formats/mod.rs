@@ -1,5 +1,6 @@
 //! Users' files to a case, and results to files. A format is told from the content, never the name.
 
+mod ahead;
 pub mod charts;
 mod cort;
 mod goals;
@@ -33,6 +34,7 @@ pub use limits::Limits;
 pub use text::decode;
 pub use upload::{Part, Upload, name_matters};
 
+use crate::plan::phantom::Phantom;
 use crate::plan::{Code, InputError, Model, parse_json};
 use std::io::ErrorKind;
 use std::path::Path;
@@ -62,6 +64,15 @@ pub fn read_model_and_goals(
     let read_model =
         |bytes: &[u8]| decode(bytes).and_then(|text| parse_json(&text)).map_err(|error| error.under("model"));
     Ok((model.as_deref().map(read_model).transpose()?, goals.as_deref().map(goals::read_goals).transpose()?))
+}
+
+/// The phantom as a user would upload it: each form field, file name and content.
+pub fn phantom_files(phantom: &Phantom) -> std::io::Result<[(&'static str, &'static str, Vec<u8>); 3]> {
+    Ok([
+        ("dose", "dose.npz", npz::write_matrix(&phantom.matrix)?),
+        ("structures", "structures.json", serde_json::to_vec(&phantom.structures)?),
+        ("geometry", "geometry.json", serde_json::to_vec(&phantom.geometry)?),
+    ])
 }
 
 /// Runs every reader that `bytes` could reach, under small limits. For the fuzzer and the property tests.

@@ -101,9 +101,9 @@ pub(super) fn read_matrix(path: &Path, limits: &Limits) -> Result<Matrix, InputE
 }
 
 /// Writes what `scipy.sparse.load_npz` reads.
-pub fn write_matrix(path: &Path, matrix: &Matrix) -> std::io::Result<()> {
-    fn write<T: npyz::AutoSerialize + Copy>(path: &Path, csr: &Csr<T>) -> std::io::Result<()> {
-        let mut zip = zip::ZipWriter::new(File::create(path)?);
+pub fn write_matrix(matrix: &Matrix) -> std::io::Result<Vec<u8>> {
+    fn write<T: npyz::AutoSerialize + Copy>(csr: &Csr<T>) -> std::io::Result<Vec<u8>> {
+        let mut zip = zip::ZipWriter::new(std::io::Cursor::new(Vec::new()));
         let options = zip::write::SimpleFileOptions::default()
             .compression_method(zip::CompressionMethod::Stored)
             .large_file(csr.nnz() >= 1 << 28);
@@ -119,10 +119,10 @@ pub fn write_matrix(path: &Path, matrix: &Matrix) -> std::io::Result<()> {
         member("shape", &|out| npy::write_to(out, &[csr.rows() as i64, csr.cols() as i64], &[2]))?;
         let header = format!("{:<117}\n", "{'descr': '|S3', 'fortran_order': False, 'shape': (), }");
         member("format", &|out| out.write_all(&[npy::MAGIC, &[1, 0, 118, 0], header.as_bytes(), b"csr"].concat()))?;
-        zip.finish()?.sync_all()
+        Ok(zip.finish()?.into_inner())
     }
     match matrix {
-        Matrix::Single(csr) => write(path, csr),
-        Matrix::Double(csr) => write(path, csr),
+        Matrix::Single(csr) => write(csr),
+        Matrix::Double(csr) => write(csr),
     }
 }

@@ -38,7 +38,7 @@ fn no_damage_to_a_file_makes_a_reader_panic() {
 fn a_written_matrix_reads_back() {
     let (file, matrix) =
         (tempfile::NamedTempFile::new().unwrap(), crate::plan::phantom::Phantom::new(20.0, 30.0).matrix);
-    npz::write_matrix(file.path(), &matrix).unwrap();
+    std::fs::write(file.path(), npz::write_matrix(&matrix).unwrap()).unwrap();
     assert!(npz::read_matrix(file.path(), &Limits::DEFAULT).unwrap() == matrix);
 }
 

@@ -35,12 +35,27 @@ impl CaseCache {
         self.cases().retain(|entry| entry.0 != digest);
     }
 
-    /// Preparations go before their case, because they are quicker to make again than it is to read.
+    pub fn bytes(&self) -> usize {
+        self.cases().iter().map(|entry| entry.1.bytes()).sum()
+    }
+
     pub fn trim(&self) {
+        self.shrink(self.budget, |_| true);
+    }
+
+    /// Leaves at most `bytes` to the cases that nothing is using.
+    pub fn make_room(&self, bytes: usize) {
+        self.shrink(bytes, |case| Arc::strong_count(case) == 1);
+    }
+
+    /// Preparations go before their case, because they are quicker to make again than it is to read.
+    fn shrink(&self, bytes: usize, counts: fn(&Arc<Case>) -> bool) {
         let mut cases = self.cases();
-        while cases.iter().map(|entry| entry.1.bytes()).sum::<usize>() > self.budget {
-            if !cases[0].1.scenarios.iter().any(|scenario| scenario.shed()) {
-                cases.remove(0);
+        while cases.iter().filter(|entry| counts(&entry.1)).map(|entry| entry.1.bytes()).sum::<usize>() > bytes
+            && let Some(oldest) = cases.iter().position(|entry| counts(&entry.1))
+        {
+            if !cases[oldest].1.scenarios.iter().any(|scenario| scenario.shed()) {
+                cases.remove(oldest);
             }
         }
     }

@@ -26,6 +26,10 @@ impl Failure {
         Self::new(Code::NotFound, format!("there is no {what} `{id}`"))
     }
 
+    pub fn queue_full() -> Self {
+        Self::new(Code::QueueFull, "the queue is full (--max-queued); try again when some jobs have started")
+    }
+
     pub fn internal(cause: impl std::fmt::Display) -> Self {
         tracing::error!(%cause, "internal error");
         Self::new(Code::Internal, format!("internal error: {cause}"))
@@ -40,11 +44,18 @@ impl From<InputError> for Failure {
 
 impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
-        if error.is_disk_full() {
-            Self::new(Code::StorageFull, "the server's disk is full")
-        } else {
-            Self::internal(error)
-        }
+        let failure = match &error {
+            error if error.is_disk_full() => Self::new(Code::StorageFull, "the server's disk is full"),
+            error if error.is_passing() => {
+                Self::new(Code::Unavailable, "the server cannot reach its database or its file store; try again")
+            }
+            StoreError::Damaged(_) => {
+                Self::new(Code::Damaged, format!("{error}; restore it from a backup, or erase it and submit it again"))
+            }
+            _ => return Self::internal(error),
+        };
+        tracing::error!(%error, "storage error");
+        failure
     }
 }
 
@@ -56,6 +67,6 @@ impl From<std::io::Error> for Failure {
 
 impl From<serde_json::Error> for Failure {
     fn from(error: serde_json::Error) -> Self {
-        StoreError::Damaged(error).into()
+        StoreError::Unreadable(error).into()
     }
 }

@@ -1,163 +1,182 @@
 //! Submissions. Everything is checked before anything is stored.
 
-use super::{Failure, Service, StoredResult, blocking};
-use crate::formats::{self, GoalFile, Part, Upload};
-use crate::plan::{Case, Code, Model, Plan};
-use crate::store::{CaseRow, Erasure, Folder, Job, Staging};
-use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
-use std::path::Path;
+use super::{Failure, Received, Service, StoredResult, blocking};
+use crate::formats::{self, GoalFile, Limits};
+use crate::plan::{Case, Code, InputError, Model, Plan};
+use crate::store::{Idempotency, Insertion, Job, NewCase, NewJob, Status, sha256};
 use std::sync::Arc;
-use utoipa::ToSchema;
 
-/// One uploaded file. The k-th is stored under the name k.
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-pub struct StoredPart {
-    /// The form field that it came in.
-    pub part: String,
-    pub name: String,
-    pub bytes: u64,
-    pub sha256: String,
-}
+const LONGEST_NAME: usize = 200;
+const HIGHEST_PRIORITY: i64 = 100;
 
-pub struct Received {
-    pub files: Staging,
-    pub parts: Vec<StoredPart>,
-}
-
+#[derive(Default)]
 pub enum CaseSource {
+    #[default]
     None,
     Stored(String),
     Uploaded(Received),
 }
 
-impl Received {
-    /// The same for the same files in any order, but for the order of scenarios.
-    fn digest(&self) -> String {
-        let line = |(index, part): (usize, &StoredPart)| {
-            let rank =
-                self.parts[..index].iter().filter(|other| other.part == "scenario" && part.part == "scenario").count();
-            format!(
-                "{:?} {rank} {:?} {}\n",
-                part.part,
-                Some(&part.name).filter(|name| formats::name_matters(&part.part, name)),
-                part.sha256
-            )
-        };
-        let mut lines: Vec<String> = self.parts.iter().enumerate().map(line).collect();
-        lines.sort();
-        hex::encode(Sha256::digest(lines.concat()))
-    }
+#[derive(Default)]
+pub struct Submission {
+    pub case: CaseSource,
+    pub model: Option<Model>,
+    pub goals: Option<GoalFile>,
+    /// Of the parts that `goals` was read from.
+    pub goals_sha256: String,
+    pub name: Option<String>,
+    pub priority: Option<i64>,
 }
 
-impl Service {
-    async fn read_case(&self, digest: &str, folder: &Path, parts: &[StoredPart]) -> Result<Arc<Case>, Failure> {
-        if let Some(case) = self.cache.get(digest) {
-            return Ok(case);
+pub struct Accepted {
+    pub job: Job,
+    /// Whether an earlier request with the same idempotency key made the job.
+    pub is_repeat: bool,
+}
+
+/// A submission's case, checked. It is stored already, or `new`, or there is none.
+#[derive(Default)]
+struct FoundCase {
+    id: Option<String>,
+    new: Option<NewCase>,
+    loaded: Option<(String, Arc<Case>)>,
+}
+
+impl Submission {
+    fn check_labels(&self) -> Result<(), InputError> {
+        if self.name.as_ref().is_some_and(|name| name.chars().count() > LONGEST_NAME || name.contains(char::is_control))
+        {
+            return Err(InputError::invalid(
+                "/name",
+                format!("`name` must be one line of at most {LONGEST_NAME} characters"),
+            ));
         }
-        let _turn = self.readers.acquire().await.map_err(Failure::internal)?;
-        let part = |(index, part): (usize, &StoredPart)| Part {
-            field: part.part.clone(),
-            name: part.name.clone(),
-            path: folder.join(index.to_string()),
-        };
-        let upload = Upload { parts: parts.iter().enumerate().map(part).collect(), scratch: self.store.scratch() };
-        let limits = self.settings.limits;
-        match self.cache.get(digest) {
-            Some(case) => Ok(case),
-            None => blocking(move || Ok(Arc::new(upload.read(&limits)?))).await,
-        }
-    }
-
-    pub async fn case_row(&self, id: &str) -> Result<CaseRow, Failure> {
-        self.store.case(id).await?.ok_or_else(|| Failure::not_found("case", id))
-    }
-
-    pub async fn load_case(&self, row: &CaseRow) -> Result<Arc<Case>, Failure> {
-        let case = self
-            .read_case(
-                &row.digest,
-                &self.store.path(Folder::Cases, &row.id),
-                &serde_json::from_str::<Vec<_>>(&row.parts)?,
-            )
-            .await?;
-        self.cache.insert(&row.digest, case.clone());
-        Ok(case)
-    }
-
-    async fn check_upload(&self, received: &Received) -> Result<(CaseRow, Arc<Case>), Failure> {
-        let digest = received.digest();
-        let case = self.read_case(&digest, received.files.path(), &received.parts).await?;
-        Ok((
-            CaseRow::new(digest, serde_json::to_string(&received.parts)?, serde_json::to_string(&case.summary())?),
-            case,
-        ))
-    }
-
-    pub async fn add_case(&self, received: Received) -> Result<CaseRow, Failure> {
-        if let Some(row) = self.store.case_with_digest(&received.digest()).await? {
-            return Ok(row);
-        }
-        let (row, case) = self.check_upload(&received).await?;
-        let row = self.store.insert_case(row, received.files).await?;
-        self.cache.insert(&row.digest, case);
-        Ok(row)
-    }
-
-    pub async fn erase_case(&self, id: &str) -> Result<(), Failure> {
-        let row = self.case_row(id).await?;
-        match self.store.erase_case(id).await? {
-            Erasure::Done => self.cache.remove(&row.digest),
-            Erasure::NotFound => return Err(Failure::not_found("case", id)),
-            Erasure::InUse => {
-                return Err(Failure::new(Code::CaseInUse, "a queued or running job uses this case; cancel it first"));
-            }
+        if self.priority.is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority)) {
+            return Err(InputError::invalid(
+                "/priority",
+                format!("`priority` must be from -{HIGHEST_PRIORITY} to {HIGHEST_PRIORITY}"),
+            ));
         }
         Ok(())
     }
 
-    pub async fn submit(
-        &self,
-        source: CaseSource,
-        model: Option<Model>,
-        goals: Option<GoalFile>,
-    ) -> Result<Job, Failure> {
-        let (stored, case) = match source {
-            CaseSource::None => (None, None),
-            CaseSource::Stored(id) => {
-                let row = self.case_row(&id).await.map_err(|failure| failure.at("/case_id"))?;
-                let case = self.load_case(&row).await?;
-                (Some((row, None)), Some(case))
-            }
-            CaseSource::Uploaded(received) => {
-                let (row, case) = self.check_upload(&received).await?;
-                (Some((row, Some(received.files))), Some(case))
-            }
+    /// The same whatever the order of the parts and the spacing of the JSON.
+    fn fingerprint(&self, owner: &str) -> Result<String, Failure> {
+        let case = match &self.case {
+            CaseSource::None => String::new(),
+            CaseSource::Stored(id) => id.clone(),
+            CaseSource::Uploaded(received) => received.digest(owner),
         };
-        let model = formats::choose_model(model, goals, case.as_deref())?;
-        let (text, start_from, checked_case) = (serde_json::to_string(&model)?, model.start_from.clone(), case.clone());
-        let variables = blocking(move || Ok(Plan::new(checked_case, model)?.variables())).await?;
-        if let Some(id) = start_from {
-            self.check_start(&id, variables)
-                .await
-                .map_err(|failure| Failure { code: Code::InvalidValue, ..failure }.at("/model/start_from"))?;
+        Ok(sha256(serde_json::to_vec(&(
+            case,
+            &self.model,
+            &self.goals_sha256,
+            &self.name,
+            self.priority.unwrap_or(0),
+        ))?))
+    }
+}
+
+fn repeat(job: Job, idempotency: Option<&Idempotency>) -> Result<Accepted, Failure> {
+    if job.fingerprint.as_ref() == idempotency.map(|given| &given.fingerprint) {
+        return Ok(Accepted { job, is_repeat: true });
+    }
+    let detail = format!("this `Idempotency-Key` came before with another request, which made job `{}`", job.id);
+    Err(Failure::new(Code::IdempotencyMismatch, detail))
+}
+
+impl Service {
+    /// Refuses a job before its upload is read, if it is sure to be refused afterwards.
+    pub async fn check_room(&self, owner: &str, idempotency_key: Option<&str>) -> Result<(), Failure> {
+        if self.shutdown.is_cancelled() {
+            return Err(Failure::new(Code::Unavailable, "the service is stopping"));
         }
-        let digest = stored.as_ref().map(|stored| stored.0.digest.clone());
-        let job = self
-            .store
-            .insert_job(stored, &text)
-            .await?
-            .ok_or_else(|| Failure::new(Code::NotFound, "the case has just been erased").at("/case_id"))?;
-        if let Some((digest, case)) = digest.zip(case) {
-            self.cache.insert(&digest, case);
+        if self.store.count(Status::Queued).await? < self.settings.most_queued.into() {
+            return Ok(());
         }
-        tracing::info!(job = job.id, "queued");
-        self.queued.notify_one();
-        Ok(job)
+        match idempotency_key {
+            Some(key) if self.store.job_with_key(owner, key).await?.is_some() => Ok(()),
+            _ => Err(Failure::queue_full()),
+        }
     }
 
-    async fn check_start(&self, id: &str, variables: usize) -> Result<(), Failure> {
-        match StoredResult::of(self, id).await?.warm_start().await?.x.len() {
+    pub async fn submit(&self, owner: &str, submission: Submission, key: Option<String>) -> Result<Accepted, Failure> {
+        submission.check_labels()?;
+        let idempotency =
+            key.map(|key| submission.fingerprint(owner).map(|fingerprint| Idempotency { key, fingerprint }));
+        let idempotency = idempotency.transpose()?;
+        if let Some(given) = &idempotency
+            && let Some(earlier) = self.store.job_with_key(owner, &given.key).await?
+        {
+            return repeat(earlier, Some(given));
+        }
+        let found = self.find_case(owner, submission.case).await?;
+        let case = found.loaded.as_ref().map(|loaded| loaded.1.clone());
+        let model = formats::choose_model(submission.model, submission.goals, case.as_deref())?;
+        let text = serde_json::to_string(&model)?;
+        let job = NewJob {
+            owner,
+            name: submission.name.as_deref(),
+            priority: submission.priority.unwrap_or(0),
+            memory_mb: self.check_model(owner, case, model).await?,
+            model: &text,
+            idempotency: idempotency.as_ref(),
+            case_id: found.id.as_deref(),
+            new_case: found.new,
+        };
+        match self.store.insert_job(job, self.settings.most_queued.into()).await? {
+            Insertion::Queued(job) => {
+                found.loaded.into_iter().for_each(|(digest, case)| self.cache.insert(&digest, case));
+                self.announce(&job);
+                Ok(Accepted { job, is_repeat: false })
+            }
+            Insertion::Repeated(earlier) => repeat(earlier, idempotency.as_ref()),
+            Insertion::QueueFull => Err(Failure::queue_full()),
+            Insertion::CaseGone => Err(Failure::new(Code::NotFound, "the case has just been erased").at("/case_id")),
+        }
+    }
+
+    async fn find_case(&self, owner: &str, source: CaseSource) -> Result<FoundCase, Failure> {
+        Ok(match source {
+            CaseSource::None => FoundCase::default(),
+            CaseSource::Stored(id) => {
+                let row = self.case_row(owner, &id).await.map_err(|failure| failure.at("/case_id"))?;
+                FoundCase { loaded: Some((row.digest.clone(), self.load_case(&row).await?)), id: Some(id), new: None }
+            }
+            CaseSource::Uploaded(received) => {
+                let digest = received.digest(owner);
+                let case = self.check_upload(&received, &digest).await?;
+                let id = self.store.case_with_digest(owner, &digest).await?.map(|row| row.id);
+                let new = id.is_none().then(|| received.into_case(digest.clone(), &case)).transpose()?;
+                FoundCase { id, new, loaded: Some((digest, case)) }
+            }
+        })
+    }
+
+    /// Returns the memory that the job will need, in MiB.
+    async fn check_model(&self, owner: &str, case: Option<Arc<Case>>, model: Model) -> Result<i64, Failure> {
+        let start_from = model.start_from.clone();
+        let (variables, bytes) =
+            blocking(move || Ok(Plan::new(case, model).map(|plan| (plan.variables(), plan.estimated_bytes()))?))
+                .await?;
+        if let Some(id) = start_from {
+            self.check_start(owner, &id, variables).await.map_err(|failure| match failure.code {
+                Code::NotFound | Code::NoResult | Code::InvalidValue => {
+                    Failure { code: Code::InvalidValue, ..failure }.at("/model/start_from")
+                }
+                _ => failure,
+            })?;
+        }
+        let memory_mb = bytes.div_ceil(1 << 20) as i64;
+        self.check_memory(memory_mb).map(|()| memory_mb)
+    }
+
+    pub(super) fn check_memory(&self, memory_mb: i64) -> Result<(), Failure> {
+        Ok(Limits::check(memory_mb as u64, self.settings.limits.memory_mb, "MiB that this job may need", "memory-mb")?)
+    }
+
+    async fn check_start(&self, owner: &str, id: &str, variables: usize) -> Result<(), Failure> {
+        match StoredResult::of(&self.store, self.job(owner, id).await?)?.warm_start().await?.x.len() {
             length if length == variables => Ok(()),
             length => Err(Failure::new(
                 Code::InvalidValue,

@@ -1,17 +1,25 @@
 //! A job's life: checked at submission, claimed by a worker, solved on rayon, announced, recovered.
 
+mod admission;
+mod attempt;
 mod cache;
+mod cases;
 mod error;
+mod follow;
 mod intake;
+mod metrics;
 mod progress;
 mod results;
 mod signals;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod worker;
 
+pub use cases::{Received, StoredPart};
 pub use error::Failure;
-pub use intake::{CaseSource, Received, StoredPart};
+pub use follow::Follower;
+pub use intake::{Accepted, CaseSource, Submission};
 pub use progress::ProgressEvent;
 pub use results::{Blend, StoredResult};
 
@@ -19,11 +27,14 @@ use crate::formats::Limits;
 use crate::plan::{Plan, Planned};
 use crate::solver::{Observer, WarmStart};
 use crate::store::{Job, Store};
+use admission::Admission;
 use cache::CaseCache;
+use metrics::Metrics;
 use signals::Signals;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use tokio::sync::{Notify, Semaphore};
+use std::time::Duration;
+use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -33,7 +44,24 @@ pub struct Settings {
     /// For each worker.
     pub threads: usize,
     pub cache_bytes: usize,
+    pub most_queued: u32,
+    /// How long an upload may go without data.
+    pub upload_timeout: Duration,
+    /// How long finished jobs and unused cases are kept.
+    pub retention: Option<Duration>,
     pub limits: Limits,
+}
+
+impl Settings {
+    pub const DEFAULT: Self = Self {
+        workers: 1,
+        threads: 1,
+        cache_bytes: 4096 << 20,
+        most_queued: 10_000,
+        upload_timeout: Duration::from_secs(60),
+        retention: None,
+        limits: Limits::DEFAULT,
+    };
 }
 
 type Solve = fn(Plan, Option<WarmStart>, Observer, &AtomicBool) -> Planned;
@@ -43,58 +71,74 @@ pub struct Service {
     pub settings: Settings,
     /// Once cancelled, streams end and running jobs go back to the queue.
     pub shutdown: CancellationToken,
-    pub signals: Signals,
+    pub metrics: Metrics,
+    signals: Signals,
     cache: CaseCache,
+    admission: Admission,
     /// Reading a case can take gigabytes, so only a few are read at once.
     readers: Semaphore,
-    queued: Notify,
+    /// Tells idle workers to look at the queue again.
+    wake: watch::Sender<()>,
     solve: Solve,
 }
 
 impl Service {
-    pub fn new(store: Store, settings: Settings) -> Self {
-        Self {
+    pub fn new(store: Store, settings: Settings) -> Result<Self, Failure> {
+        Ok(Self {
             store,
             settings,
             shutdown: CancellationToken::new(),
+            metrics: Metrics::new().map_err(Failure::internal)?,
             signals: Signals::default(),
-            cache: CaseCache::new(settings.cache_bytes),
+            cache: CaseCache::new(settings.cache_bytes.min((settings.limits.memory_mb as usize) << 20)),
+            admission: Admission::default(),
             readers: Semaphore::new(2),
-            queued: Notify::new(),
+            wake: watch::Sender::default(),
             solve: Plan::run,
-        }
+        })
     }
 
-    /// Takes up what the last process left, and starts the workers. They end after `shutdown`.
+    /// Takes up what the last process left, and starts the workers and chores. They end after `shutdown`.
     pub async fn start(self: &Arc<Self>) -> Result<JoinSet<()>, Failure> {
-        worker::recover(&self.store).await?;
-        let mut workers = JoinSet::new();
+        self.recover(!self.store.database.is_shared()).await?;
+        let mut tasks = JoinSet::new();
         for index in 0..self.settings.workers {
             // A pool each: in a shared one, a thread waiting inside one solve could start on another.
             let pool = rayon::ThreadPoolBuilder::new()
                 .num_threads(self.settings.threads)
                 .thread_name(move |thread| format!("solver-{index}-{thread}"));
-            workers.spawn(worker::work(self.clone(), pool.build().map_err(Failure::internal)?));
+            tasks.spawn(worker::work(self.clone(), pool.build().map_err(Failure::internal)?));
         }
-        Ok(workers)
+        tasks.spawn(upkeep::do_chores(self.clone()));
+        Ok(tasks)
     }
 
-    pub async fn job(&self, id: &str) -> Result<Job, Failure> {
-        self.store.job(id).await?.ok_or_else(|| Failure::not_found("job", id))
+    /// Another owner's job does not exist.
+    pub async fn job(&self, owner: &str, id: &str) -> Result<Job, Failure> {
+        self.store.job(owner, id).await?.ok_or_else(|| Failure::not_found("job", id))
     }
 
-    pub async fn cancel(&self, id: &str) -> Result<Job, Failure> {
-        self.store.request_cancel(id).await?;
-        self.signals.stop(id);
-        self.signals.announce(id);
-        self.job(id).await
+    pub async fn cancel(&self, job: &Job) -> Result<Job, Failure> {
+        if let Some(ended) = self.store.request_cancel(&job.id).await? {
+            self.announce(&ended);
+        }
+        self.signals.ask_to_stop(&job.id);
+        self.job(&job.owner, &job.id).await
     }
 
     pub async fn erase_job(&self, id: &str) -> Result<(), Failure> {
-        let was_there = self.store.erase_job(id).await?;
-        self.signals.stop(id);
-        self.signals.announce(id);
-        if was_there { Ok(()) } else { Err(Failure::not_found("job", id)) }
+        let was_there = self.store.erase_job(id).await;
+        self.signals.ask_to_stop(id);
+        self.wake.send_replace(());
+        if was_there? { Ok(()) } else { Err(Failure::not_found("job", id)) }
+    }
+
+    /// Follows every change of status that this process makes.
+    fn announce(&self, job: &Job) {
+        tracing::info!(job = job.id, outcome = job.outcome, attempts = job.attempts, "{}", job.status.name());
+        self.metrics.changes.with_label_values(&[job.status.name()]).inc();
+        self.signals.announce(&job.id);
+        self.wake.send_replace(());
     }
 }
 

@@ -1,10 +1,10 @@
 //! A finished job's files.
 
-use super::{Failure, Service, blocking};
+use super::{Failure, blocking};
 use crate::linalg::vector::axpy;
 use crate::plan::{Anatomy, Assessment, Code, Dvh, Planned, Report};
 use crate::solver::WarmStart;
-use crate::store::{Job, Staging, Store, StoreError};
+use crate::store::{Job, ResultFolder, Staging, Store, StoreError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -35,6 +35,9 @@ pub struct Blend {
     pub fluence: Vec<f64>,
     /// The weighted mean of the plans' objective values. By convexity the blend's own are no worse.
     pub objectives_no_worse_than: Vec<f64>,
+    /// The nominal dose in each row, if it was asked for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub dose: Option<Vec<f64>>,
     #[serde(flatten)]
     pub assessment: Assessment,
 }
@@ -48,7 +51,7 @@ fn from_bytes(bytes: &[u8]) -> Vec<f64> {
 }
 
 pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Result<Staging, StoreError> {
-    let files = store.staging()?;
+    let mut files = store.staging()?;
     files.write(REPORT, &serde_json::to_vec(&planned.report)?)?;
     files.write(WARM_START, &serde_json::to_vec(&planned.warm_start)?)?;
     if let Some(dose) = planned.doses.first() {
@@ -69,30 +72,30 @@ pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Resul
 
 pub struct StoredResult<'a> {
     store: &'a Store,
+    folder: ResultFolder,
     pub job: Job,
 }
 
 impl<'a> StoredResult<'a> {
-    pub async fn of(service: &'a Service, id: &str) -> Result<Self, Failure> {
-        let job = service.job(id).await?;
-        if job.outcome.is_none() {
-            let status = serde_json::to_value(job.status)?;
-            return Err(Failure::new(
+    pub fn of(store: &'a Store, job: Job) -> Result<Self, Failure> {
+        match job.result.clone() {
+            Some(folder) => Ok(Self { store, folder, job }),
+            None => Err(Failure::new(
                 Code::NoResult,
-                format!("job `{id}` has no result: it is {}", status.as_str().unwrap_or_default()),
-            ));
+                format!("job `{}` has no result: it is {}", job.id, job.status.name()),
+            )),
         }
-        Ok(Self { store: &service.store, job })
     }
 
     /// `missing` says why a result may lack the file.
     async fn bytes(&self, name: &str, missing: &str) -> Result<Vec<u8>, Failure> {
-        self.store.read_result(&self.job.id, name).await.map_err(|error| match error {
-            StoreError::File(error) if error.kind() == std::io::ErrorKind::NotFound => {
-                Failure::new(Code::NotFound, format!("job `{}` {missing}", self.job.id))
+        let Job { id, owner, .. } = &self.job;
+        match self.store.read_result(&self.folder, name).await {
+            Err(StoreError::Damaged(_)) if self.store.job(owner, id).await?.is_none() => {
+                Err(Failure::not_found("job", id))
             }
-            other => other.into(),
-        })
+            read => read?.ok_or_else(|| Failure::new(Code::NotFound, format!("job `{id}` {missing}"))),
+        }
     }
 
     async fn parsed<T: DeserializeOwned + Send + 'static>(&self, name: &str, missing: &str) -> Result<T, Failure> {
@@ -120,7 +123,7 @@ impl<'a> StoredResult<'a> {
         Ok(from_bytes(&self.bytes(DOSE, "has no case, and so no dose").await?))
     }
 
-    pub async fn blend(&self, weights: Vec<f64>) -> Result<Blend, Failure> {
+    pub async fn blend(&self, weights: Vec<f64>, with_dose: bool) -> Result<Blend, Failure> {
         let missing = "has no Pareto front; give its model a `pareto` field";
         let (front, doses) =
             tokio::try_join!(self.parsed::<StoredFront>(FRONT, missing), self.bytes(FRONT_DOSES, missing))?;
@@ -151,6 +154,7 @@ impl<'a> StoredResult<'a> {
                 fluence: mix(&front.fluences),
                 objectives_no_worse_than: mix(&front.objectives),
                 assessment: front.anatomy.assess(&scenarios),
+                dose: scenarios.into_iter().next().filter(|_| with_dose),
                 weights,
             })
         })

@@ -1,9 +1,9 @@
-//! In-memory signals for single jobs: "there are new events", and "stop solving".
+//! In-memory signals for single jobs. They only say when to look; the database says what is so.
 
+use super::follow::Tail;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 #[derive(Default)]
 pub struct Signals(Mutex<HashMap<String, Weak<Signal>>>);
@@ -11,14 +11,26 @@ pub struct Signals(Mutex<HashMap<String, Weak<Signal>>>);
 /// Lives for as long as a worker or a stream holds it.
 #[derive(Default)]
 pub struct Signal {
-    /// Carries no data and never waits, so a slow listener holds nobody up.
-    pub news: watch::Sender<()>,
-    pub stop: AtomicBool,
+    /// Rises when there may be new events. It never waits, so a slow listener holds nobody up.
+    pub news: watch::Sender<u64>,
+    /// The job may have been cancelled or erased.
+    pub doubt: Notify,
+    pub tail: tokio::sync::Mutex<Tail>,
+}
+
+impl Signal {
+    pub fn announce(&self) {
+        self.news.send_modify(|version| *version += 1);
+    }
 }
 
 impl Signals {
     fn all(&self) -> MutexGuard<'_, HashMap<String, Weak<Signal>>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn held(&self, job: &str) -> Option<Arc<Signal>> {
+        self.all().get(job)?.upgrade()
     }
 
     pub fn of(&self, job: &str) -> Arc<Signal> {
@@ -31,11 +43,18 @@ impl Signals {
         })
     }
 
-    pub(super) fn announce(&self, job: &str) {
-        self.of(job).news.send_replace(());
+    pub fn announce(&self, job: &str) {
+        self.held(job).inspect(|signal| signal.announce());
     }
 
-    pub(super) fn stop(&self, job: &str) {
-        self.of(job).stop.store(true, Ordering::Relaxed);
+    pub fn announce_all(&self) {
+        self.all().values().filter_map(Weak::upgrade).for_each(|signal| signal.announce());
+    }
+
+    pub fn ask_to_stop(&self, job: &str) {
+        if let Some(signal) = self.held(job) {
+            signal.doubt.notify_one();
+            signal.announce();
+        }
     }
 }

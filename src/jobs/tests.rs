@@ -1,30 +1,20 @@
 use super::*;
-use crate::plan::{Model, parse_json};
-use crate::store::Status;
+use crate::plan::parse_json;
+use crate::store::{Location, Status};
 
-async fn service(folder: &tempfile::TempDir) -> Service {
-    let settings = Settings { workers: 1, threads: 1, cache_bytes: 1 << 20, limits: Limits::DEFAULT };
-    Service::new(Store::open(folder.path()).await.unwrap(), settings)
-}
-
-async fn submit(service: &Service, variables: usize) -> String {
+async fn submit(service: &Service, variables: usize) -> Job {
     let text = format!(
         r#"{{"variables": {{"count": {variables}}}, "objectives": [{{"function": "linear", "coefficients": {:?}}}]}}"#,
         vec![1; variables]
     );
-    service.submit(CaseSource::None, Some(parse_json::<Model>(&text).unwrap()), None).await.unwrap().id
+    let submission = Submission { model: Some(parse_json(&text).unwrap()), ..Submission::default() };
+    service.submit("", submission, None).await.unwrap().job
 }
 
-async fn ended(service: &Service, id: &str) -> Job {
-    let signal = service.signals.of(id);
-    let mut news = signal.news.subscribe();
-    loop {
-        let job = service.job(id).await.unwrap();
-        if job.status.is_final() {
-            return job;
-        }
-        news.changed().await.unwrap();
-    }
+async fn ended(service: &Arc<Service>, job: &Job) -> Job {
+    let mut follower = Follower::new(service.clone(), job, 0);
+    while follower.next().await.is_some() {}
+    service.job("", &job.id).await.unwrap()
 }
 
 #[tokio::test]
@@ -35,37 +25,14 @@ async fn a_panic_fails_that_job_only() {
         rayon::join(|| (), || assert!(plan.variables() != 2, "two is too many"));
         plan.run(start, observer, stop)
     };
-    let service = Arc::new(Service { solve, ..service(&folder).await });
+    let store = Store::open(&Location::local(folder.path().into()), Duration::from_secs(30)).await.unwrap();
+    let service = Arc::new(Service { solve, ..Service::new(store, Settings::DEFAULT).unwrap() });
     let _workers = service.start().await.unwrap();
     let (doomed, next) = (submit(&service, 2).await, submit(&service, 1).await);
     let doomed = ended(&service, &doomed).await;
     assert_eq!(doomed.status, Status::Failed);
     assert!(doomed.error.unwrap()["detail"].as_str().unwrap().contains("two is too many"));
     assert_eq!(ended(&service, &next).await.status, Status::Succeeded);
-}
-
-#[tokio::test]
-async fn a_job_that_keeps_killing_the_service_fails_after_three_reruns() {
-    let folder = tempfile::tempdir().unwrap();
-    let service = service(&folder).await;
-    let id = submit(&service, 1).await;
-    for expected in [Status::Queued, Status::Queued, Status::Queued, Status::Failed] {
-        service.store.claim().await.unwrap().unwrap();
-        worker::recover(&service.store).await.unwrap();
-        assert_eq!(service.job(&id).await.unwrap().status, expected);
-    }
-    assert_eq!(service.job(&id).await.unwrap().error.unwrap()["code"], "crashed");
-}
-
-#[tokio::test]
-async fn a_cancel_outlives_a_crash() {
-    let folder = tempfile::tempdir().unwrap();
-    let service = service(&folder).await;
-    let id = submit(&service, 1).await;
-    service.store.claim().await.unwrap().unwrap();
-    assert_eq!(service.cancel(&id).await.unwrap().status, Status::Running);
-    worker::recover(&service.store).await.unwrap();
-    assert_eq!(service.job(&id).await.unwrap().status, Status::Cancelled);
 }
 
 #[test]
@@ -87,4 +54,6 @@ fn the_cache_sheds_preparations_and_then_the_oldest_case() {
     assert!(cache.get("first").is_some());
     cache.insert("third", case());
     assert_eq!(["first", "second", "third"].map(|digest| cache.get(digest).is_some()), [true, false, true]);
+    cache.make_room(0);
+    assert_eq!(["first", "third"].map(|digest| cache.get(digest).is_some()), [true, false]);
 }

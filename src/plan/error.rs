@@ -32,6 +32,11 @@ pub enum Code {
     Unavailable,
     Crashed,
     Internal,
+    Unauthorized,
+    Forbidden,
+    QueueFull,
+    IdempotencyMismatch,
+    Damaged,
 }
 
 /// Something that a user sent cannot be used.

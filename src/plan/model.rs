@@ -12,6 +12,9 @@ use utoipa::ToSchema;
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields, default)]
 pub struct Model {
+    /// For editors, which complete the model from the JSON Schema at this address. It has no other effect.
+    #[serde(rename = "$schema")]
+    pub schema: Option<String>,
     pub objectives: Vec<TermSpec>,
     pub constraints: Vec<TermSpec>,
     /// Always reported. With no `objectives`, they are also what the plan is optimised for.

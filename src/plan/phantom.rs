@@ -59,7 +59,11 @@ fn beam_view([x, y, _]: Point, beam: usize) -> (f64, f64) {
 }
 
 impl Phantom {
-    /// Voxels of 5 mm and beamlets of 7 mm give about 50,000 × 1,800.
+    /// The fine one is about 50,000 × 1,800.
+    pub fn demo(is_coarse: bool) -> Self {
+        if is_coarse { Self::new(10.0, 14.0) } else { Self::new(5.0, 7.0) }
+    }
+
     pub fn new(voxel_mm: f64, beamlet_mm: f64) -> Self {
         let [nx, ny, nz] = BODY.map(|half| (2.0 * half / voxel_mm).ceil() as u32);
         let along = |index: u32, length: u32| (f64::from(index) - f64::from(length - 1) / 2.0) * voxel_mm;

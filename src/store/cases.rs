@@ -1,18 +1,29 @@
 //! Cases: the uploaded files as they came, and a row that describes them.
 
-use super::{Folder, Page, Result, Staging, Store, Transaction, now};
-use sqlx::Row;
-use sqlx::sqlite::SqliteRow;
+use super::database::Transaction;
+use super::files::{CASES, RESULTS};
+use super::{Page, Result, Staging, Store, is_id, now};
+use sqlx::any::AnyRow;
+use sqlx::{FromRow, Row};
 
 #[derive(Debug, Clone)]
 pub struct CaseRow {
     pub id: String,
+    /// Of the files and their owner.
     pub digest: String,
     /// JSON
     pub parts: String,
     /// JSON
     pub summary: String,
     pub created_at: String,
+}
+
+/// Files that have been checked, with the columns of their row.
+pub struct NewCase {
+    pub files: Staging,
+    pub digest: String,
+    pub parts: String,
+    pub summary: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -22,116 +33,110 @@ pub enum Erasure {
     InUse,
 }
 
-impl CaseRow {
-    pub fn new(digest: String, parts: String, summary: String) -> Self {
-        Self { id: super::new_id(), digest, parts, summary, created_at: now() }
-    }
-
-    fn read(row: &SqliteRow) -> Result<Self> {
-        let text = |column: &str| row.try_get::<String, _>(column);
+impl FromRow<'_, AnyRow> for CaseRow {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
         Ok(Self {
-            id: text("id")?,
-            digest: text("digest")?,
-            parts: text("parts")?,
-            summary: text("summary")?,
-            created_at: text("created_at")?,
+            id: row.try_get("id")?,
+            digest: row.try_get("digest")?,
+            parts: row.try_get("parts")?,
+            summary: row.try_get("summary")?,
+            created_at: row.try_get("created_at")?,
         })
     }
 }
 
+/// Returns the stored case, which is an earlier one if the same files came at the same time.
+pub(super) async fn insert(transaction: &mut Transaction, owner: &str, id: &str, case: &NewCase) -> Result<CaseRow> {
+    let query = sqlx::query_as(
+        "INSERT INTO cases (id, owner, digest, parts, summary, created_at) VALUES ($1, $2, $3, $4, $5, $6)
+         ON CONFLICT (digest) DO UPDATE SET used_at = $6 RETURNING *",
+    );
+    let query = query.bind(id).bind(owner).bind(&case.digest).bind(&case.parts).bind(&case.summary).bind(now());
+    Ok(query.fetch_one(&mut **transaction).await?)
+}
+
+/// Renews the case's age and locks its row. False if it is gone.
+pub(super) async fn touch(transaction: &mut Transaction, id: &str) -> Result<bool> {
+    let query = sqlx::query("UPDATE cases SET used_at = $2 WHERE id = $1").bind(id).bind(now());
+    Ok(query.execute(&mut **transaction).await?.rows_affected() > 0)
+}
+
 impl Store {
-    pub async fn case(&self, id: &str) -> Result<Option<CaseRow>> {
-        sqlx::query("SELECT * FROM cases WHERE id = $1")
-            .bind(id)
-            .fetch_optional(&self.readers)
-            .await?
-            .as_ref()
-            .map(CaseRow::read)
-            .transpose()
+    async fn find_case(&self, statement: &'static str, owner: &str, key: &str) -> Result<Option<CaseRow>> {
+        Ok(sqlx::query_as(statement).bind(owner).bind(key).fetch_optional(&self.database.readers).await?)
     }
 
-    pub async fn case_with_digest(&self, digest: &str) -> Result<Option<CaseRow>> {
-        sqlx::query("SELECT * FROM cases WHERE digest = $1")
-            .bind(digest)
-            .fetch_optional(&self.readers)
-            .await?
-            .as_ref()
-            .map(CaseRow::read)
-            .transpose()
-    }
-
-    pub async fn cases(&self, page: Page) -> Result<(Vec<CaseRow>, Option<i64>)> {
-        let query = sqlx::query("SELECT * FROM cases WHERE seq < $1 ORDER BY seq DESC LIMIT $2");
-        let rows = query.bind(page.after.unwrap_or(i64::MAX)).bind(page.limit + 1).fetch_all(&self.readers).await?;
-        Ok(page.cut(rows.iter().map(|row| Ok((row.try_get("seq")?, CaseRow::read(row)?))).collect::<Result<_>>()?))
-    }
-
-    /// Returns the stored case, which is an earlier one if the same files came before.
-    pub async fn insert_case(&self, case: CaseRow, files: Staging) -> Result<CaseRow> {
-        let (mut transaction, id) = (self.begin().await?, case.id.clone());
-        let stored = async {
-            let case = self.keep_case(&mut transaction, case, files).await?;
-            transaction.commit().await?;
-            Ok(case)
-        };
-        self.or_unplace(stored.await, &id).await
-    }
-
-    pub(super) async fn keep_case(
-        &self,
-        transaction: &mut Transaction,
-        case: CaseRow,
-        files: Staging,
-    ) -> Result<CaseRow> {
-        if let Some(row) = sqlx::query("SELECT * FROM cases WHERE digest = $1")
-            .bind(&case.digest)
-            .fetch_optional(&mut **transaction)
-            .await?
-        {
-            return CaseRow::read(&row);
+    pub async fn case(&self, owner: &str, id: &str) -> Result<Option<CaseRow>> {
+        if is_id(id) {
+            self.find_case("SELECT * FROM cases WHERE owner = $1 AND id = $2", owner, id).await
+        } else {
+            Ok(None)
         }
-        self.place(files, Folder::Cases, &case.id).await?;
-        let query =
-            sqlx::query("INSERT INTO cases (id, digest, parts, summary, created_at) VALUES ($1, $2, $3, $4, $5)");
-        query
-            .bind(&case.id)
-            .bind(&case.digest)
-            .bind(&case.parts)
-            .bind(&case.summary)
-            .bind(&case.created_at)
-            .execute(&mut **transaction)
-            .await?;
-        Ok(case)
+    }
+
+    pub async fn case_with_digest(&self, owner: &str, digest: &str) -> Result<Option<CaseRow>> {
+        self.find_case("SELECT * FROM cases WHERE owner = $1 AND digest = $2", owner, digest).await
+    }
+
+    pub async fn cases(&self, owner: &str, page: Page) -> Result<(Vec<CaseRow>, Option<i64>)> {
+        let query = sqlx::query("SELECT * FROM cases WHERE owner = $1 AND seq < $2 ORDER BY seq DESC LIMIT $3");
+        let query = query.bind(owner).bind(page.after.unwrap_or(i64::MAX)).bind(i64::from(page.limit) + 1);
+        page.cut(&query.fetch_all(&self.database.readers).await?)
+    }
+
+    /// False if the case is gone.
+    pub async fn renew_case(&self, id: &str) -> Result<bool> {
+        let mut transaction = self.database.begin().await?;
+        let is_there = touch(&mut transaction, id).await?;
+        transaction.commit().await?;
+        Ok(is_there)
+    }
+
+    pub async fn insert_case(&self, owner: &str, case: NewCase) -> Result<CaseRow> {
+        let id = self.place(&case.files, CASES).await?;
+        let stored = async {
+            let mut transaction = self.database.begin().await?;
+            let row = insert(&mut transaction, owner, &id, &case).await?;
+            transaction.commit().await?;
+            Ok(row)
+        };
+        let stored = stored.await;
+        self.discard_unless_stored(owner, &id, &stored).await;
+        stored
     }
 
     /// Takes a new case's files away again if its row was not committed.
-    pub(super) async fn or_unplace<T>(&self, outcome: Result<T>, id: &str) -> Result<T> {
-        if outcome.is_err() && matches!(self.case(id).await, Ok(None)) {
-            self.remove(Folder::Cases, id).await?;
+    pub(super) async fn discard_unless_stored<T>(&self, owner: &str, id: &str, outcome: &Result<T>) {
+        // After a lost connection, the commit may yet take effect.
+        let is_decided = !outcome.as_ref().is_err_and(super::StoreError::is_passing);
+        if is_decided && matches!(self.case(owner, id).await, Ok(None)) {
+            self.discard(CASES, id).await;
         }
-        outcome
     }
 
-    /// Erases the case with its finished jobs and their results.
-    pub async fn erase_case(&self, id: &str) -> Result<Erasure> {
-        let mut transaction = self.begin().await?;
-        let jobs: Vec<(String, String)> = sqlx::query_as("SELECT id, status FROM jobs WHERE case_id = $1")
-            .bind(id)
-            .fetch_all(&mut *transaction)
-            .await?;
-        if jobs.iter().any(|job| job.1 == "queued" || job.1 == "running") {
+    /// Erases the case with its finished jobs and their results. With `unused_since`, only if it has no
+    /// jobs and was last used before then.
+    pub async fn erase_case(&self, id: &str, unused_since: Option<&str>) -> Result<Erasure> {
+        let mut transaction = self.database.begin().await?;
+        let lock =
+            sqlx::query_scalar("UPDATE cases SET owner = owner WHERE id = $1 RETURNING COALESCE(used_at, created_at)");
+        let Some::<String>(used_at) = lock.bind(id).fetch_optional(&mut *transaction).await? else {
+            return Ok(Erasure::NotFound);
+        };
+        let query = sqlx::query_as("SELECT COALESCE(result_folder, id), status FROM jobs WHERE case_id = $1").bind(id);
+        let jobs: Vec<(String, String)> = query.fetch_all(&mut *transaction).await?;
+        if jobs.iter().any(|job| job.1 == "queued" || job.1 == "running")
+            || unused_since.is_some_and(|time| !jobs.is_empty() || *used_at >= *time)
+        {
             return Ok(Erasure::InUse);
         }
-        if sqlx::query("DELETE FROM cases WHERE id = $1").bind(id).execute(&mut *transaction).await?.rows_affected()
-            == 0
-        {
-            return Ok(Erasure::NotFound);
-        }
+        sqlx::query("DELETE FROM cases WHERE id = $1").bind(id).execute(&mut *transaction).await?;
         transaction.commit().await?;
-        for (job, _) in &jobs {
-            self.remove(Folder::Results, job).await?;
+        self.remove(CASES, id).await?;
+        for (folder, _) in &jobs {
+            self.remove(RESULTS, folder).await?;
         }
-        self.remove(Folder::Cases, id).await?;
+        self.database.empty_log().await?;
         Ok(Erasure::Done)
     }
 }

@@ -1,111 +1,105 @@
-//! The data directory's folders: one for each case and each result, and `isodose-tmp` for unfinished work.
+//! A case's or a result's files, from the scratch folder to the shelf and back.
 
-use super::{Result, Store};
-use std::collections::HashSet;
-use std::fs::{self, File};
-use std::io::{self, Write};
+use super::shelf::write_synced;
+use super::{Result, Store, StoreError, new_id, sha256};
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
-#[derive(Debug, Clone, Copy)]
-pub enum Folder {
-    Cases,
-    Results,
-}
+pub(super) const CASES: &str = "cases";
+pub(super) const RESULTS: &str = "results";
 
 /// A folder being filled. Dropping it removes it.
-pub struct Staging(TempDir);
+pub struct Staging {
+    folder: TempDir,
+    sums: BTreeMap<String, String>,
+}
+
+/// Every attempt at a job has its own, so one that has lost its lease cannot overwrite another's.
+#[derive(Debug, Clone)]
+pub struct ResultFolder {
+    pub(super) name: String,
+    /// JSON: each file's SHA-256. Results of format 1 have none.
+    pub(super) sums: Option<String>,
+}
 
 impl Staging {
     pub fn path(&self) -> &Path {
-        self.0.path()
+        self.folder.path()
     }
 
-    pub fn write(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let mut file = File::create(self.path().join(name))?;
-        file.write_all(bytes)?;
-        Ok(file.sync_all()?)
+    pub fn write(&mut self, name: &str, bytes: &[u8]) -> Result<()> {
+        self.sums.insert(name.to_owned(), sha256(bytes));
+        Ok(write_synced(&self.path().join(name), bytes)?)
     }
 
-    /// The caller syncs the file once it is written.
+    /// The caller syncs the file once it is written, and keeps its checksum.
     pub async fn create(&self, name: &str) -> Result<tokio::fs::File> {
         Ok(tokio::fs::File::create(self.path().join(name)).await?)
     }
 }
 
-/// Patient data is for the service's own user only.
-pub(super) fn create_private(path: &Path) -> io::Result<()> {
-    let mut builder = fs::DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path)
-}
-
-fn sync_folder(path: &Path) -> io::Result<()> {
-    if cfg!(unix) { File::open(path)?.sync_all() } else { Ok(()) }
-}
-
-fn remove_folder(path: &Path) -> io::Result<()> {
-    fs::remove_dir_all(path).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
-}
-
-async fn off_thread(work: impl FnOnce() -> io::Result<()> + Send + 'static) -> Result<()> {
-    Ok(tokio::task::spawn_blocking(work).await.map_err(io::Error::other)??)
+impl ResultFolder {
+    pub(super) fn sums(&self) -> Result<Option<BTreeMap<String, String>>> {
+        Ok(self.sums.as_deref().map(serde_json::from_str).transpose()?)
+    }
 }
 
 impl Store {
     pub fn staging(&self) -> Result<Staging> {
-        Ok(Staging(TempDir::new_in(self.scratch())?))
+        Ok(Staging { folder: TempDir::new_in(&self.scratch)?, sums: BTreeMap::new() })
     }
 
     /// For files that are needed only while a request or job lasts.
     pub fn scratch(&self) -> PathBuf {
-        self.root.join("isodose-tmp")
+        self.scratch.clone()
     }
 
-    /// `id` must come from a row, never from a request.
-    pub fn path(&self, folder: Folder, id: &str) -> PathBuf {
-        self.root.join(if matches!(folder, Folder::Cases) { "cases" } else { "results" }).join(id)
+    /// The case's folder on this machine. It lasts as long as the second value does.
+    pub async fn case_files(&self, id: &str) -> Result<(PathBuf, TempDir)> {
+        let spare = TempDir::new_in(&self.scratch)?;
+        Ok((self.shelf.fetch(&format!("{CASES}/{id}"), spare.path()).await?, spare))
     }
 
-    pub async fn read_result(&self, job: &str, name: &str) -> Result<Vec<u8>> {
-        Ok(tokio::fs::read(self.path(Folder::Results, job).join(name)).await?)
-    }
-
-    pub(super) async fn place(&self, staging: Staging, folder: Folder, id: &str) -> Result<()> {
-        let (target, parent) = (self.path(folder, id), self.path(folder, ""));
-        off_thread(move || {
-            sync_folder(staging.path())?;
-            remove_folder(&target)?;
-            fs::rename(staging.path(), &target)?;
-            sync_folder(&parent)
-        })
-        .await
-    }
-
-    pub(super) async fn remove(&self, folder: Folder, id: &str) -> Result<()> {
-        let path = self.path(folder, id);
-        off_thread(move || remove_folder(&path)).await
-    }
-
-    pub(super) async fn sweep(&self) -> Result<()> {
-        remove_folder(&self.scratch())?;
-        create_private(&self.scratch())?;
-        for (folder, query) in [
-            (Folder::Cases, "SELECT id FROM cases"),
-            (Folder::Results, "SELECT id FROM jobs WHERE outcome IS NOT NULL"),
-        ] {
-            let known: HashSet<String> =
-                sqlx::query_scalar(query).fetch_all(&self.readers).await?.into_iter().collect();
-            create_private(&self.path(folder, ""))?;
-            for entry in fs::read_dir(self.path(folder, ""))? {
-                let name = entry?.file_name().to_string_lossy().into_owned();
-                // Only what this service could have made: the directory may hold a user's own folders.
-                if uuid::Uuid::try_parse(&name).is_ok() && !known.contains(&name) {
-                    self.remove(folder, &name).await?;
-                }
-            }
+    /// Returns the new folder's name, which tells its age to `sweep`.
+    pub(super) async fn place(&self, files: &Staging, kind: &str) -> Result<String> {
+        let name = new_id();
+        if let Err(error) = self.shelf.put(files.path(), &format!("{kind}/{name}")).await {
+            self.discard(kind, &name).await;
+            return Err(error);
         }
-        Ok(())
+        Ok(name)
+    }
+
+    /// Removes a folder that no row names. If that fails, `sweep` will get it.
+    pub(super) async fn discard(&self, kind: &str, name: &str) {
+        if let Err(error) = self.remove(kind, name).await {
+            tracing::warn!(%error, "cannot remove {kind}/{name} yet");
+        }
+    }
+
+    pub(super) async fn remove(&self, kind: &str, name: &str) -> Result<()> {
+        self.shelf.remove(&format!("{kind}/{name}")).await
+    }
+
+    pub async fn place_result(&self, files: Staging) -> Result<ResultFolder> {
+        Ok(ResultFolder { sums: Some(serde_json::to_string(&files.sums)?), name: self.place(&files, RESULTS).await? })
+    }
+
+    pub async fn discard_result(&self, folder: &ResultFolder) {
+        self.discard(RESULTS, &folder.name).await;
+    }
+
+    /// `None` if the result never had this file.
+    pub async fn read_result(&self, folder: &ResultFolder, name: &str) -> Result<Option<Vec<u8>>> {
+        let path = format!("{RESULTS}/{}/{name}", folder.name);
+        let expected = match folder.sums()?.map(|mut sums| sums.remove(name)) {
+            None => return self.shelf.read(&path).await,
+            Some(None) => return Ok(None),
+            Some(Some(expected)) => expected,
+        };
+        let bytes = self.shelf.read(&path).await?;
+        let intact = tokio::task::spawn_blocking(move || bytes.filter(|bytes| sha256(bytes) == expected));
+        intact.await.map_err(std::io::Error::other)?.map(Some).ok_or(StoreError::Damaged(path))
     }
 }

@@ -1,15 +1,16 @@
-//! The job table, which is also the queue.
+//! The job table: adding, reading and erasing. `queue` moves jobs from one status to the next.
 
-use super::{CaseRow, Folder, Page, Result, Staging, Store, Transaction, events, now};
+use super::database::{Query, Transaction};
+use super::files::{CASES, RESULTS};
+use super::{NewCase, Page, Result, ResultFolder, Store, cases, events, is_id, new_id, now};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use sqlx::Row;
-use sqlx::sqlite::SqliteRow;
+use sqlx::any::AnyRow;
+use sqlx::{AssertSqlSafe, FromRow, Row};
 use utoipa::ToSchema;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema, sqlx::Type)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
-#[sqlx(rename_all = "snake_case")]
 pub enum Status {
     Queued,
     Running,
@@ -32,188 +33,207 @@ pub struct Job {
     #[schema(value_type = Option<Object>)]
     pub error: Option<Value>,
     /// How many times it was started.
-    pub attempts: u32,
+    pub attempts: i64,
     pub cancel_requested: bool,
     pub created_at: String,
     pub started_at: Option<String>,
     pub finished_at: Option<String>,
+    pub name: Option<String>,
+    /// Higher ones start first.
+    #[serde(default)]
+    pub priority: i64,
+    /// What it is expected to need while it runs, in MiB.
+    #[serde(default)]
+    pub memory_mb: i64,
+    #[serde(skip)]
+    pub owner: String,
+    #[serde(skip)]
+    pub result: Option<ResultFolder>,
+    /// As it was when the row was read. Only its holder may change a running job.
+    #[serde(skip)]
+    pub(super) lease: String,
+    #[serde(skip)]
+    pub fingerprint: Option<String>,
 }
 
-pub struct Ending {
-    pub status: Status,
-    /// The outcome, and the result's files.
-    pub result: Option<(String, Staging)>,
-    pub error: Option<Value>,
+#[derive(Debug, Clone)]
+pub struct Idempotency {
+    pub key: String,
+    /// Of the request, to tell a repeat from another request with the same key.
+    pub fingerprint: String,
+}
+
+pub struct NewJob<'a> {
+    pub owner: &'a str,
+    pub name: Option<&'a str>,
+    pub priority: i64,
+    pub memory_mb: i64,
+    /// JSON
+    pub model: &'a str,
+    pub idempotency: Option<&'a Idempotency>,
+    /// A stored case, or else one to store with the job, or neither.
+    pub case_id: Option<&'a str>,
+    pub new_case: Option<NewCase>,
+}
+
+pub enum Insertion {
+    Queued(Job),
+    /// An earlier job has this idempotency key.
+    Repeated(Job),
+    QueueFull,
+    CaseGone,
+}
+
+#[derive(Default)]
+pub struct JobFilter<'a> {
+    pub status: Option<Status>,
+    pub case_id: Option<&'a str>,
 }
 
 impl Status {
     pub fn is_final(self) -> bool {
         !matches!(self, Self::Queued | Self::Running)
     }
+
+    pub fn name(self) -> &'static str {
+        ["queued", "running", "succeeded", "failed", "cancelled"][self as usize]
+    }
 }
 
-impl Job {
-    fn read(row: &SqliteRow) -> Result<Self> {
-        let json = |column: &str| -> Result<Option<Value>> {
-            Ok(row.try_get::<Option<&str>, _>(column)?.map(serde_json::from_str).transpose()?)
-        };
+impl FromRow<'_, AnyRow> for Job {
+    fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
+        let (optional, unreadable) = (|column| row.try_get::<Option<String>, _>(column), sqlx::Error::decode);
+        let json = |column| optional(column)?.map(|text| serde_json::from_str(&text).map_err(unreadable)).transpose();
+        let (id, outcome): (String, _) = (row.try_get("id")?, optional("outcome")?);
+        let result =
+            ResultFolder { name: optional("result_folder")?.unwrap_or(id.clone()), sums: optional("result_sums")? };
         Ok(Self {
-            id: row.try_get("id")?,
-            case_id: row.try_get("case_id")?,
-            status: row.try_get("status")?,
-            outcome: row.try_get("outcome")?,
+            id,
+            case_id: optional("case_id")?,
+            status: serde_json::from_value(optional("status")?.into()).map_err(unreadable)?,
+            result: outcome.is_some().then_some(result),
+            outcome,
             progress: json("progress")?,
             error: json("error")?,
             attempts: row.try_get("attempts")?,
-            cancel_requested: row.try_get("cancel_requested")?,
+            cancel_requested: row.try_get::<i64, _>("cancel_requested")? != 0,
             created_at: row.try_get("created_at")?,
-            started_at: row.try_get("started_at")?,
-            finished_at: row.try_get("finished_at")?,
+            started_at: optional("started_at")?,
+            finished_at: optional("finished_at")?,
+            name: optional("name")?,
+            priority: row.try_get("priority")?,
+            memory_mb: row.try_get("memory_mb")?,
+            owner: row.try_get("owner")?,
+            lease: row.try_get("lease")?,
+            fingerprint: optional("fingerprint")?,
         })
     }
 }
 
-type Query<'a> = sqlx::query::Query<'a, sqlx::Sqlite, sqlx::sqlite::SqliteArguments>;
-
 /// Runs a statement that returns the job whose status it set, and logs the matching event.
-async fn change_status(transaction: &mut Transaction, query: Query<'_>) -> Result<Option<Job>> {
+pub(super) async fn change_status(transaction: &mut Transaction, query: Query<'_>) -> Result<Option<Job>> {
     let Some(row) = query.fetch_all(&mut **transaction).await?.pop() else { return Ok(None) };
-    let job = Job::read(&row)?;
-    events::append(
-        transaction,
-        &job.id,
-        if job.status.is_final() { "done" } else { "status" },
-        &serde_json::to_string(&job)?,
-    )
-    .await?;
+    let job = Job::from_row(&row)?;
+    let kind = if job.status.is_final() { "done" } else { "status" };
+    events::append(transaction, &job.id, kind, &serde_json::to_string(&job)?).await?;
     Ok(Some(job))
 }
 
+const WITH_KEY: &str = "SELECT * FROM jobs WHERE owner = $1 AND idempotency_key = $2";
+const COUNT: &str = "SELECT COUNT(*) FROM jobs WHERE status = $1";
+
 impl Store {
-    async fn commit_status(&self, query: Query<'_>) -> Result<Option<Job>> {
-        let mut transaction = self.begin().await?;
-        let job = change_status(&mut transaction, query).await?;
+    async fn find_job(&self, statement: &'static str, owner: &str, key: &str) -> Result<Option<Job>> {
+        Ok(sqlx::query_as(statement).bind(owner).bind(key).fetch_optional(&self.database.readers).await?)
+    }
+
+    pub async fn job(&self, owner: &str, id: &str) -> Result<Option<Job>> {
+        if is_id(id) {
+            self.find_job("SELECT * FROM jobs WHERE owner = $1 AND id = $2", owner, id).await
+        } else {
+            Ok(None)
+        }
+    }
+
+    pub async fn job_with_key(&self, owner: &str, key: &str) -> Result<Option<Job>> {
+        self.find_job(WITH_KEY, owner, key).await
+    }
+
+    pub async fn model(&self, job: &Job) -> Result<Option<String>> {
+        let query = sqlx::query_scalar("SELECT model FROM models WHERE job_id = $1").bind(&job.id);
+        Ok(query.fetch_optional(&self.database.readers).await?)
+    }
+
+    pub async fn jobs(&self, owner: &str, filter: JobFilter<'_>, page: Page) -> Result<(Vec<Job>, Option<i64>)> {
+        let wanted = [("status", filter.status.map(Status::name)), ("case_id", filter.case_id)];
+        let wanted: Vec<(&str, &str)> = wanted.iter().filter_map(|&(column, value)| Some((column, value?))).collect();
+        // Only the tests that apply, so that each combination finds its index.
+        let tests: String =
+            (4..).zip(&wanted).map(|(place, (column, _))| format!(" AND {column} = ${place}")).collect();
+        let statement = format!("SELECT * FROM jobs WHERE owner = $1 AND seq < $2{tests} ORDER BY seq DESC LIMIT $3");
+        let query = sqlx::query(AssertSqlSafe(statement)).bind(owner).bind(page.after.unwrap_or(i64::MAX));
+        let query = wanted.iter().fold(query.bind(i64::from(page.limit) + 1), |query, test| query.bind(test.1));
+        page.cut(&query.fetch_all(&self.database.readers).await?)
+    }
+
+    /// Of all owners.
+    pub async fn count(&self, status: Status) -> Result<i64> {
+        Ok(sqlx::query_scalar(COUNT).bind(status.name()).fetch_one(&self.database.readers).await?)
+    }
+
+    /// Stores the job with its new case, or neither.
+    pub async fn insert_job(&self, job: NewJob<'_>, most_queued: i64) -> Result<Insertion> {
+        let Some(case) = &job.new_case else { return self.commit_job(&job, None, most_queued).await };
+        let folder = self.place(&case.files, CASES).await?;
+        let stored = self.commit_job(&job, Some((&folder, case)), most_queued).await;
+        self.discard_unless_stored(job.owner, &folder, &stored).await;
+        stored
+    }
+
+    async fn commit_job(
+        &self,
+        job: &NewJob<'_>,
+        placed: Option<(&str, &NewCase)>,
+        most_queued: i64,
+    ) -> Result<Insertion> {
+        let mut transaction = self.database.begin().await?;
+        if self.database.is_shared() {
+            // Submissions take turns, as they do in SQLite, so that the checks below hold at the commit.
+            sqlx::query("SELECT 1 FROM installation FOR UPDATE").execute(&mut *transaction).await?;
+        }
+        if let Some(Idempotency { key, .. }) = job.idempotency
+            && let Some(earlier) =
+                sqlx::query_as(WITH_KEY).bind(job.owner).bind(key).fetch_optional(&mut *transaction).await?
+        {
+            return Ok(Insertion::Repeated(earlier));
+        }
+        if sqlx::query_scalar::<_, i64>(COUNT).bind("queued").fetch_one(&mut *transaction).await? >= most_queued {
+            return Ok(Insertion::QueueFull);
+        }
+        let case_id = match (placed, job.case_id) {
+            (Some((id, case)), _) => Some(cases::insert(&mut transaction, job.owner, id, case).await?.id),
+            (None, Some(id)) if !cases::touch(&mut transaction, id).await? => return Ok(Insertion::CaseGone),
+            (None, id) => id.map(str::to_owned),
+        };
+        let query = sqlx::query(
+            "INSERT INTO jobs (id, case_id, created_at, owner, name, priority, memory_mb, idempotency_key, fingerprint, status)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'queued') RETURNING *",
+        );
+        let (key, fingerprint) = job.idempotency.map(|given| (&*given.key, &*given.fingerprint)).unzip();
+        let query = query.bind(new_id()).bind(case_id).bind(now()).bind(job.owner).bind(job.name).bind(job.priority);
+        let stored = change_status(&mut transaction, query.bind(job.memory_mb).bind(key).bind(fingerprint)).await?;
+        let stored = stored.ok_or(sqlx::Error::RowNotFound)?;
+        let query = sqlx::query("INSERT INTO models (job_id, model) VALUES ($1, $2)").bind(&stored.id).bind(job.model);
+        query.execute(&mut *transaction).await?;
         transaction.commit().await?;
-        Ok(job)
+        Ok(Insertion::Queued(stored))
     }
 
-    pub async fn job(&self, id: &str) -> Result<Option<Job>> {
-        sqlx::query("SELECT * FROM jobs WHERE id = $1")
-            .bind(id)
-            .fetch_optional(&self.readers)
-            .await?
-            .as_ref()
-            .map(Job::read)
-            .transpose()
-    }
-
-    pub async fn model(&self, job: &str) -> Result<Option<String>> {
-        Ok(sqlx::query_scalar("SELECT model FROM models WHERE job_id = $1")
-            .bind(job)
-            .fetch_optional(&self.readers)
-            .await?)
-    }
-
-    pub async fn jobs(&self, status: Option<Status>, page: Page) -> Result<(Vec<Job>, Option<i64>)> {
-        let query = match status {
-            Some(status) => {
-                sqlx::query("SELECT * FROM jobs WHERE status = ? AND seq < ? ORDER BY seq DESC LIMIT ?").bind(status)
-            }
-            None => sqlx::query("SELECT * FROM jobs WHERE seq < ? ORDER BY seq DESC LIMIT ?"),
-        };
-        let rows = query.bind(page.after.unwrap_or(i64::MAX)).bind(page.limit + 1).fetch_all(&self.readers).await?;
-        Ok(page.cut(rows.iter().map(|row| Ok((row.try_get("seq")?, Job::read(row)?))).collect::<Result<_>>()?))
-    }
-
-    /// Stores the job, and with it the case if that comes with files. `None` if its case is gone.
-    pub async fn insert_job(&self, case: Option<(CaseRow, Option<Staging>)>, model: &str) -> Result<Option<Job>> {
-        let (mut transaction, new_id) =
-            (self.begin().await?, case.as_ref().map(|case| case.0.id.clone()).unwrap_or_default());
-        let has_files = matches!(case, Some((_, Some(_))));
-        let stored = async {
-            let case_id = match case {
-                Some((case, Some(files))) => Some(self.keep_case(&mut transaction, case, files).await?.id),
-                other => other.map(|case| case.0.id),
-            };
-            let query = sqlx::query(
-                "INSERT INTO jobs (id, case_id, status, created_at) SELECT $1, $2, 'queued', $3
-                 WHERE $2 IS NULL OR EXISTS (SELECT 1 FROM cases WHERE id = $2) RETURNING *",
-            );
-            let Some(job) =
-                change_status(&mut transaction, query.bind(super::new_id()).bind(case_id).bind(now())).await?
-            else {
-                return Ok(None);
-            };
-            sqlx::query("INSERT INTO models (job_id, model) VALUES ($1, $2)")
-                .bind(&job.id)
-                .bind(model)
-                .execute(&mut *transaction)
-                .await?;
-            transaction.commit().await?;
-            Ok(Some(job))
-        };
-        let stored = stored.await;
-        if has_files { self.or_unplace(stored, &new_id).await } else { stored }
-    }
-
-    /// Starts the job that has waited longest.
-    pub async fn claim(&self) -> Result<Option<Job>> {
-        let query = sqlx::query(
-            "UPDATE jobs SET status = 'running', started_at = $1, attempts = attempts + 1
-             WHERE seq = (SELECT MIN(seq) FROM jobs WHERE status = 'queued') RETURNING *",
-        );
-        self.commit_status(query.bind(now())).await
-    }
-
-    /// Puts a running job back. An orderly stop does not count as one of its attempts.
-    pub async fn requeue(&self, id: &str, counts: bool) -> Result<()> {
-        let query = sqlx::query(
-            "UPDATE jobs SET status = 'queued', progress = NULL, attempts = attempts - $2 WHERE id = $1 AND status = 'running' RETURNING *",
-        );
-        self.commit_status(query.bind(id).bind(!counts)).await.map(drop)
-    }
-
-    /// Ends a running job. If it was erased meanwhile, nothing is kept.
-    pub async fn finish(&self, id: &str, ending: Ending) -> Result<()> {
-        let (outcome, files) = ending.result.unzip();
-        if let Some(files) = files {
-            self.place(files, Folder::Results, id).await?;
-        }
-        let query = sqlx::query(
-            "UPDATE jobs SET status = $2, outcome = $3, error = $4, finished_at = $5 WHERE id = $1 AND status = 'running' RETURNING *",
-        );
-        let query = query
-            .bind(id)
-            .bind(ending.status)
-            .bind(outcome)
-            .bind(ending.error.map(|error| error.to_string()))
-            .bind(now());
-        if self.commit_status(query).await?.is_none() && self.job(id).await?.is_none() {
-            self.remove(Folder::Results, id).await?;
-        }
-        Ok(())
-    }
-
-    /// Ends a queued job, and marks a running one for its worker to end.
-    pub async fn request_cancel(&self, id: &str) -> Result<()> {
-        let mut transaction = self.begin().await?;
-        sqlx::query("UPDATE jobs SET cancel_requested = 1 WHERE id = $1 AND status IN ('queued', 'running')")
-            .bind(id)
-            .execute(&mut *transaction)
-            .await?;
-        let query = sqlx::query(
-            "UPDATE jobs SET status = 'cancelled', finished_at = $2 WHERE id = $1 AND status = 'queued' RETURNING *",
-        );
-        change_status(&mut transaction, query.bind(id).bind(now())).await?;
-        Ok(transaction.commit().await?)
-    }
-
+    /// False if it was gone already.
     pub async fn erase_job(&self, id: &str) -> Result<bool> {
-        let was_there =
-            sqlx::query("DELETE FROM jobs WHERE id = $1").bind(id).execute(&self.writer).await?.rows_affected() > 0;
-        if was_there {
-            self.remove(Folder::Results, id).await?;
-        }
-        Ok(was_there)
+        let query = sqlx::query_scalar("DELETE FROM jobs WHERE id = $1 RETURNING COALESCE(result_folder, id)").bind(id);
+        let Some::<String>(folder) = query.fetch_all(&self.database.writer).await?.pop() else { return Ok(false) };
+        self.remove(RESULTS, &folder).await?;
+        Ok(true)
     }
 }

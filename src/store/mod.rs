@@ -1,60 +1,55 @@
-//! SQL and stored files. A file is written, synced and renamed into place before the row that names
-//! it is committed, so a crash can leave only files that nothing refers to, which `open` sweeps away.
+//! SQL and stored files. Files are made durable under a new name before the row that names them is
+//! committed, and removed only after it is deleted. A crash can therefore leave only files that nothing
+//! refers to, which `sweep` takes away.
 
+mod backup;
 mod cases;
+mod changes;
+mod checksum;
+mod database;
+mod error;
 mod events;
 mod files;
 mod jobs;
+mod keys;
+mod queue;
+mod shelf;
+mod upkeep;
 
-pub use cases::{CaseRow, Erasure};
+pub use backup::back_up;
+pub use cases::{CaseRow, Erasure, NewCase};
+pub use changes::Change;
+pub use checksum::{Checksum, sha256, verify_file};
+pub use database::Database;
+pub use error::StoreError;
 pub use events::EventRow;
-pub use files::{Folder, Staging};
-pub use jobs::{Ending, Job, Status};
+pub use files::{ResultFolder, Staging};
+pub use jobs::{Idempotency, Insertion, Job, JobFilter, NewJob, Status};
+pub use keys::Key;
+pub use queue::{Ending, Hold, Room};
 
-use sqlx::migrate::MigrateError;
-use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{Sqlite, SqlitePool};
+use shelf::Shelf;
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-#[derive(Debug, thiserror::Error)]
-pub enum StoreError {
-    #[error("database: {0}")]
-    Database(#[from] sqlx::Error),
-    #[error("file: {0}")]
-    File(#[from] std::io::Error),
-    #[error("stored data cannot be read: {0}")]
-    Damaged(#[from] serde_json::Error),
-    #[error("the data directory was written by a newer isodose (format {0}); it has not been changed")]
-    Newer(i64),
-    #[error("the data directory cannot be upgraded: {0}")]
-    Migration(MigrateError),
-    #[error("another isodose is using this data directory")]
-    InUse,
-}
-
-impl StoreError {
-    pub fn is_disk_full(&self) -> bool {
-        match self {
-            Self::File(error) => {
-                matches!(error.kind(), std::io::ErrorKind::StorageFull | std::io::ErrorKind::QuotaExceeded)
-            }
-            // SQLITE_FULL
-            Self::Database(sqlx::Error::Database(error)) => error.code().is_some_and(|code| code == "13"),
-            _ => false,
-        }
-    }
-}
-
 type Result<T> = std::result::Result<T, StoreError>;
-type Transaction = sqlx::Transaction<'static, Sqlite>;
+
+#[derive(Clone)]
+pub struct Location {
+    pub data_dir: PathBuf,
+    /// PostgreSQL, in place of SQLite in `data_dir`.
+    pub database_url: Option<String>,
+    /// A folder or an S3 bucket, in place of `data_dir`.
+    pub store_url: Option<String>,
+}
 
 pub struct Store {
-    root: PathBuf,
-    /// One connection, so that writers queue here and never meet a busy database.
-    writer: SqlitePool,
-    readers: SqlitePool,
+    pub database: Database,
+    shelf: Shelf,
+    scratch: PathBuf,
+    /// How long a claim lasts without a heartbeat.
+    pub lease: Duration,
     _lock: File,
 }
 
@@ -66,63 +61,68 @@ pub struct Page {
 }
 
 impl Page {
-    /// From up to `limit` + 1 rows, each with its sequence number: the items, and the next page's cursor.
-    fn cut<T>(self, mut rows: Vec<(i64, T)>) -> (Vec<T>, Option<i64>) {
-        let has_more = rows.len() > self.limit as usize;
-        rows.truncate(self.limit as usize);
-        let next = rows.last().map(|row| row.0).filter(|_| has_more);
-        (rows.into_iter().map(|row| row.1).collect(), next)
+    /// From up to `limit` + 1 rows: the items, and the next page's cursor.
+    fn cut<T>(self, rows: &[sqlx::any::AnyRow]) -> Result<(Vec<T>, Option<i64>)>
+    where
+        T: for<'r> sqlx::FromRow<'r, sqlx::any::AnyRow>,
+    {
+        let (shown, more) = rows.split_at(rows.len().min(self.limit as usize));
+        let next = shown.last().filter(|_| !more.is_empty()).map(|row| sqlx::Row::try_get(row, "seq")).transpose()?;
+        Ok((shown.iter().map(T::from_row).collect::<sqlx::Result<_>>()?, next))
+    }
+}
+
+impl Location {
+    pub fn local(data_dir: PathBuf) -> Self {
+        Self { data_dir, database_url: None, store_url: None }
+    }
+
+    /// A scratch folder that is this process's alone, and the lock that makes it so. Processes that
+    /// share a database may share a data directory too, and then each takes the first free number.
+    fn take_scratch(&self) -> Result<(PathBuf, File)> {
+        shelf::create_private(&self.data_dir)?;
+        let suffixes: Vec<String> = match self.database_url {
+            Some(_) => (1..=1000).map(|number| format!("-{number}")).collect(),
+            None => vec![String::new()],
+        };
+        for suffix in suffixes {
+            let lock = File::options().create(true).append(true).open(self.data_dir.join(format!("lock{suffix}")))?;
+            if lock.try_lock().is_ok() {
+                return Ok((self.data_dir.join(format!("isodose-tmp{suffix}")), lock));
+            }
+        }
+        Err(StoreError::InUse)
     }
 }
 
 impl Store {
-    pub async fn open(root: &Path) -> Result<Self> {
-        files::create_private(root)?;
-        let lock = File::options().create(true).append(true).open(root.join("lock"))?;
-        lock.try_lock().map_err(|_| StoreError::InUse)?;
-        let options = SqliteConnectOptions::new()
-            .filename(root.join("isodose.db"))
-            .create_if_missing(true)
-            .journal_mode(SqliteJournalMode::Wal)
-            .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(Duration::from_secs(10));
-        let writer = SqlitePoolOptions::new()
-            .max_connections(1)
-            .connect_with(options.clone().pragma("secure_delete", "ON"))
-            .await?;
-        sqlx::migrate!().run(&writer).await.map_err(|error| match error {
-            MigrateError::VersionMissing(version) => StoreError::Newer(version),
-            other => StoreError::Migration(other),
-        })?;
-        let readers = SqlitePoolOptions::new()
-            .max_connections(4)
-            .test_before_acquire(false)
-            .connect_with(options.read_only(true))
-            .await?;
-        let store = Self { root: root.to_owned(), writer, readers, _lock: lock };
-        store.sweep().await?;
+    pub async fn open(location: &Location, lease: Duration) -> Result<Self> {
+        let (scratch, lock) = location.take_scratch()?;
+        let shelf = Shelf::at(location)?;
+        let store = Self { database: Database::open(location, lease).await?, shelf, scratch, lease, _lock: lock };
+        store.pair_with_shelf().await?;
+        shelf::remove_folder(&store.scratch)?;
+        shelf::create_private(&store.scratch)?;
+        if !store.database.is_shared() {
+            store.sweep(Duration::ZERO).await?;
+        }
         Ok(store)
-    }
-
-    pub async fn check(&self) -> Result<()> {
-        sqlx::query("SELECT 1 FROM jobs LIMIT 1").fetch_optional(&self.readers).await?;
-        self.staging().map(drop)
-    }
-
-    pub async fn close(&self) {
-        self.readers.close().await;
-        self.writer.close().await;
-    }
-
-    async fn begin(&self) -> Result<Transaction> {
-        Ok(self.writer.begin_with("BEGIN IMMEDIATE").await?)
     }
 }
 
+fn timestamp(time: jiff::Timestamp) -> String {
+    format!("{time:.3}")
+}
+
 fn now() -> String {
-    format!("{:.3}", jiff::Timestamp::now())
+    timestamp(jiff::Timestamp::now())
 }
 
 pub fn new_id() -> String {
     uuid::Uuid::now_v7().to_string()
+}
+
+/// Whether `new_id` could have made it. Other text never reaches a query or a log.
+pub fn is_id(text: &str) -> bool {
+    uuid::Uuid::try_parse(text).is_ok()
 }

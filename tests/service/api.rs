@@ -118,6 +118,19 @@ fn jobs_are_listed_in_pages_newest_first() {
 }
 
 #[test]
+fn a_time_limit_ends_the_job_with_throttled_progress() {
+    let server = Server::start();
+    let model = with(&endless_model(), "/solver/time_limit", json!(2));
+    let id = server.post("/v1/jobs", &json!({"case_id": server.add_phantom(), "model": model})).id(202);
+    let result = server.result(&id);
+    assert_eq!(result["stop_reason"], "time_limit");
+    let events = server.events(&id, &[]).filter(|event| event.kind == "progress").count() as f64;
+    assert!(
+        events <= 10.0 * number(&result["work"]["seconds"]) + 3.0 && events < number(&result["work"]["iterations"])
+    );
+}
+
+#[test]
 fn users_text_stays_text() {
     let server = Server::start();
     let names = ["=SUM(A1)", "<script>alert(1)</script>", "'); DROP TABLE jobs; --"];
@@ -141,6 +154,19 @@ fn operations_routes_answer() {
     assert!(server.get("/docs").text().contains("swagger-ui"));
     server.get("/v2").expect_problem(404, "not_found", "", "route");
     server.delete("/healthz").expect_problem(405, "method_not_allowed", "", "method");
+}
+
+#[test]
+fn a_case_gives_its_structures_geometry_and_model() {
+    let server = Server::start();
+    let demo = server.post("/v1/demo?coarse=true", &json!({})).expect(201);
+    assert_eq!(demo["case"]["id"], server.add_phantom());
+    assert_eq!(demo["model"]["goals"], example("phantom-goals.json")["goals"]);
+    let path = format!("/v1/cases/{}", demo["case"]["id"].as_str().unwrap());
+    for (field, _, content) in &phantom_parts()[1..] {
+        assert!(server.get(&format!("{path}/{field}")).bytes == *content, "{field}");
+    }
+    server.get(&format!("{path}/model")).expect_problem(404, "not_found", "", "no model");
 }
 
 #[test]

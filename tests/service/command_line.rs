@@ -1,4 +1,4 @@
-//! `solve`, `demo` and `compare`.
+//! The commands that plan, by themselves and through a server.
 
 use crate::support::*;
 use serde_json::{Value, json};
@@ -55,4 +55,51 @@ fn compare_prints_a_row_and_draws_a_curve_for_each_variant() {
     let table = String::from_utf8(output.stdout).unwrap();
     assert!(table.lines().count() == 9 && table.contains("cyclic + heavy ball"), "{table}");
     assert_eq!(std::fs::read_to_string(plot).unwrap().matches("<polyline").count(), 8);
+}
+
+/// The exit code, standard output and standard error.
+fn client(server: &Server, arguments: &[&str]) -> (i32, String, String) {
+    let mut command = isodose();
+    command.args(arguments).current_dir(server.site.path()).env("ISODOSE_SERVER", &server.url);
+    let output = command.env("ISODOSE_KEY", server.key.as_deref().unwrap_or_default()).output().unwrap();
+    let [out, errors] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+    (output.status.code().unwrap(), out, errors)
+}
+
+#[test]
+fn the_client_submits_watches_saves_and_cancels() {
+    let mut server = Server::start();
+    let key = server.site.create_key(&["planner"]);
+    let (code, _, errors) = client(&server, &["jobs"]);
+    assert!(code == 1 && errors.contains("ISODOSE_KEY"), "{errors}");
+    server.key = Some(key);
+    let case = phantom().to_str().unwrap();
+    let submit = |case: &str, model: &Value, flags: &[&str]| {
+        std::fs::write(server.site.path().join("model.json"), model.to_string()).unwrap();
+        client(&server, &[&["submit", case, "model.json"], flags].concat())
+    };
+
+    let id = submit(case, &weighted_model(), &["--name", "first try", "--priority", "-3"]).1.trim().to_owned();
+    let (code, table, _) = client(&server, &["watch", &id]);
+    assert!(code == 0 && table.contains("LeftParotid") && table.contains("optimal: proven"), "{table}");
+    let events = client(&server, &["watch", &id, "--json"]).1;
+    let last: Value = serde_json::from_str(events.lines().last().unwrap()).unwrap();
+    assert_eq!((&last["event"], &last["data"]["priority"]), (&json!("done"), &json!(-3)));
+    let printed = client(&server, &["result", &id, "--json", "--save", "my-dose.nrrd"]).1;
+    assert_eq!(serde_json::from_str::<Value>(&printed).unwrap(), server.result(&id));
+    assert!(std::fs::read(server.site.path().join("my-dose.nrrd")).unwrap().starts_with(b"NRRD"));
+    assert!(client(&server, &["jobs"]).1.contains("optimal  first try"));
+
+    let stored = server.job(&id)["case_id"].as_str().unwrap().to_owned();
+    let (code, table, _) = submit(&stored, &with(&weighted_model(), "/constraints/0/dose", json!(70)), &["--wait"]);
+    assert!(code == 3 && table.contains("clashes"), "{table}");
+    let (code, _, errors) = submit(case, &with(&weighted_model(), "/constraints/0/structure", json!("Tumour")), &[]);
+    assert!(code == 2 && errors.contains("/model/constraints/0/structure"), "{errors}");
+
+    let (_, endless) = server.start_endless_job();
+    assert_eq!(client(&server, &["result", &endless]).0, 1);
+    assert_eq!(client(&server, &["cancel", &endless]).0, 0);
+    assert!(client(&server, &["watch", &endless]).1.contains("(cancelled)"));
+    assert_eq!(client(&server, &["health"]).1, "ready\n");
+    assert!(client(&server, &["completions", "bash"]).1.contains("--idempotency-key"));
 }

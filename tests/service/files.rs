@@ -153,7 +153,7 @@ fn each_limit_is_a_setting() {
         ("--max-upload-bytes=400", "cort.zip"),
     ];
     for (flag, name) in limits {
-        let server = Server::start_in(tempfile::tempdir().unwrap(), &[flag]);
+        let server = Site::sqlite().serve(&[flag]);
         let problem =
             server.post_form("/v1/cases", &[fixture("dose", name), part("structures", STRUCTURES)]).expect(413);
         assert!(problem["detail"].as_str().unwrap().contains(flag.split('=').next().unwrap()), "{problem}");

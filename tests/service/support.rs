@@ -1,12 +1,12 @@
 //! A server to test against, and a small client.
 
+pub use crate::site::Site;
 use serde_json::{Value, json};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::OnceLock;
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
-use tempfile::TempDir;
 
 pub fn isodose() -> Command {
     Command::new(env!("CARGO_BIN_EXE_isodose"))
@@ -15,7 +15,10 @@ pub fn isodose() -> Command {
 pub struct Server {
     pub process: Child,
     pub url: String,
-    pub data: Option<TempDir>,
+    /// Sent with every request.
+    pub key: Option<String>,
+    pub site: Site,
+    log: Arc<Mutex<String>>,
     agent: ureq::Agent,
 }
 
@@ -70,32 +73,70 @@ impl Reply {
 
 impl Server {
     pub fn start() -> Self {
-        Self::start_in(tempfile::tempdir().unwrap(), &[])
+        Site::sqlite().serve(&[])
     }
 
-    pub fn start_in(data: TempDir, flags: &[&str]) -> Self {
-        let mut command = isodose();
-        command
-            .args(["serve", "--bind", "127.0.0.1:0", "--data-dir"])
-            .arg(data.path())
-            .args(flags)
-            .env_remove("ISODOSE_LOG");
-        let mut process = command.stderr(Stdio::piped()).spawn().unwrap();
-        let mut log = BufReader::new(process.stderr.take().unwrap()).lines().map_while(Result::ok);
-        let url = log
-            .find_map(|line| Some(line.split_once("listening on ")?.1.split(' ').next()?.to_owned()))
-            .expect("the server should start");
-        std::thread::spawn(move || log.filter(|line| !line.contains(" INFO ")).for_each(|line| eprintln!("{line}")));
+    pub fn launch(site: &Site, mut command: Command) -> Self {
+        let mut process = command.env_remove("ISODOSE_LOG").stderr(Stdio::piped()).spawn().unwrap();
+        let (lines, log) = (BufReader::new(process.stderr.take().unwrap()).lines(), Arc::<Mutex<String>>::default());
+        let (kept, (sender, receiver)) = (log.clone(), std::sync::mpsc::channel());
+        std::thread::spawn(move || {
+            for line in lines.map_while(Result::ok) {
+                *kept.lock().unwrap() += &format!("{line}\n");
+                match line.split_once("listening on ") {
+                    Some((_, rest)) => sender.send(rest.split([' ', '"']).next().unwrap().to_owned()).unwrap(),
+                    None if line.contains("INFO") => {}
+                    None => eprintln!("{line}"),
+                }
+            }
+        });
+        let url = receiver.recv().expect("the server should start").replace("0.0.0.0", "127.0.0.1");
         let config = ureq::Agent::config_builder()
             .proxy(None)
             .http_status_as_error(false)
-            .timeout_global(Some(Duration::from_secs(600)));
-        Self { process, url, data: Some(data), agent: config.build().into() }
+            .timeout_global(Some(Duration::from_secs(300)));
+        Self { process, url, key: None, site: site.clone(), log, agent: config.build().into() }
     }
 
-    /// Kills it without warning, and hands over its data.
-    pub fn kill(mut self) -> TempDir {
-        self.data.take().unwrap()
+    /// Kills it without warning.
+    pub fn kill(self) -> Site {
+        self.site.clone()
+    }
+
+    pub fn signal(&self, name: &str) {
+        let status = Command::new("sh").arg("-c").arg(format!("kill -{name} {}", self.process.id())).status();
+        assert!(status.unwrap().success());
+    }
+
+    /// Waits until the log has these words, and returns it.
+    #[track_caller]
+    pub fn log_with(&self, words: &str) -> String {
+        eventually(|| self.log.lock().unwrap().contains(words));
+        self.log.lock().unwrap().clone()
+    }
+
+    pub fn job(&self, id: &str) -> Value {
+        self.get(&format!("/v1/jobs/{id}")).expect(200)
+    }
+
+    pub fn cancel(&self, id: &str) -> Value {
+        self.post(&format!("/v1/jobs/{id}/cancel"), &json!({})).expect(200)
+    }
+
+    /// Each status that the job has had so far, with its attempts at the time.
+    pub fn history(&self, id: &str) -> impl Iterator<Item = String> + use<> {
+        let statuses = self.events(id, &[]).filter(|event| event.kind != "progress");
+        statuses.map(|event| format!("{} {}", event.data["status"].as_str().unwrap(), event.data["attempts"]))
+    }
+
+    /// Submits a solve that never ends by itself, and waits until it has a plan. Returns the case and the job.
+    pub fn start_endless_job(&self) -> (String, String) {
+        let case = self.add_phantom();
+        let id = self.post("/v1/jobs", &json!({"case_id": case, "model": endless_model()})).id(202);
+        assert!(
+            self.events(&id, &[]).any(|event| event.kind == "progress" && number(&event.data["iteration"]) > 500.0)
+        );
+        (case, id)
     }
 
     pub fn stored_files(&self) -> usize {
@@ -106,10 +147,8 @@ impl Server {
                 .map(|path| if path.is_dir() { count(&path).max(1) } else { 1 })
                 .sum()
         }
-        ["cases", "results", "isodose-tmp"]
-            .iter()
-            .map(|name| count(&self.data.as_ref().unwrap().path().join(name)))
-            .sum()
+        let folders = std::fs::read_dir(self.site.path()).unwrap().map(|entry| entry.unwrap().path());
+        folders.filter(|path| path.is_dir()).map(|path| count(&path)).sum()
     }
 
     fn call(
@@ -120,6 +159,8 @@ impl Server {
         body: Vec<u8>,
     ) -> ureq::http::Response<ureq::Body> {
         let request = ureq::http::Request::builder().method(method).uri(format!("{}{path}", self.url));
+        let request =
+            self.key.iter().fold(request, |request, key| request.header("authorization", format!("Bearer {key}")));
         self.agent
             .run(headers.iter().fold(request, |request, header| request.header(header.0, header.1)).body(body).unwrap())
             .unwrap()
@@ -197,6 +238,16 @@ impl Drop for Server {
     fn drop(&mut self) {
         drop((self.process.kill(), self.process.wait()));
     }
+}
+
+/// Waits for something that no event announces.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let came_true = (0..6000).any(|_| {
+        std::thread::sleep(Duration::from_millis(20));
+        holds()
+    });
+    assert!(came_true, "still not so after two minutes");
 }
 
 /// A folder with the coarse phantom's files.

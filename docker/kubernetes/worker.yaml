@@ -1,0 +1,32 @@
+# Solves jobs. Its threads and its memory budget follow the container's limits.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: isodose-worker
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app: isodose, role: worker}
+  template:
+    metadata:
+      labels: {app: isodose, role: worker}
+    spec:
+      automountServiceAccountToken: false
+      # Otherwise the service would appear in variables that start with ISODOSE_.
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 15
+      securityContext: {runAsNonRoot: true, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
+      containers:
+        - name: isodose
+          image: isodose
+          args: [worker]
+          envFrom: [{secretRef: {name: isodose}}]
+          ports: [{name: http, containerPort: 8080}]
+          readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 5}
+          livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5, initialDelaySeconds: 30}
+          resources:
+            requests: {cpu: "8", memory: 16Gi}
+            limits: {cpu: "8", memory: 16Gi}
+          securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
+          volumeMounts: [{name: scratch, mountPath: /data}]
+      volumes: [{name: scratch, emptyDir: {}}]

@@ -1,0 +1,206 @@
+//! A client of the HTTP API, for the commands that talk to a server.
+
+use super::{Error, display};
+use crate::plan::{Code, InputError};
+use crate::store::{Job, Status};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use std::fs::File;
+use std::io::{BufRead, BufReader, Cursor, Read};
+use std::path::Path;
+use std::time::{Duration, Instant};
+use ureq::http::Response;
+use ureq::tls::{RootCerts, TlsConfig};
+use ureq::{Body, RequestBuilder};
+
+/// How long a stream that broke is tried again, which is enough for a server to restart.
+const PATIENCE: Duration = Duration::from_secs(60);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub struct Client {
+    agent: ureq::Agent,
+    url: String,
+    key: Option<String>,
+}
+
+/// A body, as the server sent it.
+pub struct Answer(pub Vec<u8>);
+
+/// A multipart form whose files are read only as it is sent.
+pub struct Form {
+    boundary: String,
+    body: Box<dyn Read>,
+    bytes: u64,
+}
+
+#[derive(Deserialize)]
+struct Problem {
+    code: Option<Code>,
+    detail: String,
+    pointer: Option<String>,
+}
+
+impl Answer {
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, Error> {
+        serde_json::from_slice(&self.0).map_err(Error::while_trying("understand the server's answer"))
+    }
+
+    pub fn print(&self) -> Result<(), Error> {
+        display::print(&String::from_utf8_lossy(&self.0))
+    }
+}
+
+impl Default for Form {
+    fn default() -> Self {
+        Self { boundary: crate::store::new_id(), body: Box::new(std::io::empty()), bytes: 0 }
+    }
+}
+
+impl Form {
+    fn append(&mut self, more: impl Read + 'static, bytes: u64) {
+        self.body = Box::new(std::mem::replace(&mut self.body, Box::new(std::io::empty())).chain(more));
+        self.bytes += bytes;
+    }
+
+    fn append_text(&mut self, text: String) {
+        let bytes = text.len() as u64;
+        self.append(Cursor::new(text), bytes);
+    }
+
+    pub fn text(&mut self, field: &str, text: &str) {
+        self.append_text(format!(
+            "--{}\r\nContent-Disposition: form-data; name=\"{field}\"\r\n\r\n{text}\r\n",
+            self.boundary
+        ));
+    }
+
+    pub fn file(&mut self, field: &str, name: &str, path: &Path) -> Result<(), InputError> {
+        let unreadable =
+            |error| InputError::new(Code::InvalidFile, "", format!("cannot read {}: {error}", path.display()));
+        let (mut file, name) = (File::open(path).map_err(unreadable)?, name.replace(['"', '\\', '\r', '\n'], "_"));
+        let about = file.metadata().map_err(unreadable)?;
+        self.append_text(format!(
+            "--{}\r\nContent-Disposition: form-data; name=\"{field}\"; filename=\"{name}\"\r\n\r\n",
+            self.boundary
+        ));
+        if about.is_file() {
+            self.append(file.take(about.len()), about.len());
+        } else {
+            // A pipe has no length until it has been read.
+            let mut content = Vec::new();
+            let bytes = file.read_to_end(&mut content).map_err(unreadable)?;
+            self.append(Cursor::new(content), bytes as u64);
+        }
+        self.append_text("\r\n".into());
+        Ok(())
+    }
+}
+
+impl Client {
+    pub fn new(url: &str, key: Option<String>) -> Result<Self, Error> {
+        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let is_local = match url::Url::parse(&url).map_err(Error::while_trying("read --server"))?.host() {
+            Some(url::Host::Ipv4(address)) => address.is_loopback() || address.is_unspecified(),
+            Some(url::Host::Ipv6(address)) => address.is_loopback(),
+            host => host == Some(url::Host::Domain("localhost")),
+        };
+        let config = ureq::Agent::config_builder()
+            .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
+            .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build())
+            .timeout_connect(Some(CONNECT_TIMEOUT))
+            .http_status_as_error(false);
+        Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').to_owned(), key })
+    }
+
+    fn signed<B>(&self, request: RequestBuilder<B>) -> RequestBuilder<B> {
+        self.key.iter().fold(request, |request, key| request.header("authorization", format!("Bearer {}", key.trim())))
+    }
+
+    fn read(&self, response: Result<Response<Body>, ureq::Error>) -> Result<Answer, Error> {
+        let mut response = response.map_err(Error::while_trying(format!("reach {}", self.url)))?;
+        let body = response.body_mut().with_config().limit(u64::MAX).read_to_vec();
+        let (answer, status) =
+            (Answer(body.map_err(Error::while_trying("read the server's answer"))?), response.status());
+        if status.is_success() {
+            return Ok(answer);
+        }
+        Err(match (status.as_u16(), answer.parse::<Problem>()) {
+            (401, Ok(problem)) => Error::Other(format!("{}; set ISODOSE_KEY", problem.detail)),
+            (400 | 404 | 413 | 415 | 422, Ok(Problem { code: Some(code), detail, pointer })) => {
+                InputError::new(code, pointer.unwrap_or_default(), detail).into()
+            }
+            (_, Ok(problem)) => Error::Other(problem.detail),
+            (_, Err(_)) => Error::Other(format!("{} answered {status}", self.url)),
+        })
+    }
+
+    pub fn get(&self, path: &str) -> Result<Answer, Error> {
+        self.read(self.signed(self.agent.get(format!("{}{path}", self.url))).call())
+    }
+
+    pub fn post(&self, path: &str) -> Result<Answer, Error> {
+        self.read(self.signed(self.agent.post(format!("{}{path}", self.url))).send_empty())
+    }
+
+    pub fn submit(&self, mut form: Form, idempotency_key: Option<&str>) -> Result<Answer, Error> {
+        form.append_text(format!("--{}--\r\n", form.boundary));
+        let request = self
+            .signed(self.agent.post(format!("{}/v1/jobs", self.url)))
+            .content_type(format!("multipart/form-data; boundary={}", form.boundary))
+            .header("content-length", form.bytes);
+        let request = idempotency_key.into_iter().fold(request, |request, key| request.header("idempotency-key", key));
+        let mut body = display::upload_bar(form.bytes).wrap_read(form.body);
+        self.read(request.send(ureq::SendBody::from_reader(&mut body)))
+    }
+
+    /// Passes on each event's kind and data, and returns the job as it ended. A broken stream is resumed.
+    pub fn follow(&self, id: &str, mut show: impl FnMut(&str, &str) -> Result<(), Error>) -> Result<Job, Error> {
+        let (url, mut after, mut last_heard) = (format!("{}/v1/jobs/{id}/events", self.url), String::from("0"), None);
+        loop {
+            match self.signed(self.agent.get(&url)).header("last-event-id", &after).call() {
+                Ok(response) if response.status() == 200 => {
+                    let (mut number, mut kind, mut data) = Default::default();
+                    for line in BufReader::new(response.into_body().into_reader()).lines().map_while(Result::ok) {
+                        match line.split_once(':').map(|(field, value)| (field, value.trim().to_owned())) {
+                            Some(("id", value)) => number = value,
+                            Some(("event", value)) => kind = value,
+                            Some(("data", value)) => data = Some(value),
+                            // Only a blank line shows that the event came whole.
+                            None if let Some(data) = data.take() => {
+                                show(&kind, &data)?;
+                                if kind == "done" {
+                                    return Answer(data.into()).parse();
+                                }
+                                after.clone_from(&number);
+                            }
+                            _ => {}
+                        }
+                    }
+                    last_heard = Some(Instant::now());
+                }
+                refusal => {
+                    let is_final = refusal.as_ref().is_ok_and(|response| response.status().is_client_error());
+                    if is_final || last_heard.is_none_or(|time: Instant| time.elapsed() > PATIENCE) {
+                        return self.read(refusal)?.parse();
+                    }
+                }
+            }
+            std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+
+    /// As `follow`, with a progress bar.
+    pub fn watch(&self, id: &str) -> Result<Job, Error> {
+        let bar = display::Bar::new();
+        self.follow(id, |kind, data| {
+            let data = Answer(data.into());
+            match kind {
+                "progress" => data.parse().iter().for_each(|progress| bar.show(progress)),
+                "status" if data.parse::<Job>()?.status == Status::Queued => bar.say("queued"),
+                "status" => bar.say("running"),
+                _ => {}
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,218 @@
+//! The commands that talk to a server.
+
+use super::client::{Answer, Client, Form};
+use super::input::Input;
+use super::{EXIT_CODES, Error, display};
+use crate::plan::{InputError, Outcome, Report};
+use crate::store::{Job, Status, is_id};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Queue a job on a server, and print its id. CASE may also be a stored case's id
+    Submit(Submit),
+    /// Follow a job to its end, and show the plan
+    #[command(after_help = EXIT_CODES)]
+    Watch(Target),
+    /// Show a finished job's plan
+    #[command(after_help = EXIT_CODES)]
+    Result {
+        #[command(flatten)]
+        target: Target,
+        /// Also save a part of it. The file's name says which and how: dose.nrrd, fluence.mat, dvh.svg, goals.csv, …
+        #[arg(long, value_name = "FILE")]
+        save: Vec<PathBuf>,
+    },
+    /// Stop a job. A running one keeps its best plan
+    Cancel(Target),
+    /// List the latest jobs
+    Jobs(Connection),
+    /// Exit with 0 if a server is ready for jobs
+    Health(Connection),
+}
+
+#[derive(clap::Args)]
+pub struct Connection {
+    /// The server's address
+    #[arg(long, env = "ISODOSE_SERVER", default_value = "http://127.0.0.1:8080")]
+    server: String,
+    /// An API key. Prefer the variable, since other users can see a command's flags
+    #[arg(long, env = "ISODOSE_KEY", hide_env_values = true)]
+    key: Option<String>,
+    /// Print the server's JSON; when following a job, one line for each event
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The job's id
+    #[arg(value_parser = job_id)]
+    job: String,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(clap::Args)]
+pub struct Submit {
+    #[command(flatten)]
+    input: Input,
+    /// A label for people
+    #[arg(long)]
+    name: Option<String>,
+    /// From -100 to 100; higher ones start first [default: 0]
+    #[arg(long, allow_negative_numbers = true)]
+    priority: Option<i64>,
+    /// A repeat with the same text returns the first job, and queues nothing
+    #[arg(long, value_name = "TEXT")]
+    idempotency_key: Option<String>,
+    /// Follow the job, then do as `result` does
+    #[arg(long)]
+    wait: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+fn job_id(text: &str) -> Result<String, &'static str> {
+    if is_id(text.trim()) {
+        Ok(text.trim().to_owned())
+    } else {
+        Err("that is not a job's id; `isodose jobs` lists them")
+    }
+}
+
+impl Connection {
+    fn client(&self) -> Result<Client, Error> {
+        Client::new(&self.server, self.key.clone().filter(|key| !key.is_empty()))
+    }
+
+    /// Prints the answer itself, or `text` for people.
+    fn show(&self, answer: &Answer, text: impl FnOnce() -> Result<String, Error>) -> Result<ExitCode, Error> {
+        if self.json { answer.print() } else { display::print(&text()?) }.map(|()| ExitCode::SUCCESS)
+    }
+
+    fn show_result(&self, id: &str) -> Result<ExitCode, Error> {
+        let answer = self.client()?.get(&format!("/v1/jobs/{id}/result"))?;
+        let report: Report = answer.parse()?;
+        display::warn(&report.warnings);
+        self.show(&answer, || Ok(format!("{}\n{}", display::dose_tables(&report), display::verdict(&report))))?;
+        Ok(display::exit_code(report.outcome))
+    }
+}
+
+/// Or why the job has none.
+fn outcome(job: &Job) -> Result<Outcome, Error> {
+    let reason = job.error.as_ref().and_then(|error| error["detail"].as_str());
+    serde_json::from_value(job.outcome.clone().into()).map_err(|_| {
+        Error::Other(
+            reason.map_or("the job was cancelled before it had a plan".into(), |why| format!("the job failed: {why}")),
+        )
+    })
+}
+
+fn form(arguments: &Submit) -> Result<Form, Error> {
+    let (Submit { input, name, priority, .. }, mut form) = (arguments, Form::default());
+    match input.case.to_str().filter(|id| is_id(id) && !input.case.exists()) {
+        Some(_) if input.adds_to_the_case() => {
+            return Err(
+                InputError::invalid("", "a stored case takes no --structures, --geometry or --index-base").into()
+            );
+        }
+        Some(id) => form.text("case_id", id),
+        None => {
+            if let Some((upload, _kept)) = input.upload()? {
+                upload.parts.iter().try_for_each(|part| form.file(&part.field, &part.name, &part.path))?;
+            }
+        }
+    }
+    input.model.iter().try_for_each(|path| form.file("model", "model", path))?;
+    input.goals.iter().try_for_each(|path| form.file("goals", "goals", path))?;
+    name.iter().for_each(|name| form.text("name", name));
+    priority.iter().for_each(|priority| form.text("priority", &priority.to_string()));
+    Ok(form)
+}
+
+fn submit(arguments: &Submit) -> Result<ExitCode, Error> {
+    let (connection, client) = (&arguments.connection, arguments.connection.client()?);
+    let answer = client.submit(form(arguments)?, arguments.idempotency_key.as_deref())?;
+    let Job { id, .. } = answer.parse()?;
+    if !arguments.wait {
+        return connection.show(&answer, || Ok(id));
+    }
+    eprintln!("job {id}");
+    outcome(&client.watch(&id)?)?;
+    connection.show_result(&id)
+}
+
+fn watch(Target { job, connection }: &Target) -> Result<ExitCode, Error> {
+    let client = connection.client()?;
+    if connection.json {
+        let ended =
+            client.follow(job, |kind, data| display::print(&format!(r#"{{"event":"{kind}","data":{data}}}"#)))?;
+        return outcome(&ended).map(display::exit_code);
+    }
+    outcome(&client.watch(job)?)?;
+    connection.show_result(job)
+}
+
+/// Such as `plans/left-dose.nrrd`.
+fn save(Target { job, connection }: &Target, path: &Path) -> Result<(), Error> {
+    let (stem, format) = (path.file_stem().unwrap_or_default().to_string_lossy(), path.extension().unwrap_or_default());
+    let named: Vec<&str> = ["fluence", "dose", "dvh", "goals"].into_iter().filter(|part| stem.contains(part)).collect();
+    let (&[part], Some(format)) =
+        (&named[..], format.to_str().filter(|format| format.chars().all(char::is_alphanumeric)))
+    else {
+        let detail = format!("{} must name one of fluence, dose, dvh and goals, as dose.nrrd does", path.display());
+        return Err(InputError::invalid("", detail).into());
+    };
+    let answer = connection.client()?.get(&format!("/v1/jobs/{job}/{part}?format={format}"))?;
+    std::fs::write(path, answer.0).map_err(Error::while_trying(format!("write {}", path.display())))
+}
+
+fn job_table(answer: &Answer) -> Result<String, Error> {
+    #[derive(serde::Deserialize)]
+    struct List {
+        items: Vec<Job>,
+    }
+    let row = |job: Job| {
+        vec![
+            job.id,
+            job.created_at,
+            job.status.name().into(),
+            job.outcome.unwrap_or_default(),
+            job.name.unwrap_or_default(),
+        ]
+    };
+    let table = display::table(
+        &["id", "created", "status", "outcome", "name"],
+        answer.parse::<List>()?.items.into_iter().map(row),
+        5,
+    );
+    Ok(table.trim_end().to_owned())
+}
+
+pub fn run(command: Command) -> Result<ExitCode, Error> {
+    match command {
+        Command::Submit(arguments) => submit(&arguments),
+        Command::Watch(target) => watch(&target),
+        Command::Result { target, save: paths } => {
+            paths.iter().try_for_each(|path| save(&target, path))?;
+            target.connection.show_result(&target.job)
+        }
+        Command::Cancel(Target { job, connection }) => {
+            let answer = connection.client()?.post(&format!("/v1/jobs/{job}/cancel"))?;
+            let text = match answer.parse::<Job>()?.status {
+                Status::Queued | Status::Running => "stopping; `isodose watch` shows its best plan",
+                Status::Cancelled => "cancelled",
+                Status::Succeeded | Status::Failed => "it had ended already",
+            };
+            connection.show(&answer, || Ok(text.into()))
+        }
+        Command::Jobs(connection) => {
+            let answer = connection.client()?.get("/v1/jobs")?;
+            connection.show(&answer, || job_table(&answer))
+        }
+        Command::Health(connection) => connection.show(&connection.client()?.get("/readyz")?, || Ok("ready".into())),
+    }
+}

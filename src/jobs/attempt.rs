@@ -1,0 +1,105 @@
+//! One attempt at a job: read its inputs, solve, and shelve the result.
+
+use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
+use crate::plan::{Case, Code, Model, Plan};
+use crate::solver::{StopReason, WarmStart};
+use crate::store::{Ending, Job, Status, sha256};
+use rayon::ThreadPool;
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Instant;
+use tokio::sync::{oneshot, watch};
+
+/// What passes between a solve and the task that holds its lease.
+#[derive(Default)]
+pub(super) struct Link {
+    pub stop: AtomicBool,
+    /// Only the latest is kept, so the solver never waits.
+    pub progress: watch::Sender<Option<ProgressEvent>>,
+}
+
+struct Inputs {
+    model: Model,
+    case: Option<Arc<Case>>,
+    start: Option<WarmStart>,
+    hashes: BTreeMap<String, String>,
+}
+
+async fn read_inputs(service: &Service, job: &Job) -> Result<Inputs, Failure> {
+    let text = service.store.model(job).await?.ok_or_else(|| Failure::not_found("job", &job.id))?;
+    let hashes = BTreeMap::from([("model".to_owned(), sha256(&text))]);
+    let mut inputs = Inputs { model: serde_json::from_str(&text)?, case: None, start: None, hashes };
+    if let Some(id) = &job.case_id {
+        let row = service.case_row(&job.owner, id).await?;
+        for (index, part) in serde_json::from_str::<Vec<StoredPart>>(&row.parts)?.into_iter().enumerate() {
+            let name =
+                if inputs.hashes.contains_key(&part.part) { format!("{}.{index}", part.part) } else { part.part };
+            inputs.hashes.insert(name, part.sha256);
+        }
+        let _spared = service.cache.get(&row.digest);
+        service.cache.make_room((service.free_mb() as usize) << 20);
+        inputs.case = Some(service.load_case(&row).await?);
+    }
+    if let Some(id) = &inputs.model.start_from {
+        let start = async { StoredResult::of(&service.store, service.job(&job.owner, id).await?)?.warm_start().await };
+        inputs.start = match start.await {
+            Err(failure) if failure.code == Code::Unavailable => return Err(failure),
+            start => start.ok(),
+        };
+    }
+    Ok(inputs)
+}
+
+/// `None` if it was stopped although nobody cancelled it, and so should run again.
+pub(super) async fn run(
+    service: &Arc<Service>,
+    pool: &ThreadPool,
+    job: &Job,
+    link: Arc<Link>,
+) -> Result<Option<Ending>, Failure> {
+    service.check_memory(job.memory_mb)?;
+    let Inputs { model, case, start, hashes } = read_inputs(service, job).await?;
+    let has_lost_start = model.start_from.is_some() && start.is_none();
+    let (solve, (sender, receiver)) = (service.solve, oneshot::channel());
+    pool.spawn(move || {
+        let solved = catch_unwind(AssertUnwindSafe(|| {
+            let (started, plan) = (Instant::now(), Plan::new(case, model)?);
+            let (levels, anatomy) = (plan.levels(), plan.anatomy.clone());
+            let observer = |progress| {
+                _ = link.progress.send_replace(Some(ProgressEvent::new(
+                    progress,
+                    levels,
+                    started.elapsed().as_secs_f64(),
+                )))
+            };
+            Ok((solve(plan, start, &observer, &link.stop), anatomy))
+        }));
+        drop(sender.send(solved.unwrap_or_else(|panic| {
+            Err(Failure::new(Code::Internal, format!("the solver panicked: {}", panic_message(&*panic))))
+        })));
+    });
+    let (mut planned, anatomy) = receiver.await.map_err(Failure::internal)??;
+
+    let was_stopped = planned.report.stop_reason == StopReason::Cancelled;
+    if was_stopped && !service.job(&job.owner, &job.id).await?.cancel_requested {
+        return Ok(None);
+    }
+    planned.report.inputs = hashes;
+    if has_lost_start {
+        planned.report.warnings.push("the job that `start_from` names is gone, so this one started cold".to_owned());
+    }
+    let outcome = serde_json::to_value(planned.report.outcome)?.as_str().unwrap_or_default().to_owned();
+    let held = service.clone();
+    let files = blocking(move || Ok(results::stage(&held.store, &planned, anatomy)?)).await?;
+    Ok(Some(Ending {
+        status: if was_stopped { Status::Cancelled } else { Status::Succeeded },
+        result: Some((outcome, service.store.place_result(files).await?)),
+        error: None,
+    }))
+}
+
+fn panic_message(panic: &(dyn std::any::Any + Send)) -> &str {
+    panic.downcast_ref::<&str>().copied().or(panic.downcast_ref::<String>().map(String::as_str)).unwrap_or("no message")
+}

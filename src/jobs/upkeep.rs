@@ -1,0 +1,82 @@
+//! Chores that go on beside the workers. Every process does them, and any number may at once.
+
+use super::Service;
+use crate::store::{Change, Erasure, Store, StoreError};
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::sleep;
+
+/// How often a process looks for itself at what others may have changed.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const RETENTION_INTERVAL: Duration = Duration::from_secs(60);
+const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
+/// Far longer than it takes to shelve the largest upload, and than any two clocks differ.
+const ORPHAN_GRACE: Duration = Duration::from_secs(6 * 3600);
+
+async fn keep_doing<F: Future<Output = Result<(), StoreError>>>(what: &str, pause: Duration, chore: impl Fn() -> F) {
+    loop {
+        if let Err(error) = chore().await {
+            tracing::warn!(%error, "cannot {what}");
+        }
+        sleep(pause).await;
+    }
+}
+
+pub(super) async fn do_chores(service: Arc<Service>) {
+    let (service, store) = (&*service, &service.store);
+    let retention = async {
+        if let Some(age) = service.settings.retention {
+            let pause = (age / 4).clamp(POLL_INTERVAL, RETENTION_INTERVAL);
+            keep_doing("erase old data", pause, || service.erase_older_than(age)).await;
+        }
+    };
+    let company = async {
+        if store.database.is_shared() {
+            let listen = keep_doing("listen to the database", POLL_INTERVAL, || {
+                store.database.listen(|change| service.hear(change))
+            });
+            tokio::join!(listen, keep_doing("look for abandoned jobs", POLL_INTERVAL, || service.poll()));
+        }
+    };
+    let sweep = keep_doing("sweep", SWEEP_INTERVAL, || store.sweep(ORPHAN_GRACE));
+    service.shutdown.run_until_cancelled(async { tokio::join!(retention, company, sweep) }).await;
+}
+
+impl Service {
+    fn hear(&self, change: Change) {
+        match change {
+            Change::Event(job) => self.signals.announce(job),
+            Change::Queued => self.wake.send_replace(()),
+            Change::Stop(job) => self.signals.ask_to_stop(job),
+            Change::Erased(digest) => self.cache.remove(digest),
+        }
+    }
+
+    /// Also makes up for announcements that were lost.
+    async fn poll(&self) -> Result<(), StoreError> {
+        self.signals.announce_all();
+        self.wake.send_replace(());
+        self.recover(false).await
+    }
+
+    async fn erase_older_than(&self, age: Duration) -> Result<(), StoreError> {
+        let cutoff = Store::cutoff(age);
+        let audit = |kind: &str, id: &str| tracing::info!(target: "audit", who = "(retention)", action = "erase", what = format!("/v1/{kind}/{id}"));
+        while let jobs = self.store.old_jobs(&cutoff).await?
+            && !jobs.is_empty()
+        {
+            for id in jobs {
+                if self.store.erase_job(&id).await? {
+                    audit("jobs", &id);
+                }
+            }
+        }
+        for (id, digest) in self.store.old_cases(&cutoff).await? {
+            if self.store.erase_case(&id, Some(&cutoff)).await? == Erasure::Done {
+                self.cache.remove(&digest);
+                audit("cases", &id);
+            }
+        }
+        Ok(())
+    }
+}

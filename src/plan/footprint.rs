@@ -1,0 +1,28 @@
+//! How much memory a plan will need, known before it runs.
+
+use super::Plan;
+use crate::solver::Method;
+
+/// Slacks, multipliers, steps and the like, for each voxel of each term.
+const BYTES_PER_TERM_ROW: u64 = 200;
+
+impl Plan {
+    /// At its peak and with its case, on the high side. docs/operations.md compares it with measurements.
+    pub fn estimated_bytes(&self) -> u64 {
+        let scenarios = self.case.as_ref().map_or(&[][..], |case| &case.scenarios);
+        let matrices: u64 = scenarios.iter().map(|scenario| scenario.matrix.bytes() as u64).sum();
+        let rows_of =
+            |spec: &super::TermSpec| Some(self.anatomy.structures.get(spec.structure.as_ref()?)?.len() as u64);
+        let term_rows: u64 = self.model.objectives.iter().chain(&self.model.constraints).filter_map(rows_of).sum();
+        let voxels = self.case.as_ref().map_or(0, |case| case.matrix().rows() as u64);
+        let doses = 8 * voxels * (4 + 2 * self.model.pareto.map_or(0, |front| front.plans as u64));
+        // Triangles in f32: the factor, which may need f64, and a Gram matrix for some of the objectives.
+        let triangles = match self.method {
+            Method::Interior(_) => 2 + self.model.objectives.len().min(4) as u64,
+            _ => 0,
+        };
+        let dense = triangles * 2 * (self.variables() as u64).pow(2);
+        // Each matrix as it was uploaded, and again in tiles.
+        2 * matrices + dense + scenarios.len() as u64 * (BYTES_PER_TERM_ROW * term_rows + doses)
+    }
+}

@@ -1,0 +1,130 @@
+//! Connections to SQLite or PostgreSQL, and their migrations. Statements are written once for both,
+//! but for the few that go through `pick`.
+
+use super::{Location, Result, StoreError, shelf};
+use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
+use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
+use sqlx::{Any, AnyPool, AssertSqlSafe, ConnectOptions, SqlStr};
+use std::path::Path;
+use std::time::Duration;
+use url::Url;
+
+pub(super) const FILE_NAME: &str = "isodose.db";
+/// The version of the stored data, which is the number of the last migration.
+pub(super) const FORMAT: i64 = 2;
+
+const SQLITE_MIGRATIONS: &[(i64, &str, &str)] = &[
+    (1, "cases and jobs", include_str!("../../migrations/0001_cases_and_jobs.sql")),
+    (2, "keys and leases", include_str!("../../migrations/0002_keys_and_leases.sql")),
+];
+const POSTGRES_MIGRATIONS: &[(i64, &str, &str)] =
+    &[(2, "schema", include_str!("../../migrations/postgres/0002_schema.sql"))];
+
+pub(super) type Transaction = sqlx::Transaction<'static, Any>;
+pub(super) type Query<'a> = sqlx::query::Query<'a, Any, sqlx::any::AnyArguments>;
+
+pub struct Database {
+    /// For SQLite one connection, so that writers queue here and never meet a busy database.
+    pub(super) writer: AnyPool,
+    pub(super) readers: AnyPool,
+    pub(super) postgres_url: Option<String>,
+}
+
+async fn pool(url: &Url, options: AnyPoolOptions, setup: String) -> Result<AnyPool> {
+    sqlx::any::install_default_drivers();
+    let options = options.after_connect(move |connection, _| {
+        let setup = setup.clone();
+        Box::pin(async move { sqlx::raw_sql(AssertSqlSafe(setup)).execute(connection).await.map(drop) })
+    });
+    Ok(options.connect_with(AnyConnectOptions::from_url(url)?.disable_statement_logging()).await?)
+}
+
+impl Database {
+    /// Takes no lock, so commands may use it beside a running service. `lease` bounds how long a frozen
+    /// process can keep rows locked.
+    pub async fn open(location: &Location, lease: Duration) -> Result<Self> {
+        let database = match &location.database_url {
+            Some(url) => Self::postgres(url, lease).await?,
+            None => Self::sqlite(&location.data_dir).await?,
+        };
+        match database.migrate().await {
+            Ok(()) => Ok(database),
+            Err(error) => {
+                database.close().await;
+                Err(error)
+            }
+        }
+    }
+
+    pub(super) async fn sqlite(folder: &Path) -> Result<Self> {
+        shelf::create_private(folder)?;
+        let file = Url::from_file_path(folder.canonicalize()?.join(FILE_NAME));
+        let url = |mode: &str| {
+            let url = file.as_ref().ok().and_then(|file| format!("sqlite://{}?mode={mode}", file.path()).parse().ok());
+            url.ok_or_else(|| StoreError::Refused("SQLite cannot use this path".into()))
+        };
+        let options = |connections| {
+            let options = AnyPoolOptions::new().max_connections(connections).test_before_acquire(false);
+            options.idle_timeout(None).max_lifetime(None)
+        };
+        let setup = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; \
+                     PRAGMA secure_delete = ON";
+        let writer = pool(&url("rwc")?, options(1), setup.into()).await?;
+        let readers = pool(&url("ro")?, options(4), "PRAGMA busy_timeout = 10000".into()).await?;
+        Ok(Self { writer, readers, postgres_url: None })
+    }
+
+    async fn postgres(text: &str, lease: Duration) -> Result<Self> {
+        let url = Url::parse(text).ok().filter(|url| ["postgres", "postgresql"].contains(&url.scheme()));
+        let url = url.ok_or_else(|| {
+            StoreError::Refused("--database-url must look like postgres://user:password@host/database".into())
+        })?;
+        // Once without the pool, which would retry and then report only that it timed out.
+        sqlx::any::install_default_drivers();
+        sqlx::Connection::close(AnyConnectOptions::from_url(&url)?.connect().await?).await?;
+        let setup = format!(
+            "SET client_min_messages = warning; SET idle_in_transaction_session_timeout = {}",
+            lease.as_millis()
+        );
+        let options = || AnyPoolOptions::new().max_connections(4).acquire_timeout(Duration::from_secs(10));
+        let (writer, readers) = (pool(&url, options(), setup.clone()).await?, pool(&url, options(), setup).await?);
+        Ok(Self { writer, readers, postgres_url: Some(text.to_owned()) })
+    }
+
+    async fn migrate(&self) -> Result<()> {
+        let migration = |&(version, name, sql): &(i64, &'static str, &'static str)| {
+            Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
+        };
+        let migrations = self.pick(SQLITE_MIGRATIONS, POSTGRES_MIGRATIONS).iter().map(migration).collect();
+        Migrator::with_migrations(migrations).run(&self.writer).await.map_err(|error| match error {
+            MigrateError::VersionMissing(version) => StoreError::Newer(version),
+            other => StoreError::Migration(other),
+        })
+    }
+
+    /// Whether other processes may be taking jobs from it.
+    pub fn is_shared(&self) -> bool {
+        self.postgres_url.is_some()
+    }
+
+    pub(super) fn pick<T>(&self, sqlite: T, postgres: T) -> T {
+        if self.is_shared() { postgres } else { sqlite }
+    }
+
+    pub(super) async fn begin(&self) -> Result<Transaction> {
+        Ok(self.writer.begin_with(self.pick("BEGIN IMMEDIATE", "BEGIN")).await?)
+    }
+
+    /// SQLite overwrites deleted rows, but its log holds their old pages until it is emptied.
+    pub(super) async fn empty_log(&self) -> Result<()> {
+        if !self.is_shared() {
+            sqlx::query("PRAGMA wal_checkpoint(TRUNCATE)").execute(&self.writer).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn close(&self) {
+        self.readers.close().await;
+        self.writer.close().await;
+    }
+}

@@ -1,0 +1,140 @@
+//! The job table as a queue. A claim takes a lease, which heartbeats renew. Every later write names
+//! that lease, so a worker whose job was given to another can change nothing.
+
+use super::database::Query;
+use super::jobs::change_status;
+use super::{Job, Result, ResultFolder, Status, Store, events, new_id, now};
+use serde_json::Value;
+use sqlx::AssertSqlSafe;
+
+pub struct Ending {
+    pub status: Status,
+    /// The outcome, and the result's files.
+    pub result: Option<(String, ResultFolder)>,
+    pub error: Option<Value>,
+}
+
+/// What a heartbeat learns.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Hold {
+    Kept,
+    CancelRequested,
+    /// The job was erased, or given to another worker.
+    Lost,
+}
+
+/// A worker's memory, in MiB.
+#[derive(Debug, Clone, Copy)]
+pub struct Room {
+    /// Larger jobs are left to other workers.
+    pub total: i64,
+    /// If the next job is larger, none is taken, so that small ones cannot starve it.
+    pub free: i64,
+}
+
+impl Store {
+    /// Unix milliseconds by the database's clock, so that workers' own clocks do not matter.
+    fn clock(&self) -> &'static str {
+        self.database
+            .pick("CAST(1000 * unixepoch('subsec') AS INTEGER)", "CAST(1000 * extract(epoch FROM now()) AS BIGINT)")
+    }
+
+    fn new_expiry(&self) -> String {
+        format!("lease_expires = {} + {}", self.clock(), self.lease.as_millis())
+    }
+
+    async fn commit_status(&self, query: Query<'_>) -> Result<Option<Job>> {
+        let mut transaction = self.database.begin().await?;
+        let job = change_status(&mut transaction, query).await?;
+        transaction.commit().await?;
+        Ok(job)
+    }
+
+    /// Starts the job of highest priority that has waited longest.
+    pub async fn claim(&self, room: Room) -> Result<Option<Job>> {
+        let statement = format!(
+            "UPDATE jobs SET status = 'running', started_at = $1, attempts = attempts + 1, lease = $2, {}
+             WHERE memory_mb <= $3 AND seq = (
+                 SELECT seq FROM jobs WHERE status = 'queued' AND memory_mb <= $4 ORDER BY priority DESC, seq LIMIT 1 {}
+             ) RETURNING *",
+            self.new_expiry(),
+            self.database.pick("", "FOR UPDATE SKIP LOCKED"),
+        );
+        let query = sqlx::query(AssertSqlSafe(statement)).bind(now()).bind(new_id());
+        self.commit_status(query.bind(room.free).bind(room.total)).await
+    }
+
+    /// Renews the lease, and logs the progress if there is any.
+    pub async fn heartbeat(&self, job: &Job, progress: Option<&str>) -> Result<Hold> {
+        let statement = format!(
+            "UPDATE jobs SET progress = COALESCE($3, progress), {}
+             WHERE id = $1 AND lease = $2 AND status = 'running' RETURNING cancel_requested",
+            self.new_expiry()
+        );
+        let mut transaction = self.database.begin().await?;
+        let query = sqlx::query_scalar(AssertSqlSafe(statement)).bind(&job.id).bind(&job.lease).bind(progress);
+        let Some::<i64>(cancel_requested) = query.fetch_all(&mut *transaction).await?.pop() else {
+            return Ok(Hold::Lost);
+        };
+        if let Some(progress) = progress {
+            events::append(&mut transaction, &job.id, "progress", progress).await?;
+        }
+        transaction.commit().await?;
+        Ok(if cancel_requested == 0 { Hold::Kept } else { Hold::CancelRequested })
+    }
+
+    /// Running jobs whose lease has run out, or with `all`, every running job.
+    pub async fn abandoned(&self, all: bool) -> Result<Vec<Job>> {
+        let statement =
+            format!("SELECT * FROM jobs WHERE status = 'running' AND ($1 = 1 OR lease_expires < {})", self.clock());
+        Ok(sqlx::query_as(AssertSqlSafe(statement)).bind(i64::from(all)).fetch_all(&self.database.readers).await?)
+    }
+
+    /// Puts a running job back, or ends it if it was cancelled meanwhile. An orderly stop does not count
+    /// as one of its attempts. `None` if the lease was lost.
+    pub async fn requeue(&self, job: &Job, counts: bool) -> Result<Option<Job>> {
+        let query = sqlx::query(
+            "UPDATE jobs SET status = CASE cancel_requested WHEN 0 THEN 'queued' ELSE 'cancelled' END,
+                             finished_at = CASE cancel_requested WHEN 0 THEN NULL ELSE $4 END,
+                             progress = NULL, attempts = attempts - $3
+             WHERE id = $1 AND lease = $2 AND status = 'running' RETURNING *",
+        );
+        self.commit_status(query.bind(&job.id).bind(&job.lease).bind(i64::from(!counts)).bind(now())).await
+    }
+
+    /// Ends a running job, and may be repeated. `None` if the lease was lost; then nothing is kept.
+    pub async fn finish(&self, job: &Job, ending: &Ending) -> Result<Option<Job>> {
+        let query = sqlx::query(
+            "UPDATE jobs SET status = $3, error = $4, finished_at = $5, outcome = $6, result_folder = $7, result_sums = $8
+             WHERE id = $1 AND lease = $2 AND status = 'running' RETURNING *",
+        );
+        let (outcome, folder) = ending.result.as_ref().map(|(outcome, folder)| (&**outcome, folder)).unzip();
+        let query = query.bind(&job.id).bind(&job.lease).bind(ending.status.name());
+        let query = query.bind(ending.error.as_ref().map(Value::to_string)).bind(now()).bind(outcome);
+        let query =
+            query.bind(folder.map(|folder| &*folder.name)).bind(folder.and_then(|folder| folder.sums.as_deref()));
+        let ended = self.commit_status(query).await?;
+        if let Some(folder) = folder.filter(|_| ended.is_none()) {
+            // An earlier try may have been committed although its answer was lost.
+            let stored = self.job(&job.owner, &job.id).await?.and_then(|job| job.result);
+            if stored.is_none_or(|stored| stored.name != folder.name) {
+                self.discard_result(folder).await;
+            }
+        }
+        Ok(ended)
+    }
+
+    /// Marks a running job for its worker to end. A queued one ends at once, and is returned.
+    pub async fn request_cancel(&self, id: &str) -> Result<Option<Job>> {
+        let mut transaction = self.database.begin().await?;
+        let query =
+            sqlx::query("UPDATE jobs SET cancel_requested = 1 WHERE id = $1 AND status IN ('queued', 'running')");
+        query.bind(id).execute(&mut *transaction).await?;
+        let query = sqlx::query(
+            "UPDATE jobs SET status = 'cancelled', finished_at = $2 WHERE id = $1 AND status = 'queued' RETURNING *",
+        );
+        let ended = change_status(&mut transaction, query.bind(id).bind(now())).await?;
+        transaction.commit().await?;
+        Ok(ended)
+    }
+}

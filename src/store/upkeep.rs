@@ -1,0 +1,87 @@
+//! Keeping the database and the shelf in step: that they belong together, and that nothing is left over.
+
+use super::files::{CASES, RESULTS};
+use super::{Result, Store, StoreError, timestamp};
+use std::collections::HashSet;
+use std::time::{Duration, SystemTime};
+
+/// At the top of the shelf. Holds the database's id.
+pub(super) const LABEL: &str = "isodose-store";
+
+/// A folder's name is a UUID of version 7, which starts with the time when it was placed.
+fn age(name: &str) -> Duration {
+    let placed = uuid::Uuid::try_parse(name).ok().and_then(|id| id.get_timestamp()).map_or(0, |time| time.to_unix().0);
+    (SystemTime::UNIX_EPOCH + Duration::from_secs(placed)).elapsed().unwrap_or_default()
+}
+
+impl Store {
+    async fn installation(&self) -> Result<(String, i64)> {
+        Ok(sqlx::query_as("SELECT id, has_store FROM installation").fetch_one(&self.database.readers).await?)
+    }
+
+    /// Against the wrong database, every file would look like an orphan.
+    pub(super) async fn pair_with_shelf(&self) -> Result<()> {
+        let (id, has_store) = self.installation().await?;
+        let refuse = |reason: &str| Err(StoreError::Refused(format!("{reason}; check --store-url and --database-url")));
+        match self.shelf.read(LABEL).await? {
+            Some(label) if label != id.as_bytes() => return refuse("the stored files belong to another database"),
+            None if has_store != 0 && self.shelf.list(CASES).await?.is_empty() => {
+                return refuse("this database keeps its files somewhere else");
+            }
+            label => {
+                self.shelf.create(CASES).and(self.shelf.create(RESULTS))?;
+                if label.is_none() {
+                    self.shelf.write(LABEL, id).await?;
+                }
+            }
+        }
+        sqlx::query("UPDATE installation SET has_store = 1 WHERE has_store = 0").execute(&self.database.writer).await?;
+        Ok(())
+    }
+
+    /// Whether a job could be stored now.
+    pub async fn check(&self) -> Result<()> {
+        if self.shelf.read(LABEL).await? != Some(self.installation().await?.0.into_bytes()) {
+            return Err(StoreError::Damaged(LABEL.into()));
+        }
+        drop(self.database.writer.acquire().await?);
+        Ok(tokio::fs::write(self.staging()?.path().join("probe"), [0; 4096]).await?)
+    }
+
+    /// Removes folders that no row names. Those younger than `grace` may be about to get their row.
+    pub async fn sweep(&self, grace: Duration) -> Result<()> {
+        for (kind, statement) in [
+            (CASES, "SELECT id FROM cases"),
+            (RESULTS, "SELECT COALESCE(result_folder, id) FROM jobs WHERE outcome IS NOT NULL"),
+        ] {
+            let names = self.shelf.list(kind).await?;
+            let known: HashSet<String> =
+                sqlx::query_scalar(statement).fetch_all(&self.database.readers).await?.into_iter().collect();
+            for name in names.iter().filter(|name| !known.contains(*name) && age(name) >= grace) {
+                tracing::info!("sweeping {kind}/{name}");
+                self.remove(kind, name).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The time before which things are older than `age`, as rows write it.
+    pub fn cutoff(age: Duration) -> String {
+        timestamp(jiff::Timestamp::now().checked_sub(age).unwrap_or(jiff::Timestamp::UNIX_EPOCH))
+    }
+
+    /// Some of the jobs that ended before `cutoff`.
+    pub async fn old_jobs(&self, cutoff: &str) -> Result<Vec<String>> {
+        let query = sqlx::query_scalar("SELECT id FROM jobs WHERE finished_at < $1 LIMIT 1000");
+        Ok(query.bind(cutoff).fetch_all(&self.database.readers).await?)
+    }
+
+    /// The id and digest of each case that has no jobs and was last used before `cutoff`.
+    pub async fn old_cases(&self, cutoff: &str) -> Result<Vec<(String, String)>> {
+        let query = sqlx::query_as(
+            "SELECT id, digest FROM cases
+             WHERE COALESCE(used_at, created_at) < $1 AND NOT EXISTS (SELECT 1 FROM jobs WHERE case_id = cases.id)",
+        );
+        Ok(query.bind(cutoff).fetch_all(&self.database.readers).await?)
+    }
+}

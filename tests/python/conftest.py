@@ -1,0 +1,29 @@
+"""Tests through other people's tools: a browser, curl, schemathesis and an S3 server. `.ci/run` runs them."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+sys.path.insert(0, str(Path(__file__).parents[2] / "benches"))
+from client import BINARY, serve
+
+
+@pytest.fixture
+def server():
+    with serve() as running:
+        yield running
+
+
+@pytest.fixture
+def locked_server():
+    with serve(with_key=True) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def phantom(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("phantom")
+    subprocess.run([BINARY, "demo", "--coarse", "--write", folder], check=True)
+    return folder

@@ -1,0 +1,189 @@
+import json
+import re
+import shutil
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from client import ROOT, case_parts, read_json
+
+WEIGHTED = read_json(ROOT / "examples/thesis/table-5-4.json")
+expect.set_options(timeout=60_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def page(browser):
+    """Fails the test on any console error, uncaught exception or request to another host."""
+    page = browser.new_page(viewport={"width": 1400, "height": 900}, locale="en-GB")
+    page.faults = []
+    page.on("console", lambda message: message.type == "error" and page.faults.append(message.text))
+    page.on("pageerror", lambda error: page.faults.append(str(error)))
+    page.on("request", lambda request: "//127.0.0.1:" in request.url or page.faults.append(request.url))
+    yield page
+    page.close()
+    assert page.faults == []
+
+
+def region(page, name):
+    return page.get_by_role("region", name=name, exact=True)
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).press("Enter")
+
+
+def submit_json(page, model):
+    press(page, "JSON")
+    page.get_by_label("The model as JSON").fill(model if isinstance(model, str) else json.dumps(model))
+    press(page, "Optimise")
+
+
+def shown_job(page, server, part=""):
+    return json.loads(server.curl(f"/v1/jobs/{page.url.rsplit('/', 1)[1]}{part}"))
+
+
+def upload(page, server, phantom):
+    page.goto(server.url)
+    page.locator("input[type=file]").set_input_files(sorted(phantom.iterdir()))
+    expect(page.get_by_label("Goal 1", exact=True)).to_have_value("Dmax <= 45 Gy")
+
+
+def test_upload_a_bad_model_a_plan_and_a_replan(page, server, phantom):
+    upload(page, server, phantom)
+    goal = page.get_by_label("Goal 2", exact=True)
+    goal.fill("Dmax <= 50 Grey")
+    press(page, "Optimise")
+    expect(goal).to_be_focused()
+    expect(goal.locator("xpath=ancestor::tr/following-sibling::tr[1]")).to_contain_text("needs the unit Gy")
+    goal.fill("Dmax <= 50 Gy")
+    page.get_by_label("Plan name").fill("First")
+    press(page, "Optimise")
+
+    expect(region(page, "Verdict")).to_contain_text("All 8 goals pass")
+    expect(page.get_by_role("navigation")).to_contain_text("Firstfeasible")
+    first, dvh = shown_job(page, server, "/result"), shown_job(page, server, "/dvh")
+    expect(region(page, "Goals").get_by_role("row").nth(3)).to_contain_text(f"{first['goals'][2]['value']:.1f} Gy")
+    expect(page.locator(".dvh .marker")).to_have_count(8)
+    expect(region(page, "Fluence").locator("canvas")).to_have_count(7)
+    page.get_by_label("Dose to read the volumes at").fill("60")
+    volume = dvh["structures"]["PTV56"][dvh["dose"].index(60)]
+    expect(page.locator(".dvh tr", has_text="PTV56")).to_contain_text(f"{volume:.1f} %")
+    with page.expect_download() as download:
+        press(page, "result.json")
+    assert read_json(download.value.path()) == first
+    assert len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) == 2
+
+    first_id = shown_job(page, server)["id"]
+    region(page, "Goals").get_by_label("Goal 1", exact=True).fill("Dmax <= 20 Gy")
+    press(page, "Re-plan from this plan")
+    expect(page.get_by_role("heading", level=1)).to_have_text("First (2)")
+    expect(region(page, "Goals")).to_contain_text("Other plan")
+    expect(region(page, "Goals")).to_contain_text("Dmax ≤ 20 Gy")
+    assert shown_job(page, server)["model"]["start_from"] == first_id
+    expect(page.locator(".dvh .curve")).to_have_count(14)
+    expect(region(page, "Convergence").locator(".keys")).to_contain_text("First")
+
+
+def test_a_slice_shows_the_dose_of_the_voxel_under_the_pointer(page, server, phantom):
+    result = server.solve(server.add_case(phantom), WEIGHTED)
+    page.goto(f"{server.url}/#/jobs/{result['job']}")
+    expect(region(page, "Verdict")).to_contain_text(re.compile(r"Proven within 0\.\d+ % of the best possible plan"))
+    claimed = float(re.search(r"within (\S+) %", region(page, "Verdict").inner_text())[1])
+    assert 100 * result["levels"][0]["gap"] <= claimed <= 0.1
+    grid, dose = read_json(phantom / "geometry.json")["grid"], shown_job(page, server, "/dose")["dose"]
+    row = read_json(phantom / "structures.json")["LeftParotid"][3]
+    nz, ny, nx = grid["shape_zyx"]
+    z, (y, x) = grid["voxel_of_row"][row] // (ny * nx), divmod(grid["voxel_of_row"][row] % (ny * nx), nx)
+    across, up = (x + 0.5) / nx, 1 - (z + 0.5) / nz
+    for index, (place, right, down) in enumerate([(z, across, (y + 0.5) / ny), (y, across, up), (x, (y + 0.5) / ny, up)]):
+        plane = page.locator(".slices figure").nth(index)
+        plane.get_by_role("slider").fill(str(place))
+        box = plane.locator(".picture").bounding_box()
+        page.mouse.move(0, 0)
+        plane.locator(".picture").hover(position={"x": right * box["width"], "y": down * box["height"]})
+        expect(region(page, "Dose")).to_contain_text(f"{dose[row]:.1f} Gy in LeftParotid, Body")
+
+
+def test_live_progress_and_a_cancel(page, server, phantom):
+    upload(page, server, phantom)
+    limit = {"function": "lower_tail", "structure": "Tumor", "dose": 1}
+    submit_json(page, WEIGHTED | {"constraints": [limit], "solver": {"method": "level_set", "max_iterations": 10**9}})
+    iteration = page.locator(".figures div", has_text="Iteration").locator("dd")
+    expect(iteration).to_have_text(re.compile(r"\d{3}"))
+    expect(iteration).not_to_have_text(iteration.inner_text())
+    expect(region(page, "Progress").locator(".curve")).to_have_count(2)
+    expect(page.get_by_role("navigation")).to_contain_text("running")
+    press(page, "Cancel")
+    expect(region(page, "Verdict")).to_contain_text("It was cancelled")
+
+
+def test_an_infeasible_model_names_the_clash_and_can_be_relaxed(page, server, phantom):
+    upload(page, server, phantom)
+    submit_json(page, "{not json")
+    expect(page.get_by_role("alert")).to_contain_text("not valid JSON")
+    submit_json(page, WEIGHTED | {"objectivs": []})
+    expect(page.get_by_role("alert")).to_contain_text("did you mean objectives")
+    submit_json(page, WEIGHTED | {"constraints": [WEIGHTED["constraints"][0] | {"dose": 70}, *WEIGHTED["constraints"][1:]]})
+    verdict = region(page, "Verdict")
+    expect(verdict).to_contain_text("No plan can keep all the hard limits")
+    expect(verdict).to_contain_text(re.compile(r"Tumor: every voxel ≥ 70 Gy.*Tumor: every voxel ≤ 66 Gy"))
+    expect(verdict).to_contain_text(re.compile(r"gives way by [\d.]+ Gy"))
+    page.get_by_label("dose, Gy of constraint 1").fill("55,5")
+    press(page, "Re-plan with this model")
+    expect(verdict).to_contain_text("Proven within")
+    expect(region(page, "Hard limits")).to_contain_text("every voxel ≥ 55.5 Gy")
+
+
+def test_sliders_move_along_a_front(page, server, phantom):
+    objectives = [WEIGHTED["objectives"][0], WEIGHTED["objectives"][4]]
+    result = server.solve(server.add_case(phantom), {"objectives": objectives, "pareto": {"plans": 4}})
+    page.goto(f"{server.url}/#/jobs/{result['job']}")
+    sliders, means = region(page, "Trade-offs").get_by_role("slider"), []
+    for key, other_end in (("End", "0"), ("Home", "1")):
+        before = region(page, "Statistics").inner_text()
+        sliders.first.press(key)
+        expect(region(page, "Statistics")).not_to_have_text(before, use_inner_text=True)
+        assert abs(float(sliders.last.input_value()) - float(other_end)) < 0.1
+        means.append(float(re.search(r"mean dose (\S+)", page.locator("output").first.inner_text())[1]))
+    assert means[0] > means[1]
+    expect(region(page, "Verdict")).to_contain_text("A blend")
+    press(page, "Back to the first plan")
+    expect(region(page, "Verdict")).to_contain_text("Proven")
+
+
+def test_a_key_is_asked_for_and_users_text_stays_text(page, locked_server, tmp_path):
+    name = "<img src=x onerror=alert(1)>"
+    (tmp_path / "matrix.csv").write_text("0,0,1\n1,0,2\n")
+    (tmp_path / "structures.json").write_text(json.dumps({name: [0], "__proto__": [1]}))
+    (tmp_path / "sheet.csv").write_text(f"structure;goal\n{name};Dmin >= 10,5 Gy\n")
+    addresses = []
+    page.on("request", lambda request: addresses.append(request.url))
+    assert "default-src 'none'" in page.goto(locked_server.url).headers["content-security-policy"]
+    page.get_by_label("API key").fill(locked_server.key)
+    page.keyboard.press("Enter")
+    page.locator("input[type=file]").set_input_files(sorted(tmp_path.iterdir()))
+    # The browser itself logs the 401s that made the page ask.
+    page.faults[:] = [fault for fault in page.faults if "status of 401" not in fault]
+    page.get_by_label("Plan name").fill(name)
+    press(page, "Optimise")
+    expect(region(page, "Verdict")).to_contain_text("The goal passes")
+    for place in (page.get_by_role("heading", level=1), region(page, "Goals"), page.get_by_role("navigation")):
+        expect(place).to_contain_text(name)
+    expect(region(page, "Statistics")).to_contain_text("__proto__")
+    assert page.locator("main img, nav img").count() == 0
+    assert any("ticket=" in url for url in addresses) and not any(locked_server.key in url for url in addresses)
+
+
+def test_the_demo_and_a_stored_case(page, server, phantom):
+    server.result(server.upload("/v1/jobs", [*case_parts(phantom), ("model", ROOT / "examples/thesis/table-5-4.json")]))
+    page.goto(server.url)
+    page.get_by_label("Stored case").select_option(index=1)
+    expect(page.get_by_label("dose, Gy of constraint 2")).to_have_value("66")
+    press(page, "Small demo")
+    expect(page.get_by_label("Goal 8", exact=True)).to_have_value("V40Gy <= 30%")
