@@ -159,17 +159,6 @@ pub async fn geometry(service: App, OwnCase(row): OwnCase) -> Result<Response, F
     part_of(&service, &row, |case| Ok(serde_json::to_vec(&case.geometry)?)).await
 }
 
-/// The model that the case's own files hold, such as matRad's objectives; 404 if they hold none
-#[utoipa::path(get, path = "/v1/cases/{id}/model", tag = "cases", params(("id" = String, Path)),
-    responses((status = 200, description = "The model", body = Model), (status = "4XX", response = inline(Problem))))]
-pub async fn model(service: App, OwnCase(row): OwnCase) -> Result<Response, Failure> {
-    let write = |case: &plan::Case| match case.model.clone() {
-        Some(model) => Ok(serde_json::to_vec(&model?)?),
-        None => Err(Failure::new(Code::NotFound, "this case's files hold no model")),
-    };
-    part_of(&service, &row, write).await
-}
-
 /// Erase a case with its jobs and their results; 409 while one of them is queued or running
 #[utoipa::path(delete, path = "/v1/cases/{id}", operation_id = "erase_case", tag = "cases", params(("id" = String, Path)),
     responses((status = 204, description = "Erased"), (status = "4XX", response = inline(Problem))))]

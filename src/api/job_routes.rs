@@ -4,7 +4,7 @@ use super::App;
 use super::access::Caller;
 use super::extract::{OwnJob, Query, page};
 use super::observe::OnCase;
-use super::problem::Problem;
+use super::problem::{Problem, status};
 use super::submission::{self, FormSubmission, JsonSubmission};
 use crate::jobs::{Accepted, Blend, Failure, StoredResult};
 use crate::plan::{Code, Model, Report};
@@ -63,6 +63,14 @@ pub struct Navigation {
     dose: bool,
 }
 
+#[derive(Serialize, ToSchema)]
+pub struct Check {
+    /// Why the job would be refused; null if it would not.
+    problem: Option<Problem>,
+    /// The model that it would have, with any goals added or as the case's files give it; null if that cannot be read.
+    model: Option<Model>,
+}
+
 fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, Failure> {
     let read = |value: &header::HeaderValue| {
         let key = value.to_str().ok().filter(|key| (1..=255).contains(&key.len())).map(str::to_owned);
@@ -89,6 +97,21 @@ pub async fn create(service: App, caller: Extension<Caller>, request: Request) -
         Extension(OnCase(job.case_id.clone())),
         JobWithModel::new(&service, job).await?,
     ))
+}
+
+/// Check a job without queueing or storing anything. What is wrong with it is the answer, not an error
+#[utoipa::path(post, path = "/v1/check", operation_id = "check_job", tag = "jobs",
+    request_body(content((FormSubmission = "multipart/form-data"), (JsonSubmission = "application/json"))),
+    responses((status = 200, description = "The finding", body = Check), (status = "4XX", response = inline(Problem))))]
+pub async fn check(service: App, caller: Extension<Caller>, request: Request) -> Result<Json<Check>, Failure> {
+    let mut model = None;
+    let checked = async { service.check(caller.owner(), submission::read(&service, request).await?, &mut model).await };
+    match checked.await {
+        Err(failure) if status(failure.code).is_server_error() || failure.code == Code::UnsupportedMediaType => {
+            Err(failure)
+        }
+        checked => Ok(Json(Check { problem: checked.err().map(Problem::from), model })),
+    }
 }
 
 /// List jobs

@@ -19,6 +19,7 @@ fn audit(method: &Method, route: &str, id: Option<&str>, response: &Response) {
     let action = match (method, route.rsplit('/').next()) {
         (&Method::DELETE, _) => "erase",
         (&Method::POST, Some("cancel")) => "cancel",
+        (&Method::POST, Some("check")) => "check",
         (&Method::POST, _) if !route.contains("{id}") => "create",
         _ if route.contains("{id}") => "read",
         _ => "list",

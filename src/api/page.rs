@@ -12,7 +12,31 @@ macro_rules! files {
     ($($name:literal),* $(,)?) => { &[$((concat!("/page/", $name), include_str!(concat!("page/", $name)))),*] };
 }
 
-const FILES: &[(&str, &str)] = files!["style.css", "icon.svg", "main.js",];
+const FILES: &[(&str, &str)] = files![
+    "api.js",
+    "chart.js",
+    "colours.js",
+    "convergence.js",
+    "dom.js",
+    "dvh.js",
+    "editor.js",
+    "fluence.js",
+    "front.js",
+    "icon.svg",
+    "job-list.js",
+    "job.js",
+    "main.js",
+    "model-tables.js",
+    "new-plan.js",
+    "print.css",
+    "problems.js",
+    "result-tables.js",
+    "result.js",
+    "slices.js",
+    "style.css",
+    "verdict.js",
+    "words.js",
+];
 
 pub(super) fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
     let index = ("/", include_str!("page/index.html"));

@@ -25,7 +25,7 @@ pub struct Problem {
     pointer: Option<String>,
 }
 
-fn status(code: Code) -> StatusCode {
+pub(super) fn status(code: Code) -> StatusCode {
     use Code::*;
     match code {
         BadRequest | InvalidJson => StatusCode::BAD_REQUEST,
@@ -48,22 +48,27 @@ fn status(code: Code) -> StatusCode {
     }
 }
 
+impl From<Failure> for Problem {
+    fn from(Failure { code, detail, pointer }: Failure) -> Self {
+        Self {
+            r#type: "about:blank",
+            title: status(code).canonical_reason().unwrap_or_default(),
+            status: status(code).as_u16(),
+            code,
+            detail,
+            pointer: Some(pointer).filter(|pointer| !pointer.is_empty()),
+        }
+    }
+}
+
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        let status = status(self.code);
-        let problem = Problem {
-            r#type: "about:blank",
-            title: status.canonical_reason().unwrap_or_default(),
-            status: status.as_u16(),
-            code: self.code,
-            detail: self.detail,
-            pointer: Some(self.pointer).filter(|pointer| !pointer.is_empty()),
-        };
         let advice = match self.code {
             Code::Unauthorized => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
             Code::QueueFull | Code::Unavailable => Some([(header::RETRY_AFTER, RETRY_AFTER_SECONDS)]),
             _ => None,
         };
-        (status, [(header::CONTENT_TYPE, "application/problem+json")], advice, Json(problem)).into_response()
+        (status(self.code), [(header::CONTENT_TYPE, "application/problem+json")], advice, Json(Problem::from(self)))
+            .into_response()
     }
 }

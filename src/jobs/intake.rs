@@ -136,6 +136,14 @@ impl Service {
         }
     }
 
+    /// Checks what `submit` checks. `chosen` gets the model as soon as there is one, even a faulty one.
+    pub async fn check(&self, owner: &str, submission: Submission, chosen: &mut Option<Model>) -> Result<(), Failure> {
+        submission.check_labels()?;
+        let case = self.find_case(owner, submission.case).await?.loaded.map(|loaded| loaded.1);
+        let model = chosen.insert(formats::choose_model(submission.model, submission.goals, case.as_deref())?);
+        self.check_model(owner, case, model.clone()).await.map(drop)
+    }
+
     async fn find_case(&self, owner: &str, source: CaseSource) -> Result<FoundCase, Failure> {
         Ok(match source {
             CaseSource::None => FoundCase::default(),

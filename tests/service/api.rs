@@ -157,7 +157,7 @@ fn operations_routes_answer() {
 }
 
 #[test]
-fn a_case_gives_its_structures_geometry_and_model() {
+fn the_demo_case_gives_its_structures_and_geometry() {
     let server = Server::start();
     let demo = server.post("/v1/demo?coarse=true", &json!({})).expect(201);
     assert_eq!(demo["case"]["id"], server.add_phantom());
@@ -166,7 +166,20 @@ fn a_case_gives_its_structures_geometry_and_model() {
     for (field, _, content) in &phantom_parts()[1..] {
         assert!(server.get(&format!("{path}/{field}")).bytes == *content, "{field}");
     }
-    server.get(&format!("{path}/model")).expect_problem(404, "not_found", "", "no model");
+}
+
+#[test]
+fn a_check_finds_what_a_submission_would_and_stores_nothing() {
+    let server = Server::start();
+    let sound = server.post("/v1/check", &tiny_job()).expect(200);
+    assert_eq!((&sound["problem"], &sound["model"]["objectives"]), (&json!(null), &tiny_job()["model"]["objectives"]));
+    for (field, is_readable) in [("structure", true), ("wieght", false)] {
+        let faulty = with(&tiny_job(), &format!("/model/objectives/0/{field}"), json!("Orgn"));
+        let found = server.post("/v1/check", &faulty).expect(200);
+        assert_eq!(found["problem"], server.post("/v1/jobs", &faulty).expect(422));
+        assert_eq!(found["model"].is_object(), is_readable);
+    }
+    assert_eq!(server.stored_files(), 0);
 }
 
 #[test]

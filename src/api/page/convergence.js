@@ -1,0 +1,67 @@
+// How the objective, its lower bound and the violation went, for one job or two.
+
+import { lineChart, swatch } from "./chart.js";
+import { el } from "./dom.js";
+
+const SERIES = /** @type {const} */ ({
+  objective: { colour: "#332288", label: "objective" },
+  lower_bound: { colour: "#44aa99", label: "lower bound: no plan can be better" },
+  violation: { colour: "#882255", label: "largest violation" },
+});
+export const OTHER_DASH = "1 4";
+/** Below this a value is drawn at the foot of a logarithmic axis. */
+const SMALLEST = 1e-6;
+
+/** One line for each level, since each has its own objective. @param {Progress[]} events @param {keyof SERIES} name @param {string} [dash] */
+function lines(events, name, dash) {
+  /** @type {Line[]} */
+  const levels = [];
+  for (const event of events) {
+    const value = event[name];
+    levels[event.level] ??= { points: [], colour: SERIES[name].colour, dash };
+    if (value !== null && Math.abs(value) < 1e100) levels[event.level].points.push([event.seconds, value]);
+  }
+  return levels.filter(Boolean);
+}
+
+/** @param {Progress[]} events @param {{name: string, events: Progress[]}} [other] */
+export function convergenceCharts(events, other) {
+  const both = (/** @type {keyof SERIES} */ name) => [
+    ...lines(other?.events ?? [], name, OTHER_DASH),
+    ...lines(events, name),
+  ];
+  const time = {
+    title: "Seconds",
+    low: 0,
+    high: Math.max(0.1, events.at(-1)?.seconds ?? 0, other?.events.at(-1)?.seconds ?? 0),
+  };
+  /** Early bounds can be far below anything of interest, so only the last of each sets the range. @param {Line[]} main @param {Line[]} bounds @param {string} title */
+  const chart = (main, bounds, title) => {
+    const values = [...main.flatMap((line) => line.points), ...bounds.flatMap((line) => line.points.slice(-1))].map(
+      (point) => point[1],
+    );
+    const [low, high] = values.length
+      ? [values.reduce((a, b) => Math.min(a, b)), values.reduce((a, b) => Math.max(a, b))]
+      : [0, 1];
+    const isPositive = main.every((line) => line.points.every((point) => point[1] >= 0));
+    const log = isPositive && high > 30 * Math.max(low, SMALLEST);
+    const axis = {
+      title,
+      low: log ? Math.max(low, SMALLEST) : isPositive ? Math.max(0, low - 0.15 * (high - low)) : low,
+      high,
+      log,
+    };
+    return lineChart(time, axis, [...bounds, ...main], 500, 230).element;
+  };
+  const keys = Object.values(SERIES).map((series) => el("span", {}, swatch(series), series.label));
+  const otherKey = other && el("span", {}, swatch({ colour: "#555", dash: OTHER_DASH, width: 2 }), other.name);
+  return [
+    el(
+      "div",
+      { class: "pair" },
+      chart(both("objective"), both("lower_bound"), "Objective"),
+      chart(both("violation"), [], "Violation"),
+    ),
+    el("div", { class: "row keys" }, ...keys, otherKey),
+  ];
+}

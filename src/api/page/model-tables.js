@@ -1,0 +1,201 @@
+// A model's goals, objectives and constraints as tables. Every field writes straight into the model.
+
+import { button, el, hint, select, table } from "./dom.js";
+import { FUNCTIONS } from "./words.js";
+
+/** @type {Record<string, string>} */
+const LABELS = {
+  dose: "dose, Gy",
+  volume: "volume, %",
+  volume_cc: "volume, cc",
+  at_most: "at most",
+  at_least: "at least",
+};
+/** @type {Record<string, string>} */
+const DEFAULTS = { power: "2", weight: "1", priority: "1" };
+const WITHOUT_STRUCTURE = ["smoothness", "total_variation", "linear"];
+const IN_TABLES = ["goals", "objectives", "constraints", "prescription", "fractions", "pareto"];
+/** @type {Record<string, string[]>} */
+const NOT_OFFERED = {
+  objectives: ["dose_at_volume", "volume_at_dose", "linear"],
+  constraints: ["max_dvh", "min_dvh", "linear"],
+};
+
+/**
+ * Text that is no number is sent as it stands, for the server to name.
+ * @param {unknown} value @param {(value: unknown) => void} set @param {Fields} attributes
+ */
+function numberInput(value, set, attributes) {
+  const input = () => {
+    const text = field.value.trim();
+    // `1,000` could mean two things, so only a comma that cannot mark thousands is a decimal one.
+    const number = Number(/^[1-9]\d*,\d{3}$/.test(text) ? NaN : text.replace(",", "."));
+    set(text === "" ? undefined : Number.isFinite(number) ? number : text);
+  };
+  const field = el("input", { class: "short", inputmode: "decimal", value: value ?? "", input, ...attributes });
+  return field;
+}
+
+/** @param {Goal} goal @param {number} index @param {() => void} changed */
+export function goalInput(goal, index, changed = () => {}) {
+  const input = () => {
+    goal.goal = field.value;
+    changed();
+  };
+  const about = { "aria-label": `Goal ${index + 1}`, "data-pointer": `/model/goals/${index}/goal` };
+  const field = el("input", { value: goal.goal, placeholder: "D95% >= 70 Gy", spellcheck: "false", input, ...about });
+  return field;
+}
+
+/** Whether the tables can show it. @param {Model} model */
+export function fitsTables(model) {
+  const isObject = (/** @type {unknown} */ value) => value?.constructor === Object;
+  const lists = () => [model.goals, model.objectives, model.constraints];
+  return (
+    isObject(model) && lists().every((list) => list === undefined || (Array.isArray(list) && list.every(isObject)))
+  );
+}
+
+/** @param {Model} model @param {Case} patient @param {(focus: string) => void} redraw  takes a selector */
+export function modelTables(model, patient, redraw) {
+  const names = [...Object.keys(patient.structures), ...Object.keys(model.structures ?? {})];
+
+  /** The fields of one row. @param {"goals" | "objectives" | "constraints"} list @param {Fields} item @param {number} index */
+  function row(list, item, index) {
+    const title = `${list.slice(0, -1)} ${index + 1}`;
+    const about = (/** @type {string} */ field) => ({
+      "aria-label": `${LABELS[field] ?? field} of ${title}`,
+      "data-pointer": `/model/${list}/${index}/${field}`,
+    });
+    const number = (/** @type {string} */ field) =>
+      numberInput(item[field], (value) => (item[field] = value), { placeholder: DEFAULTS[field], ...about(field) });
+    const choices = [...new Set([...names, String(item.structure ?? "")])].map((name) => [name, name]);
+    const structure = select(choices, String(item.structure ?? ""), {
+      change: () => (item.structure = structure.value),
+      ...about("structure"),
+    });
+    const remove = () => {
+      model[list]?.splice(index, 1);
+      redraw(`.add-${list}`);
+    };
+    const whole = { class: "quiet", "aria-label": `Remove ${title}`, "data-pointer": `/model/${list}/${index}` };
+    return { about, number, structure, remove: button("Remove", remove, whole) };
+  }
+
+  /** @param {"objectives" | "constraints"} list @param {Term} term @param {number} index */
+  function termRow(list, term, index) {
+    const { about, number, structure, remove } = row(list, term, index);
+    const [isLimit, { fields = [], concave, tail } = {}] = [list === "constraints", FUNCTIONS[term.function]];
+    const change = () => {
+      const kept = ["weight", "priority", ...FUNCTIONS[kind.value].fields];
+      Object.keys(term).forEach((field) => kept.includes(field) || delete term[field]);
+      term.function = kind.value;
+      if (!WITHOUT_STRUCTURE.includes(kind.value)) term.structure = structure.value || names[0];
+      if (!isLimit && ["min_dose", "cold_tail_mean"].includes(kind.value)) term.maximize = true;
+      redraw(`[data-pointer="/model/${list}/${index}/function"]`);
+    };
+    const offered = Object.keys(FUNCTIONS).filter((name) => !NOT_OFFERED[list].includes(name));
+    const label = (/** @type {string} */ name) => {
+      const hard = isLimit && !(name === term.function && term.at_most) && FUNCTIONS[name]?.tail;
+      return hard ? `${hard[0].toUpperCase()}${hard.slice(1)} dose` : (FUNCTIONS[name]?.label ?? name);
+    };
+    const kind = select(
+      [...new Set([...offered, term.function])].map((name) => [name, label(name)]),
+      term.function,
+      { change, ...about("function") },
+    );
+    const wanted = !isLimit ? fields : tail ? ["dose"] : [...fields, ...(concave ? ["at_least"] : []), "at_most"];
+    const given = ["dose", "power", "volume", "volume_cc", "alpha", "at_least", "at_most"].filter(
+      (field) => term[field] !== undefined,
+    );
+    const shown = [...new Set([...wanted, ...given])].filter(
+      (field) => field !== "volume" || !given.includes("volume_cc"),
+    );
+    const settings = shown.map((field) => el("label", {}, LABELS[field] ?? field, number(field)));
+    if (!isLimit && (concave || term.maximize)) {
+      const toggle = () => (term.maximize = box.checked || undefined);
+      const box = el("input", {
+        type: "checkbox",
+        checked: term.maximize === true,
+        change: toggle,
+        ...about("maximize"),
+      });
+      settings.push(el("label", {}, box, "maximise"));
+    }
+    const start = [
+      !WITHOUT_STRUCTURE.includes(term.function) && structure,
+      kind,
+      el("div", { class: "row" }, ...settings),
+    ];
+    return [...start, ...(isLimit ? [] : [number("weight"), number("priority")]), remove];
+  }
+
+  /** @param {Goal} goal @param {number} index */
+  function goalRow(goal, index) {
+    const { number, structure, remove } = row("goals", goal, index);
+    return [structure, goalInput(goal, index), number("priority"), remove];
+  }
+
+  /**
+   * @param {"goals" | "objectives" | "constraints"} list @param {string} advice @param {string[]} header
+   * @param {import("./dom.js").Child[][] | undefined} rows @param {Fields} blank
+   */
+  function section(list, advice, header, rows, blank) {
+    const add = () => {
+      const count = /** @type {Fields[]} */ (model[list] ??= []).push({ structure: names[0], ...blank });
+      redraw(`[data-pointer="/model/${list}/${count - 1}/structure"]`);
+    };
+    const adder = button(`Add ${list.slice(0, -1)}`, add, { class: `add-${list}`, "data-pointer": `/model/${list}` });
+    const title = el("h3", {}, list[0].toUpperCase() + list.slice(1));
+    return el("div", {}, title, hint(advice), !!rows?.length && table(header, rows), adder);
+  }
+
+  /** @param {string} label @param {string} pointer @param {unknown} value @param {(value: unknown) => void} set */
+  const setting = (label, pointer, value, set) =>
+    el("label", {}, label, numberInput(value, set, { "data-pointer": `/model/${pointer}` }));
+  const doses = model.prescription instanceof Object && /** @type {Fields} */ (model.prescription);
+  const prescriptions = doses
+    ? Object.keys(doses).map((name) =>
+        setting(`${name} prescription, Gy`, `prescription/${name}`, doses[name], (dose) => (doses[name] = dose)),
+      )
+    : [
+        setting("Prescription, Gy", "prescription", model.prescription, (prescription) =>
+          Object.assign(model, { prescription }),
+        ),
+      ];
+  const setPlans = (/** @type {unknown} */ plans) =>
+    (model.pareto = plans === undefined ? undefined : { ...model.pareto, plans });
+  const others = Object.keys(model).filter((field) => !IN_TABLES.includes(field) && model[field] !== undefined);
+  return [
+    section(
+      "goals",
+      "Such as D95% >= 70 Gy, V30Gy <= 50% or Dmean <= 26 Gy. Priority 1 comes first. Where there are objectives, goals are only checked.",
+      ["Structure", "Goal", "Priority", ""],
+      model.goals?.map(goalRow),
+      { goal: "" },
+    ),
+    section(
+      "objectives",
+      "What to minimise. Those of one priority are weighed against each other.",
+      ["Structure", "Function", "Settings", "Weight", "Priority", ""],
+      model.objectives?.map((term, index) => termRow("objectives", term, index)),
+      { function: "eud_power" },
+    ),
+    section(
+      "constraints",
+      "Hard limits, which every plan must keep.",
+      ["Structure", "Limit", "Settings", ""],
+      model.constraints?.map((term, index) => termRow("constraints", term, index)),
+      { function: "upper_tail" },
+    ),
+    el("h3", {}, "Course"),
+    el(
+      "div",
+      { class: "row" },
+      ...prescriptions,
+      setting("Fractions", "fractions", model.fractions, (count) => (model.fractions = count)),
+      setting("Plans on a Pareto front", "pareto", model.pareto?.plans, setPlans),
+    ),
+    others.length > 0 && hint(`Also set, in the JSON: ${others.join(", ")}.`),
+  ];
+}

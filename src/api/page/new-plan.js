@@ -1,0 +1,184 @@
+// A new plan: choose a case, say what to want of it, and submit.
+
+import { get, post, Refusal, request, uploadCase } from "./api.js";
+import { button, card, el, fill, select } from "./dom.js";
+import { Editor } from "./editor.js";
+import { attempt } from "./problems.js";
+import { caseSize, when } from "./words.js";
+
+const PORTPY_OR_CORT = /(MetaData|PlannerBeams)\.json$|\.(h5|mat)$/i;
+
+/** Which part of a request a file is: by its name where that says, and else by how it starts. @param {File} file */
+async function roleOf(file) {
+  const stem = file.name.split(".")[0].toLowerCase();
+  if (PORTPY_OR_CORT.test(file.name) || stem.startsWith("scenario")) return "case";
+  const named = ["structures", "geometry"].find((role) => stem.includes(role));
+  if (named) return named;
+  const start = await file.slice(0, 4096).text();
+  if (/\.json$/i.test(file.name)) {
+    if (/"(objectives|constraints|goals)"\s*:\s*\[/.test(start) && !start.includes('"criteria"')) return "model";
+    if (/"criteria"\s*:|"goal"\s*:/.test(start)) return "goals";
+    if (/"(grid|beamlets)"\s*:/.test(start)) return "geometry";
+    if (stem.includes("model")) return "model";
+    return /"shape"\s*:|^\s*\[/.test(start) ? "case" : "structures";
+  }
+  return /\.(csv|tsv|txt)$/i.test(file.name) && /[<>≤≥]/.test(start) ? "goals" : "case";
+}
+
+/** A folder's files, however deep. @param {FileSystemEntry} entry @returns {Promise<File[]>} */
+async function filesIn(entry) {
+  if (entry.name.startsWith(".")) return [];
+  if (entry.isFile)
+    return [await new Promise((done, fail) => /** @type {FileSystemFileEntry} */ (entry).file(done, fail))];
+  const reader = /** @type {FileSystemDirectoryEntry} */ (entry).createReader();
+  const files = [];
+  for (;;) {
+    /** @type {FileSystemEntry[]} */
+    const batch = await new Promise((done, fail) => reader.readEntries(done, fail));
+    if (!batch.length) return files;
+    for (const inner of batch) files.push(...(await filesIn(inner)));
+  }
+}
+
+/** @param {(files: File[]) => void} take */
+function dropZone(take) {
+  const change = () => {
+    take([...(input.files ?? [])]);
+    input.value = "";
+  };
+  const input = el("input", { type: "file", multiple: true, class: "unseen", change });
+  const drop = async (/** @type {DragEvent} */ event) => {
+    event.preventDefault();
+    const read = (/** @type {DataTransferItem} */ item) => {
+      const entry = item.webkitGetAsEntry();
+      return entry ? filesIn(entry) : (item.getAsFile() ?? []);
+    };
+    take((await Promise.all([...(event.dataTransfer?.items ?? [])].map(read))).flat());
+  };
+  const dragover = (/** @type {Event} */ event) => event.preventDefault();
+  const formats =
+    "A dose matrix with its structures and geometry, or a matRad, CORT or PortPy patient. A model or a sheet of goals may come too.";
+  return el(
+    "label",
+    { class: "drop", drop, dragover },
+    input,
+    el("b", {}, "Drop files here, or choose them"),
+    el("small", {}, formats),
+  );
+}
+
+/** @param {Case} patient */
+function caseLabel(patient) {
+  return `${when(patient.created_at)} · ${patient.files[0]?.name || "inline"} · ${caseSize(patient)}`;
+}
+
+/** The model of the case's latest plan, or else the one in its files. @param {Case} patient @returns {Promise<Model>} */
+async function firstModel(patient) {
+  const [latest] = (await get(`v1/jobs?limit=1&case_id=${patient.id}`)).items;
+  if (latest) return { ...(await get(`v1/jobs/${latest.id}`)).model, start_from: undefined, start: undefined };
+  return (patient.has_model && (await post("v1/check", { case_id: patient.id })).model) || {};
+}
+
+/** @param {HTMLElement} view */
+export async function showNewPlan(view) {
+  document.title = "New plan · isodose";
+  /** @type {Case[]} */
+  let cases = (await get("v1/cases?limit=200")).items;
+  /** @type {Case | undefined} */
+  let chosen;
+  /** Files that were refused, kept so that a missing one can be added. @type {Map<string, File>} */
+  const waiting = new Map();
+  const [stored, about, modelCard] = [el("span"), el("div", { role: "status" }), el("div")];
+  /** @type {Editor | undefined} */
+  let editor;
+
+  /** @param {Case | undefined} patient @param {Model} model */
+  function choose(patient, model = {}) {
+    chosen = patient;
+    waiting.clear();
+    if (patient && !cases.some((other) => other.id === patient.id)) cases = [patient, ...cases];
+    const options = [["", cases.length ? "Choose…" : "None yet"], ...cases.map((each) => [each.id, caseLabel(each)])];
+    const picker = select(options, patient?.id ?? "", { change: () => run(() => pick(picker.value)) });
+    const hadFocus = stored.contains(document.activeElement);
+    fill(stored, el("label", {}, "Stored case", picker));
+    if (hadFocus) picker.focus();
+    const summary = patient && `${caseSize(patient)}, ${Object.keys(patient.structures).length} structures. `;
+    const warnings = (patient?.warnings ?? []).map((text) => el("p", { class: "warning" }, text));
+    fill(
+      about,
+      patient &&
+        el(
+          "p",
+          {},
+          summary,
+          button("Erase this case", () => run(erase), { class: "quiet" }),
+        ),
+      ...warnings,
+    );
+    editor = patient && new Editor(model, patient, view);
+    fill(modelCard, editor && card("2. Goals and objectives", "", editor.element, editor.submitRow("Optimise", "")));
+  }
+
+  /** @param {string} id */
+  async function pick(id) {
+    const patient = cases.find((each) => each.id === id);
+    choose(patient, patient && (await firstModel(patient)));
+  }
+
+  async function erase() {
+    if (!confirm("Erase this case with all its plans? This cannot be undone.")) return;
+    await request(`v1/cases/${chosen?.id}`, { method: "DELETE" });
+    cases = cases.filter((each) => each.id !== chosen?.id);
+    choose(undefined);
+    window.dispatchEvent(new Event("job-changed"));
+  }
+
+  /** @param {boolean} isCoarse */
+  async function useDemo(isCoarse) {
+    fill(about, el("p", {}, "Making the phantom…"));
+    const demo = await post(`v1/demo?coarse=${isCoarse}`);
+    choose(demo.case, demo.model);
+  }
+
+  /** @param {File[]} files */
+  async function take(files) {
+    files.forEach((file) => waiting.set(file.name, file));
+    const [ofCase, ofModel] = [new FormData(), new FormData()];
+    for (const file of waiting.values()) {
+      const role = await roleOf(file);
+      (role === "model" || role === "goals" ? ofModel : ofCase).append(role, file);
+    }
+    const listing = el(
+      "p",
+      {},
+      `${[...waiting.keys()].join(", ")} `,
+      button("Clear", () => run(async () => choose(undefined)), { class: "quiet" }),
+    );
+    fill(about, listing);
+    let patient = chosen;
+    if ([...ofCase].length) {
+      const bar = el("progress", { "aria-label": "Upload", value: 0 });
+      about.append(bar);
+      const sent = (/** @type {number} */ share) => (share < 1 ? (bar.value = share) : bar.removeAttribute("value"));
+      patient = await uploadCase(ofCase, sent).finally(() => bar.remove());
+    }
+    if (!patient) throw new Refusal({ detail: "Now add the case's files." });
+    if (![...ofModel].length) return choose(patient, await firstModel(patient));
+    // The server reads the sheet or the model, and hands it back for the tables.
+    ofModel.append("case_id", patient.id);
+    const { model, problem } = await post("v1/check", ofModel);
+    choose(patient, model ?? {});
+    const source = ofModel.get("model");
+    if (!model && source instanceof File) editor?.showText(await source.text());
+    if (problem) throw new Refusal(problem);
+  }
+
+  const run = (/** @type {() => Promise<unknown>} */ action) => attempt(view, about, action);
+  const demos = [
+    button("Demo phantom", () => run(() => useDemo(false))),
+    button("Small demo", () => run(() => useDemo(true))),
+  ];
+  const sources = [dropZone((files) => run(() => take(files))), el("div", { class: "row" }, stored, ...demos)];
+  choose(undefined);
+  fill(view, el("h1", {}, "New plan"), card("1. Case", "", ...sources, about), modelCard);
+}

@@ -1,0 +1,102 @@
+// The parts of the API's documents that the page uses. /openapi.json has them whole.
+
+type Fields = Record<string, unknown>;
+type Problem = { detail: string; code?: string; pointer?: string; status?: number };
+
+type Term = Fields & { function: string; structure?: string };
+type Goal = Fields & { structure: string; goal: string };
+type Model = Fields & {
+  goals?: Goal[];
+  objectives?: Term[];
+  constraints?: Term[];
+  structures?: Fields;
+  prescription?: number | Record<string, number>;
+  pareto?: Fields;
+  start_from?: string;
+};
+
+type Case = {
+  id: string;
+  voxels: number;
+  beamlets: number;
+  structures: Record<string, number>;
+  scenarios: number;
+  has_grid: boolean;
+  has_model: boolean;
+  warnings: string[];
+  files: { name: string }[];
+  created_at: string;
+};
+type Grid = { shape_zyx: number[]; spacing_mm: number[]; origin_mm?: number[]; voxel_of_row: number[] };
+type Beamlets = { beam: number[]; x_mm: number[]; y_mm: number[]; width_mm: number; gantry_degrees: number[] };
+type Geometry = { grid?: Grid; beamlets?: Beamlets };
+
+type Progress = {
+  level: number;
+  levels: number;
+  iteration: number;
+  objective: number | null;
+  lower_bound: number | null;
+  violation: number;
+  seconds: number;
+};
+type Job = {
+  id: string;
+  name: string | null;
+  case_id: string | null;
+  status: "queued" | "running" | "succeeded" | "failed" | "cancelled";
+  outcome: string | null;
+  progress: Progress | null;
+  error: Problem | null;
+  cancel_requested: boolean;
+  created_at: string;
+};
+type JobWithModel = Job & { model: Model };
+type Listing<T> = { items: T[]; next: number | null };
+
+type GoalResult = {
+  structure: string;
+  goal: string;
+  priority: number;
+  value: number;
+  worst?: number;
+  limit: number;
+  unit: string;
+  pass: boolean;
+  is_at_least: boolean;
+  dose: number;
+  volume?: number;
+};
+type Statistics = Record<"min" | "mean" | "max" | "D2" | "D95", number> & { volume_cc?: number };
+type Dvh = {
+  dose: number[];
+  structures: Record<string, number[]>;
+  bands?: Record<string, { low: number[]; high: number[] }>;
+};
+
+/** What is drawn of a plan, or of a blend of plans. */
+type Plan = {
+  fluence: number[];
+  structures: Record<string, Statistics>;
+  goals: GoalResult[];
+  dvh: Dvh;
+  dose?: ArrayLike<number>;
+};
+type Blend = Plan & { weights: number[] };
+type Result = Omit<Plan, "dvh"> & {
+  outcome: "optimal" | "feasible" | "infeasible" | "unresolved";
+  stop_reason: string;
+  levels: { priority: number; objective: number | null; gap: number | null }[];
+  constraints: { violation: number; met: boolean }[];
+  conflict?: number[];
+  give_way?: { constraints: number[]; total: number; least_total: number };
+  front?: { plans: { objectives: number[]; outcome: string }[] };
+  fractions?: number;
+  work: { seconds: number };
+  warnings: string[];
+  model: Model;
+  version: string;
+};
+
+type Line = { points: number[][]; colour: string; dash?: string; width?: number; fill?: boolean };
+type Pen = { colour: string; dash: string };

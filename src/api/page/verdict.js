@@ -1,0 +1,121 @@
+// What a result claims, in plain words. It says no more than the result proves.
+
+import { el } from "./dom.js";
+import { figure, limitWords, roundedUp } from "./words.js";
+
+/** @type {Record<string, string>} */
+const STOPS = {
+  time_limit: "It reached its time limit.",
+  cancelled: "It was cancelled; this is the best plan that it had by then.",
+  iteration_limit: "It reached its limit of iterations.",
+  stalled: "It stopped making progress.",
+  unbounded: "The objective can fall without end, so the model needs another limit.",
+};
+const DOSE_VOLUME = ["dose_at_volume", "volume_at_dose", "max_dvh", "min_dvh"];
+
+/** @param {GoalResult[]} goals */
+function goalCount(goals) {
+  const passed = goals.filter((goal) => goal.pass).length;
+  if (goals.length === 1) return passed ? "The goal passes" : "The goal fails";
+  return passed === goals.length ? `All ${passed} goals pass` : `${passed} of ${goals.length} goals pass`;
+}
+
+/** @param {Result} result @param {number[]} indices @param {(miss: number, unit: string) => string} remark */
+function limitList(result, indices, remark) {
+  const item = (/** @type {number} */ index) => {
+    const term = (result.model.constraints ?? [])[index];
+    const [{ text, unit }, { violation, met }] = [limitWords(term), result.constraints[index]];
+    return el(
+      "li",
+      {},
+      el("b", {}, `${term.structure ?? "Fluence"}: ${text}`),
+      met ? " holds in the plan below" : remark(violation, unit),
+    );
+  };
+  return el("ul", {}, ...indices.map(item));
+}
+
+/** @param {Result} result @returns {[string, ...import("./dom.js").Child[]]} the headline, and what follows it */
+function claim(result) {
+  const { levels, model, constraints, goals } = result;
+  const missed = constraints.flatMap((limit, index) => (limit.met ? [] : [index]));
+  const limits = constraints.length ? "Every hard limit is kept. " : "";
+  const stop = STOPS[result.stop_reason] ?? "";
+  switch (result.outcome) {
+    case "optimal": {
+      const gap = Math.max(...levels.map((level) => level.gap ?? Infinity));
+      const order =
+        levels.length > 1
+          ? "The proof holds for each priority in turn; later ones may use the slack that earlier ones leave."
+          : "";
+      // A level whose optimum is about zero is proven by an absolute margin, where a share means nothing.
+      const headline =
+        gap < 0.05
+          ? `Proven within ${roundedUp(Math.max(1e-3, 100 * gap))} % of the best possible plan`
+          : "Proven optimal, within the model's tolerance";
+      return [headline, el("p", {}, goals.length > 0 && `${goalCount(goals)}. `, limits, order)];
+    }
+    case "feasible": {
+      const isNotConvex = [...(model.objectives ?? []), ...(model.constraints ?? [])].some((term) =>
+        DOSE_VOLUME.includes(term.function),
+      );
+      const proof = isNotConvex
+        ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
+        : "It is not proven how near the best this plan is.";
+      const headline = goals.length
+        ? goalCount(goals)
+        : constraints.length
+          ? "A plan that keeps every hard limit"
+          : "A plan, without proof";
+      return [headline, el("p", {}, goals.length > 0 && limits, levels.length > 0 && `${proof} `, stop)];
+    }
+    case "infeasible": {
+      const conflict = result.conflict ?? [];
+      const others = missed.filter((index) => !conflict.includes(index));
+      const giveWay = (/** @type {number} */ miss, /** @type {string} */ unit) =>
+        ` gives way by ${figure(miss, 3)} ${unit}`;
+      return [
+        "No plan can keep all the hard limits",
+        el(
+          "p",
+          {},
+          conflict.length === 1 ? "It is proven that this one cannot be kept:" : "It is proven that these clash:",
+        ),
+        limitList(result, conflict, giveWay),
+        others.length > 0 && el("p", {}, "The plan below misses these too:"),
+        others.length > 0 && limitList(result, others, giveWay),
+        el(
+          "p",
+          {},
+          "The plan below breaks the limits, and only shows one way to give in. Relax them by that much, and re-plan.",
+        ),
+      ];
+    }
+    default:
+      return [
+        "No plan was found that keeps the hard limits",
+        el("p", {}, `Nor is it proven that there is none. ${stop} The plan below breaks these:`),
+        limitList(result, missed, (miss, unit) => ` is missed by ${figure(miss, 3)} ${unit}`),
+      ];
+  }
+}
+
+/** @param {Result} result @param {Blend} [blend]  shown in place of the result's own plan */
+export function verdict(result, blend) {
+  const blended =
+    "It keeps every hard limit that they all keep. The proof of optimality is for the plans, not for their blend.";
+  const [headline, ...rest] = blend
+    ? ["A blend of the front's plans", el("p", {}, blend.goals.length > 0 && `${goalCount(blend.goals)}. `, blended)]
+    : claim(result);
+  const isUsable = result.outcome === "optimal" || result.outcome === "feasible";
+  const isGood = (blend ?? result).goals.every((goal) => goal.pass) && !STOPS[result.stop_reason];
+  const warnings = result.warnings.map((text) => el("p", { class: "warning" }, text));
+  const tone = !isUsable ? "bad" : isGood ? "good" : "mixed";
+  return el(
+    "section",
+    { class: `verdict ${tone}`, "aria-label": "Verdict" },
+    el("h2", {}, headline),
+    ...rest,
+    ...warnings,
+  );
+}

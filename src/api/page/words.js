@@ -1,0 +1,86 @@
+// Numbers, times, jobs and terms, as a planner would say them.
+
+/** @param {number | null | undefined} value */
+export function figure(value, digits = 4) {
+  if (value === null || value === undefined) return "–";
+  const size = Math.abs(value);
+  return size && (size < 1e-3 || size >= 1e7) ? value.toExponential(1) : String(Number(value.toPrecision(digits)));
+}
+
+/** To two digits, and never less than it is, so that a bound stays a bound. @param {number} value */
+export function roundedUp(value) {
+  const step = 10 ** (Math.floor(Math.log10(value)) - 1);
+  return value > 0 ? figure(Math.ceil(value / step - 1e-9) * step) : "0";
+}
+
+/** @param {string} time */
+export function when(time) {
+  return new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+}
+
+/** @param {Job} job */
+export function jobName(job) {
+  return job.name || `Plan ${job.id.slice(-6)}`;
+}
+
+/** @param {Job} job */
+export function jobState(job) {
+  if (job.status === "running" && job.cancel_requested) return "stopping";
+  return job.status === "succeeded" ? (job.outcome ?? "") : job.status;
+}
+
+/** @param {Case} patient */
+export function caseSize(patient) {
+  const scenarios = patient.scenarios > 1 ? `, ${patient.scenarios} scenarios` : "";
+  return `${patient.voxels.toLocaleString()} voxels × ${patient.beamlets.toLocaleString()} beamlets${scenarios}`;
+}
+
+/**
+ * Each function's name for people, its fields, and its unit as a limit where that is not its own.
+ * @type {Record<string, {label: string, fields: string[], unit?: string, concave?: boolean, tail?: string}>}
+ */
+export const FUNCTIONS = {
+  lower_tail: { label: "Underdose", fields: ["dose", "power"], tail: "every voxel ≥" },
+  upper_tail: { label: "Overdose", fields: ["dose", "power"], tail: "every voxel ≤" },
+  conformity: { label: "Deviation from a dose", fields: ["dose", "power"] },
+  eud_power: { label: "Mean of dose to a power", fields: ["power"] },
+  mean_dose: { label: "Mean dose", fields: [], unit: "Gy", concave: true },
+  max_dose: { label: "Maximum dose", fields: [], unit: "Gy" },
+  min_dose: { label: "Minimum dose", fields: [], unit: "Gy", concave: true },
+  geud: { label: "gEUD", fields: ["power"], unit: "Gy", concave: true },
+  mean_upper_tail: { label: "Mean overdose", fields: ["dose", "power"], tail: "mean ≤" },
+  mean_lower_tail: { label: "Mean underdose", fields: ["dose", "power"], tail: "mean ≥" },
+  mean_conformity: { label: "Deviation of the mean", fields: ["dose", "power"] },
+  hot_tail_mean: { label: "Mean of the hottest part", fields: ["volume"], unit: "Gy" },
+  cold_tail_mean: { label: "Mean of the coldest part", fields: ["volume"], unit: "Gy", concave: true },
+  dose_at_volume: { label: "Dose at a volume", fields: ["volume"], unit: "Gy", concave: true },
+  volume_at_dose: { label: "Volume at a dose", fields: ["dose"], unit: "%", concave: true },
+  max_dvh: { label: "Maximum DVH", fields: ["dose", "volume", "power"] },
+  min_dvh: { label: "Minimum DVH", fields: ["dose", "volume", "power"] },
+  ltcp: { label: "LTCP", fields: ["dose", "alpha"] },
+  smoothness: { label: "Fluence roughness", fields: [] },
+  total_variation: { label: "Fluence variation", fields: [] },
+  linear: { label: "Linear in the fluence", fields: ["offset"], concave: true },
+};
+
+/** @param {Term} term */
+export function termName(term) {
+  const details = [
+    term.dose !== undefined && `${term.dose} Gy`,
+    term.volume !== undefined && `${term.volume} %`,
+    term.volume_cc !== undefined && `${term.volume_cc} cc`,
+    term.power !== undefined && `power ${term.power}`,
+  ].filter(Boolean);
+  const label = FUNCTIONS[term.function]?.label ?? term.function;
+  return details.length ? `${label} (${details.join(", ")})` : label;
+}
+
+/** What a constraint asks, and the unit in which it is missed. @param {Term} term */
+export function limitWords(term) {
+  const { tail, unit = "" } = FUNCTIONS[term.function] ?? {};
+  if (tail && !term.at_most) return { text: `${tail} ${term.dose} Gy`, unit: "Gy" };
+  const sides = [];
+  if (term.at_least !== undefined) sides.push(`≥ ${term.at_least} ${unit}`);
+  if (term.at_most !== undefined || !sides.length) sides.push(`≤ ${term.at_most ?? 0} ${unit}`);
+  return { text: `${termName(term)} ${sides.join(" and ")}`.trim(), unit };
+}
