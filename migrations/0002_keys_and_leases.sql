@@ -1,6 +1,7 @@
 -- An owner is the name of an API key, or '' for what was stored while there were no keys.
 
 ALTER TABLE cases ADD COLUMN owner TEXT NOT NULL DEFAULT '';
+ALTER TABLE cases ADD COLUMN name TEXT;
 ALTER TABLE cases ADD COLUMN used_at TEXT;                           -- when last uploaded or planned on
 CREATE INDEX cases_by_owner ON cases (owner, seq);
 

@@ -8,6 +8,7 @@ CREATE TABLE cases (
     summary    TEXT NOT NULL,
     created_at TEXT COLLATE "C" NOT NULL,
     owner      TEXT NOT NULL,
+    name       TEXT,
     used_at    TEXT COLLATE "C"
 );
 CREATE INDEX cases_by_owner ON cases (owner, seq);

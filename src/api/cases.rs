@@ -19,6 +19,7 @@ use utoipa::{IntoParams, ToSchema};
 #[derive(Serialize, ToSchema)]
 pub struct Case {
     id: String,
+    name: Option<String>,
     #[serde(flatten)]
     summary: CaseSummary,
     files: Vec<StoredPart>,
@@ -31,6 +32,7 @@ impl Case {
             summary: serde_json::from_str(&row.summary)?,
             files: serde_json::from_str(&row.parts)?,
             id: row.id,
+            name: row.name,
             created_at: row.created_at,
         })
     }
@@ -74,9 +76,14 @@ fn location(case: &Case) -> [(header::HeaderName, String); 1] {
     [(header::LOCATION, format!("/v1/cases/{}", case.id))]
 }
 
-async fn store(service: &App, caller: &Caller, received: Option<Received>) -> Result<Case, Failure> {
+async fn store(
+    service: &App,
+    caller: &Caller,
+    received: Option<Received>,
+    name: Option<String>,
+) -> Result<Case, Failure> {
     let received = received.ok_or_else(|| InputError::missing("/dose", "a case needs `dose` and `structures`"))?;
-    Case::new(service.add_case(caller.owner(), received).await?)
+    Case::new(service.add_case(caller.owner(), received, name).await?)
 }
 
 /// Some of a case can be megabytes of JSON, so it is written off the async threads.
@@ -89,24 +96,20 @@ async fn part_of(
     Ok(([(header::CONTENT_TYPE, "application/json")], blocking(move || write(&case)).await?).into_response())
 }
 
-/// Store a case. The same files give the same case
+/// Store a case. The same files give the same case, under the latest `name`
 #[utoipa::path(post, path = "/v1/cases", operation_id = "create_case", tag = "cases",
     request_body(content((FormSubmission = "multipart/form-data"), (JsonSubmission = "application/json"))),
     responses((status = 201, description = "The case", body = Case), (status = "4XX", response = inline(Problem))))]
 pub async fn create(service: App, caller: Extension<Caller>, request: Request) -> Result<impl IntoResponse, Failure> {
     let given = submission::read(&service, request).await?;
-    let of_jobs = [
-        ("model", given.model.is_some()),
-        ("goals", given.goals.is_some()),
-        ("name", given.name.is_some()),
-        ("priority", given.priority.is_some()),
-    ];
+    let of_jobs =
+        [("model", given.model.is_some()), ("goals", given.goals.is_some()), ("priority", given.priority.is_some())];
     let received = if let CaseSource::Uploaded(received) = given.case { Some(received) } else { None };
     if let Some((part, _)) = of_jobs.into_iter().find(|part| part.1 && received.is_some()) {
         let detail = format!("a case has no `{part}`; post that to /v1/jobs");
         return Err(InputError::new(Code::UnknownField, "", detail).under(part).into());
     }
-    let case = store(&service, &caller, received).await?;
+    let case = store(&service, &caller, received, given.name).await?;
     Ok((StatusCode::CREATED, location(&case), Json(case)))
 }
 
@@ -122,7 +125,8 @@ pub async fn demo(
     for (part, name, bytes) in blocking(move || Ok(phantom_files(&phantom::Phantom::demo(query.coarse))?)).await? {
         submission::receive_whole(&service, &mut received, part, name, bytes.into()).await?;
     }
-    let case = store(&service, &caller, received).await?;
+    let name = if query.coarse { "Small demo phantom" } else { "Demo phantom" };
+    let case = store(&service, &caller, received, Some(name.into())).await?;
     Ok((StatusCode::CREATED, location(&case), Json(Demo { case, model: plan::parse_json(phantom::MODEL)? })))
 }
 

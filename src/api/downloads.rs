@@ -50,8 +50,20 @@ pub struct Goals {
     goals: Vec<GoalResult>,
 }
 
+/// The formats of each part of a result; none for any other word.
+pub(super) fn formats_of(part: &str) -> &'static [&'static str] {
+    match part {
+        "fluence" => &["json", "csv", "npy", "mat", "svg"],
+        "dose" => &["json", "csv", "npy", "mat", "nrrd"],
+        "dvh" => &["json", "csv", "svg"],
+        "goals" => &["json", "csv"],
+        _ => &[],
+    }
+}
+
 impl Format {
-    fn refused(self, offered: &str) -> Failure {
+    fn refused(self, part: &str) -> Failure {
+        let offered = formats_of(part).join(", ");
         Failure::new(Code::BadRequest, format!("`format` cannot be `{}` here; choose from {offered}", self.extension()))
     }
 
@@ -111,7 +123,7 @@ pub async fn fluence(
                 .ok_or_else(|| needs_geometry("`beamlets`"))?;
             Ok(charts::fluence_maps(beamlets, &report.fluence).into_bytes())
         }
-        Format::Nrrd => Err(format.refused("json, csv, npy, mat, svg")),
+        Format::Nrrd => Err(format.refused("fluence")),
     };
     format.send("fluence", write).await
 }
@@ -137,7 +149,7 @@ pub async fn dose(
             case.as_ref().and_then(|case| case.geometry.grid.as_ref()).ok_or_else(|| needs_geometry("a `grid`"))?,
             &dose,
         )?),
-        Format::Svg => Err(format.refused("json, csv, npy, mat, nrrd")),
+        Format::Svg => Err(format.refused("dose")),
     };
     format.send("dose", write).await
 }
@@ -156,7 +168,7 @@ pub async fn dvh(
         Format::Json => Ok(serde_json::to_vec(&dvh)?),
         Format::Csv => Ok(tables::dvh(&dvh)?),
         Format::Svg => Ok(charts::dvh(&dvh).into_bytes()),
-        _ => Err(format.refused("json, csv, svg")),
+        _ => Err(format.refused("dvh")),
     };
     format.send("dvh", write).await
 }
@@ -174,7 +186,7 @@ pub async fn goals(
     let write = move || match format {
         Format::Json => Ok(serde_json::to_vec(&Goals { goals })?),
         Format::Csv => Ok(tables::goals(&goals)?),
-        _ => Err(format.refused("json, csv")),
+        _ => Err(format.refused("goals")),
     };
     format.send("goals", write).await
 }

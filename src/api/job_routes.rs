@@ -101,7 +101,8 @@ pub async fn create(service: App, caller: Extension<Caller>, request: Request) -
 
 /// Check a job without queueing or storing anything. What is wrong with it is the answer, not an error
 #[utoipa::path(post, path = "/v1/check", operation_id = "check_job", tag = "jobs",
-    request_body(content((FormSubmission = "multipart/form-data"), (JsonSubmission = "application/json"))),
+    request_body(description = "As for `create_job`, faults and all",
+        content((serde_json::Value = "application/json"), (serde_json::Value = "multipart/form-data"))),
     responses((status = 200, description = "The finding", body = Check), (status = "4XX", response = inline(Problem))))]
 pub async fn check(service: App, caller: Extension<Caller>, request: Request) -> Result<Json<Check>, Failure> {
     let mut model = None;

@@ -32,6 +32,7 @@ const FILES: &[(&str, &str)] = files![
     "problems.js",
     "result-tables.js",
     "result.js",
+    "scale.js",
     "slices.js",
     "style.css",
     "verdict.js",

@@ -1,6 +1,7 @@
 //! The OpenAPI document, its viewer, and the model's JSON Schema, all derived from the router.
 
 use super::access::is_public;
+use super::downloads::formats_of;
 use axum::http::header;
 use axum::routing::get;
 use axum::{Json, Router};
@@ -16,20 +17,34 @@ const COMPONENTS: &str = "#/components/schemas/";
         title = "isodose",
         description = "Optimises radiotherapy fluence maps. Research software, not a certified medical device."
     ),
-    components(schemas(crate::jobs::ProgressEvent, crate::store::Status, super::downloads::Format))
+    components(schemas(crate::jobs::ProgressEvent, crate::store::Status))
 )]
 struct Document;
 
-/// Adds what holds for every route: the key, and errors of the server's own.
+/// Adds what holds for every route that is not public: the key, and errors of the server's own.
+fn complete(path: &str, operation: &mut Value) {
+    operation["security"] = json!([{"key": []}]);
+    operation["responses"]["5XX"] = operation["responses"]["4XX"].clone();
+    let parameters = operation.get_mut("parameters").and_then(Value::as_array_mut).into_iter().flatten();
+    for format in parameters.filter(|parameter| parameter["name"] == "format") {
+        format["schema"] = json!({"type": "string", "enum": formats_of(path.rsplit('/').next().unwrap_or_default())});
+    }
+}
+
 fn document(paths: utoipa::openapi::OpenApi) -> Value {
     let mut document = serde_json::to_value(Document::openapi().merge_from(paths)).unwrap_or_default();
     document["components"]["securitySchemes"] = json!({"key": {"type": "http", "scheme": "bearer",
         "description": "From `isodose key create`. Needed once any key exists."}});
-    for (_, methods) in document["paths"].as_object_mut().into_iter().flatten().filter(|(path, _)| !is_public(path)) {
-        for operation in methods.as_object_mut().into_iter().flat_map(Map::values_mut) {
-            operation["security"] = json!([{"key": []}]);
-            operation["responses"]["5XX"] = operation["responses"]["4XX"].clone();
-        }
+    for (path, methods) in document["paths"].as_object_mut().into_iter().flatten().filter(|(path, _)| !is_public(path))
+    {
+        methods.as_object_mut().into_iter().flat_map(Map::values_mut).for_each(|operation| complete(path, operation));
+    }
+    // A case is sent as a job is, without the job's own fields.
+    for (media_type, name) in [("application/json", "JsonSubmission"), ("multipart/form-data", "FormSubmission")] {
+        let mut fields = document["components"]["schemas"][name]["properties"].as_object().cloned().unwrap_or_default();
+        fields.retain(|field, _| !["case_id", "model", "goals", "priority"].contains(&field.as_str()));
+        document["paths"]["/v1/cases"]["post"]["requestBody"]["content"][media_type] =
+            json!({"schema": {"type": "object", "properties": fields}});
     }
     document
 }

@@ -34,10 +34,10 @@ pub struct JsonSubmission {
     scenarios: Option<Vec<Box<RawValue>>>,
     #[schema(value_type = Option<u8>)]
     index_base: Option<Box<RawValue>>,
-    /// Jobs only: a label for people.
+    /// A label for people.
     #[schema(max_length = 200)]
     name: Option<String>,
-    /// Jobs only: higher ones start first. Default 0.
+    /// Higher ones start first. Default 0.
     #[schema(minimum = -100, maximum = 100)]
     priority: Option<i64>,
 }
@@ -61,17 +61,17 @@ pub struct FormSubmission {
     case: Option<String>,
     /// 0 or 1: the number of the first row in structures and triplets.
     index_base: Option<String>,
-    /// Jobs only: the model, as JSON.
+    /// The model, as JSON.
     #[schema(format = Binary)]
     model: Option<String>,
-    /// Jobs only: goals as CSV, or PortPy's clinical criteria.
+    /// Goals as CSV, or PortPy's clinical criteria.
     #[schema(format = Binary)]
     goals: Option<String>,
-    /// Jobs only: a stored case, in place of files.
+    /// A stored case, in place of files.
     case_id: Option<String>,
-    /// Jobs only: a label for people.
+    /// A label for people.
     name: Option<String>,
-    /// Jobs only: from -100 to 100; higher ones start first.
+    /// From -100 to 100; higher ones start first.
     priority: Option<String>,
 }
 

@@ -27,7 +27,7 @@ pub fn holds_goals(bytes: &[u8]) -> bool {
         if text.trim_start().starts_with(['{', '[']) {
             portpy::is_criteria(&text)
         } else {
-            text.contains(['<', '>', '≤', '≥'])
+            text.contains(['<', '>', '≤', '≥']) || !text.contains('{') && text.to_lowercase().contains("structure")
         }
     })
 }

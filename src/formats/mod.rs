@@ -21,8 +21,6 @@ mod sheet;
 mod sparse;
 mod structures;
 pub mod tables;
-#[cfg(test)]
-mod tests;
 mod text;
 mod transpose;
 mod triplets;
@@ -75,8 +73,8 @@ pub fn phantom_files(phantom: &Phantom) -> std::io::Result<[(&'static str, &'sta
     ])
 }
 
-/// Runs every reader that `bytes` could reach, under small limits. For the fuzzer and the property tests.
-#[cfg(any(test, feature = "internals"))]
+/// Runs every reader that `bytes` could reach, under small limits. For the fuzzer.
+#[cfg(feature = "internals")]
 pub fn read_anything(bytes: &[u8], folder: &Path) -> Vec<InputError> {
     let limits = Limits { unpacked_bytes: 1 << 24, rows: 10_000, columns: 1000, nonzeros: 100_000, ..Limits::DEFAULT };
     let part = |field: &str, content: &[u8]| {

@@ -1,7 +1,7 @@
 //! A job starts only when the memory that it is expected to need is free.
 
 use super::Service;
-use crate::store::{Job, Room, StoreError};
+use crate::store::{Job, StoreError};
 use std::sync::atomic::{AtomicI64, Ordering};
 
 #[derive(Default)]
@@ -30,12 +30,8 @@ impl Service {
 
     pub(super) async fn claim(&self) -> Result<Option<Claim<'_>>, StoreError> {
         let _turn = self.admission.turn.lock().await;
-        let room = match (self.store.database.is_shared(), self.admission.reserved_mb()) {
-            (true, _) => Room { total: self.settings.limits.memory_mb.into(), free: self.free_mb() },
-            // With no other process to leave it to, a job that can never fit is taken in order to fail it.
-            (false, 0) => Room { total: i64::MAX, free: i64::MAX },
-            (false, _) => Room { total: i64::MAX, free: self.free_mb() },
-        };
+        // Alone, any job may try. Otherwise one whose estimate is too high for every worker would wait for ever.
+        let room = if self.admission.reserved_mb() == 0 { i64::MAX } else { self.free_mb() };
         Ok(self.store.claim(room).await?.map(|job| {
             self.admission.reserved_mb.fetch_add(job.memory_mb, Ordering::SeqCst);
             Claim { service: self, job }

@@ -1,16 +1,16 @@
 //! One attempt at a job: read its inputs, solve, and shelve the result.
 
+use super::isolation::isolated;
 use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
 use crate::plan::{Case, Code, Model, Plan};
 use crate::solver::{StopReason, WarmStart};
 use crate::store::{Ending, Job, Status, sha256};
 use rayon::ThreadPool;
 use std::collections::BTreeMap;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::watch;
 
 /// What passes between a solve and the task that holds its lease.
 #[derive(Default)]
@@ -59,28 +59,17 @@ pub(super) async fn run(
     job: &Job,
     link: Arc<Link>,
 ) -> Result<Option<Ending>, Failure> {
-    service.check_memory(job.memory_mb)?;
     let Inputs { model, case, start, hashes } = read_inputs(service, job).await?;
     let has_lost_start = model.start_from.is_some() && start.is_none();
-    let (solve, (sender, receiver)) = (service.solve, oneshot::channel());
-    pool.spawn(move || {
-        let solved = catch_unwind(AssertUnwindSafe(|| {
-            let (started, plan) = (Instant::now(), Plan::new(case, model)?);
-            let (levels, anatomy) = (plan.levels(), plan.anatomy.clone());
-            let observer = |progress| {
-                _ = link.progress.send_replace(Some(ProgressEvent::new(
-                    progress,
-                    levels,
-                    started.elapsed().as_secs_f64(),
-                )))
-            };
-            Ok((solve(plan, start, &observer, &link.stop), anatomy))
-        }));
-        drop(sender.send(solved.unwrap_or_else(|panic| {
-            Err(Failure::new(Code::Internal, format!("the solver panicked: {}", panic_message(&*panic))))
-        })));
-    });
-    let (mut planned, anatomy) = receiver.await.map_err(Failure::internal)??;
+    let solve = move || {
+        let (started, plan) = (Instant::now(), Plan::new(case, model)?);
+        let (levels, anatomy) = (plan.levels(), plan.anatomy.clone());
+        let observer = |progress| {
+            _ = link.progress.send_replace(Some(ProgressEvent::new(progress, levels, started.elapsed().as_secs_f64())))
+        };
+        Ok((plan.run(start, &observer, &link.stop), anatomy))
+    };
+    let (mut planned, anatomy) = isolated(pool, solve).await.map_err(Failure::internal)??;
 
     let was_stopped = planned.report.stop_reason == StopReason::Cancelled;
     if was_stopped && !service.job(&job.owner, &job.id).await?.cancel_requested {
@@ -98,8 +87,4 @@ pub(super) async fn run(
         result: Some((outcome, service.store.place_result(files).await?)),
         error: None,
     }))
-}
-
-fn panic_message(panic: &(dyn std::any::Any + Send)) -> &str {
-    panic.downcast_ref::<&str>().copied().or(panic.downcast_ref::<String>().map(String::as_str)).unwrap_or("no message")
 }

@@ -60,3 +60,26 @@ impl CaseCache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::plan::phantom::Phantom;
+
+    #[test]
+    fn the_least_recently_used_case_goes_first_and_room_is_made_only_from_idle_ones() {
+        let case = || {
+            let phantom = Phantom::new(20.0, 30.0);
+            Arc::new(Case::new(vec![phantom.matrix], phantom.structures, phantom.geometry).unwrap())
+        };
+        let cache = CaseCache::new(2 * case().bytes());
+        let kept = || ["first", "second", "third"].map(|digest| cache.get(digest).is_some());
+        cache.insert("first", case());
+        cache.insert("second", case());
+        let _in_use = cache.get("first");
+        cache.insert("third", case());
+        assert_eq!(kept(), [true, false, true]);
+        cache.make_room(0);
+        assert_eq!(kept(), [true, false, false]);
+    }
+}

@@ -1,5 +1,6 @@
 //! Cases: checked when they come, and again against their checksums whenever they are read back.
 
+use super::intake::check_name;
 use super::{Failure, Service, blocking};
 use crate::formats::{self, Part, Upload};
 use crate::plan::{Case, Code};
@@ -45,7 +46,7 @@ impl Received {
 
     pub(super) fn into_case(self, digest: String, case: &Case) -> Result<NewCase, Failure> {
         let (parts, summary) = (serde_json::to_string(&self.parts)?, serde_json::to_string(&case.summary())?);
-        Ok(NewCase { files: self.files, digest, parts, summary })
+        Ok(NewCase { files: self.files, name: None, digest, parts, summary })
     }
 }
 
@@ -104,15 +105,14 @@ impl Service {
         intact.and(case)
     }
 
-    pub async fn add_case(&self, owner: &str, received: Received) -> Result<CaseRow, Failure> {
+    pub async fn add_case(&self, owner: &str, received: Received, name: Option<String>) -> Result<CaseRow, Failure> {
+        check_name(name.as_deref())?;
         let digest = received.digest(owner);
-        if let Some(row) = self.store.case_with_digest(owner, &digest).await?
-            && self.store.renew_case(&row.id).await?
-        {
+        if let Some(row) = self.store.renew_case(owner, &digest, name.as_deref()).await? {
             return Ok(row);
         }
         let case = self.check_upload(&received, &digest).await?;
-        let row = self.store.insert_case(owner, received.into_case(digest, &case)?).await?;
+        let row = self.store.insert_case(owner, NewCase { name, ..received.into_case(digest, &case)? }).await?;
         self.cache.insert(&row.digest, case);
         Ok(row)
     }

@@ -42,15 +42,20 @@ struct FoundCase {
     loaded: Option<(String, Arc<Case>)>,
 }
 
+/// Of a job or a case.
+pub(super) fn check_name(name: Option<&str>) -> Result<(), InputError> {
+    if name.is_some_and(|name| name.chars().count() > LONGEST_NAME || name.contains(char::is_control)) {
+        return Err(InputError::invalid(
+            "/name",
+            format!("`name` must be one line of at most {LONGEST_NAME} characters"),
+        ));
+    }
+    Ok(())
+}
+
 impl Submission {
     fn check_labels(&self) -> Result<(), InputError> {
-        if self.name.as_ref().is_some_and(|name| name.chars().count() > LONGEST_NAME || name.contains(char::is_control))
-        {
-            return Err(InputError::invalid(
-                "/name",
-                format!("`name` must be one line of at most {LONGEST_NAME} characters"),
-            ));
-        }
+        check_name(self.name.as_deref())?;
         if self.priority.is_some_and(|priority| !(-HIGHEST_PRIORITY..=HIGHEST_PRIORITY).contains(&priority)) {
             return Err(InputError::invalid(
                 "/priority",
@@ -164,9 +169,8 @@ impl Service {
     /// Returns the memory that the job will need, in MiB.
     async fn check_model(&self, owner: &str, case: Option<Arc<Case>>, model: Model) -> Result<i64, Failure> {
         let start_from = model.start_from.clone();
-        let (variables, bytes) =
-            blocking(move || Ok(Plan::new(case, model).map(|plan| (plan.variables(), plan.estimated_bytes()))?))
-                .await?;
+        let (variables, footprint) =
+            blocking(move || Ok(Plan::new(case, model).map(|plan| (plan.variables(), plan.footprint()))?)).await?;
         if let Some(id) = start_from {
             self.check_start(owner, &id, variables).await.map_err(|failure| match failure.code {
                 Code::NotFound | Code::NoResult | Code::InvalidValue => {
@@ -175,12 +179,8 @@ impl Service {
                 _ => failure,
             })?;
         }
-        let memory_mb = bytes.div_ceil(1 << 20) as i64;
-        self.check_memory(memory_mb).map(|()| memory_mb)
-    }
-
-    pub(super) fn check_memory(&self, memory_mb: i64) -> Result<(), Failure> {
-        Ok(Limits::check(memory_mb as u64, self.settings.limits.memory_mb, "MiB that this job may need", "memory-mb")?)
+        Limits::check(footprint.sparse >> 20, self.settings.limits.memory_mb, "MiB for this job", "memory-mb")?;
+        Ok((footprint.sparse + footprint.dense).div_ceil(1 << 20) as i64)
     }
 
     async fn check_start(&self, owner: &str, id: &str, variables: usize) -> Result<(), Failure> {

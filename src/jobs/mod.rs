@@ -7,12 +7,11 @@ mod cases;
 mod error;
 mod follow;
 mod intake;
+mod isolation;
 mod metrics;
 mod progress;
 mod results;
 mod signals;
-#[cfg(test)]
-mod tests;
 mod upkeep;
 mod worker;
 
@@ -24,15 +23,12 @@ pub use progress::ProgressEvent;
 pub use results::{Blend, StoredResult};
 
 use crate::formats::Limits;
-use crate::plan::{Plan, Planned};
-use crate::solver::{Observer, WarmStart};
 use crate::store::{Job, Store};
 use admission::Admission;
 use cache::CaseCache;
 use metrics::Metrics;
 use signals::Signals;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinSet;
@@ -64,8 +60,6 @@ impl Settings {
     };
 }
 
-type Solve = fn(Plan, Option<WarmStart>, Observer, &AtomicBool) -> Planned;
-
 pub struct Service {
     pub store: Store,
     pub settings: Settings,
@@ -79,7 +73,6 @@ pub struct Service {
     readers: Semaphore,
     /// Tells idle workers to look at the queue again.
     wake: watch::Sender<()>,
-    solve: Solve,
 }
 
 impl Service {
@@ -94,7 +87,6 @@ impl Service {
             admission: Admission::default(),
             readers: Semaphore::new(2),
             wake: watch::Sender::default(),
-            solve: Plan::run,
         })
     }
 

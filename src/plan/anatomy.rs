@@ -10,6 +10,7 @@ use indexmap::IndexMap;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use unicode_normalization::UnicodeNormalization;
 use utoipa::ToSchema;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -102,8 +103,11 @@ impl Anatomy {
     /// A structure's rows, which may be none.
     pub(super) fn find(&self, name: &str) -> Result<&[u32], InputError> {
         self.structures.get(name).map(Vec::as_slice).ok_or_else(|| {
-            let hint = nearest(name, self.structures.keys().map(String::as_str))
-                .map_or("there are none".into(), |known| format!("did you mean `{known}`?"));
+            let hint = match self.structures.keys().find(|other| other.nfc().eq(name.nfc())) {
+                Some(twin) => format!("`{twin}` looks the same, but its accents are encoded another way"),
+                None => nearest(name, self.structures.keys().map(String::as_str))
+                    .map_or("there are none".into(), |known| format!("did you mean `{known}`?")),
+            };
             InputError::new(Code::UnknownStructure, "", format!("there is no structure `{name}`; {hint}"))
         })
     }

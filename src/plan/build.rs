@@ -51,6 +51,7 @@ impl Plan {
         let started = Instant::now();
         let variables = count_variables(case.as_deref(), &model)?;
         check_numbers(&model, variables)?;
+        case.iter().for_each(|case| model.spell_as(&case.structures));
         let mut anatomy = Anatomy::new(case.as_deref(), &model)?;
         if let Some(case) = case.as_deref().filter(|_| model.objectives.is_empty() && !anatomy.goals.is_empty()) {
             protocol::write_objectives(case, &anatomy, &mut model);

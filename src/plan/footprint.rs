@@ -6,9 +6,16 @@ use crate::solver::Method;
 /// Slacks, multipliers, steps and the like, for each voxel of each term.
 const BYTES_PER_TERM_ROW: u64 = 200;
 
+/// Bytes at a plan's peak, with its case. docs/operations.md compares them with measurements.
+pub struct Footprint {
+    /// What grows with the matrix, and is all but certain.
+    pub sparse: u64,
+    /// Newton matrices over all beamlets. Where most beamlets stay closed, far less is needed.
+    pub dense: u64,
+}
+
 impl Plan {
-    /// At its peak and with its case, on the high side. docs/operations.md compares it with measurements.
-    pub fn estimated_bytes(&self) -> u64 {
+    pub fn footprint(&self) -> Footprint {
         let scenarios = self.case.as_ref().map_or(&[][..], |case| &case.scenarios);
         let matrices: u64 = scenarios.iter().map(|scenario| scenario.matrix.bytes() as u64).sum();
         let rows_of =
@@ -23,6 +30,6 @@ impl Plan {
         };
         let dense = triangles * 2 * (self.variables() as u64).pow(2);
         // Each matrix as it was uploaded, and again in tiles.
-        2 * matrices + dense + scenarios.len() as u64 * (BYTES_PER_TERM_ROW * term_rows + doses)
+        Footprint { sparse: 2 * matrices + scenarios.len() as u64 * (BYTES_PER_TERM_ROW * term_rows + doses), dense }
     }
 }

@@ -102,7 +102,7 @@ impl Units<'_> {
             "gy" => Ok(1.0),
             "cgy" => Ok(0.01),
             "%" => self.prescription.map(|dose| dose / 100.0).ok_or_else(no_prescription),
-            _ => Err(InputError::invalid("", format!("a dose needs the unit Gy, cGy or %, not `{unit}`; {EXAMPLES}"))),
+            _ => Err(InputError::invalid("", format!("a dose needs the unit Gy, cGy or %; {EXAMPLES}"))),
         }
     }
 
@@ -110,7 +110,7 @@ impl Units<'_> {
         match unit {
             "%" => Ok(0.01),
             "cc" => Ok(self.anatomy.volume_cc(self.structure)?.recip()),
-            _ => Err(InputError::invalid("", format!("a volume needs the unit % or cc, not `{unit}`; {EXAMPLES}"))),
+            _ => Err(InputError::invalid("", format!("a volume needs the unit % or cc; {EXAMPLES}"))),
         }
     }
 

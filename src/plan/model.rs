@@ -2,10 +2,11 @@
 
 use super::derived::Derived;
 use super::function::FunctionName;
-use super::{Goal, SolverSpec};
+use super::{Goal, SolverSpec, Structures};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
+use unicode_normalization::UnicodeNormalization;
 use utoipa::ToSchema;
 
 #[serde_with::skip_serializing_none]
@@ -145,6 +146,19 @@ impl Model {
 
     pub fn tolerance(&self) -> f64 {
         self.tolerance.unwrap_or(1e-6)
+    }
+
+    /// A name typed on one system may encode its accents otherwise than the case's file does.
+    pub(super) fn spell_as(&mut self, known: &Structures) {
+        let terms = self.objectives.iter_mut().chain(&mut self.constraints).filter_map(|term| term.structure.as_mut());
+        for name in terms.chain(self.goals.iter_mut().map(|goal| &mut goal.structure)) {
+            if !known.contains_key(name)
+                && !self.structures.contains_key(name)
+                && let Some(twin) = known.keys().find(|other| other.nfc().eq(name.nfc()))
+            {
+                name.clone_from(twin);
+            }
+        }
     }
 
     pub(super) fn prescription_of(&self, structure: &str) -> Option<f64> {

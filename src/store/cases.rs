@@ -9,6 +9,7 @@ use sqlx::{FromRow, Row};
 #[derive(Debug, Clone)]
 pub struct CaseRow {
     pub id: String,
+    pub name: Option<String>,
     /// Of the files and their owner.
     pub digest: String,
     /// JSON
@@ -21,6 +22,7 @@ pub struct CaseRow {
 /// Files that have been checked, with the columns of their row.
 pub struct NewCase {
     pub files: Staging,
+    pub name: Option<String>,
     pub digest: String,
     pub parts: String,
     pub summary: String,
@@ -37,6 +39,7 @@ impl FromRow<'_, AnyRow> for CaseRow {
     fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
         Ok(Self {
             id: row.try_get("id")?,
+            name: row.try_get("name")?,
             digest: row.try_get("digest")?,
             parts: row.try_get("parts")?,
             summary: row.try_get("summary")?,
@@ -48,11 +51,11 @@ impl FromRow<'_, AnyRow> for CaseRow {
 /// Returns the stored case, which is an earlier one if the same files came at the same time.
 pub(super) async fn insert(transaction: &mut Transaction, owner: &str, id: &str, case: &NewCase) -> Result<CaseRow> {
     let query = sqlx::query_as(
-        "INSERT INTO cases (id, owner, digest, parts, summary, created_at) VALUES ($1, $2, $3, $4, $5, $6)
+        "INSERT INTO cases (id, owner, digest, parts, summary, created_at, name) VALUES ($1, $2, $3, $4, $5, $6, $7)
          ON CONFLICT (digest) DO UPDATE SET used_at = $6 RETURNING *",
     );
     let query = query.bind(id).bind(owner).bind(&case.digest).bind(&case.parts).bind(&case.summary).bind(now());
-    Ok(query.fetch_one(&mut **transaction).await?)
+    Ok(query.bind(case.name.as_deref()).fetch_one(&mut **transaction).await?)
 }
 
 /// Renews the case's age and locks its row. False if it is gone.
@@ -84,12 +87,12 @@ impl Store {
         page.cut(&query.fetch_all(&self.database.readers).await?)
     }
 
-    /// False if the case is gone.
-    pub async fn renew_case(&self, id: &str) -> Result<bool> {
-        let mut transaction = self.database.begin().await?;
-        let is_there = touch(&mut transaction, id).await?;
-        transaction.commit().await?;
-        Ok(is_there)
+    /// For a case that is uploaded again: renews its age, and its name if one is given. `None` if there is no such case.
+    pub async fn renew_case(&self, owner: &str, digest: &str, name: Option<&str>) -> Result<Option<CaseRow>> {
+        let query = sqlx::query_as(
+            "UPDATE cases SET used_at = $3, name = COALESCE($4, name) WHERE owner = $1 AND digest = $2 RETURNING *",
+        );
+        Ok(query.bind(owner).bind(digest).bind(now()).bind(name).fetch_all(&self.database.writer).await?.pop())
     }
 
     pub async fn insert_case(&self, owner: &str, case: NewCase) -> Result<CaseRow> {

@@ -26,7 +26,7 @@ pub use events::EventRow;
 pub use files::{ResultFolder, Staging};
 pub use jobs::{Idempotency, Insertion, Job, JobFilter, NewJob, Status};
 pub use keys::Key;
-pub use queue::{Ending, Hold, Room};
+pub use queue::{Ending, Hold};
 
 use shelf::Shelf;
 use std::fs::File;

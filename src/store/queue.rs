@@ -23,15 +23,6 @@ pub enum Hold {
     Lost,
 }
 
-/// A worker's memory, in MiB.
-#[derive(Debug, Clone, Copy)]
-pub struct Room {
-    /// Larger jobs are left to other workers.
-    pub total: i64,
-    /// If the next job is larger, none is taken, so that small ones cannot starve it.
-    pub free: i64,
-}
-
 impl Store {
     /// Unix milliseconds by the database's clock, so that workers' own clocks do not matter.
     fn clock(&self) -> &'static str {
@@ -50,18 +41,19 @@ impl Store {
         Ok(job)
     }
 
-    /// Starts the job of highest priority that has waited longest.
-    pub async fn claim(&self, room: Room) -> Result<Option<Job>> {
+    /// Starts the job of highest priority that has waited longest. If that needs more than `room_mb`,
+    /// none is started, so that small jobs cannot starve it.
+    pub async fn claim(&self, room_mb: i64) -> Result<Option<Job>> {
         let statement = format!(
             "UPDATE jobs SET status = 'running', started_at = $1, attempts = attempts + 1, lease = $2, {}
              WHERE memory_mb <= $3 AND seq = (
-                 SELECT seq FROM jobs WHERE status = 'queued' AND memory_mb <= $4 ORDER BY priority DESC, seq LIMIT 1 {}
+                 SELECT seq FROM jobs WHERE status = 'queued' ORDER BY priority DESC, seq LIMIT 1 {}
              ) RETURNING *",
             self.new_expiry(),
             self.database.pick("", "FOR UPDATE SKIP LOCKED"),
         );
         let query = sqlx::query(AssertSqlSafe(statement)).bind(now()).bind(new_id());
-        self.commit_status(query.bind(room.free).bind(room.total)).await
+        self.commit_status(query.bind(room_mb)).await
     }
 
     /// Renews the lease, and logs the progress if there is any.

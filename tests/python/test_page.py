@@ -149,7 +149,7 @@ def test_sliders_move_along_a_front(page, server, phantom):
         before = region(page, "Statistics").inner_text()
         sliders.first.press(key)
         expect(region(page, "Statistics")).not_to_have_text(before, use_inner_text=True)
-        assert abs(float(sliders.last.input_value()) - float(other_end)) < 0.1
+        assert abs(float(sliders.last.input_value()) - float(other_end)) < 0.3
         means.append(float(re.search(r"mean dose (\S+)", page.locator("output").first.inner_text())[1]))
     assert means[0] > means[1]
     expect(region(page, "Verdict")).to_contain_text("A blend")

@@ -131,6 +131,28 @@ fn a_time_limit_ends_the_job_with_throttled_progress() {
 }
 
 #[test]
+fn the_cache_sheds_preparations_before_their_case() {
+    let cached = |server: &Server| -> usize {
+        let metrics = server.get("/metrics").text();
+        metrics
+            .lines()
+            .find_map(|line| line.strip_prefix("isodose_memory_bytes{use=\"cache\"} "))
+            .unwrap()
+            .parse()
+            .unwrap()
+    };
+    let server = Server::start();
+    let job = json!({"case_id": server.add_phantom(), "model": weighted_model()});
+    let bare = cached(&server);
+    server.solve(&job);
+    let budget_mb = bare.div_ceil(1 << 20);
+    assert!(cached(&server) > budget_mb << 20);
+    let server = server.kill().serve(&["--cache-mb", &budget_mb.to_string()]);
+    server.solve(&job);
+    eventually(|| (bare..=budget_mb << 20).contains(&cached(&server)));
+}
+
+#[test]
 fn users_text_stays_text() {
     let server = Server::start();
     let names = ["=SUM(A1)", "<script>alert(1)</script>", "'); DROP TABLE jobs; --"];
@@ -162,6 +184,8 @@ fn the_demo_case_gives_its_structures_and_geometry() {
     let demo = server.post("/v1/demo?coarse=true", &json!({})).expect(201);
     assert_eq!(demo["case"]["id"], server.add_phantom());
     assert_eq!(demo["model"]["goals"], example("phantom-goals.json")["goals"]);
+    let renamed = server.post_form("/v1/cases", &[phantom_parts(), vec![part("name", "Bed 4")]].concat()).expect(201);
+    assert_eq!((&renamed["id"], &renamed["name"]), (&demo["case"]["id"], &json!("Bed 4")));
     let path = format!("/v1/cases/{}", demo["case"]["id"].as_str().unwrap());
     for (field, _, content) in &phantom_parts()[1..] {
         assert!(server.get(&format!("{path}/{field}")).bytes == *content, "{field}");

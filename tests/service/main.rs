@@ -7,6 +7,7 @@ mod clinic;
 mod cluster;
 mod command_line;
 mod conic;
+mod damage;
 mod files;
 mod queue;
 mod refusals;

@@ -150,9 +150,12 @@ fn a_job_waits_for_memory_and_small_ones_do_not_pass_it(site: Site) {
     server.cancel(&first);
     server.result(&small);
     assert_eq!(server.job(&second)["status"], "running");
-
-    let server = server.kill().serve(&["--max-memory-mb", &(needed - 1).to_string()]);
-    server.post("/v1/jobs", &large).expect_problem(413, "too_large", "", "--max-memory-mb");
+    server.delete(&format!("/v1/jobs/{second}")).expect(204);
+    let server = server.kill().serve(&["--max-memory-mb", "1"]);
+    server.post_form("/v1/cases", &phantom_parts()).expect_problem(413, "too_large", "/dose", "--max-memory-mb");
+    let many_voxels = json!({"dose": vec![[1]; 20_000], "structures": {"Organ": (0..20_000).collect::<Vec<_>>()}});
+    let model = json!({"objectives": tiny_job()["model"]["objectives"]});
+    server.post("/v1/jobs", &with(&many_voxels, "/model", model)).expect_problem(413, "too_large", "", "for this job");
 }
 
 fn jobs_are_listed_by_status_and_case(site: Site) {

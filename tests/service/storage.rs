@@ -108,6 +108,17 @@ fn a_damaged_file_is_never_served_or_solved() {
 }
 
 #[test]
+fn a_queued_job_whose_case_is_damaged_fails_and_the_next_one_runs() {
+    let server = Server::start();
+    let (_, id) = server.start_endless_job();
+    let site = server.kill();
+    flip_a_bit(&site, "cases", "1");
+    let server = site.serve(&[]);
+    assert_eq!(server.events(&id, &[]).last().unwrap().data["error"]["code"], "damaged");
+    assert_eq!(server.solve(&tiny_job())["outcome"], "optimal");
+}
+
+#[test]
 fn a_backup_of_a_running_service_restores_keys_results_and_the_queue() {
     let mut server = Server::start();
     server.key = Some(server.site.create_key(&["ana"]));

@@ -4,6 +4,7 @@ import { ramp } from "./colours.js";
 import { svg } from "./dom.js";
 import { figure } from "./words.js";
 
+export const TICK_WIDTH = 55;
 const MARGIN = { left: 58, right: 16, top: 12, bottom: 42 };
 
 /** @typedef {{title: string, low: number, high: number, log?: boolean}} Axis */
@@ -34,7 +35,7 @@ function scale({ low, high, log }, from, to, most) {
 /** @param {Axis} across @param {Axis} up @param {Line[]} lines @param {number} width @param {number} height */
 export function lineChart(across, up, lines, width, height) {
   const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
-  const [x, y] = [scale(across, MARGIN.left, right, width / 55), scale(up, bottom, MARGIN.top, height / 38)];
+  const [x, y] = [scale(across, MARGIN.left, right, width / TICK_WIDTH), scale(up, bottom, MARGIN.top, height / 38)];
   /** @param {number} x @param {number} y @param {string} anchor @param {string} words @param {Fields} more */
   const text = (x, y, anchor, words, more = {}) => svg("text", { x, y, "text-anchor": anchor, ...more }, words);
   const grid = [

@@ -1,7 +1,7 @@
 // How the objective, its lower bound and the violation went, for one job or two.
 
 import { lineChart, swatch } from "./chart.js";
-import { el } from "./dom.js";
+import { el, svg } from "./dom.js";
 
 const SERIES = /** @type {const} */ ({
   objective: { colour: "#332288", label: "objective" },
@@ -51,9 +51,22 @@ export function convergenceCharts(events, other) {
       high,
       log,
     };
-    return lineChart(time, axis, [...bounds, ...main], 500, 230).element;
+    const { element, x, top, bottom } = lineChart(time, axis, [...bounds, ...main], 500, 230);
+    const starts = events.filter((event, index) => event.levels > 1 && event.level !== events[index - 1]?.level);
+    for (const { level, seconds } of starts) {
+      const label = svg(
+        "text",
+        { x: x.place(seconds) + 3, y: top + 12 * (1 + (level % 3)) },
+        starts.length > 5 ? String(level + 1) : `level ${level + 1}`,
+      );
+      element.append(svg("path", { class: "rule", d: `M${x.place(seconds)} ${top}V${bottom}` }), label);
+    }
+    return element;
   };
-  const keys = Object.values(SERIES).map((series) => el("span", {}, swatch(series), series.label));
+  const hasBound = both("lower_bound").some((line) => line.points.length);
+  const keys = Object.values(SERIES)
+    .filter((series) => hasBound || series !== SERIES.lower_bound)
+    .map((series) => el("span", {}, swatch(series), series.label));
   const otherKey = other && el("span", {}, swatch({ colour: "#555", dash: OTHER_DASH, width: 2 }), other.name);
   return [
     el(

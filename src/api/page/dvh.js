@@ -1,10 +1,12 @@
 // Dose-volume histograms with goal markers, a read-out, and the choice of structures to show.
 
-import { lineChart, swatch } from "./chart.js";
+import { lineChart, swatch, TICK_WIDTH, ticks } from "./chart.js";
 import { OTHER_DASH } from "./convergence.js";
 import { el, fill, hint, svg, table } from "./dom.js";
 
 const [WIDTH, HEIGHT] = [680, 420];
+/** A mean has no volume. Its marker sits just above the axis, clear of those for maximum doses. */
+const MEAN_MARKER_VOLUME = 4;
 
 /** Linear between the histogram's points. @param {Dvh} dvh @param {string} name @param {number} dose */
 function volumeAt(dvh, name, dose) {
@@ -53,15 +55,14 @@ export class DvhView {
       ];
     };
     this.key = table(["Structure", "", ""], [...pens].map(row), [1, 2]);
-    this.otherKey = el("span");
-    const markers = hint("▲ at least, ▼ at most, ◆ mean. A hollow marker is a goal that fails. ", this.otherKey);
+    this.caption = hint();
     const slider = el("label", { class: "screen" }, "Read at", this.cursor);
-    this.element = el("div", { class: "dvh" }, el("div", {}, this.plot, markers), el("div", {}, slider, this.key));
+    this.element = el("div", { class: "dvh" }, el("div", {}, this.plot, this.caption), el("div", {}, slider, this.key));
     this.readOut = () => {};
   }
 
-  /** @param {Plan} plan @param {{name: string, dvh: Dvh}} [other] */
-  draw({ dvh, goals }, other) {
+  /** @param {Plan} plan @param {number | undefined} cut  the dose to end at, if not the highest @param {{name: string, dvh: Dvh}} [other] */
+  draw({ dvh, goals }, cut, other) {
     /** @type {Line[]} */
     const lines = [];
     const points = (/** @type {Dvh} */ of, /** @type {number[]} */ curve) =>
@@ -75,7 +76,10 @@ export class DvhView {
         lines.push({ ...pen, dash: OTHER_DASH, points: points(other.dvh, other.dvh.structures[name]) });
       lines.push({ ...pen, points: points(dvh, dvh.structures[name]) });
     }
-    const high = Math.max(dvh.dose.at(-1) ?? 0, other?.dvh.dose.at(-1) ?? 0, ...goals.map((goal) => goal.dose));
+    const own = cut ?? dvh.dose.at(-1) ?? 0;
+    const high = Math.max(own, Math.min(1.5 * own, other?.dvh.dose.at(-1) ?? 0), ...goals.map((goal) => goal.dose));
+    const end = ticks(0, high, WIDTH / TICK_WIDTH).at(-1) ?? high;
+    lines.forEach((line) => (line.points = line.points.filter(([dose]) => dose <= end)));
     const chart = lineChart(
       { title: "Dose, Gy", low: 0, high },
       { title: "Volume, %", low: 0, high: 100 },
@@ -88,7 +92,9 @@ export class DvhView {
     for (const [name, { colour }] of drawn) {
       const marked = goals.filter((goal) => goal.structure === name);
       chart.element.append(
-        ...marked.map((goal) => marker(goal, colour, chart.x.place(goal.dose), chart.y.place(goal.volume ?? 0))),
+        ...marked.map((goal) =>
+          marker(goal, colour, chart.x.place(goal.dose), chart.y.place(goal.volume ?? MEAN_MARKER_VOLUME)),
+        ),
       );
     }
     const isFirstDrawing = !this.cursor.max;
@@ -114,7 +120,8 @@ export class DvhView {
       this.readOut();
     });
     fill(this.plot, chart.element);
-    fill(this.otherKey, other && `Dotted: ${other.name}.`);
+    const markers = "▲ at least, ▼ at most, ◆ mean. A hollow marker is a goal that fails. ";
+    fill(this.caption, goals.length > 0 && markers, other && `Dotted: ${other.name}.`);
     this.readOut();
   }
 }

@@ -20,7 +20,14 @@ export function fluenceMaps({ beam, x_mm, y_mm, width_mm, gantry_degrees }, flue
     all.reduce((value, cell) => pick(value, cell[part]), all[0][part]);
   const [left, top] = [extreme(0, Math.min), extreme(1, Math.max)];
   const [wide, tall] = [extreme(0, Math.max) - left + width_mm, top - extreme(1, Math.min) + width_mm];
-  const [scale, marks] = [PIXELS / Math.max(wide, tall), ticks(0, extreme(2, Math.max), 20)];
+  const values = Float64Array.from(all, (cell) => cell[2]).sort();
+  const [usual, highest] = [values[Math.floor(0.98 * (values.length - 1))], values[values.length - 1]];
+  // A few spikes must not flatten everything else.
+  const marks = ticks(0, usual > 0 && highest > 3 * usual ? 1.5 * usual : highest, 20);
+  const [scale, spikes] = [
+    PIXELS / Math.max(wide, tall),
+    values.filter((value) => value > marks[marks.length - 1]).length,
+  ];
   /** @param {[number, Map<string, number[]>]} entry */
   const map = ([number, cells]) => {
     const title = `Beam ${number + 1}${number < gantry_degrees.length ? `, ${Math.round(gantry_degrees[number])}°` : ""}`;
@@ -42,6 +49,12 @@ export function fluenceMaps({ beam, x_mm, y_mm, width_mm, gantry_degrees }, flue
   return [
     el("div", { class: "maps" }, ...[...beams].sort((a, b) => a[0] - b[0]).map(map)),
     colourBar(marks, "fluence"),
+    spikes > 0 &&
+      el(
+        "p",
+        { class: "warning" },
+        `${spikes} of ${all.length} beamlets are off this scale, up to ${figure(highest, 3)}. To tame them, add a fluence roughness objective, or set variables.max in the JSON.`,
+      ),
     hint(
       `Each map is ${figure(wide, 3)} × ${figure(tall, 3)} mm. Fluence is for the whole course, in the matrix's unit.${layers}`,
     ),

@@ -7,7 +7,7 @@ import { attempt } from "./problems.js";
 import { figure, termName } from "./words.js";
 
 /** How much more the moved objective counts than the others. */
-const FIRMNESS = 1000;
+const FIRMNESS = 3000;
 const MOST_SWEEPS = 300;
 
 /** @param {number[][]} plans @param {number[]} weights */

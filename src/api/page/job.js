@@ -5,7 +5,7 @@ import { convergenceCharts } from "./convergence.js";
 import { button, card, el, fill, hint } from "./dom.js";
 import { attempt } from "./problems.js";
 import { showResult } from "./result.js";
-import { caseSize, figure, jobName, when } from "./words.js";
+import { caseName, caseSize, figure, jobName, when } from "./words.js";
 
 /** @param {Progress} event */
 function figures({ level, levels, iteration, objective, lower_bound, violation, seconds }) {
@@ -33,9 +33,9 @@ async function showProgress(body, job, signal) {
   /** @type {HTMLElement} */
   const cancel = el(
     "div",
-    { class: "row" },
-    button("Cancel", () => attempt(body, cancel, stop)),
+    { class: "row submit" },
     hint("A running job keeps its best plan so far."),
+    button("Cancel", () => attempt(body, cancel, stop)),
   );
   if (job.status === "queued" || job.status === "running")
     fill(body, card("Progress", "", state, latest, charts, cancel));
@@ -75,7 +75,9 @@ export async function showJob(view, id, signal) {
     { class: "row screen" },
     button("Erase", () => attempt(view, heading, erase), { class: "quiet" }),
   );
-  const about = hint([when(job.created_at), patient && caseSize(patient)].filter(Boolean).join(" · "));
+  const about = hint(
+    [patient && caseName(patient), when(job.created_at), patient && caseSize(patient)].filter(Boolean).join(" · "),
+  );
   const heading = el("div", { class: "heading" }, el("div", {}, el("h1", {}, jobName(job)), about), tools);
   const body = el("div");
   fill(view, heading, body);

@@ -4,7 +4,7 @@ import { get, post, Refusal, request, uploadCase } from "./api.js";
 import { button, card, el, fill, select } from "./dom.js";
 import { Editor } from "./editor.js";
 import { attempt } from "./problems.js";
-import { caseSize, when } from "./words.js";
+import { caseName, caseSize, when } from "./words.js";
 
 const PORTPY_OR_CORT = /(MetaData|PlannerBeams)\.json$|\.(h5|mat)$/i;
 
@@ -69,7 +69,7 @@ function dropZone(take) {
 
 /** @param {Case} patient */
 function caseLabel(patient) {
-  return `${when(patient.created_at)} · ${patient.files[0]?.name || "inline"} · ${caseSize(patient)}`;
+  return `${caseName(patient)} · ${when(patient.created_at)}`;
 }
 
 /** The model of the case's latest plan, or else the one in its files. @param {Case} patient @returns {Promise<Model>} */
@@ -89,6 +89,7 @@ export async function showNewPlan(view) {
   /** Files that were refused, kept so that a missing one can be added. @type {Map<string, File>} */
   const waiting = new Map();
   const [stored, about, modelCard] = [el("span"), el("div", { role: "status" }), el("div")];
+  const name = el("input", { maxlength: 200, placeholder: "optional", "data-pointer": "/name" });
   /** @type {Editor | undefined} */
   let editor;
 
@@ -96,7 +97,7 @@ export async function showNewPlan(view) {
   function choose(patient, model = {}) {
     chosen = patient;
     waiting.clear();
-    if (patient && !cases.some((other) => other.id === patient.id)) cases = [patient, ...cases];
+    if (patient) cases = [...new Map([...cases, patient].map((each) => [each.id, each])).values()];
     const options = [["", cases.length ? "Choose…" : "None yet"], ...cases.map((each) => [each.id, caseLabel(each)])];
     const picker = select(options, patient?.id ?? "", { change: () => run(() => pick(picker.value)) });
     const hadFocus = stored.contains(document.activeElement);
@@ -157,10 +158,12 @@ export async function showNewPlan(view) {
     fill(about, listing);
     let patient = chosen;
     if ([...ofCase].length) {
+      if (name.value.trim()) ofCase.append("name", name.value);
       const bar = el("progress", { "aria-label": "Upload", value: 0 });
       about.append(bar);
       const sent = (/** @type {number} */ share) => (share < 1 ? (bar.value = share) : bar.removeAttribute("value"));
       patient = await uploadCase(ofCase, sent).finally(() => bar.remove());
+      name.value = "";
     }
     if (!patient) throw new Refusal({ detail: "Now add the case's files." });
     if (![...ofModel].length) return choose(patient, await firstModel(patient));
@@ -178,7 +181,11 @@ export async function showNewPlan(view) {
     button("Demo phantom", () => run(() => useDemo(false))),
     button("Small demo", () => run(() => useDemo(true))),
   ];
-  const sources = [dropZone((files) => run(() => take(files))), el("div", { class: "row" }, stored, ...demos)];
+  const sources = [
+    el("label", {}, "Name for a new case", name),
+    dropZone((files) => run(() => take(files))),
+    el("div", { class: "row" }, stored, ...demos),
+  ];
   choose(undefined);
   fill(view, el("h1", {}, "New plan"), card("1. Case", "", ...sources, about), modelCard);
 }

@@ -11,6 +11,7 @@ import { frontCard } from "./front.js";
 import { goalInput } from "./model-tables.js";
 import { attempt } from "./problems.js";
 import { goalTable, limitTable, statisticsTable } from "./result-tables.js";
+import { doseScale } from "./scale.js";
 import { SliceView } from "./slices.js";
 import { verdict } from "./verdict.js";
 import { figure, jobName, when } from "./words.js";
@@ -125,7 +126,11 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const state = {};
   const { pens, shown } = chooseStructures(job.model, own, patient);
   const histograms = new DvhView(pens, shown, () => draw());
-  const slices = geometry.grid && members && new SliceView(geometry.grid, members, pens, shown);
+  const slices =
+    geometry.grid &&
+    members &&
+    doses &&
+    new SliceView(geometry.grid, doses, doseScale(result.model, own).reference, members, pens, shown);
   const editor = new Editor(
     structuredClone({ ...job.model, start: undefined, start_from: undefined }),
     patient,
@@ -152,8 +157,9 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     const plan = state.blend ?? own;
     fill(claim, verdict(result, state.blend));
     drawGoals();
-    histograms.draw(plan, state.other);
-    if (slices && plan.dose) slices.draw(plan.dose);
+    const { top, hot } = doseScale(result.model, plan);
+    histograms.draw(plan, hot && top, state.other);
+    if (slices && plan.dose) slices.draw(plan.dose, top);
     if (geometry.beamlets) fill(maps, ...fluenceMaps(geometry.beamlets, plan.fluence));
     fill(statistics, statisticsTable(plan.structures, pens.keys()));
     fill(convergence, ...convergenceCharts(events, state.other));
@@ -170,6 +176,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   for (const event of ["mode", "input"]) editor.element.addEventListener(event, drawGoals);
   const picker = await comparison(job, signal, (other) => update({ other }));
   tools.prepend(picker.element);
+  const isInfeasible = result.outcome === "infeasible";
   const areChecksOnly = Boolean(job.model.objectives?.length);
   const checksOnly =
     areChecksOnly &&
@@ -177,7 +184,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const replan = el("div", { class: "row submit screen" }, checksOnly, editor.submitButton("Re-plan from this plan"));
   const whole = el(
     "details",
-    { class: "card screen", open: result.outcome === "infeasible" },
+    { class: "card screen", open: isInfeasible },
     el("summary", {}, "Change the model and re-plan"),
   );
   whole.append(editor.element, editor.submitRow("Re-plan with this model", nextName(job)));
@@ -186,6 +193,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   fill(
     body,
     claim,
+    isInfeasible && whole,
     own.goals.length > 0 && card("Goals", "", goals, replan),
     trade,
     card("Dose-volume histograms", "", histograms.element),
@@ -193,7 +201,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     geometry.beamlets && card("Fluence", "", maps),
     limits,
     card("Statistics", "", statistics),
-    whole,
+    !isInfeasible && whole,
     ...ending,
   );
   await picker.compare();

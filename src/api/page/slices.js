@@ -6,6 +6,8 @@ import { el, fill, hint, svg } from "./dom.js";
 import { figure } from "./words.js";
 
 const PIXELS = 420;
+/** The pictures reach this far past the last voxel with this share of the reference dose. */
+const [MARGIN_MM, SHOWN_SHARE] = [20, 0.5];
 /** Each plane's fixed axis, and those that run down and across it: 0 is z, 1 is y and 2 is x. */
 const PLANES = [
   [0, 1, 2],
@@ -21,38 +23,36 @@ const SIDES = [
   [0, 0.5],
 ];
 
-/** The part of the grid that holds any structure, and the matrix row at each of its voxels. */
+/** The part of the grid around the dose that matters, and the matrix row at each of its voxels. */
 class Box {
-  /** @param {Grid} grid @param {Record<string, number[]>} structures */
-  constructor(grid, structures) {
+  /** @param {Grid} grid @param {ArrayLike<number>} dose @param {number} reference */
+  constructor(grid, dose, reference) {
     const [, ny, nx] = grid.shape_zyx;
-    this.place = (/** @type {number} */ row) => {
+    const place = (/** @type {number} */ row) => {
       const voxel = grid.voxel_of_row[row];
       return [Math.floor(voxel / nx / ny), Math.floor(voxel / nx) % ny, voxel % nx];
     };
-    const [low, high] = [[...grid.shape_zyx], [0, 0, 0]];
-    for (const row of Object.values(structures).flat()) {
-      this.place(row).forEach(
-        (at, axis) => ([low[axis], high[axis]] = [Math.min(low[axis], at), Math.max(high[axis], at)]),
-      );
-    }
-    // Wide enough to show the dose around them where no structure is the body.
-    const margins = grid.spacing_mm.map((mm) => Math.ceil(40 / mm));
-    const [first, last] = [[...high], [...low]];
-    const near = (/** @type {number[]} */ place) =>
-      place.every((at, axis) => at >= low[axis] - margins[axis] && at <= high[axis] + margins[axis]);
-    const rows = grid.voxel_of_row.map((_, row) => row).filter((row) => near(this.place(row)));
-    for (const row of rows) {
-      this.place(row).forEach(
-        (at, axis) => ([first[axis], last[axis]] = [Math.min(first[axis], at), Math.max(last[axis], at)]),
-      );
-    }
-    this.first = first;
-    this.size = last.map((at, axis) => Math.max(1, at - first[axis] + 1));
+    const rows = [...grid.voxel_of_row.keys()];
+    /** Along each axis, the sorted places of the rows with this share of the reference dose. @param {number} share */
+    const spread = (share) => {
+      const found = rows.filter((row) => dose[row] >= share * reference);
+      const places = (found.length ? found : rows).map(place);
+      return [0, 1, 2].map((axis) => Int32Array.from(places, (place) => place[axis]).sort());
+    };
+    const [warm, margins] = [spread(SHOWN_SHARE), grid.spacing_mm.map((mm) => Math.ceil(MARGIN_MM / mm))];
+    this.first = warm.map((along, axis) => Math.max(0, along[0] - margins[axis]));
+    this.size = warm.map(
+      (along, axis) => Math.min(grid.shape_zyx[axis], along[along.length - 1] + margins[axis] + 1) - this.first[axis],
+    );
+    /** The middle of the high dose. */
+    this.centre = spread(0.95).map((along, axis) => along[along.length >> 1] - this.first[axis]);
     this.strides = [this.size[1] * this.size[2], this.size[2], 1];
     this.rows = new Int32Array(this.size[0] * this.strides[0]).fill(-1);
-    for (const row of rows)
-      this.rows[this.place(row).reduce((sum, at, axis) => sum + (at - first[axis]) * this.strides[axis], 0)] = row;
+    for (const row of rows) {
+      const at = place(row).map((at, axis) => at - this.first[axis]);
+      if (at.every((at, axis) => at >= 0 && at < this.size[axis]))
+        this.rows[at[0] * this.strides[0] + at[1] * this.strides[1] + at[2]] = row;
+    }
   }
 }
 
@@ -103,15 +103,17 @@ function wash(canvas, width, height, doseAt, marks) {
 }
 
 export class SliceView {
-  /** @param {Grid} grid @param {Record<string, number[]>} structures @param {Map<string, Pen>} pens @param {Set<string>} shown */
-  constructor(grid, structures, pens, shown) {
+  /**
+   * @param {Grid} grid @param {ArrayLike<number>} dose @param {number} reference
+   * @param {Record<string, number[]>} structures @param {Map<string, Pen>} pens @param {Set<string>} shown
+   */
+  constructor(grid, dose, reference, structures, pens, shown) {
     this.grid = grid;
-    this.box = new Box(grid, structures);
+    this.box = new Box(grid, dose, reference);
     this.members = new Map(Object.entries(structures).map(([name, rows]) => [name, new Set(rows)]));
     this.pens = pens;
     this.shown = shown;
-    /** @type {ArrayLike<number>} */
-    this.dose = [];
+    this.dose = dose;
     this.marks = [0, 1, 2];
     this.readOut = hint("Point at a slice to read its dose. Outlines follow the structures ticked above.");
     this.readOut.classList.add("screen");
@@ -144,11 +146,18 @@ export class SliceView {
       preserveAspectRatio: "none",
       "aria-hidden": "true",
     });
-    const slider = el("input", { type: "range", min: 0, max: box.size[fixed] - 1, input: () => draw() });
+    const slider = el("input", {
+      type: "range",
+      min: 0,
+      max: box.size[fixed] - 1,
+      value: box.centre[fixed],
+      input: () => draw(),
+    });
     const position = el("span");
     /** z runs up the picture. @param {number} column @param {number} line */
     const rowAt = (column, line) => {
-      if (column < 0 || column >= width || line < 0 || line >= height) return -1;
+      // Past its edge the picture goes on as it ends, so that no outline closes where it is only cut off.
+      [column, line] = [Math.min(width - 1, Math.max(0, column)), Math.min(height - 1, Math.max(0, line))];
       return box.rows[
         slice * box.strides[fixed] +
           (down ? line : height - 1 - line) * box.strides[down] +
@@ -161,7 +170,8 @@ export class SliceView {
       const mm = (grid.origin_mm?.[fixed] ?? 0) + (box.first[fixed] + slice) * grid.spacing_mm[fixed];
       position.textContent = slider.ariaValueText = `${"zyx"[fixed]} = ${figure(mm)} mm`;
       wash(canvas, width, height, (column, line) => this.dose[rowAt(column, line)], this.marks);
-      const paths = [...this.pens].flatMap(([name, { colour }]) => {
+      // The first on top, since unions of targets tend to come after their parts.
+      const paths = [...this.pens].reverse().flatMap(([name, { colour }]) => {
         const members = this.shown.has(name) && this.members.get(name);
         return members
           ? [{ d: outline(width, height, (column, line) => members.has(rowAt(column, line))), stroke: colour }]
@@ -188,24 +198,13 @@ export class SliceView {
     // All three planes at one scale.
     element.style.flex = `${pixels(across)} 1 0`;
     element.style.maxWidth = `${1.1 * pixels(across)}px`;
-    return { element, slider, draw, fixed };
+    return { element, draw };
   }
 
-  /** @param {ArrayLike<number>} dose */
-  draw(dose) {
-    const rows = this.box.rows.filter((row) => row >= 0);
-    const highest = rows.reduce((most, row) => Math.max(most, dose[row]), 0);
-    if (!this.dose.length) {
-      // Start in the middle of the high dose.
-      const hot = [...rows.filter((row) => dose[row] >= 0.8 * highest)].map(this.box.place);
-      for (const { slider, fixed } of this.planes) {
-        slider.value = String(
-          (hot.map((place) => place[fixed]).sort((a, b) => a - b)[hot.length >> 1] ?? 0) - this.box.first[fixed],
-        );
-      }
-    }
+  /** @param {ArrayLike<number>} dose @param {number} top  of the colour scale */
+  draw(dose, top) {
     this.dose = dose;
-    this.marks = ticks(0, highest, 20);
+    this.marks = ticks(0, top, 20);
     fill(this.bar, colourBar(this.marks, "Gy"));
     this.planes.forEach((plane) => plane.draw());
   }

@@ -17,6 +17,7 @@ type Model = Fields & {
 
 type Case = {
   id: string;
+  name: string | null;
   voxels: number;
   beamlets: number;
   structures: Record<string, number>;
@@ -24,7 +25,7 @@ type Case = {
   has_grid: boolean;
   has_model: boolean;
   warnings: string[];
-  files: { name: string }[];
+  files: { name: string; bytes: number }[];
   created_at: string;
 };
 type Grid = { shape_zyx: number[]; spacing_mm: number[]; origin_mm?: number[]; voxel_of_row: number[] };
@@ -67,7 +68,7 @@ type GoalResult = {
   dose: number;
   volume?: number;
 };
-type Statistics = Record<"min" | "mean" | "max" | "D2" | "D95", number> & { volume_cc?: number };
+type Statistics = Record<"min" | "mean" | "max" | "D2" | "D50" | "D95", number> & { volume_cc?: number };
 type Dvh = {
   dose: number[];
   structures: Record<string, number[]>;

@@ -1,6 +1,7 @@
 // What a result claims, in plain words. It says no more than the result proves.
 
 import { el } from "./dom.js";
+import { doseScale } from "./scale.js";
 import { figure, limitWords, roundedUp } from "./words.js";
 
 /** @type {Record<string, string>} */
@@ -87,7 +88,7 @@ function claim(result) {
         el(
           "p",
           {},
-          "The plan below breaks the limits, and only shows one way to give in. Relax them by that much, and re-plan.",
+          "Do not use the plan below. It misses the limits by as little as it can, whatever that costs elsewhere. Relax them by more than that, and re-plan.",
         ),
       ];
     }
@@ -109,8 +110,12 @@ export function verdict(result, blend) {
     : claim(result);
   const isUsable = result.outcome === "optimal" || result.outcome === "feasible";
   const isGood = (blend ?? result).goals.every((goal) => goal.pass) && !STOPS[result.stop_reason];
-  const warnings = result.warnings.map((text) => el("p", { class: "warning" }, text));
-  const tone = !isUsable ? "bad" : isGood ? "good" : "mixed";
+  const { hot } = doseScale(result.model, blend ?? result);
+  const hotSpot = hot
+    ? [`${hot.name} has a hot spot of ${hot.dose.toFixed(0)} Gy, which is off the scale of the pictures.`]
+    : [];
+  const warnings = [...hotSpot, ...result.warnings].map((text) => el("p", { class: "warning" }, text));
+  const tone = !isUsable ? "bad" : isGood && !hot ? "good" : "mixed";
   return el(
     "section",
     { class: `verdict ${tone}`, "aria-label": "Verdict" },

@@ -29,6 +29,12 @@ export function jobState(job) {
   return job.status === "succeeded" ? (job.outcome ?? "") : job.status;
 }
 
+/** Without a name of its own, it goes by its largest file's. @param {Case} patient */
+export function caseName(patient) {
+  const largest = patient.files.reduce((a, b) => (b.bytes > a.bytes ? b : a));
+  return patient.name || `${largest.name || "Case"} ${patient.id.slice(-6)}`;
+}
+
 /** @param {Case} patient */
 export function caseSize(patient) {
   const scenarios = patient.scenarios > 1 ? `, ${patient.scenarios} scenarios` : "";
@@ -69,9 +75,10 @@ export function termName(term) {
     term.dose !== undefined && `${term.dose} Gy`,
     term.volume !== undefined && `${term.volume} %`,
     term.volume_cc !== undefined && `${term.volume_cc} cc`,
-    term.power !== undefined && `power ${term.power}`,
+    term.power !== undefined && (term.power !== 2 || term.function === "geud") && `power ${term.power}`,
   ].filter(Boolean);
-  const label = FUNCTIONS[term.function]?.label ?? term.function;
+  const isSquared = term.function === "eud_power" && (term.power ?? 2) === 2;
+  const label = isSquared ? "Mean squared dose" : (FUNCTIONS[term.function]?.label ?? term.function);
   return details.length ? `${label} (${details.join(", ")})` : label;
 }
 
