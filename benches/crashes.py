@@ -40,7 +40,9 @@ def submit_until(stop: threading.Event, url: str, first: int) -> dict[int, str]:
     deadline = time.monotonic() + 900
     while (seed := first + SUBMITTERS * len(accepted)) >= 0 and time.monotonic() < deadline:
         try:
-            reply = requests.post(f"{url}/v1/jobs", json=problem(seed), headers={"Idempotency-Key": str(seed)}, timeout=30)
+            reply = requests.post(
+                f"{url}/v1/jobs", json=problem(seed), headers={"Idempotency-Key": str(seed)}, timeout=30
+            )
         except requests.RequestException:
             time.sleep(0.01)
             continue

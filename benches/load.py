@@ -1,15 +1,16 @@
-"""The service under load on loopback, with an API key.
+"""The service under load on loopback, with an API key. ISODOSE_DATABASE_URL may name an empty database.
 
 usage: load.py streams CASE_DIR MODEL.json | small-jobs | listing | estimates CASE_DIR MODEL.json
 """
 
 import asyncio
 import json
+import os
 import sqlite3
+import subprocess
 import sys
 import tempfile
 import time
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 
@@ -110,17 +111,25 @@ def small_jobs() -> None:
             if count % 20 == 0:
                 assert '"outcome":"optimal"' in session.get(f"{server.url}/v1/jobs/{job}/events").text
             if count % 1000 == 0:
-                print(f"{count} jobs in {time.perf_counter() - started:.0f} s: {server.memory_mb('VmRSS'):.1f} MB", flush=True)
+                print(
+                    f"{count} jobs in {time.perf_counter() - started:.0f} s: {server.memory_mb('VmRSS'):.1f} MB",
+                    flush=True,
+                )
 
 
 def listing() -> None:
     with tempfile.TemporaryDirectory() as folder:
         key = create_key("--data-dir", f"{folder}/data")
         # Written straight into the table, as solving them would take a quarter of an hour.
-        with sqlite3.connect(f"{folder}/data/isodose.db") as database:
-            rows = ((str(uuid.uuid4()), "failed" if n < 60 else "succeeded") for n in range(100_000))
-            insert = "INSERT INTO jobs (id, status, owner, created_at) VALUES (?, ?, 'tester', '2026-01-01T00:00:00Z')"
-            database.executemany(insert, rows)
+        insert = """
+            WITH RECURSIVE numbers (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM numbers WHERE n < 100000)
+            INSERT INTO jobs (id, status, owner, created_at, priority, memory_mb)
+            SELECT 'job ' || n, CASE WHEN n <= 60 THEN 'failed' ELSE 'succeeded' END, 'tester', '', 0, 0 FROM numbers;
+        """
+        if url := os.environ.get("ISODOSE_DATABASE_URL"):
+            subprocess.run(["psql", url, "-qc", insert + "ANALYZE"], check=True)
+        else:
+            sqlite3.connect(f"{folder}/data/isodose.db").executescript(insert)
         server = start(Path(folder))
         server.key = key
         with server.process, session_for(server) as session:
@@ -137,9 +146,14 @@ def estimates(case: str, model: str) -> None:
     with serve() as server:
         job = server.post("/v1/jobs", {"case_id": server.add_case(Path(case)), "model": read_json(Path(model))})
         server.result(job)
-        print(f"{Path(case).name}, {Path(model).stem}: expected {job['memory_mb']} MiB, peak {server.peak_mb() / 1.048576:.0f} MiB")
+        print(f"expected {job['memory_mb']} MiB, peak {server.peak_mb() / 1.048576:.0f} MiB")
 
 
 if __name__ == "__main__":
-    runs: dict[str, Callable[..., None]] = {"streams": streams, "small-jobs": small_jobs, "listing": listing, "estimates": estimates}
+    runs: dict[str, Callable[..., None]] = {
+        "streams": streams,
+        "small-jobs": small_jobs,
+        "listing": listing,
+        "estimates": estimates,
+    }
     runs[sys.argv[1]](*sys.argv[2:])

@@ -10,8 +10,14 @@ from client import BINARY, ROOT, read_json
 
 
 def run(server, folder, *command):
-    settings = {"ISODOSE_SERVER": server.url, "ISODOSE_KEY": server.key, "PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
-    return subprocess.run(command, cwd=folder, env=os.environ | settings, stdout=subprocess.PIPE, text=True, check=True).stdout
+    settings = {
+        "ISODOSE_SERVER": server.url,
+        "ISODOSE_KEY": server.key,
+        "PATH": f"{BINARY.parent}:{os.environ['PATH']}",
+    }
+    return subprocess.run(
+        command, cwd=folder, env=os.environ | settings, stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
 
 
 def test_the_curl_walkthrough(locked_server, tmp_path):

@@ -101,7 +101,9 @@ def test_a_slice_shows_the_dose_of_the_voxel_under_the_pointer(page, server, pha
     nz, ny, nx = grid["shape_zyx"]
     z, (y, x) = grid["voxel_of_row"][row] // (ny * nx), divmod(grid["voxel_of_row"][row] % (ny * nx), nx)
     across, up = (x + 0.5) / nx, 1 - (z + 0.5) / nz
-    for index, (place, right, down) in enumerate([(z, across, (y + 0.5) / ny), (y, across, up), (x, (y + 0.5) / ny, up)]):
+    for index, (place, right, down) in enumerate(
+        [(z, across, (y + 0.5) / ny), (y, across, up), (x, (y + 0.5) / ny, up)]
+    ):
         plane = page.locator(".slices figure").nth(index)
         plane.get_by_role("slider").fill(str(place))
         box = plane.locator(".picture").bounding_box()
@@ -129,7 +131,9 @@ def test_an_infeasible_model_names_the_clash_and_can_be_relaxed(page, server, ph
     expect(page.get_by_role("alert")).to_contain_text("not valid JSON")
     submit_json(page, WEIGHTED | {"objectivs": []})
     expect(page.get_by_role("alert")).to_contain_text("did you mean objectives")
-    submit_json(page, WEIGHTED | {"constraints": [WEIGHTED["constraints"][0] | {"dose": 70}, *WEIGHTED["constraints"][1:]]})
+    submit_json(
+        page, WEIGHTED | {"constraints": [WEIGHTED["constraints"][0] | {"dose": 70}, *WEIGHTED["constraints"][1:]]}
+    )
     verdict = region(page, "Verdict")
     expect(verdict).to_contain_text("No plan can keep all the hard limits")
     expect(verdict).to_contain_text(re.compile(r"Tumor: every voxel ≥ 70 Gy.*Tumor: every voxel ≤ 66 Gy"))

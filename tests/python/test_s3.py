@@ -16,7 +16,12 @@ def bucket(monkeypatch):
     mock.start()
     endpoint = f"http://127.0.0.1:{mock.get_host_and_port()[1]}"
     # Stated keys and a loopback endpoint, so that no client looks for either elsewhere.
-    settings = {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "DEFAULT_REGION": "us-east-1", "ENDPOINT": endpoint}
+    settings = {
+        "ACCESS_KEY_ID": "test",
+        "SECRET_ACCESS_KEY": "test",
+        "DEFAULT_REGION": "us-east-1",
+        "ENDPOINT": endpoint,
+    }
     for name, value in (settings | {"ALLOW_HTTP": "true", "EC2_METADATA_DISABLED": "true"}).items():
         monkeypatch.setenv(f"AWS_{name}", value)
     yield boto3.resource("s3", endpoint_url=endpoint).create_bucket(Bucket="plans")

@@ -51,7 +51,7 @@ function claim(result) {
           : "";
       // A level whose optimum is about zero is proven by an absolute margin, where a share means nothing.
       const headline =
-        gap < 0.05
+        gap < 0.5
           ? `Proven within ${roundedUp(Math.max(1e-3, 100 * gap))} % of the best possible plan`
           : "Proven optimal, within the model's tolerance";
       return [headline, el("p", {}, goals.length > 0 && `${goalCount(goals)}. `, limits, order)];
