@@ -1,10 +1,12 @@
 """Kills the service 100 times in a stream of submissions, then checks every job and every result.
 
-usage: crashes.py [POSTGRES_URL], an empty database. With it, a server and two workers are killed in turn.
+usage: crashes.py [POSTGRES_URL], an empty database. With it, a server and two workers are killed in turn,
+and now and then a worker is first frozen and woken.
 """
 
 import json
 import random
+import signal
 import socket
 import sys
 import tempfile
@@ -38,7 +40,8 @@ def submit_until(stop: threading.Event, url: str, first: int) -> dict[int, str]:
     """Repeats a request until it is answered, as a careful client would."""
     accepted: dict[int, str] = {}
     deadline = time.monotonic() + 900
-    while (seed := first + SUBMITTERS * len(accepted)) >= 0 and time.monotonic() < deadline:
+    while time.monotonic() < deadline:
+        seed = first + SUBMITTERS * len(accepted)
         try:
             reply = requests.post(
                 f"{url}/v1/jobs", json=problem(seed), headers={"Idempotency-Key": str(seed)}, timeout=30
@@ -48,7 +51,7 @@ def submit_until(stop: threading.Event, url: str, first: int) -> dict[int, str]:
             continue
         assert reply.status_code == 202, reply.text
         accepted[seed] = reply.json()["id"]
-        if stop.wait(0.02):
+        if stop.wait(0.05):
             break
     return accepted
 
@@ -91,6 +94,12 @@ def main() -> None:
             for kill in range(KILLS):
                 time.sleep(chance.uniform(0, 0.3))
                 victim = kill % len(roles)
+                if victim and kill % 5 == 0:
+                    # Wherever it is, perhaps inside a transaction, and for longer than its lease.
+                    servers[victim].process.send_signal(signal.SIGSTOP)
+                    time.sleep(3)
+                    servers[victim].process.send_signal(signal.SIGCONT)
+                    time.sleep(0.3)
                 servers[victim].process.kill()
                 servers[victim].process.wait()
                 servers[victim] = start(folder, *flags, command=roles[victim][0], bind=roles[victim][1])

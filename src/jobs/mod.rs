@@ -98,7 +98,8 @@ impl Service {
             // A pool each: in a shared one, a thread waiting inside one solve could start on another.
             let pool = rayon::ThreadPoolBuilder::new()
                 .num_threads(self.settings.threads)
-                .thread_name(move |thread| format!("solver-{index}-{thread}"));
+                .thread_name(move |thread| format!("solver-{index}-{thread}"))
+                .start_handler(|_| give_way_to_requests());
             tasks.spawn(worker::work(self.clone(), pool.build().map_err(Failure::internal)?));
         }
         tasks.spawn(upkeep::do_chores(self.clone()));
@@ -131,6 +132,15 @@ impl Service {
         self.metrics.changes.with_label_values(&[job.status.name()]).inc();
         self.signals.announce(&job.id);
         self.wake.send_replace(());
+    }
+}
+
+/// A solve keeps every core busy, and at equal priority requests would queue behind it. Only Linux has
+/// a priority for each thread.
+fn give_way_to_requests() {
+    #[cfg(target_os = "linux")]
+    if let Err(error) = rustix::process::nice(10) {
+        tracing::debug!(%error, "cannot lower a solver thread's priority");
     }
 }
 
