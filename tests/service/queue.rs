@@ -150,8 +150,11 @@ fn a_job_waits_for_memory_and_small_ones_do_not_pass_it(site: Site) {
     server.cancel(&first);
     server.result(&small);
     assert_eq!(server.job(&second)["status"], "running");
-    server.delete(&format!("/v1/jobs/{second}")).expect(204);
-    let server = server.kill().serve(&["--max-memory-mb", "1"]);
+}
+
+#[test]
+fn a_matrix_or_a_job_over_the_memory_limit_is_refused() {
+    let server = Site::sqlite().serve(&["--max-memory-mb", "1"]);
     server.post_form("/v1/cases", &phantom_parts()).expect_problem(413, "too_large", "/dose", "--max-memory-mb");
     let many_voxels = json!({"dose": vec![[1]; 20_000], "structures": {"Organ": (0..20_000).collect::<Vec<_>>()}});
     let model = json!({"objectives": tiny_job()["model"]["objectives"]});
