@@ -2,6 +2,7 @@ import json
 import re
 import shutil
 
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -98,16 +99,19 @@ def test_a_slice_shows_the_dose_of_the_voxel_under_the_pointer(page, server, pha
     assert 100 * result["levels"][0]["gap"] <= claimed <= 0.1
     grid, dose = read_json(phantom / "geometry.json")["grid"], shown_job(page, server, "/dose")["dose"]
     row = read_json(phantom / "structures.json")["LeftParotid"][3]
-    nz, ny, nx = grid["shape_zyx"]
-    z, (y, x) = grid["voxel_of_row"][row] // (ny * nx), divmod(grid["voxel_of_row"][row] % (ny * nx), nx)
-    across, up = (x + 0.5) / nx, 1 - (z + 0.5) / nz
-    for index, (place, right, down) in enumerate(
-        [(z, across, (y + 0.5) / ny), (y, across, up), (x, (y + 0.5) / ny, up)]
-    ):
-        plane = page.locator(".slices figure").nth(index)
-        plane.get_by_role("slider").fill(str(place))
+    place, cut = np.unravel_index(grid["voxel_of_row"][row], grid["shape_zyx"]), []
+    planes = [page.locator(".slices figure").nth(axis) for axis in range(3)]
+    # The pictures are cut from the grid. Each slider's label says where its axis starts.
+    for axis, plane in enumerate(planes):
+        (slider := plane.get_by_role("slider")).press("Home")
+        first = round(float(plane.inner_text().split()[2]) / grid["spacing_mm"][axis])
+        slider.fill(str(place[axis] - first))
+        cut.append((place[axis] - first + 0.5) / (int(slider.get_attribute("max")) + 1))
+    z, y, x = cut
+    for plane, (right, down) in zip(planes, [(x, y), (x, 1 - z), (y, 1 - z)], strict=True):
         box = plane.locator(".picture").bounding_box()
-        page.mouse.move(0, 0)
+        plane.locator(".picture").hover(position={"x": 5, "y": 5})
+        expect(region(page, "Dose")).not_to_contain_text("LeftParotid")
         plane.locator(".picture").hover(position={"x": right * box["width"], "y": down * box["height"]})
         expect(region(page, "Dose")).to_contain_text(f"{dose[row]:.1f} Gy in LeftParotid, Body")
 
