@@ -188,6 +188,26 @@ def test_a_key_is_asked_for_and_users_text_stays_text(page, locked_server, tmp_p
     assert any("ticket=" in url for url in addresses) and not any(locked_server.key in url for url in addresses)
 
 
+def test_files_may_come_one_by_one_but_refused_ones_are_dropped(page, server, phantom, tmp_path):
+    upload(page, server, phantom)
+    files = page.locator("input[type=file]")
+    (sheet := tmp_path / "sheet.csv").write_text("structure,goal\nPTV70,D98% >= 95%\n")
+    files.set_input_files(sheet)
+    expect(page.get_by_label("Goal 1", exact=True)).to_have_value("D98% >= 95%")
+    expect(page.get_by_label("Fractions")).to_have_value("35")
+
+    (stranger := tmp_path / "other_geometry.json").write_text('{"voxel_volumes_cc": [1, 2]}')
+    files.set_input_files([phantom / "dose.npz", phantom / "structures.json", stranger])
+    expect(page.get_by_role("alert")).to_contain_text("2 entries")
+    expect(page.get_by_role("button", name="Optimise")).to_have_count(0)
+    files.set_input_files(phantom / "dose.npz")
+    expect(page.get_by_role("alert")).to_contain_text("structures are missing")
+    files.set_input_files(phantom / "structures.json")
+    expect(page.get_by_role("status")).to_contain_text("from dose.npz, structures.json.")
+    # The browser itself logs each refused upload.
+    page.faults[:] = [fault for fault in page.faults if "status of 422" not in fault]
+
+
 def test_the_demo_and_a_stored_case(page, server, phantom):
     server.result(server.upload("/v1/jobs", [*case_parts(phantom), ("model", ROOT / "examples/thesis/table-5-4.json")]))
     page.goto(server.url)

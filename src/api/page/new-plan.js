@@ -86,24 +86,34 @@ export async function showNewPlan(view) {
   let cases = (await get("v1/cases?limit=200")).items;
   /** @type {Case | undefined} */
   let chosen;
-  /** Files that were refused, kept so that a missing one can be added. @type {Map<string, File>} */
+  /** Files that wait for a missing one. After any other refusal they go, lest they join another patient's. @type {Map<string, File>} */
   const waiting = new Map();
   const [stored, about, modelCard] = [el("span"), el("div", { role: "status" }), el("div")];
   const name = el("input", { maxlength: 200, placeholder: "optional", "data-pointer": "/name" });
   /** @type {Editor | undefined} */
   let editor;
+  /** Counts the choices of a case, so that a slow one cannot replace a later one. */
+  let turn = 0;
 
   /** @param {Case | undefined} patient @param {Model} model */
   function choose(patient, model = {}) {
     chosen = patient;
-    waiting.clear();
     if (patient) cases = [...new Map([...cases, patient].map((each) => [each.id, each])).values()];
     const options = [["", cases.length ? "Choose…" : "None yet"], ...cases.map((each) => [each.id, caseLabel(each)])];
     const picker = select(options, patient?.id ?? "", { change: () => run(() => pick(picker.value)) });
     const hadFocus = stored.contains(document.activeElement);
     fill(stored, el("label", {}, "Stored case", picker));
     if (hadFocus) picker.focus();
-    const summary = patient && `${caseSize(patient)}, ${Object.keys(patient.structures).length} structures. `;
+    const files =
+      patient && patient.files.length <= 5
+        ? patient.files
+            .map((file) => file.name)
+            .filter(Boolean)
+            .join(", ")
+        : "";
+    const summary =
+      patient &&
+      `${caseSize(patient)}, ${Object.keys(patient.structures).length} structures${files && `, from ${files}`}. `;
     const warnings = (patient?.warnings ?? []).map((text) => el("p", { class: "warning" }, text));
     fill(
       about,
@@ -120,10 +130,21 @@ export async function showNewPlan(view) {
     fill(modelCard, editor && card("2. Goals and objectives", "", editor.element, editor.submitRow("Optimise", "")));
   }
 
+  /** Takes the last case's model off the page until this one is known. @param {() => Promise<[Case?, Model?]>} find */
+  async function change(find) {
+    const mine = ++turn;
+    fill(modelCard);
+    [chosen, editor] = [undefined, undefined];
+    const [patient, model] = await find();
+    if (mine !== turn) return;
+    waiting.clear();
+    choose(patient, model);
+  }
+
   /** @param {string} id */
-  async function pick(id) {
+  function pick(id) {
     const patient = cases.find((each) => each.id === id);
-    choose(patient, patient && (await firstModel(patient)));
+    return change(async () => [patient, patient && (await firstModel(patient))]);
   }
 
   async function erase() {
@@ -135,10 +156,28 @@ export async function showNewPlan(view) {
   }
 
   /** @param {boolean} isCoarse */
-  async function useDemo(isCoarse) {
+  function useDemo(isCoarse) {
     fill(about, el("p", {}, "Making the phantom…"));
-    const demo = await post(`v1/demo?coarse=${isCoarse}`);
-    choose(demo.case, demo.model);
+    return change(() => post(`v1/demo?coarse=${isCoarse}`).then((demo) => [demo.case, demo.model]));
+  }
+
+  /** @param {FormData} form */
+  async function upload(form) {
+    if (name.value.trim()) form.append("name", name.value);
+    const bar = el("progress", { "aria-label": "Upload", value: 0 });
+    about.append(bar);
+    try {
+      const patient = await uploadCase(form, (share) =>
+        share < 1 ? (bar.value = share) : bar.removeAttribute("value"),
+      );
+      name.value = "";
+      return patient;
+    } catch (error) {
+      if (!(error instanceof Refusal && error.problem.code === "missing_field")) waiting.clear();
+      throw error;
+    } finally {
+      bar.remove();
+    }
   }
 
   /** @param {File[]} files */
@@ -149,31 +188,34 @@ export async function showNewPlan(view) {
       const role = await roleOf(file);
       (role === "model" || role === "goals" ? ofModel : ofCase).append(role, file);
     }
-    const listing = el(
-      "p",
-      {},
-      `${[...waiting.keys()].join(", ")} `,
-      button("Clear", () => run(async () => choose(undefined)), { class: "quiet" }),
+    const [isNewCase, source] = [[...ofCase].length > 0, ofModel.get("model")];
+    const kept = isNewCase ? undefined : chosen;
+    // A sheet replaces the goals of the model at hand, and keeps the rest of it.
+    if (kept && !source && ofModel.has("goals"))
+      ofModel.append("model", JSON.stringify({ ...editor?.model, goals: [] }));
+    choose(undefined);
+    fill(
+      about,
+      el(
+        "p",
+        {},
+        `${[...waiting.keys()].join(", ")} `,
+        button("Clear", () => run(() => pick("")), { class: "quiet" }),
+      ),
     );
-    fill(about, listing);
-    let patient = chosen;
-    if ([...ofCase].length) {
-      if (name.value.trim()) ofCase.append("name", name.value);
-      const bar = el("progress", { "aria-label": "Upload", value: 0 });
-      about.append(bar);
-      const sent = (/** @type {number} */ share) => (share < 1 ? (bar.value = share) : bar.removeAttribute("value"));
-      patient = await uploadCase(ofCase, sent).finally(() => bar.remove());
-      name.value = "";
-    }
-    if (!patient) throw new Refusal({ detail: "Now add the case's files." });
-    if (![...ofModel].length) return choose(patient, await firstModel(patient));
-    // The server reads the sheet or the model, and hands it back for the tables.
-    ofModel.append("case_id", patient.id);
-    const { model, problem } = await post("v1/check", ofModel);
-    choose(patient, model ?? {});
-    const source = ofModel.get("model");
-    if (!model && source instanceof File) editor?.showText(await source.text());
-    if (problem) throw new Refusal(problem);
+    /** @type {{model?: Model, problem?: Problem}} */
+    let read = {};
+    await change(async () => {
+      const patient = isNewCase ? await upload(ofCase) : kept;
+      if (!patient) throw new Refusal({ detail: "Now add the case's files." });
+      if (![...ofModel].length) return [patient, await firstModel(patient)];
+      // The server reads the sheet or the model, and hands it back for the tables.
+      ofModel.append("case_id", patient.id);
+      read = await post("v1/check", ofModel);
+      return [patient, read.model ?? {}];
+    });
+    if (!read.model && source instanceof File) editor?.showText(await source.text());
+    if (read.problem) throw new Refusal(read.problem);
   }
 
   const run = (/** @type {() => Promise<unknown>} */ action) => attempt(view, about, action);
