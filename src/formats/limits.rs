@@ -84,9 +84,12 @@ impl Limits {
             error.detail += if rows < columns { "; the matrix may be transposed" } else { "" };
             error
         })?;
+        self.check_nonzeros(nonzeros).map(|()| (rows as usize, columns as usize))
+    }
+
+    pub(super) fn check_nonzeros(&self, nonzeros: u64) -> Result<(), InputError> {
         Self::check(nonzeros, self.nonzeros, "non-zeros", "nonzeros")?;
         // An index and an f32 for each entry, twice over while it is sorted or solved.
-        Self::check((16 * nonzeros.min(1 << 56)) >> 20, self.memory_mb, "MiB for this matrix", "memory-mb")?;
-        Ok((rows as usize, columns as usize))
+        Self::check((16 * nonzeros.min(1 << 56)) >> 20, self.memory_mb, "MiB for this matrix", "memory-mb")
     }
 }

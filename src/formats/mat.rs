@@ -6,6 +6,9 @@ use crate::linalg::Matrix;
 use crate::plan::InputError;
 use indexmap::IndexMap;
 
+/// A term has only a few parameters, and no other list of texts is used.
+const MOST_TEXT_ROWS: usize = 16;
+
 pub(super) type Fields = IndexMap<String, Value>;
 
 #[derive(Debug, Default)]
@@ -47,6 +50,16 @@ pub(super) fn read(file: &File, limits: &Limits) -> Result<Fields, InputError> {
 }
 
 impl Value {
+    /// A character array. One of several rows, as SciPy makes of a list with any text in it, becomes a cell of them.
+    pub fn characters(shape: &[usize], text: String) -> Self {
+        let (rows, characters) = (shape.first().copied().unwrap_or(0), text.chars().collect::<Vec<_>>());
+        if !(2..=MOST_TEXT_ROWS.min(characters.len())).contains(&rows) {
+            return Self::Text(text);
+        }
+        let row = |first: usize| Self::Text(characters[first..].iter().step_by(rows).collect());
+        Self::Cell { rows, items: (0..rows).map(row).collect() }
+    }
+
     /// A cell of one stands for its content, as MATLAB code that unwraps it would have it.
     fn unwrapped(&self) -> &Self {
         match self {
@@ -123,7 +136,7 @@ pub(super) fn only_matrix(mut variables: Fields, limits: &Limits) -> Result<Matr
         (None, Some((_, Value::Numbers { shape, values }))) if variables.len() == 1 && shape.len() == 2 => {
             let (shape, mut columns) =
                 (limits.check_matrix(shape[0] as u64, shape[1] as u64, 0)?, values.chunks(shape[0].max(1)));
-            super::sparse::dense(shape, super::sparse::Major::Columns, limits.nonzeros, |_| {
+            super::sparse::dense(shape, super::sparse::Major::Columns, limits, |_| {
                 Ok(columns.next().unwrap_or_default().to_vec())
             })
         }

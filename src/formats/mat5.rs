@@ -201,7 +201,7 @@ impl Parser<'_> {
                 items: (0..count).map(|_| self.child(body, name, depth)).collect::<Result<_, _>>()?,
             },
             2 => self.structs(body, name, count, depth)?,
-            4 => Value::Text(if body.limit() == 0 { String::new() } else { self.text(body)? }),
+            4 => Value::characters(&shape, if body.limit() == 0 { String::new() } else { self.text(body)? }),
             5 => self.sparse(body, &shape)?,
             6..=15 => match self.numbers(body)? {
                 values if values.len() == count => Value::Numbers { shape, values },

@@ -95,9 +95,12 @@ impl Parser<'_> {
             Datatype::FixedPoint { .. }
                 if class(dataset.attribute("MATLAB_class")).is_some_and(|class| class == "char") =>
             {
-                Value::Text(String::from_utf16_lossy(
-                    &self.reader.numbers::<u32>(dataset)?.iter().map(|&unit| unit as u16).collect::<Vec<_>>(),
-                ))
+                Value::characters(
+                    &shape,
+                    String::from_utf16_lossy(
+                        &self.reader.numbers::<u32>(dataset)?.iter().map(|&unit| unit as u16).collect::<Vec<_>>(),
+                    ),
+                )
             }
             Datatype::FixedPoint { .. } | Datatype::FloatingPoint { .. } => {
                 Value::Numbers { shape, values: self.reader.numbers(dataset)? }

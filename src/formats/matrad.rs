@@ -70,7 +70,8 @@ pub(super) fn read(mut variables: Fields) -> Result<Contents, InputError> {
             &mut vois,
             &grids.map_or_else(|| (0..voxels as u32).map(Some).collect(), |(ct, dose)| dose.nearest_in(ct)),
         );
-        let is_pyradplan = dij.field("quantities").text().is_some() || dij.field("beamNum").numbers().contains(&0.0);
+        let is_pyradplan =
+            !matches!(dij.field("quantities"), Value::Opaque) || dij.field("beamNum").numbers().contains(&0.0);
         let dialect = Dialect {
             is_pyradplan,
             fractions: contents.fractions.unwrap_or(1),

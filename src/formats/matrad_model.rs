@@ -5,6 +5,10 @@ use super::mat::{Fields, Value, field};
 use super::matrad::Voi;
 use crate::plan::{FunctionName, InputError, Model, TermSpec};
 
+/// How a mean's or an EUD's distance from its reference counts.
+const LINEAR: f64 = 1.0;
+const QUADRATIC: f64 = 2.0;
+
 #[derive(Clone, Copy)]
 pub(super) struct Dialect {
     pub is_pyradplan: bool,
@@ -59,10 +63,24 @@ pub(super) fn translate(vois: &[Voi], dialect: Dialect) -> Result<Option<Model>,
     ))
 }
 
+/// matRad numbers a choice from 1, where pyRadPlan writes its word. What cannot be read is NaN, and so refused.
+fn parameter(value: &Value) -> Vec<f64> {
+    let Some(text) = value.text() else {
+        return if matches!(value, Value::Opaque) { vec![f64::NAN] } else { value.numbers().to_vec() };
+    };
+    vec![match text.trim_matches([' ', '\0']).to_lowercase().as_str() {
+        "linear" => LINEAR,
+        "quadratic" => QUADRATIC,
+        // How MinMaxDose is approximated, which here it is not.
+        "approx" | "voxel" | "voxelwise" => 0.0,
+        number => number.parse().unwrap_or(f64::NAN),
+    }]
+}
+
 /// Also for the struct arrays of matRad 2, which have a `type` and named parameters.
 fn class_and_parameters(fields: &Fields) -> (String, Vec<f64>) {
     if let Some(class) = field(fields, "className").text() {
-        let parameters = field(fields, "parameters").items().iter().flat_map(Value::numbers).copied().collect();
+        let parameters = fields.get("parameters").into_iter().flat_map(Value::items).flat_map(parameter).collect();
         return (class.rsplit("matRad_").next().unwrap_or(class).to_owned(), parameters);
     }
     let [dose, exponent, volume] =
@@ -97,12 +115,19 @@ fn objective(class: &str, parameters: &[f64], weight: f64, dialect: Dialect, bas
         ("SquaredDeviation", &[dose]) => spec(Conformity, Some(dose)),
         ("SquaredOverdosing", &[dose]) => spec(UpperTail, Some(dose)),
         ("SquaredUnderdosing", &[dose]) => spec(LowerTail, Some(dose)),
-        ("MeanDose", [] | [0.0] | [0.0, 1.0]) => TermSpec { weight: linear_weight, ..spec(MeanDose, None) },
-        ("MeanDose", &[dose] | &[dose, 1.0]) => {
+        ("MeanDose", [] | [0.0] | [0.0, LINEAR]) | ("EUD", [0.0, 1.0, LINEAR]) => {
+            TermSpec { weight: linear_weight, ..spec(MeanDose, None) }
+        }
+        ("MeanDose", &[dose] | &[dose, LINEAR]) | ("EUD", &[dose, 1.0, LINEAR]) => {
             TermSpec { weight: linear_weight, power: Some(1.0), ..spec(MeanConformity, Some(dose)) }
         }
-        ("MeanDose", &[dose, 2.0]) | ("EUD", &[dose, 1.0]) => spec(MeanConformity, Some(dose)),
-        ("EUD", &[0.0, k]) if exponent(k, dialect) == 2.0 => spec(EudPower, None),
+        ("MeanDose", &[dose, QUADRATIC]) | ("EUD", &[dose, 1.0] | &[dose, 1.0, QUADRATIC]) => {
+            spec(MeanConformity, Some(dose))
+        }
+        ("EUD", &[0.0, k] | &[0.0, k, QUADRATIC]) if exponent(k, dialect) == 2.0 => spec(EudPower, None),
+        ("EUD", &[0.0, k, LINEAR]) if (1.0..f64::INFINITY).contains(&exponent(k, dialect)) => {
+            TermSpec { weight: linear_weight, power: Some(exponent(k, dialect)), ..spec(Geud, None) }
+        }
         ("MaxDVH", &[dose, volume]) => TermSpec { volume: Some(volume), ..spec(MaxDvh, Some(dose)) },
         ("MinDVH", &[dose, volume]) => TermSpec { volume: Some(volume), ..spec(MinDvh, Some(dose)) },
         _ => return None,

@@ -1,6 +1,7 @@
 //! Users' files to a case, and results to files. A format is told from the content, never the name.
 
 mod ahead;
+mod blocks;
 pub mod charts;
 mod cort;
 mod goals;

@@ -111,8 +111,7 @@ impl<R: Read> Array<R> {
             ));
         };
         let major = if self.is_fortran { Major::Columns } else { Major::Rows };
-        let matrix =
-            sparse::dense(limits.check_matrix(rows, columns, 0)?, major, limits.nonzeros, |length| self.next(length))?;
+        let matrix = sparse::dense(limits.check_matrix(rows, columns, 0)?, major, limits, |length| self.next(length))?;
         self.finish(matrix)
     }
 }

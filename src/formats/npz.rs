@@ -2,7 +2,7 @@
 
 use super::npy::{self, Array};
 use super::numbers::Number;
-use super::sparse::{self, Major, Repeats};
+use super::sparse::{self, Major, Repeats, Triplets};
 use super::{Limits, bad_file, read_failed};
 use crate::linalg::{Csr, Matrix};
 use crate::plan::InputError;
@@ -96,7 +96,7 @@ pub(super) fn read_matrix(path: &Path, limits: &Limits) -> Result<Matrix, InputE
     match format.as_str() {
         "csr" => sparse::compressed(shape, Major::Rows, starts, inner, values),
         "csc" => sparse::compressed(shape, Major::Columns, starts, inner, values),
-        _ => sparse::triplets(shape, rows, inner, values, Repeats::Add),
+        _ => Triplets { rows, columns: inner, values }.into_matrix(shape, Repeats::Add),
     }
 }
 

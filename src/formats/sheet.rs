@@ -1,15 +1,29 @@
 //! Delimited text as spreadsheets save it: any common separator, titles, blank rows, decimal commas.
 
 use super::bad_file;
+use super::blocks::{Block, count_line_ends};
 use super::text::{excerpt, key};
 use crate::plan::{Code, InputError};
 use std::cell::Cell;
 
 pub(super) struct Sheet<'a> {
     text: &'a str,
+    lines_before: usize,
+    style: Cell<Style>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Style {
     separator: u8,
-    /// The decimal mark seen so far. A file that mixes them may be using one for thousands.
-    decimal_mark: Cell<Option<char>>,
+    /// The one seen so far. A file that mixes them may be using one for thousands.
+    decimal_mark: Option<u8>,
+}
+
+impl Style {
+    /// Whether it is the same as `earlier`, or only adds to it.
+    pub fn continues(self, earlier: Self) -> bool {
+        earlier.decimal_mark.is_none_or(|mark| self.decimal_mark == Some(mark))
+    }
 }
 
 /// A row with at least one cell that is not blank. Cells are trimmed, and blank ones at the end dropped.
@@ -17,19 +31,22 @@ pub(super) struct Row<'a> {
     /// Counts these rows from 1.
     pub place: u64,
     pub cells: &'a [&'a str],
-    text: &'a [u8],
+    sheet: &'a Sheet<'a>,
     offset: usize,
 }
 
 impl Row<'_> {
     /// The line that an editor shows. The CSV parser's own count is wrong unless lines end in a lone LF.
     fn line(&self) -> usize {
-        let blank = self.text[self.offset..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
-        let ends_line = |&at: &usize| match self.text[at] {
-            b'\r' => self.text.get(at + 1) != Some(&b'\n'),
-            byte => byte == b'\n',
-        };
-        1 + (0..self.offset + blank).filter(ends_line).count()
+        let text = self.sheet.text.as_bytes();
+        let blank = text[self.offset..].iter().take_while(|byte| b"\r\n".contains(byte)).count();
+        self.sheet.lines_before + count_line_ends(&text[..self.offset + blank]) + 1
+    }
+
+    /// For the last row. The CSV parser lets an open quote run to the end, lines and all.
+    fn has_swallowed_the_rest(&self) -> bool {
+        let quotes = self.sheet.text.as_bytes()[self.offset..].iter().filter(|&&byte| byte == b'"').count();
+        quotes % 2 == 1 && self.cells.iter().any(|cell| cell.contains(['\n', '\r']))
     }
 
     pub fn error(&self, detail: impl std::fmt::Display) -> InputError {
@@ -51,6 +68,16 @@ pub(super) fn is_number(cell: &str) -> bool {
         && cell.replace([',', '.'], "").parse::<f64>().is_ok()
 }
 
+/// Without the spaces and stray quotes around it.
+fn trim(cell: &str) -> &str {
+    let is_bare = |end: Option<&u8>| end.is_some_and(u8::is_ascii_alphanumeric);
+    if is_bare(cell.as_bytes().first()) && is_bare(cell.as_bytes().last()) {
+        cell
+    } else {
+        cell.trim().trim_matches('"').trim()
+    }
+}
+
 impl<'a> Sheet<'a> {
     pub fn new(text: &'a str) -> Self {
         // The last lines are data, whereas the first may be a title with any punctuation.
@@ -62,26 +89,41 @@ impl<'a> Sheet<'a> {
         let lines_with = |separator: char| last.iter().filter(|line| unquoted(line, separator)).count();
         let separator =
             ['\t', ';', '|', ',', ' '].into_iter().find(|&separator| 2 * lines_with(separator) > last.len());
-        Self { text, separator: separator.unwrap_or(',') as u8, decimal_mark: Cell::new(None) }
+        let style = Style { separator: separator.unwrap_or(',') as u8, decimal_mark: None };
+        Self { text, lines_before: 0, style: style.into() }
+    }
+
+    /// A later part of a file, in the style of what came before.
+    pub fn continued(block: &'a Block, style: Style) -> Self {
+        Self { text: &block.text, lines_before: block.lines_before, style: style.into() }
+    }
+
+    pub fn style(&self) -> Style {
+        self.style.get()
     }
 
     pub fn for_each(&self, mut visit: impl FnMut(Row) -> Result<(), InputError>) -> Result<(), InputError> {
+        let separator = self.style().separator;
         let mut reader = csv::ReaderBuilder::new()
             .has_headers(false)
             .flexible(true)
-            .delimiter(self.separator)
+            .delimiter(separator)
             .from_reader(self.text.as_bytes());
         let (mut record, mut place) = (csv::StringRecord::new(), 0);
         while reader.read_record(&mut record).map_err(|error| bad_file(format!("not valid CSV: {error}")))? {
-            let trimmed = record.iter().map(|cell| cell.trim().trim_matches('"').trim());
-            let mut cells: Vec<&str> = trimmed.filter(|cell| self.separator != b' ' || !cell.is_empty()).collect();
+            let trimmed = record.iter().map(trim);
+            let mut cells: Vec<&str> = trimmed.filter(|cell| separator != b' ' || !cell.is_empty()).collect();
             cells.truncate(
                 cells.iter().rposition(|cell| !cell.is_empty() && *cell != "\x1a").map_or(0, |last| last + 1),
             );
             if cells.first().is_some_and(|first| !first.starts_with("sep=")) {
                 place += 1;
                 let offset = (record.position().map_or(0, csv::Position::byte) as usize).min(self.text.len());
-                visit(Row { place, cells: &cells, text: self.text.as_bytes(), offset })?;
+                let row = Row { place, cells: &cells, sheet: self, offset };
+                if reader.position().byte() == self.text.len() as u64 && row.has_swallowed_the_rest() {
+                    return Err(row.error("a quote is opened and never closed"));
+                }
+                visit(row)?;
             }
         }
         Ok(())
@@ -89,14 +131,15 @@ impl<'a> Sheet<'a> {
 
     pub fn number(&self, row: &Row, column: usize) -> Result<f64, InputError> {
         let cell = row.cell(column);
-        let mark = cell.chars().find(|c| matches!(c, '.' | ','));
-        if mark.is_some() && self.decimal_mark.replace(mark).is_some_and(|earlier| Some(earlier) != mark) {
+        let mark = cell.bytes().find(|byte| matches!(byte, b'.' | b','));
+        let style = Style { decimal_mark: mark, ..self.style() };
+        if mark.is_some() && !style.continues(self.style.replace(style)) {
             return Err(row.error(format!(
                 "`{}` has another decimal mark than earlier numbers; save them without thousands separators",
                 excerpt(cell)
             )));
         }
-        let parsed = if mark == Some(',') { cell.replace(',', ".").parse() } else { cell.parse::<f64>() };
+        let parsed = if mark == Some(b',') { cell.replace(',', ".").parse() } else { cell.parse::<f64>() };
         match parsed {
             Ok(number) if number.is_finite() => Ok(number),
             Ok(_) => {

@@ -1,6 +1,6 @@
 //! Checked matrices from raw arrays, in whatever order and layout a file had them.
 
-use super::bad_file;
+use super::{Limits, bad_file};
 use crate::linalg::{Csr, Matrix, Real};
 use crate::plan::{Code, InputError};
 
@@ -46,7 +46,7 @@ impl Values {
 }
 
 /// Beams joined by columns. With `rows` of zero they must have one height; otherwise they are padded to it.
-pub(super) fn side_by_side(beams: Vec<Matrix>, rows: usize, limits: &super::Limits) -> Result<Matrix, InputError> {
+pub(super) fn side_by_side(beams: Vec<Matrix>, rows: usize, limits: &Limits) -> Result<Matrix, InputError> {
     let height = if rows == 0 { beams[0].rows() } else { rows };
     if let Some(odd) = beams.iter().find(|beam| rows == 0 && beam.rows() != height) {
         return Err(InputError::new(
@@ -94,16 +94,47 @@ pub(super) fn compressed(
     }
 }
 
-pub(super) fn triplets(
-    shape: (usize, usize),
-    rows: Vec<u32>,
-    columns: Vec<u32>,
-    values: Values,
-    repeats: Repeats,
-) -> Result<Matrix, InputError> {
-    match values {
-        Values::Single(values) => by_row(shape, rows, columns, values, repeats).map(Matrix::Single),
-        Values::Double(values) => by_row(shape, rows, columns, values, repeats).map(Matrix::Double),
+/// Entries in any order.
+pub(super) struct Triplets {
+    pub rows: Vec<u32>,
+    pub columns: Vec<u32>,
+    pub values: Values,
+}
+
+impl Default for Triplets {
+    fn default() -> Self {
+        Self { rows: Vec::new(), columns: Vec::new(), values: Values::Single(Vec::new()) }
+    }
+}
+
+impl Triplets {
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
+    pub fn push(&mut self, row: u32, column: u32, value: f64) {
+        self.rows.push(row);
+        self.columns.push(column);
+        self.values.extend(&[value]);
+    }
+
+    pub fn append(&mut self, more: Self, limits: &Limits) -> Result<(), InputError> {
+        limits.check_nonzeros((self.rows.len() + more.rows.len()) as u64)?;
+        self.rows.extend(more.rows);
+        self.columns.extend(more.columns);
+        self.values.extend(&match more.values {
+            Values::Single(values) => values.into_iter().map(f64::from).collect(),
+            Values::Double(values) => values,
+        });
+        Ok(())
+    }
+
+    pub fn into_matrix(self, shape: (usize, usize), repeats: Repeats) -> Result<Matrix, InputError> {
+        let Self { rows, columns, values } = self;
+        match values {
+            Values::Single(values) => by_row(shape, rows, columns, values, repeats).map(Matrix::Single),
+            Values::Double(values) => by_row(shape, rows, columns, values, repeats).map(Matrix::Double),
+        }
     }
 }
 
@@ -111,7 +142,7 @@ pub(super) fn triplets(
 pub(super) fn dense(
     shape: (usize, usize),
     major: Major,
-    most_nonzeros: u64,
+    limits: &Limits,
     mut line: impl FnMut(usize) -> Result<Vec<f64>, InputError>,
 ) -> Result<Matrix, InputError> {
     let (lines, length) = if major == Major::Rows { shape } else { (shape.1, shape.0) };
@@ -121,7 +152,7 @@ pub(super) fn dense(
         indices.extend((0..).zip(&line).filter(|entry| *entry.1 != 0.0).map(|entry: (u32, _)| entry.0));
         line.retain(|&value| value != 0.0);
         values.extend(&line);
-        super::Limits::check(indices.len() as u64, most_nonzeros, "non-zeros", "nonzeros")?;
+        limits.check_nonzeros(indices.len() as u64)?;
         starts.push(indices.len());
     }
     compressed(shape, major, starts, indices, values)

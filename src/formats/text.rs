@@ -7,14 +7,23 @@ use std::borrow::Cow;
 
 /// UTF-8 or UTF-16 with or without a byte-order mark; failing those, Windows-1252.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, InputError> {
-    let marked = Encoding::for_bom(bytes).or(match bytes {
+    let (encoding, mark) = marked_encoding(bytes).unzip();
+    decode_as(encoding, &bytes[mark.unwrap_or(0)..])
+}
+
+/// The encoding that a file's first bytes show, and the length of its byte-order mark.
+pub(super) fn marked_encoding(start: &[u8]) -> Option<(&'static Encoding, usize)> {
+    Encoding::for_bom(start).or(match start {
         [1..=127, 0, ..] => Some((UTF_16LE, 0)),
         [0, 1..=127, ..] => Some((UTF_16BE, 0)),
         _ => None,
-    });
+    })
+}
+
+pub(super) fn decode_as<'a>(marked: Option<&'static Encoding>, bytes: &'a [u8]) -> Result<Cow<'a, str>, InputError> {
     let text = match (marked, std::str::from_utf8(bytes)) {
-        (Some((encoding, mark)), _) => {
-            let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
+        (Some(encoding), _) => {
+            let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
             text.ok_or_else(|| {
                 bad_file(format!("the file starts as {} but is not valid; it may be cut off", encoding.name()))
             })?

@@ -1,7 +1,8 @@
 //! A matrix as text: triplets in CSV or TSV, or JSON.
 
-use super::sheet::{Row, Sheet, is_number, stated_base};
-use super::sparse::{self, Major, Repeats, Values};
+use super::blocks::{Block, Blocks};
+use super::sheet::{Row, Sheet, Style, is_number, stated_base};
+use super::sparse::{self, Major, Repeats, Triplets, Values};
 use super::text::key;
 use super::{Limits, bad_file};
 use crate::linalg::Matrix;
@@ -28,24 +29,32 @@ const VALUE: &[&str] = &["value", "values", "val", "v", "dose", "dosegy", "data"
 /// The least shape that the other files need. Triplets state none, so theirs grows to it.
 pub(super) type LeastShape = (usize, usize);
 
-pub(super) fn read_csv(text: &str, mut base: u32, least: LeastShape, limits: &Limits) -> Result<Matrix, InputError> {
-    let sheet = Sheet::new(text);
-    let (mut rows, mut columns, mut values) = (Vec::new(), Vec::new(), Values::Single(Vec::new()));
-    let (mut places, mut width) = ([0, 1, 2], 3);
-    sheet.for_each(|row| {
-        if rows.is_empty() && row.cells.iter().filter(|cell| is_number(cell)).count() < 2 {
-            // Read as triplets, its size line would be an entry and every index off by one.
-            if row.cell(0).starts_with('%') || key(&row.cells.concat()).contains("matrixmarket") {
-                return Err(
-                    row.error("this looks like Matrix Market, but the first line is not its `%%MatrixMarket` banner")
-                );
-            }
-            base = stated_base(&row)?.unwrap_or(base);
-            if let Some(found) = heading(&row)? {
-                (places, width) = (found, row.cells.len());
-            }
-            return Ok(());
+/// What the lines above the first entry say.
+#[derive(Clone, Copy)]
+struct Header {
+    /// The voxel's, beamlet's and value's columns.
+    places: [usize; 3],
+    width: usize,
+    base: u32,
+}
+
+impl Header {
+    fn read(&mut self, row: &Row) -> Result<(), InputError> {
+        // Read as triplets, its size line would be an entry and every index off by one.
+        if row.cell(0).starts_with('%') || key(&row.cells.concat()).contains("matrixmarket") {
+            return Err(
+                row.error("this looks like Matrix Market, but the first line is not its `%%MatrixMarket` banner")
+            );
         }
+        self.base = stated_base(row)?.unwrap_or(self.base);
+        if let Some(places) = heading(row)? {
+            (self.places, self.width) = (places, row.cells.len());
+        }
+        Ok(())
+    }
+
+    fn add_entry(&self, sheet: &Sheet, row: &Row, entries: &mut Triplets) -> Result<(), InputError> {
+        let Self { places, width, base } = *self;
         if row.cells.len() > width {
             return Err(row.error(format!(
                 "there are {} cells, not {width}; a matrix in CSV has one voxel, beamlet and value a line",
@@ -57,20 +66,57 @@ pub(super) fn read_csv(text: &str, mut base: u32, least: LeastShape, limits: &Li
                 code: Code::IndexOutOfRange,
                 ..row.error("the index 0 cannot occur with `index_base` 1")
             };
-            sheet.index(&row, column)?.checked_sub(base).ok_or_else(zero)
+            sheet.index(row, column)?.checked_sub(base).ok_or_else(zero)
         };
-        rows.push(index(places[0])?);
-        columns.push(index(places[1])?);
-        values.extend(&[sheet.number(&row, places[2])?]);
-        Limits::check(rows.len() as u64, limits.nonzeros, "non-zeros", "nonzeros")
+        entries.push(index(places[0])?, index(places[1])?, sheet.number(row, places[2])?);
+        Ok(())
+    }
+
+    fn entries(&self, block: &Block, style: Style) -> Result<(Triplets, Style), InputError> {
+        let (sheet, mut entries) = (Sheet::continued(block, style), Triplets::default());
+        sheet.for_each(|row| self.add_entry(&sheet, &row, &mut entries))?;
+        Ok((entries, sheet.style()))
+    }
+}
+
+pub(super) fn read_csv(
+    first: &Block,
+    rest: Blocks,
+    base: u32,
+    least: LeastShape,
+    limits: &Limits,
+) -> Result<Matrix, InputError> {
+    let (sheet, mut entries) = (Sheet::new(&first.text), Triplets::default());
+    let mut header = Header { places: [0, 1, 2], width: 3, base };
+    sheet.for_each(|row| {
+        if entries.is_empty() && row.cells.iter().filter(|cell| is_number(cell)).count() < 2 {
+            header.read(&row)
+        } else {
+            header.add_entry(&sheet, &row, &mut entries)
+        }
     })?;
-    let size = |indices: &[u32], least: usize| Some((u64::from(*indices.iter().max()?) + 1).max(least as u64));
-    let (Some(height), Some(breadth)) = (size(&rows, least.0), size(&columns, least.1)) else {
+    if entries.is_empty() {
         return Err(bad_file(
             "the file holds no matrix; expected SciPy .npz, .npy, MATLAB .mat, Matrix Market, JSON, or lines of voxel, beamlet, value",
         ));
-    };
-    sparse::triplets(limits.check_matrix(height, breadth, 0)?, rows, columns, values, Repeats::Refuse)
+    }
+    let (first_style, mut style) = (sheet.style(), sheet.style());
+    rest.parse_rest(
+        |block| header.entries(block, first_style),
+        |block, parsed| {
+            let more;
+            // A block cannot know the decimal mark of those that were parsed beside it.
+            (more, style) = match parsed? {
+                (more, own) if own.continues(style) => (more, own),
+                _ => header.entries(block, style)?,
+            };
+            entries.append(more, limits)
+        },
+    )?;
+    let size = |indices: &[u32], least: usize| indices.iter().fold(least as u64, |size, &k| size.max(u64::from(k) + 1));
+    let (height, width) = (size(&entries.rows, least.0), size(&entries.columns, least.1));
+    let shape = limits.check_matrix(height, width, entries.rows.len() as u64)?;
+    entries.into_matrix(shape, Repeats::Refuse)
 }
 
 /// The voxel's, beamlet's and value's columns, if this row names them.
@@ -110,13 +156,8 @@ pub(super) fn read_json(text: &str, base: u32, limits: &Limits) -> Result<Matrix
                 .map_err(|error| error.under(field))
         };
         let shape = limits.check_matrix(shape[0], shape[1], values.len() as u64)?;
-        return sparse::triplets(
-            shape,
-            indices("rows", rows)?,
-            indices("columns", columns)?,
-            Values::Double(values),
-            Repeats::Add,
-        );
+        let (rows, columns) = (indices("rows", rows)?, indices("columns", columns)?);
+        return Triplets { rows, columns, values: Values::Double(values) }.into_matrix(shape, Repeats::Add);
     }
     let rows: Vec<Vec<f64>> = crate::plan::parse_json_value(text)?;
     let width = rows.first().map_or(0, Vec::len);
@@ -128,5 +169,5 @@ pub(super) fn read_json(text: &str, base: u32, limits: &Limits) -> Result<Matrix
         ));
     }
     let (shape, mut rows) = (limits.check_matrix(rows.len() as u64, width as u64, 0)?, rows.into_iter());
-    sparse::dense(shape, Major::Rows, limits.nonzeros, |_| Ok(rows.next().unwrap_or_default()))
+    sparse::dense(shape, Major::Rows, limits, |_| Ok(rows.next().unwrap_or_default()))
 }

@@ -1,5 +1,6 @@
 //! A set of files becomes a case. The same reader serves HTTP uploads and the command line.
 
+use super::blocks::Blocks;
 use super::mat::{self, Fields};
 use super::structures::{self, Listings};
 use super::unpack::{File, Kind, Unpacker, role_by_name};
@@ -194,17 +195,28 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
         {
             file.role = "dose".into();
         }
-        return Ok((Contents::default(), rest));
+        return Ok((Contents { warnings: unused(&rest), ..Contents::default() }, rest));
     };
     let is_matrad = variables.contains_key("dij") || variables.contains_key("cst");
-    let contents = first.with(|| {
+    let mut contents = first.with(|| {
         if is_matrad {
             matrad::read(variables)
         } else {
             Ok(Contents { matrices: vec![mat::only_matrix(variables, limits)?], ..Contents::default() })
         }
     })?;
+    contents.warnings.extend(unused(&rest));
     Ok((contents, rest))
+}
+
+/// Not for CORT and PortPy, whose folders hold much that planning does not need.
+fn unused(files: &[File]) -> Vec<String> {
+    let advice = "a case's files are named dose, structures, geometry or scenario, and a model is a part of its own";
+    files
+        .iter()
+        .filter(|file| file.role == "case")
+        .map(|file| format!("`{}` was not used: {advice}", file.name))
+        .collect()
 }
 
 fn with_text<T>(
@@ -249,14 +261,13 @@ fn read_matrix(file: &File, base: u32, least: triplets::LeastShape, limits: &Lim
         .matrix(limits),
         Kind::Mat5 | Kind::Hdf5 => mat::only_matrix(mat::read(file, limits)?, limits),
         Kind::Text | Kind::Gzip | Kind::Zip => {
-            let bytes = std::fs::read(&file.path).map_err(read_failed)?;
-            match decode(&bytes)? {
-                text if matrix_market::has_banner(&text) => matrix_market::read(&text, limits),
-                text if text.trim_start().starts_with(['{', '[']) => {
-                    Limits::check(size, limits.json_bytes, "bytes of JSON", "json-bytes")?;
-                    triplets::read_json(&text, base, limits)
-                }
-                text => triplets::read_csv(&text, base, least, limits),
+            let mut blocks = Blocks::open(&file.path)?;
+            if blocks.starts_as_json() {
+                return triplets::read_json(&decode(&read_small_file(&file.path, limits)?)?, base, limits);
+            }
+            match blocks.next()?.unwrap_or_default() {
+                first if matrix_market::has_banner(&first.text) => matrix_market::read(&first, blocks, size, limits),
+                first => triplets::read_csv(&first, blocks, base, least, limits),
             }
         }
     }

@@ -67,6 +67,48 @@ fn every_form_of_the_matrix_gives_the_same_plan() {
     }
 }
 
+/// Text is read in blocks of 1 MiB.
+#[test]
+fn long_text_is_read_as_one_file() {
+    const ROWS: usize = 100_000;
+    let server = Server::start();
+    let entry = |k: usize| (k % ROWS, k / ROWS, (1 + k % 977) as f64 / 8.0);
+    let lines = |write: &dyn Fn(usize, usize, f64) -> String| -> Vec<String> {
+        (0..3 * ROWS).map(entry).map(|(row, column, value)| write(row, column, value)).collect()
+    };
+    let csv = lines(&|row, column, value| format!("{row};{column};{value}"));
+    let sparse = lines(&|row, column, value| format!("{} {} {value}", row + 1, column + 1)).join("\r\n");
+    let dense = lines(&|_, _, value| value.to_string()).join("\n");
+    let submit =
+        |dose: Vec<u8>| server.post_form("/v1/jobs", &[part("dose", dose), part("structures", STRUCTURES), model()]);
+    for dose in [
+        csv.join("\r\n").replace('.', ",").into_bytes(),
+        utf16(&csv.join("\r")),
+        format!("%%MatrixMarket matrix coordinate real general\r\n{ROWS} 3 {}\r\n{sparse}", 3 * ROWS).into_bytes(),
+        format!("%%MatrixMarket matrix array real general\n{ROWS} 3\n{dense}").into_bytes(),
+    ] {
+        let id = submit(dose).id(202);
+        let (fluence, mut expected) = (numbers(&server.result(&id)["fluence"]), vec![0.0; ROWS]);
+        (0..3 * ROWS).map(entry).for_each(|(row, column, value)| expected[row] += value * fluence[column]);
+        let dose = numbers(&server.get(&format!("/v1/jobs/{id}/dose")).expect(200)["dose"]);
+        assert!(
+            dose.len() == ROWS
+                && dose.iter().zip(expected).all(|(found, expected)| (found / expected - 1.0).abs() < 1e-12)
+        );
+    }
+
+    let refused = |lines: &[String], words: &str| {
+        submit(lines.join("\r\n").into_bytes()).expect_problem(422, "invalid_file", "/dose", words)
+    };
+    refused(&[&csv[..], &["0;0;x".into()]].concat(), "line 300001:");
+    // The first block has no decimal mark, and each later one is consistent in itself.
+    let mut mixed = lines(&|row, column, _| format!("{row};{column};1"));
+    mixed[120_000] += ".5";
+    mixed[280_000] += ",5";
+    refused(&mixed, "line 280001: `1,5` has another decimal mark");
+    refused(&["0,0,1".into(), "1,".repeat(1 << 20)], "line 2 is over 1 MiB");
+}
+
 #[test]
 fn every_form_of_the_structures_gives_the_same_plan() {
     let server = Server::start();
@@ -122,6 +164,13 @@ fn what_is_ambiguous_or_damaged_is_named() {
             "line 4:",
         );
     }
+    let unclosed = part("goals", "structure,goal,note\nTarget,Dmin >= 1 Gy,\"a must\nBody,Dmax <= 9 Gy,\n");
+    server.post_form("/v1/jobs", &[part("dose", TRIPLETS), part("structures", STRUCTURES), unclosed]).expect_problem(
+        422,
+        "invalid_file",
+        "/goals",
+        "line 2: a quote",
+    );
     refused(part("dose", "% Matrix Market\n4 3 1\n1 1 2\n")).expect_problem(422, "invalid_file", "/dose", "banner");
     let split = part("structures", "structure,voxel\nTarget,0\nTarget.,1\n");
     server.post_form("/v1/cases", &[part("dose", TRIPLETS), split]).expect_problem(
@@ -142,6 +191,14 @@ fn what_is_ambiguous_or_damaged_is_named() {
     let at = boastful.2.windows(6).position(|bytes| bytes == b"(4, 3)").unwrap();
     boastful.2[at..at + 16].copy_from_slice(b"(4000000, 300)} ");
     refused(boastful).expect_problem(422, "invalid_file", "/dose", "header claims");
+}
+
+#[test]
+fn a_file_that_was_not_used_is_named() {
+    let parts =
+        [part("dose", TRIPLETS), part("structures", STRUCTURES), ("case", "shifted.csv".into(), TRIPLETS.into())];
+    let case = Server::start().post_form("/v1/cases", &parts).expect(201);
+    assert!(case["warnings"][0].as_str().unwrap().starts_with("`shifted.csv` was not used"), "{case}");
 }
 
 #[test]
@@ -200,6 +257,17 @@ fn a_matrad_file_alone_gives_its_own_plan() {
 }
 
 #[test]
+fn pyradplans_words_among_the_parameters_are_read() {
+    let job = Server::start().post_form("/v1/jobs", &[fixture("dose", "pyradplan.mat")]).expect(202);
+    let objectives = json!([
+        {"function": "mean_conformity", "structure": "Target", "dose": 60.5, "weight": 1.0},
+        {"function": "mean_conformity", "structure": "Target", "dose": 61.0, "power": 1.0, "weight": 1.0},
+        {"function": "geud", "structure": "Target", "power": 4.0, "weight": 1.0},
+    ]);
+    assert_eq!(job["model"]["objectives"], objectives);
+}
+
+#[test]
 fn goals_come_from_spreadsheets_and_from_portpy() {
     let server = Server::start();
     let goals = |file: Vec<u8>| plan(&server, &[fixture("dose", "portpy.zip"), part("goals", file)]);
@@ -219,8 +287,8 @@ fn goals_come_from_spreadsheets_and_from_portpy() {
     let criterion = |kind, parameters: Value, constraints: Value| json!({"type": kind, "parameters": parameters, "constraints": constraints});
     let criteria = json!({"disease_site": "Test", "pres_per_fraction_gy": 2, "num_of_fractions": 30, "criteria": [
         criterion("dose_volume_D", json!({"structure_name": "Target", "volume_perc": 95}), json!({"limit_dose_perc": 100, "constraint_type": "lower"})),
-        criterion("mean_dose", json!({"structure_name": "REST", "structure_def": "(Body | Target) - Target"}), json!({"limit_dose_gy": 30, "goal_dose_gy": 20})),
-        criterion("max_dose", json!({"structure_name": "LUNG"}), json!({"limit_dose_gy": 30})),
+        criterion("mean_dose", json!({"structure_name": "REST", "structure_def": "Body | Target - (Target & Body)"}), json!({"limit_dose_gy": 30, "goal_dose_gy": 20})),
+        criterion("max_dose", json!({"structure_name": "LUNG", "structure_def": "LUNG-L - (Target + 3)"}), json!({"limit_dose_gy": 30})),
     ]});
     let result = goals(criteria.to_string().into_bytes());
     assert_eq!(lines(&result), [r#""Target" 100.0 1 true"#, r#""REST" 30.0 1 true"#, r#""REST" 20.0 2 true"#]);

@@ -131,27 +131,28 @@ impl Criteria {
     }
 }
 
-/// Reads `(A | B) - C`, with Python's precedence, into derived structures named by their own text.
+/// Reads `(A | B) - (C + 3)` into derived structures named by their own text. As in PortPy, it goes from
+/// left to right with no precedence, a number is a margin in mm, and a hyphen after a name is part of it.
 fn define(text: &str, steps: &mut Vec<(String, Derived)>) -> Option<String> {
     let text = text.trim();
-    let outside_brackets = |operator: char| {
-        let mut depth = 0;
-        text.char_indices().rev().find(|&(_, c)| {
-            depth += i32::from(c == ')') - i32::from(c == '(');
-            depth == 0 && c == operator
-        })
-    };
-    let Some((at, operator)) = ['|', '&', '-'].into_iter().find_map(outside_brackets) else {
+    let mut depth = 0;
+    let last_operator = text.char_indices().rev().find(|&(at, c)| {
+        depth += i32::from(c == ')') - i32::from(c == '(');
+        depth == 0 && ("|&+".contains(c) || c == '-' && text[..at].ends_with([' ', ')']))
+    });
+    let Some((at, operator)) = last_operator else {
         return match text.strip_prefix('(').and_then(|inner| inner.strip_suffix(')')) {
             Some(inner) => define(inner, steps),
-            None => (!text.is_empty() && !text.contains(['(', ')', '+'])).then(|| text.to_owned()),
+            None => (!text.is_empty() && !text.contains(['(', ')'])).then(|| text.to_owned()),
         };
     };
-    let operands = vec![define(&text[..at], steps)?, define(&text[at + 1..], steps)?];
-    let derived = match operator {
-        '|' => Derived::Union(operands),
-        '&' => Derived::Intersection(operands),
-        _ => Derived::Difference(operands),
+    let (left, right) = (define(&text[..at], steps)?, &text[at + 1..]);
+    let derived = match (operator, right.trim().parse::<f64>().ok().filter(|mm| mm.is_finite())) {
+        ('|', _) => Derived::Union(vec![left, define(right, steps)?]),
+        ('&', _) => Derived::Intersection(vec![left, define(right, steps)?]),
+        ('-', None) => Derived::Difference(vec![left, define(right, steps)?]),
+        ('-', Some(mm)) => Derived::Margin { structure: left, mm: -mm },
+        (_, mm) => Derived::Margin { structure: left, mm: mm? },
     };
     steps.push((text.to_owned(), derived));
     Some(text.to_owned())

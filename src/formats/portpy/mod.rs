@@ -5,7 +5,7 @@ mod criteria;
 pub use criteria::{Criteria, is_criteria};
 
 use super::hdf5::{Reader, damaged};
-use super::sparse::{self, Repeats, Values};
+use super::sparse::{self, Repeats, Triplets};
 use super::unpack::File;
 use super::upload::Contents;
 use super::{Limits, bad_file, decode, numbers, read_small_file};
@@ -108,8 +108,7 @@ impl Patient<'_> {
                 return Err(bad_file(format!("the sparse matrix has the shape {:?}, not N × 3", dataset.shape())));
             };
             self.limits.check_matrix(0, 0, count)?;
-            let (mut rows, mut columns, mut values) =
-                (Vec::<u32>::new(), Vec::<u32>::new(), Values::Single(Vec::new()));
+            let Triplets { mut rows, mut columns, mut values } = Triplets::default();
             reader.slabs(dataset, |slab| {
                 let column = |first: usize| slab.iter().copied().skip(first).step_by(3);
                 values.extend(&column(2).collect::<Vec<_>>());
@@ -117,7 +116,7 @@ impl Patient<'_> {
             })?;
             let size = |indices: &[u32]| indices.iter().max().map_or(0, |&largest| u64::from(largest) + 1);
             let shape = self.limits.check_matrix(size(&rows), size(&columns).max(beamlets as u64), count)?;
-            sparse::triplets(shape, rows, columns, values, Repeats::Add)
+            Triplets { rows, columns, values }.into_matrix(shape, Repeats::Add)
         })
     }
 
