@@ -208,6 +208,16 @@ def test_files_may_come_one_by_one_but_refused_ones_are_dropped(page, server, ph
     page.faults[:] = [fault for fault in page.faults if "status of 422" not in fault]
 
 
+def test_structures_are_told_from_a_matrix_by_their_content(page, server, phantom, tmp_path):
+    shutil.copy(phantom / "dose.npz", tmp_path / "patient.npz")
+    np.savez(tmp_path / "masks.npz", Target=[0, 1], Organ=[2])
+    (tmp_path / "contours.csv").write_text("ROI;Voxel\nTarget;0\nOrgan;1\nSkin;2\n")
+    page.goto(server.url)
+    for name, count in (("masks.npz", 2), ("contours.csv", 3)):
+        page.locator("input[type=file]").set_input_files([tmp_path / "patient.npz", tmp_path / name])
+        expect(page.get_by_role("status")).to_contain_text(f"{count} structures")
+
+
 def test_the_demo_and_a_stored_case(page, server, phantom):
     server.result(server.upload("/v1/jobs", [*case_parts(phantom), ("model", ROOT / "examples/thesis/table-5-4.json")]))
     page.goto(server.url)

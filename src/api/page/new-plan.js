@@ -7,6 +7,8 @@ import { attempt } from "./problems.js";
 import { caseName, caseSize, when } from "./words.js";
 
 const PORTPY_OR_CORT = /(MetaData|PlannerBeams)\.json$|\.(h5|mat)$/i;
+const MATRIX_MEMBER = /(indices|indptr|format|shape|data|row|col|coords)\.npy/;
+const STRUCTURE_HEADING = /(^|[,;\t])[" ]*(structure|roi|voi|organ)[" ]*([,;\t]|$)/im;
 
 /** Which part of a request a file is: by its name where that says, and else by how it starts. @param {File} file */
 async function roleOf(file) {
@@ -22,7 +24,11 @@ async function roleOf(file) {
     if (stem.includes("model")) return "model";
     return /"shape"\s*:|^\s*\[/.test(start) ? "case" : "structures";
   }
-  return /\.(csv|tsv|txt)$/i.test(file.name) && /[<>≤≥]/.test(start) ? "goals" : "case";
+  // A zip file starts with its first member's name, and SciPy gives a matrix's members fixed ones.
+  if (/\.npz$/i.test(file.name)) return MATRIX_MEMBER.test(start.slice(0, 60)) ? "case" : "structures";
+  if (!/\.(csv|tsv|txt)$/i.test(file.name)) return "case";
+  if (/[<>≤≥]/.test(start)) return "goals";
+  return STRUCTURE_HEADING.test(start) ? "structures" : "case";
 }
 
 /** A folder's files, however deep. @param {FileSystemEntry} entry @returns {Promise<File[]>} */

@@ -1,7 +1,7 @@
 // A plan's goals, hard limits and statistics.
 
 import { el, table } from "./dom.js";
-import { figure, limitWords } from "./words.js";
+import { figure, goalMetric, limitWords } from "./words.js";
 
 /** @param {boolean} passes @param {string} text */
 function badge(passes, text) {
@@ -19,8 +19,7 @@ function reached(value, goal) {
  * @param {(goal: GoalResult) => Element | undefined} changer  a field for the next plan's goal
  */
 export function goalTable(goals, others, changer) {
-  const metric = (/** @type {GoalResult} */ goal) =>
-    JSON.stringify([goal.structure, goal.unit, goal.goal.split(/[<>≤≥=]/)[0].trim()]);
+  const metric = (/** @type {GoalResult} */ goal) => JSON.stringify([goal.structure, goal.unit, goalMetric(goal)]);
   const row = (/** @type {GoalResult} */ goal) => {
     const other = others?.find((other) => metric(other) === metric(goal));
     const value = reached(goal.value, goal) + (goal.worst === undefined ? "" : ` (worst ${reached(goal.worst, goal)})`);

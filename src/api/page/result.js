@@ -14,7 +14,7 @@ import { goalTable, limitTable, statisticsTable } from "./result-tables.js";
 import { doseScale } from "./scale.js";
 import { SliceView } from "./slices.js";
 import { verdict } from "./verdict.js";
-import { figure, jobName, when } from "./words.js";
+import { figure, goalMetric, jobName, when } from "./words.js";
 
 /** @typedef {{name: string, dvh: Dvh, goals: GoalResult[], events: Progress[]}} Other */
 
@@ -143,9 +143,8 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     // The editor's list may have been rearranged, so goals are found again by what they say.
     const unmatched = new Set(editor.isText ? [] : editor.model.goals);
     const changer = (/** @type {GoalResult} */ reached) => {
-      const metric = (/** @type {{goal: string}} */ { goal }) => String(goal).split(/[<>≤≥=]/)[0];
       const goal = [...unmatched].find(
-        (each) => each.structure === reached.structure && metric(each) === metric(reached),
+        (each) => each.structure === reached.structure && goalMetric(each) === goalMetric(reached),
       );
       if (!goal || !unmatched.delete(goal)) return undefined;
       return goalInput(goal, editor.model.goals?.indexOf(goal) ?? 0, () => editor.showTables());

@@ -23,6 +23,13 @@ export function jobName(job) {
   return job.name || `Plan ${job.id.slice(-6)}`;
 }
 
+/** What a goal measures, without its limit: "D95%" of "D95% >= 60 Gy". @param {{goal: string}} goal */
+export function goalMetric({ goal }) {
+  return String(goal)
+    .split(/[<>≤≥=]/)[0]
+    .trim();
+}
+
 /** @param {Job} job */
 export function jobState(job) {
   if (job.status === "running" && job.cancel_requested) return "stopping";
