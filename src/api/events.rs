@@ -1,10 +1,12 @@
 //! A job's events as a stream. Each client reads the stored log at its own pace.
 
 use super::App;
+use super::access::Caller;
 use super::extract::{OwnJob, Query};
 use super::problem::Problem;
 use crate::jobs::{Failure, Follower};
 use crate::plan::Code;
+use axum::Extension;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::sse::{Event, KeepAlive, Sse};
 use axum::response::{IntoResponse, Response};
@@ -38,6 +40,7 @@ pub struct Resume {
     ))]
 pub async fn stream(
     service: App,
+    Extension(Caller(key)): Extension<Caller>,
     OwnJob(job): OwnJob,
     Query(resume): Query<Resume>,
     headers: HeaderMap,
@@ -50,9 +53,9 @@ pub async fn stream(
     if job.status.is_final() && service.store.last_events(&job.id, 1).await?.iter().all(|last| last.id <= after) {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
-    let batches = stream::unfold(Follower::new(service.0, &job, after), |mut follower| async {
-        Some((stream::iter(follower.next().await?), follower))
-    });
+    let follower = Follower::new(service.0, &job, key.map(|key| key.id.clone()), after);
+    let batches =
+        stream::unfold(follower, |mut follower| async { Some((stream::iter(follower.next().await?), follower)) });
     let events = batches
         .flatten()
         .map(|row| Ok::<_, Infallible>(Event::default().id(row.id.to_string()).event(row.kind).data(row.data)));

@@ -13,22 +13,25 @@ pub struct Tail {
     /// The signal's version before the events were read.
     version: Option<u64>,
     events: Vec<EventRow>,
+    /// Read after the events, so that none of them is later than this key's revocation.
+    key_id: Option<String>,
 }
 
 pub struct Follower {
     service: Arc<Service>,
     signal: Arc<Signal>,
     job: String,
+    key_id: Option<String>,
     after: i64,
 }
 
 impl Follower {
-    pub fn new(service: Arc<Service>, job: &Job, after: i64) -> Self {
+    pub fn new(service: Arc<Service>, job: &Job, key_id: Option<String>, after: i64) -> Self {
         service.metrics.streams.inc();
-        Self { signal: service.signals.of(&job.id), service, job: job.id.clone(), after: after.max(0) }
+        Self { signal: service.signals.of(&job.id), service, job: job.id.clone(), key_id, after: after.max(0) }
     }
 
-    /// Waits for at least one event. `None` if no more can come, or the service is stopping.
+    /// Waits for at least one event. `None` if no more can come, the key was revoked, or the service is stopping.
     pub async fn next(&mut self) -> Option<Vec<EventRow>> {
         let events = self.service.shutdown.run_until_cancelled(self.wait()).await?.ok()?;
         self.after = events.last()?.id;
@@ -41,8 +44,13 @@ impl Follower {
         loop {
             let mut tail = self.signal.tail.lock().await;
             let version = Some(*news.borrow_and_update());
-            if tail.version < version {
-                *tail = Tail { version, events: self.service.store.last_events(&self.job, TAIL_EVENTS).await? };
+            if tail.version < version || tail.key_id != self.key_id {
+                let store = &self.service.store;
+                let events = store.last_events(&self.job, TAIL_EVENTS).await?;
+                *tail = Tail { version, events, key_id: store.database.key_id_of_job(&self.job).await? };
+            }
+            if tail.key_id != self.key_id {
+                return Ok(Vec::new());
             }
             if tail.events.first().is_some_and(|first| first.id - 1 > self.after) {
                 drop(tail);

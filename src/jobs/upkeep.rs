@@ -38,7 +38,13 @@ pub(super) async fn do_chores(service: Arc<Service>) {
             tokio::join!(listen, keep_doing("look for abandoned jobs", POLL_INTERVAL, || service.poll()));
         }
     };
-    let sweep = keep_doing("sweep", SWEEP_INTERVAL, || store.sweep(ORPHAN_GRACE));
+    let sweep = async {
+        // A store that is not shared was swept as it opened.
+        if !store.database.is_shared() {
+            sleep(SWEEP_INTERVAL).await;
+        }
+        keep_doing("sweep", SWEEP_INTERVAL, || store.sweep(ORPHAN_GRACE)).await;
+    };
     service.shutdown.run_until_cancelled(async { tokio::join!(retention, company, sweep) }).await;
 }
 

@@ -65,20 +65,16 @@ pub(super) async fn touch(transaction: &mut Transaction, id: &str) -> Result<boo
 }
 
 impl Store {
-    async fn find_case(&self, statement: &'static str, owner: &str, key: &str) -> Result<Option<CaseRow>> {
-        Ok(sqlx::query_as(statement).bind(owner).bind(key).fetch_optional(&self.database.readers).await?)
-    }
-
     pub async fn case(&self, owner: &str, id: &str) -> Result<Option<CaseRow>> {
         if is_id(id) {
-            self.find_case("SELECT * FROM cases WHERE owner = $1 AND id = $2", owner, id).await
+            self.find("SELECT * FROM cases WHERE owner = $1 AND id = $2", owner, id).await
         } else {
             Ok(None)
         }
     }
 
     pub async fn case_with_digest(&self, owner: &str, digest: &str) -> Result<Option<CaseRow>> {
-        self.find_case("SELECT * FROM cases WHERE owner = $1 AND digest = $2", owner, digest).await
+        self.find("SELECT * FROM cases WHERE owner = $1 AND digest = $2", owner, digest).await
     }
 
     pub async fn cases(&self, owner: &str, page: Page) -> Result<(Vec<CaseRow>, Option<i64>)> {

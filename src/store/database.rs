@@ -20,6 +20,8 @@ const SQLITE_MIGRATIONS: &[(i64, &str, &str)] = &[
 const POSTGRES_MIGRATIONS: &[(i64, &str, &str)] =
     &[(2, "schema", include_str!("../../migrations/postgres/0002_schema.sql"))];
 
+const TRUSTED_IDLE: Duration = Duration::from_millis(50);
+
 pub(super) type Transaction = sqlx::Transaction<'static, Any>;
 pub(super) type Query<'a> = sqlx::query::Query<'a, Any, sqlx::any::AnyArguments>;
 
@@ -86,7 +88,18 @@ impl Database {
             "SET client_min_messages = warning; SET idle_in_transaction_session_timeout = {}",
             lease.as_millis()
         );
-        let options = || AnyPoolOptions::new().max_connections(4).acquire_timeout(Duration::from_secs(10));
+        let options = || {
+            let options = AnyPoolOptions::new().max_connections(4).acquire_timeout(Duration::from_secs(10));
+            // The pool pings a connection as it comes back, so one that has only just done so needs no other.
+            options.test_before_acquire(false).before_acquire(|connection, about| {
+                Box::pin(async move {
+                    if about.idle_for > TRUSTED_IDLE {
+                        sqlx::Connection::ping(connection).await?;
+                    }
+                    Ok(true)
+                })
+            })
+        };
         let (writer, readers) = (pool(&url, options(), setup.clone()).await?, pool(&url, options(), setup).await?);
         Ok(Self { writer, readers, postgres_url: Some(text.to_owned()) })
     }

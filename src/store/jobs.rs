@@ -143,20 +143,12 @@ const WITH_KEY: &str = "SELECT * FROM jobs WHERE owner = $1 AND idempotency_key 
 const COUNT: &str = "SELECT COUNT(*) FROM jobs WHERE status = $1";
 
 impl Store {
-    async fn find_job(&self, statement: &'static str, owner: &str, key: &str) -> Result<Option<Job>> {
-        Ok(sqlx::query_as(statement).bind(owner).bind(key).fetch_optional(&self.database.readers).await?)
-    }
-
     pub async fn job(&self, owner: &str, id: &str) -> Result<Option<Job>> {
-        if is_id(id) {
-            self.find_job("SELECT * FROM jobs WHERE owner = $1 AND id = $2", owner, id).await
-        } else {
-            Ok(None)
-        }
+        if is_id(id) { self.find("SELECT * FROM jobs WHERE owner = $1 AND id = $2", owner, id).await } else { Ok(None) }
     }
 
     pub async fn job_with_key(&self, owner: &str, key: &str) -> Result<Option<Job>> {
-        self.find_job(WITH_KEY, owner, key).await
+        self.find(WITH_KEY, owner, key).await
     }
 
     pub async fn model(&self, job: &Job) -> Result<Option<String>> {

@@ -99,6 +99,14 @@ impl Database {
         Ok(query.fetch_optional(&self.readers).await?)
     }
 
+    /// The id of the key that may read this job now. A job that has no owner has none.
+    pub async fn key_id_of_job(&self, job: &str) -> Result<Option<String>> {
+        let query = sqlx::query_scalar(
+            "SELECT api_keys.id FROM jobs JOIN api_keys ON api_keys.name = owner WHERE jobs.id = $1 AND revoked_at IS NULL",
+        );
+        Ok(query.bind(job).fetch_optional(&self.readers).await?)
+    }
+
     pub async fn key_for_token(&self, token: &str) -> Result<Option<Key>> {
         let Some((id, _)) = token.strip_prefix(PREFIX).and_then(|rest| rest.split_once('_')) else { return Ok(None) };
         Ok(self.live_key(id).await?.filter(|key| key.hash.as_bytes().ct_eq(sha256(token).as_bytes()).into()))

@@ -108,6 +108,14 @@ impl Store {
         }
         Ok(store)
     }
+
+    /// The row that `statement` finds for an owner and one more value.
+    async fn find<T>(&self, statement: &'static str, owner: &str, value: &str) -> Result<Option<T>>
+    where
+        T: for<'r> sqlx::FromRow<'r, sqlx::any::AnyRow> + Send + Unpin,
+    {
+        Ok(sqlx::query_as(statement).bind(owner).bind(value).fetch_optional(&self.database.readers).await?)
+    }
 }
 
 fn timestamp(time: jiff::Timestamp) -> String {

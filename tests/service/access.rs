@@ -4,7 +4,11 @@ use crate::site::{on_both_databases, output_of};
 use crate::support::*;
 use serde_json::{Value, json};
 
-on_both_databases![every_route_refuses_no_key_and_anothers_key, keys_are_rotated_revoked_and_never_stored];
+on_both_databases![
+    every_route_refuses_no_key_and_anothers_key,
+    keys_are_rotated_revoked_and_never_stored,
+    an_open_stream_ends_with_its_token,
+];
 
 fn every_route_refuses_no_key_and_anothers_key(site: Site) {
     let [own, other] = ["ana", "ben"].map(|name| Some(site.create_key(&[name])));
@@ -81,6 +85,18 @@ fn keys_are_rotated_revoked_and_never_stored(site: Site) {
     output_of(&mut site.command("key", &["revoke", "ana"]));
     server.get(&path).expect(401);
     server.kill().serve(&[]).get("/v1/jobs").expect(401);
+}
+
+fn an_open_stream_ends_with_its_token(site: Site) {
+    let mut server = site.serve(&[]);
+    server.key = Some(site.create_key(&["ana"]));
+    let (_, id) = server.start_endless_job();
+    let old = server.events(&id, &[]);
+    server.key = Some(output_of(&mut site.command("key", &["rotate", "ana"])));
+    let new = server.events(&id, &[]);
+    server.cancel(&id);
+    assert_eq!(new.last().unwrap().kind, "done");
+    assert!(old.into_iter().all(|event| event.kind != "done"));
 }
 
 #[test]

@@ -169,6 +169,17 @@ fn an_upload_that_does_not_fit_on_the_disk_stores_nothing() {
 }
 
 #[test]
+fn a_form_with_the_wrong_boundary_or_an_endless_name_is_refused() {
+    let server = Server::start();
+    let headers = [("content-type", "multipart/form-data; boundary=absent")];
+    let refused = server.send("POST", "/v1/cases", &headers, vec![b'0'; 40 << 20]);
+    refused.expect_problem(400, "bad_request", "", "check the `boundary`");
+    let refused = server.post_form("/v1/cases", &[("dose", "n".repeat(2000), b"0,0,1".to_vec())]);
+    refused.expect_problem(400, "bad_request", "", "name is over");
+    assert_eq!(server.stored_files(), 0);
+}
+
+#[test]
 fn a_stalled_or_broken_upload_stores_nothing() {
     let server = Site::sqlite().serve(&["--upload-timeout", "1"]);
     for (hangs_up, code) in [(false, "upload_timeout"), (true, "bad_request")] {
