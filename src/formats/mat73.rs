@@ -8,6 +8,7 @@ use crate::plan::InputError;
 use hdf5_reader::group::Group;
 use hdf5_reader::{Attribute, Dataset, Datatype};
 use std::collections::HashMap;
+use std::io::Read;
 use std::path::Path;
 
 /// Far more than any plan has. References may repeat, so a small file could otherwise unfold without end.
@@ -38,9 +39,22 @@ fn class(attribute: Result<Attribute, impl Sized>) -> Option<String> {
     attribute.ok()?.read_string().ok()
 }
 
+fn has_matlab_header(path: &Path) -> bool {
+    let mut start = [0; 6];
+    std::fs::File::open(path).and_then(|mut file| file.read_exact(&mut start)).is_ok() && start == *b"MATLAB"
+}
+
 pub(super) fn read(path: &Path, limits: &Limits) -> Result<Fields, InputError> {
     let mut parser = Parser { reader: Reader::open(path, limits)?, targets: HashMap::new(), values: 0 };
     let variables = members(&parser.reader.file.root_group().map_err(damaged)?)?;
+    if let [(name, Node::Dataset(dataset))] = &variables[..]
+        && dataset.attribute("MATLAB_class").is_err()
+        && !has_matlab_header(path)
+    {
+        return Err(bad_file(format!(
+            "`{name}` is plain HDF5, whose axes MATLAB and h5py read in opposite orders; save it as .npy or .mat"
+        )));
+    }
     for (_, node) in variables.iter().filter(|variable| variable.0 == "#refs#") {
         for (_, target) in if let Node::Group(group) = node { members(group)? } else { Vec::new() } {
             let address = match &target {

@@ -23,11 +23,13 @@ pub(super) struct Voi<'a> {
 
 pub(super) fn read(mut variables: Fields) -> Result<Contents, InputError> {
     let mut matrices = Vec::new();
-    if let Some(Value::Structs(elements)) = variables.get_mut("dij") {
-        elements
+    match variables.get_mut("dij") {
+        Some(Value::Structs(elements)) => elements
             .iter_mut()
             .filter_map(|dij| dij.get_mut("physicalDose"))
-            .for_each(|doses| doses.take_sparse("", &mut matrices));
+            .for_each(|doses| doses.take_sparse("", &mut matrices)),
+        Some(bare) => bare.take_sparse("", &mut matrices),
+        None => {}
     }
     // Scenarios that were not computed are left empty.
     let first_is_filled = matrices.first().is_some_and(|first| first.1.nonzeros() > 0);

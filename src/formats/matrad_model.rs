@@ -1,4 +1,4 @@
-//! The objectives and constraints of a `cst` as a model. Nothing is dropped: what has no convex
+//! The objectives and constraints of a `cst` as a model. Nothing is dropped: what has no
 //! counterpart is named in an error.
 
 use super::mat::{Fields, Value, field};
@@ -59,7 +59,7 @@ pub(super) fn translate(vois: &[Voi], dialect: Dialect) -> Result<Option<Model>,
     }
     Err(InputError::invalid(
         "/model",
-        format!("these terms of `cst` have no convex translation, so send a `model`: {}", refused.join("; ")),
+        format!("these terms of `cst` have no counterpart in isodose, so send a `model`: {}", refused.join("; ")),
     ))
 }
 

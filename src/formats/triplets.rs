@@ -85,6 +85,7 @@ pub(super) fn read_csv(
     base: u32,
     least: LeastShape,
     limits: &Limits,
+    warnings: &mut Vec<String>,
 ) -> Result<Matrix, InputError> {
     let (sheet, mut entries) = (Sheet::new(&first.text), Triplets::default());
     let mut header = Header { places: [0, 1, 2], width: 3, base };
@@ -113,10 +114,24 @@ pub(super) fn read_csv(
             entries.append(more, limits)
         },
     )?;
+    warnings.extend(doubts(&first.text, &entries, header.base));
     let size = |indices: &[u32], least: usize| indices.iter().fold(least as u64, |size, &k| size.max(u64::from(k) + 1));
     let (height, width) = (size(&entries.rows, least.0), size(&entries.columns, least.1));
     let shape = limits.check_matrix(height, width, entries.rows.len() as u64)?;
     entries.into_matrix(shape, Repeats::Refuse)
+}
+
+/// What is valid as it stands, but more likely meant another way.
+fn doubts(start: &str, entries: &Triplets, base: u32) -> impl Iterator<Item = String> {
+    let skips_zero = base == 0 && !entries.rows.contains(&0) && !entries.columns.contains(&0);
+    let doubts = [
+        (skips_zero, "the matrix has no entry in row 0 or column 0; if its indices start at 1, set `index_base` to 1"),
+        (
+            start.lines().next() == Some("0,1,2"),
+            "the matrix's first line, `0,1,2`, was read as an entry; if it is pandas's heading, leave it out",
+        ),
+    ];
+    doubts.into_iter().filter(|doubt| doubt.0).map(|doubt| doubt.1.to_owned())
 }
 
 /// The voxel's, beamlet's and value's columns, if this row names them.

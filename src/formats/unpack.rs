@@ -1,6 +1,7 @@
 //! Tells what each uploaded file is, and opens gzip files and zip archives. Members are written
 //! under numbers, so no name in an archive ever becomes a path.
 
+use super::text::WORKBOOK;
 use super::{Limits, Part, bad_file, npy, npz, read_failed};
 use crate::plan::InputError;
 use std::io::Read;
@@ -67,6 +68,7 @@ fn sniff(path: &Path, limits: &Limits) -> Result<Kind, InputError> {
         () if has(0, HDF5) || has(512, HDF5) => Kind::Hdf5,
         () if has(124, b"\x00\x01IM") || has(124, b"\x01\x00MI") => Kind::Mat5,
         () if has(0, b"MATLAB ") => return Err(bad_file("the MAT-file is cut off")),
+        () if has(0, b"# Created by Octave") => return Err(bad_file("this is Octave's text format; use `save -v7`")),
         () => Kind::Text,
     })
 }
@@ -123,6 +125,10 @@ impl<'a> Unpacker<'a> {
 
     fn extract(&mut self, file: &File) -> Result<Vec<File>, InputError> {
         let (mut archive, mut members) = (npz::open(&file.path, self.limits)?, Vec::new());
+        // One that merely lies in a patient's folder does no harm.
+        if file.role != "case" && archive.index_for_name("xl/workbook.xml").is_some() {
+            return Err(bad_file(WORKBOOK));
+        }
         for index in 0..archive.len() {
             let failed = |error| bad_file(format!("a member cannot be opened: {error}"));
             let member = archive.by_index(index).map_err(failed)?;

@@ -135,7 +135,7 @@ impl Upload {
         }
         for file in nominal.into_iter().chain(files.iter().filter(|file| file.role == "scenario")) {
             least = contents.matrices.first().map_or(least, |first| (first.rows(), first.columns()));
-            contents.matrices.push(file.with(|| read_matrix(file, base, least, limits))?);
+            contents.matrices.push(file.with(|| read_matrix(file, base, least, limits, &mut contents.warnings))?);
         }
         if let Some(listings) = listings {
             let first = &contents.matrices[0];
@@ -249,7 +249,13 @@ fn read_structures(file: &File, limits: &Limits) -> Result<Listings, InputError>
     }
 }
 
-fn read_matrix(file: &File, base: u32, least: triplets::LeastShape, limits: &Limits) -> Result<Matrix, InputError> {
+fn read_matrix(
+    file: &File,
+    base: u32,
+    least: triplets::LeastShape,
+    limits: &Limits,
+    warnings: &mut Vec<String>,
+) -> Result<Matrix, InputError> {
     let size = std::fs::metadata(&file.path).map_err(read_failed)?.len();
     limits.check_unpacked(size)?;
     match file.kind {
@@ -267,7 +273,7 @@ fn read_matrix(file: &File, base: u32, least: triplets::LeastShape, limits: &Lim
             }
             match blocks.next()?.unwrap_or_default() {
                 first if matrix_market::has_banner(&first.text) => matrix_market::read(&first, blocks, size, limits),
-                first => triplets::read_csv(&first, blocks, base, least, limits),
+                first => triplets::read_csv(&first, blocks, base, least, limits, warnings),
             }
         }
     }

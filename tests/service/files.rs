@@ -40,6 +40,7 @@ fn every_form_of_the_matrix_gives_the_same_plan() {
         "dense.mtx",
         "one-matrix.mat",
         "dij.mat",
+        "bare-dij.mat",
     ];
     // Without their names, which must not matter.
     let files = names.map(|name| part("dose", fixture("dose", name).2));
@@ -194,11 +195,32 @@ fn what_is_ambiguous_or_damaged_is_named() {
 }
 
 #[test]
-fn a_file_that_was_not_used_is_named() {
-    let parts =
-        [part("dose", TRIPLETS), part("structures", STRUCTURES), ("case", "shifted.csv".into(), TRIPLETS.into())];
-    let case = Server::start().post_form("/v1/cases", &parts).expect(201);
-    assert!(case["warnings"][0].as_str().unwrap().starts_with("`shifted.csv` was not used"), "{case}");
+fn an_unused_file_and_doubtful_triplets_get_a_warning() {
+    let server = Server::start();
+    let warnings = |parts: &[Part]| {
+        let case = server.post_form("/v1/cases", &[parts, &[part("structures", STRUCTURES)]].concat());
+        case.expect(201)["warnings"].to_string()
+    };
+    assert_eq!(warnings(&[part("dose", TRIPLETS)]), "[]");
+    let stray = ("case", "shifted.csv".into(), TRIPLETS.into());
+    assert!(warnings(&[part("dose", TRIPLETS), stray]).contains("`shifted.csv` was not used"));
+    assert!(warnings(&[part("dose", "1,1,2\n4,3,1")]).contains("set `index_base` to 1"));
+    assert!(warnings(&[part("dose", "0,1,2\n0.0,0.0,1.5")]).contains("pandas's heading"));
+}
+
+#[test]
+fn a_foreign_format_is_named() {
+    let server = Server::start();
+    let dicom = [&[0; 128][..], b"DICM"].concat();
+    for (dose, words) in [
+        (fixture("dose", "plain.h5"), "opposite orders"),
+        (fixture("dose", "workbook.xlsx"), "save the sheet as CSV"),
+        (part("dose", dicom), "DICOM"),
+        (part("dose", "# Created by Octave 7.3.0\n# type: sparse matrix\n1 1 2\n"), "save -v7"),
+    ] {
+        let refused = server.post_form("/v1/cases", &[dose, part("structures", STRUCTURES)]);
+        refused.expect_problem(422, "invalid_file", "/dose", words);
+    }
 }
 
 #[test]
