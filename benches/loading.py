@@ -1,4 +1,4 @@
-"""Writes one case in every format, and compares plans, load times and memory.
+"""Writes one case in every format, and compares plans, and the medians of load times and memory.
 
 usage: loading.py CASE_DIR MODEL.json
 """
@@ -21,6 +21,8 @@ import writers
 from checker import Case
 from client import BINARY
 
+REPEATS = 5
+
 
 def load_v73(path: Path) -> sp.csr_matrix:
     with h5py.File(path) as file:
@@ -34,6 +36,17 @@ def load_portpy(folder: Path) -> list[sp.csr_matrix]:
     for beam in beams:
         beam.resize(max(other.shape[0] for other in beams), beam.shape[1])
     return sp.hstack(beams).tocsr()
+
+
+def load_triplets(path: Path) -> sp.csr_matrix:
+    table = np.loadtxt(path, delimiter=",", skiprows=1)
+    return sp.csr_matrix((table[:, 2], (table[:, 0].astype(int), table[:, 1].astype(int))))
+
+
+def timed(load: Callable[[Path], object], path: Path) -> float:
+    started = time.perf_counter()
+    load(path)
+    return time.perf_counter() - started
 
 
 def run(path: Path, model: Path, flags: list[str]) -> tuple[float, float, bytes]:
@@ -55,7 +68,7 @@ def main() -> None:
     )
     model = model.resolve()
     # Each file is read as far as a CSR matrix by both sides.
-    formats: list[tuple[str, Callable[[Path], object], Callable[[Path], object] | None, list[str]]] = [
+    formats: list[tuple[str, Callable[[Path], object], Callable[[Path], object], list[str]]] = [
         ("csr.npz", lambda p: sp.save_npz(p, dose), sp.load_npz, listed),
         ("csc.npz", lambda p: sp.save_npz(p, dose.tocsc()), lambda p: sp.load_npz(p).tocsr(), listed),
         ("coo.npz", lambda p: sp.save_npz(p, dose.tocoo()), lambda p: sp.load_npz(p).tocsr(), listed),
@@ -74,8 +87,8 @@ def main() -> None:
             [],
         ),
         ("portpy", lambda p: writers.portpy(p, dose, names, 7), load_portpy, []),
-        ("sparse.mtx", lambda p: scipy.io.mmwrite(p, case.dose), None, listed),
-        ("triplets.csv", lambda p: writers.triplets(p, dose), None, listed),
+        ("sparse.mtx", lambda p: scipy.io.mmwrite(p, case.dose), lambda p: scipy.io.mmread(p).tocsr(), listed),
+        ("triplets.csv", lambda p: writers.triplets(p, dose), load_triplets, listed),
     ]
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
@@ -83,13 +96,14 @@ def main() -> None:
         (refused := Path("refused.json")).write_text("{}")
         for name, write, load, flags in formats:
             write(path := Path(name))
-            started = time.perf_counter()
-            theirs = f"{time.perf_counter() - started:.2f} s" if load and load(path) is not None else "-"
-            seconds, peak, _ = run(path, refused, flags)
+            # In turns, so that both sides meet the same moods of the machine.
+            rounds = [(timed(load, path), *run(path, refused, flags)[:2]) for _ in range(REPEATS)]
+            theirs, seconds, peak = np.median(rounds, axis=0)
             objective = json.loads(run(path, model, flags)[2])["levels"][0]["objective"]
             memory = peak * 1e6 / (8 * dose.nnz)
             print(
-                f"{name}: {seconds:.2f} s, SciPy {theirs}, {memory:.1f} times the CSR, plan {objective:.9f}", flush=True
+                f"{name}: {seconds:.2f} s, SciPy {theirs:.2f} s, {memory:.1f} times the CSR, plan {objective:.9f}",
+                flush=True,
             )
 
 

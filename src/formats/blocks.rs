@@ -31,8 +31,11 @@ impl Block {
 /// A line ends with LF, CRLF or a lone CR.
 pub(super) fn count_line_ends(text: &[u8]) -> usize {
     let Some(&last) = text.last() else { return 0 };
-    let ends = text.iter().zip(&text[1..]).map(|(&byte, &next)| (byte == b'\n') | (byte == b'\r') & (next != b'\n'));
-    ends.map(usize::from).sum::<usize>() + usize::from(last == b'\n' || last == b'\r')
+    let ends_line = |(&byte, &next): (&u8, &u8)| u8::from((byte == b'\n') | (byte == b'\r') & (next != b'\n'));
+    // In runs whose count fits a byte, which vectorises well.
+    let in_run =
+        |(run, next): (&[u8], &[u8])| usize::from(run.iter().zip(next).map(ends_line).fold(0, u8::wrapping_add));
+    text.chunks(128).zip(text[1..].chunks(128)).map(in_run).sum::<usize>() + usize::from(last == b'\n' || last == b'\r')
 }
 
 pub(super) struct Blocks {

@@ -6,6 +6,7 @@ use super::unpack::File;
 use super::upload::Contents;
 use super::{Limits, bad_file, sparse};
 use crate::plan::{Beamlets, Code, InputError, Structures};
+use rayon::prelude::*;
 
 /// The gantry and couch angles in `Gantry{g}_Couch{c}_{suffix}.mat`.
 fn angles(name: &str, suffix: &str) -> Option<(f64, f64)> {
@@ -31,12 +32,13 @@ pub(super) fn read(files: &[File], limits: &Limits) -> Result<Contents, InputErr
     if let Some(pair) = beams.windows(2).find(|pair| pair[0].0 == pair[1].0) {
         return Err(pair[1].1.blame(bad_file("this beam is given twice; send one patient at a time")));
     }
-    let (mut matrices, mut layout) = (
-        Vec::new(),
-        Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 1.0, gantry_degrees: Vec::new() },
-    );
-    for (index, &(angle, file)) in (0..).zip(&beams) {
-        matrices.push(file.with(|| mat::only_matrix(mat::read(file, limits)?, limits))?);
+    let read_beam = |&(_, file): &(_, &File)| file.with(|| mat::only_matrix(mat::read(file, limits)?, limits));
+    // Collected in two steps, so that the error is the first beam's whatever the threads do.
+    let matrices: Vec<_> = beams.par_iter().map(read_beam).collect();
+    let matrices: Vec<_> = matrices.into_iter().collect::<Result<_, _>>()?;
+    let mut layout =
+        Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 1.0, gantry_degrees: Vec::new() };
+    for (index, &(angle, _)) in (0..).zip(&beams) {
         layout.gantry_degrees.push(angle.0);
         if let Some(info) = files.iter().find(|file| angles(&file.name, "beaminfo") == Some(angle)) {
             let variables = info.with(|| mat::read(info, limits))?;

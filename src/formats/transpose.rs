@@ -2,10 +2,12 @@
 
 use rayon::prelude::*;
 
-/// The ends of this many rows stay in cache while every column is dealt out to them.
-const BAND_ROWS: usize = 1024;
-/// Entries that a column should have in a band, on average, to be worth two binary searches.
-const LEAST_RUN: usize = 32;
+/// The ends of this many rows stay in the first-level cache while every column is dealt out to them.
+const BAND_ROWS: usize = 128;
+/// Entries that a column should have in a band, on average, to be worth a visit.
+const LEAST_RUN: usize = 16;
+/// A task finds its first entry in each column by binary search, and its later bands go on from there.
+const BANDS_FOR_EACH_TASK: usize = 16;
 
 /// Each column's row indices must be rising and below `rows`.
 pub(super) fn transpose<T: Copy + Default + Send + Sync>(
@@ -30,14 +32,21 @@ pub(super) fn transpose<T: Copy + Default + Send + Sync>(
         (band_values, other_values) = other_values.split_at_mut(count);
         bands.push((band, band_indices, band_values));
     }
-    bands.into_par_iter().for_each(|(band, indices, values)| {
-        let mut next: Vec<usize> = starts[band.clone()].iter().map(|start| start - starts[band.start]).collect();
-        for (column, ends) in (0..).zip(column_starts.windows(2)) {
-            let find = |row: usize| ends[0] + row_indices[ends[0]..ends[1]].partition_point(|&at| (at as usize) < row);
-            for entry in find(band.start)..find(band.end) {
-                let slot = &mut next[row_indices[entry] as usize - band.start];
-                (indices[*slot], values[*slot]) = (column, by_column[entry]);
-                *slot += 1;
+    bands.par_chunks_mut(BANDS_FOR_EACH_TASK).for_each(|bands| {
+        let first_row = bands[0].0.start;
+        let unread = |ends: &[usize]| {
+            ends[0] + row_indices[ends[0]..ends[1]].partition_point(|&row| (row as usize) < first_row)..ends[1]
+        };
+        let mut columns: Vec<_> = column_starts.windows(2).map(unread).collect();
+        for (band, indices, values) in bands {
+            let mut next: Vec<usize> = starts[band.clone()].iter().map(|start| start - starts[band.start]).collect();
+            for (column, unread) in (0..).zip(&mut columns) {
+                for (&row, &value) in row_indices[unread.clone()].iter().zip(&by_column[unread.clone()]) {
+                    let Some(slot) = next.get_mut(row as usize - band.start) else { break };
+                    (indices[*slot], values[*slot]) = (column, value);
+                    *slot += 1;
+                    unread.start += 1;
+                }
             }
         }
     });
@@ -48,9 +57,9 @@ pub(super) fn transpose<T: Copy + Default + Send + Sync>(
 mod tests {
     #[test]
     fn agrees_with_sprs_across_several_bands() {
-        let (mut random, rows, columns) = (fastrand::Rng::with_seed(1), 3 * super::BAND_ROWS + 7, 9);
+        let (mut random, rows, columns) = (fastrand::Rng::with_seed(1), 40 * super::BAND_ROWS + 7, 9);
         let mut entries = sprs::TriMatI::<f32, u32>::new((rows, columns));
-        (0..5000).for_each(|_| entries.add_triplet(random.usize(..rows), random.usize(1..columns), random.f32()));
+        (0..20_000).for_each(|_| entries.add_triplet(random.usize(..rows), random.usize(1..columns), random.f32()));
         let by_column = entries.to_csc::<usize>();
         let expected = by_column.to_csr().into_raw_storage();
         let (starts, indices, values) = by_column.into_raw_storage();
