@@ -95,15 +95,15 @@ pub struct Band {
 
 impl Dvh {
     pub(super) fn new(distributions: &IndexMap<&String, Vec<Distribution>>) -> Self {
-        let highest = distributions
-            .values()
-            .flatten()
-            .map(|each| each.doses[0])
-            .filter(|dose| dose.is_finite())
-            .fold(1e-9, f64::max);
-        // A round step that gives 200 to 500 points.
-        let decade = 10f64.powf(-(highest / 500.0).log10().floor());
-        let step = [1.0, 2.0, 5.0].into_iter().find(|step| highest * decade / step <= 500.0).unwrap_or(10.0);
+        let greatest = |share: f64| {
+            let doses = distributions.values().flatten().map(|each| each.dose_at(share));
+            doses.filter(|dose| dose.is_finite()).fold(1e-9, f64::max)
+        };
+        let highest = greatest(0.0);
+        // A round step that gives 200 to 500 points, and up to ten times as many rather than let a hot spot coarsen it.
+        let range = (2.0 * greatest(0.5)).clamp(highest / 10.0, highest);
+        let decade = 10f64.powf(-(range / 500.0).log10().floor());
+        let step = [1.0, 2.0, 5.0].into_iter().find(|step| range * decade / step <= 500.0).unwrap_or(10.0);
         let dose: Vec<f64> = (0..(highest * decade / step) as usize + 2).map(|k| k as f64 * step / decade).collect();
         let curve = |each: &[Distribution], pick: fn(f64, f64) -> f64| {
             dose.iter()
@@ -122,7 +122,17 @@ impl Dvh {
 
 #[cfg(test)]
 mod tests {
-    use super::Distribution;
+    use super::*;
+
+    #[test]
+    fn a_hot_spot_does_not_coarsen_the_histogram() {
+        let step_and_end = |hottest: f64| {
+            let (name, voxels) = ("Body".to_owned(), [60.0, 60.0, 60.0, hottest].map(|dose| (dose, 1.0)).to_vec());
+            let Dvh { dose, .. } = Dvh::new(&IndexMap::from([(&name, vec![Distribution::new(voxels)])]));
+            (dose[1], dose[dose.len() - 1])
+        };
+        assert_eq!([70.1, 1500.1, 9e5].map(step_and_end), [(0.2, 70.2), (0.5, 1500.5), (200.0, 900_200.0)]);
+    }
 
     #[test]
     fn equal_voxels_follow_the_linear_percentile() {

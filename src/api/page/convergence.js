@@ -12,16 +12,24 @@ export const OTHER_DASH = "1 4";
 /** Below this a value is drawn at the foot of a logarithmic axis. */
 const SMALLEST = 1e-6;
 
-/** One line for each level, since each has its own objective. @param {Progress[]} events @param {keyof SERIES} name @param {string} [dash] */
+/** Within one solve the bound never falls. @param {Progress} event @param {Progress | undefined} before */
+function startsSolve(event, before) {
+  return event.level !== before?.level || (event.lower_bound ?? -Infinity) < (before.lower_bound ?? -Infinity);
+}
+
+/**
+ * One line for each solve, since each level, and each plan of a front, has its own objective.
+ * @param {Progress[]} events @param {keyof SERIES} name @param {string} [dash]
+ */
 function lines(events, name, dash) {
   /** @type {Line[]} */
-  const levels = [];
-  for (const event of events) {
+  const solves = [];
+  events.forEach((event, index) => {
     const value = event[name];
-    levels[event.level] ??= { points: [], colour: SERIES[name].colour, dash };
-    if (value !== null && Math.abs(value) < 1e100) levels[event.level].points.push([event.seconds, value]);
-  }
-  return levels.filter(Boolean);
+    if (startsSolve(event, events[index - 1])) solves.push({ points: [], colour: SERIES[name].colour, dash });
+    if (value !== null && Math.abs(value) < 1e100) solves.at(-1)?.points.push([event.seconds, value]);
+  });
+  return solves;
 }
 
 /** @param {Progress[]} events @param {{name: string, events: Progress[]}} [other] */

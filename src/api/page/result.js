@@ -110,7 +110,8 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const signature = hint(
     `Job ${job.id} · case ${job.case_id ?? "none"} · isodose ${result.version} · doses are for the whole course`,
   );
-  const ending = [card("Convergence", "screen", convergence), downloads(job, patient), signature];
+  const ofFront = result.front && hint("The front's plans follow one another, each with its own weights and scale.");
+  const ending = [card("Convergence", "screen", convergence, ofFront), downloads(job, patient), signature];
   if (!patient) return fill(body, verdict(result), limits, ...ending);
 
   /** @type {[Dvh, Geometry, Record<string, number[]> | false, Float64Array | false]} */
