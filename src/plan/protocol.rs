@@ -15,6 +15,10 @@ const MARGIN: f64 = 0.002;
 const FLUENCE_CAP: f64 = 5.0;
 /// Target dose above this many times the highest target goal is a hot spot.
 const HOT_SPOT: f64 = 1.05;
+/// Target dose below this many times its own goal is a cold spot.
+const COLD_SPOT: f64 = 0.95;
+/// Of hot and cold spots, against the mean squared dose.
+const SPOT_WEIGHT: f64 = 1000.0;
 
 pub(super) fn write_objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) {
     let highest = anatomy.goals.iter().map(|goal| goal.corner().0).fold(0.0, f64::max);
@@ -34,13 +38,24 @@ pub(super) fn write_objectives(case: &Case, anatomy: &Anatomy, model: &mut Model
     model.structures.insert(everything.clone(), Derived::Union(case.structures.keys().cloned().collect()));
 
     let targets = anatomy.goals.iter().filter(|goal| goal.is_at_least);
-    let Some(main) = targets.max_by(|a, b| a.corner().0.total_cmp(&b.corner().0)) else { return };
+    let Some(main) = targets.clone().max_by(|a, b| a.corner().0.total_cmp(&b.corner().0)) else { return };
     let (dose, rows) = (main.corner().0, &anatomy.structures[&main.goal.structure]);
     let hot = rounded(HOT_SPOT * dose.max(model.prescription_of(&main.goal.structure).unwrap_or(0.0)));
     finish(
         model,
-        TermSpec { dose: Some(hot), weight: Some(1000.0), ..TermSpec::new(FunctionName::UpperTail, Some(&everything)) },
+        TermSpec {
+            dose: Some(hot),
+            weight: Some(SPOT_WEIGHT),
+            ..TermSpec::new(FunctionName::UpperTail, Some(&everything))
+        },
     );
+    // D95% says nothing of the coldest 5 %, which sparing would otherwise starve.
+    for goal in targets.filter(|goal| goal.corner().1.is_some_and(|share| (0.9..1.0).contains(&share))) {
+        // Terms are means, so this makes a cold voxel cost as much as a hot one.
+        let share_of_rows = anatomy.structures[&goal.goal.structure].len() as f64 / case.matrix().rows() as f64;
+        let (dose, weight) = (Some(rounded(COLD_SPOT * goal.corner().0)), Some(rounded(SPOT_WEIGHT * share_of_rows)));
+        finish(model, TermSpec { dose, weight, ..TermSpec::new(FunctionName::LowerTail, Some(&goal.goal.structure)) });
+    }
     let dose_per_fluence: f64 = case.matrix().combine_rows(rows, |_| (rows.len() as f64).recip()).iter().sum();
     if !(dose / dose_per_fluence).is_normal() || dose_per_fluence < 0.0 {
         return;
