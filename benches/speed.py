@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from checker import Case, Json
 from client import ROOT, Server, case_parts, read_json, serve
 
 DATA = Path(sys.argv[1])
-REPEATS = 3
+REPEATS, PAIRS = 3, 5
 
 
 def model(name: str) -> Json:
@@ -72,24 +73,29 @@ def navigation_ms(server: Server, front: Json) -> float:
 def relative() -> None:
     """Other work on hn-1, as multiples of the weighted model's cold time."""
     folder, weighted = DATA / "cases/hn-1", model("hn-weighted")
-    base = cold(folder, weighted)[0]
-    print(f"hn-1 weighted: {base:.2f} s")
 
-    def report(title: str, result: Json) -> None:
-        seconds, iterations = result["work"]["seconds"], result["work"]["iterations"]
-        print(f"  {title}: {seconds:.2f} s, {seconds / base:.2f} times, {iterations} iterations, {result['outcome']}")
+    def report(title: str, work: Callable[[], Json]) -> None:
+        # Each run is paired with a cold solve just before it, since a shared machine's speed drifts.
+        pairs = [(cold(folder, weighted, 1)[0], work()) for _ in range(PAIRS)]
+        ratios, result = [result["work"]["seconds"] / base for base, result in pairs], pairs[-1][1]
+        spread = f"{statistics.median(ratios):.2f} times ({min(ratios):.2f} to {max(ratios):.2f})"
+        print(f"{title}: {spread}, {result['work']['iterations']} iterations, {result['outcome']}", flush=True)
 
-    report("lexicographic", cold(folder, model("hn-lexicographic"), 1)[1])
-    report("infeasible", cold(folder, model("hn-infeasible"), 1)[1])
-    report("goals", cold(folder, read_json(ROOT / "examples/head-and-neck-goals.json"), 1)[1])
+    def afresh(job: Json) -> Json:
+        return cold(folder, job, 1)[1]
+
+    report("lexicographic", partial(afresh, model("hn-lexicographic")))
+    report("infeasible", partial(afresh, model("hn-infeasible")))
+    report("goals", partial(afresh, read_json(ROOT / "examples/head-and-neck-goals.json")))
+    report("front of 10", partial(afresh, weighted | {"pareto": {"plans": 10}}))
     with serve() as server:
         case = server.add_case(folder)
         front = server.solve(case, weighted | {"pareto": {"plans": 10}})
-        report(f"front of 10 (navigation {navigation_ms(server, front):.0f} ms)", front)
+        print(f"navigation: {navigation_ms(server, front):.0f} ms")
         for index, term in enumerate(weighted["objectives"]):
             changed = copy.deepcopy(weighted) | {"start_from": front["job"]}
             changed["objectives"][index]["weight"] = 2 * term.get("weight", 1)
-            report(f"re-plan, {term['structure']} doubled", server.solve(case, changed))
+            report(f"re-plan, {term['structure']} doubled", partial(server.solve, case, changed))
 
 
 def invariance() -> None:
