@@ -91,6 +91,12 @@ fn start_logging(command: &Command, format: LogFormat) {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => log.json().flatten_event(true).with_span_list(false).init(),
     }
+    if is_service {
+        // A panic's message may quote a user's data, so the log gets only its place.
+        std::panic::set_hook(Box::new(|panic| {
+            tracing::error!(at = panic.location().map(ToString::to_string), "panic")
+        }));
+    }
 }
 
 fn print_completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {

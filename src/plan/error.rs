@@ -1,5 +1,6 @@
 //! One table of error codes, for refused requests and failed jobs alike.
 
+use serde::de::IgnoredAny;
 use serde::{Deserialize, Serialize};
 use serde_path_to_error::Segment;
 use std::fmt::{self, Display};
@@ -135,6 +136,10 @@ fn explain(error: &serde_json::Error, text: &str) -> InputError {
                 "",
                 format!("NaN or an infinite number at line {}; every number must be finite", error.line()),
             );
+        }
+        // serde_json takes anything but a name, where a choice belongs, for a fault of syntax.
+        if message.starts_with("expected value") && serde_json::from_str::<IgnoredAny>(text).is_ok() {
+            return InputError::invalid("", "expected one of this field's choices, by its name in quotes");
         }
         let hint = if error.is_eof() { "; the file may be cut off" } else { "" };
         return InputError::new(Code::InvalidJson, "", format!("not valid JSON: {message}{hint}"));

@@ -1,7 +1,7 @@
 //! How much memory a plan will need, known before it runs.
 
 use super::Plan;
-use crate::solver::Method;
+use crate::solver::{LARGEST_SET, Method};
 
 /// Slacks, multipliers, steps and the like, for each voxel of each term.
 const BYTES_PER_TERM_ROW: u64 = 200;
@@ -10,7 +10,7 @@ const BYTES_PER_TERM_ROW: u64 = 200;
 pub struct Footprint {
     /// What grows with the matrix, and is all but certain.
     pub sparse: u64,
-    /// Newton matrices over all beamlets. Where most beamlets stay closed, far less is needed.
+    /// Newton matrices over the largest working set. Where most beamlets stay closed, far less is needed.
     pub dense: u64,
 }
 
@@ -28,7 +28,7 @@ impl Plan {
             Method::Interior(_) => 2 + self.model.objectives.len().min(4) as u64,
             _ => 0,
         };
-        let dense = triangles * 2 * (self.variables() as u64).pow(2);
+        let dense = triangles * 2 * (self.variables().min(LARGEST_SET) as u64).pow(2);
         // Each matrix as it was uploaded, and again in tiles.
         Footprint { sparse: 2 * matrices + scenarios.len() as u64 * (BYTES_PER_TERM_ROW * term_rows + doses), dense }
     }

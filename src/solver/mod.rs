@@ -9,7 +9,7 @@ mod problem;
 mod shape;
 mod solution;
 
-pub use interior::{InteriorSettings, WarmStart};
+pub use interior::{InteriorSettings, LARGEST_SET, WarmStart};
 pub use monitor::{Monitor, Observer, Progress};
 pub use operand::Operand;
 pub use problem::{Constraint, Function, Problem, Slack, Sum, Term};

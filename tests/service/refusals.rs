@@ -15,6 +15,7 @@ fn a_bad_model_names_its_field() {
         ("/objectives/0/wieght", json!(2), "unknown_field", "", "did you mean `weight`"),
         ("/objectives/0/dose", json!(2), "unknown_field", "", "does not use `dose`"),
         ("/objectives/0/function", json!("eud_powr"), "invalid_value", "", "did you mean `eud_power`"),
+        ("/objectives/0/function", Value::Null, "invalid_value", "", "name in quotes"),
         ("/objectives/0/power", json!(0.5), "not_convex", "", "at least 1"),
         ("/objectives/0/weight", json!(-1), "not_convex", "", "negative"),
         ("/objectives/0/maximize", json!(true), "not_convex", "", "convex"),

@@ -22,6 +22,7 @@ mod step;
 mod waking;
 
 pub use restart::WarmStart;
+pub use sifting::LARGEST_SET;
 
 use super::layout::Layout;
 use super::{LevelResult, Monitor, Solution, StopReason, Work};

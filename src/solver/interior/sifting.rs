@@ -11,7 +11,7 @@ use super::start::Origin;
 /// Up to this many variables, a cold solve factors them all faster than it could find the open ones.
 const MOST_WITHOUT_SIFTING: usize = 6000;
 /// The dense factor of this many takes 1.6 GB in f64.
-const LARGEST_SET: usize = 20_000;
+pub const LARGEST_SET: usize = 20_000;
 const FIRST_SET: usize = 2000;
 const MOST_ROUNDS: usize = 60;
 const FEWEST_TO_SIFT: usize = 500;
