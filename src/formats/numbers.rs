@@ -2,6 +2,7 @@
 
 use super::sparse::Values;
 use super::{bad_file, read_failed};
+use crate::linalg::with_huge_pages;
 use crate::plan::{Code, InputError};
 use std::io::Read;
 
@@ -72,7 +73,7 @@ pub(super) fn reserve<T>(count: usize) -> Result<Vec<T>, InputError> {
     numbers
         .try_reserve_exact(count)
         .map_err(|_| InputError::new(Code::TooLarge, "", format!("there is not enough memory for {count} numbers")))?;
-    Ok(numbers)
+    Ok(with_huge_pages(numbers))
 }
 
 impl Encoding {

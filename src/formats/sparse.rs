@@ -1,11 +1,14 @@
 //! Checked matrices from raw arrays, in whatever order and layout a file had them.
 
 use super::{Limits, bad_file};
-use crate::linalg::{Csr, Matrix, Real};
+use crate::linalg::{Csr, Matrix, Real, with_huge_pages};
 use crate::plan::{Code, InputError};
+use rayon::prelude::*;
 
 /// Squares of larger entries, summed, could overflow.
 const LARGEST_ENTRY: f64 = 1e30;
+/// Entries that one task checks.
+const CHUNK: usize = 1 << 16;
 
 pub(super) enum Values {
     Single(Vec<f32>),
@@ -36,7 +39,7 @@ impl Values {
                 values.extend(more.iter().map(|&value| value as f32))
             }
             Self::Single(narrow) => {
-                let mut wide = Vec::with_capacity(narrow.capacity());
+                let mut wide = with_huge_pages(Vec::with_capacity(narrow.capacity()));
                 wide.extend(narrow.iter().map(|&value| f64::from(value)).chain(more.iter().copied()));
                 *self = Self::Double(wide);
             }
@@ -59,8 +62,8 @@ pub(super) fn side_by_side(beams: Vec<Matrix>, rows: usize, limits: &Limits) -> 
     let shape = limits.check_matrix(height as u64, total(Matrix::columns) as u64, total(Matrix::nonzeros) as u64)?;
     let (mut starts, mut indices, mut values) = (
         vec![0],
-        Vec::with_capacity(total(Matrix::nonzeros)),
-        Values::Single(Vec::with_capacity(total(Matrix::nonzeros))),
+        with_huge_pages(Vec::with_capacity(total(Matrix::nonzeros))),
+        Values::Single(with_huge_pages(Vec::with_capacity(total(Matrix::nonzeros)))),
     );
     let mut line = Vec::new();
     for row in 0..height {
@@ -239,13 +242,18 @@ fn assemble<T: Real>(
             values.len()
         ));
     }
-    if let Some(largest) = indices.iter().copied().max().filter(|&largest| largest as usize >= inner) {
+    if let Some(largest) = indices
+        .par_chunks(CHUNK)
+        .filter_map(|chunk| chunk.iter().copied().max())
+        .max()
+        .filter(|&largest| largest as usize >= inner)
+    {
         return Err(out_of_range(inner_name, largest, inner));
     }
     let place = |line: usize, index: u32| {
         if major == Major::Rows { format!("row {line}, column {index}") } else { format!("row {index}, column {line}") }
     };
-    if let Some(at) = values.iter().position(|value| value.to_f64().is_nan() || value.to_f64().abs() > LARGEST_ENTRY) {
+    if let Some(at) = first_unfit(&values) {
         let (value, place) =
             (values[at].to_f64(), place(starts.partition_point(|&start| start <= at) - 1, indices[at]));
         let what = if value.is_nan() {
@@ -257,7 +265,7 @@ fn assemble<T: Real>(
         };
         return Err(InputError::new(Code::NotFinite, "", format!("the matrix entry at {place} (0-based) is {what}")));
     }
-    if !starts.windows(2).all(|ends| indices[ends[0]..ends[1]].is_sorted_by(|a, b| a < b)) {
+    if !starts.par_windows(2).with_min_len(64).all(|ends| rises(&indices[ends[0]..ends[1]])) {
         let repeated = sort_and_merge(&mut starts, &mut indices, &mut values);
         if let Some((line, index)) = repeated.filter(|_| repeats == Repeats::Refuse) {
             let detail = format!(
@@ -267,11 +275,29 @@ fn assemble<T: Real>(
             return Err(bad_file(detail));
         }
     }
-    if major == Major::Columns {
-        (starts, indices, values) = super::transpose::transpose(shape.0, &starts, &indices, &values);
+    let finish = |(starts, indices, values)| {
+        Csr::try_new(shape, starts, indices, values)
+            .map_err(|error| bad_file(format!("not a valid sparse matrix: {}", error.3)))
+    };
+    if major == Major::Rows {
+        return finish((starts, indices, values));
     }
-    Csr::try_new(shape, starts, indices, values)
-        .map_err(|error| bad_file(format!("not a valid sparse matrix: {}", error.3)))
+    let by_row = super::transpose::transpose(shape.0, &starts, &indices, &values);
+    // Giving this much memory back takes as long as the last check does.
+    rayon::join(|| finish(by_row), || drop((indices, values))).0
+}
+
+/// With no early exit, so that it vectorises.
+fn rises(indices: &[u32]) -> bool {
+    indices.iter().zip(indices.iter().skip(1)).fold(true, |rises, (a, b)| rises & (a < b))
+}
+
+/// The first value that is NaN or too large.
+fn first_unfit<T: Real>(values: &[T]) -> Option<usize> {
+    let (least, most) = (T::from_f64(-LARGEST_ENTRY), T::from_f64(LARGEST_ENTRY));
+    let fits = |value: &T| (least <= *value) & (*value <= most);
+    let all_fit = values.par_chunks(CHUNK).all(|chunk| chunk.iter().fold(true, |all, value| all & fits(value)));
+    if all_fit { None } else { values.iter().position(|value| !fits(value)) }
 }
 
 /// Returns the first place that was repeated.

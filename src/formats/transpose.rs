@@ -1,5 +1,6 @@
 //! Compressed columns to compressed rows, on all cores.
 
+use crate::linalg::with_huge_pages;
 use rayon::prelude::*;
 
 /// The ends of this many rows stay in the first-level cache while every column is dealt out to them.
@@ -9,6 +10,20 @@ const LEAST_RUN: usize = 16;
 /// A task finds its first entry in each column by binary search, and its later bands go on from there.
 const BANDS_FOR_EACH_TASK: usize = 16;
 
+fn row_starts(rows: usize, row_indices: &[u32]) -> Vec<usize> {
+    // Each part has counts of its own, so it must have many more entries than there are rows.
+    let part = row_indices.len().div_ceil(rayon::current_num_threads()).max(16 * rows + 1);
+    let count = |part: &[u32]| {
+        let mut counts = vec![0; rows + 1];
+        part.iter().for_each(|&row| counts[row as usize + 1] += 1);
+        counts
+    };
+    let add = |a: Vec<usize>, b: Vec<usize>| a.into_iter().zip(b).map(|(a, b)| a + b).collect();
+    let mut starts = row_indices.par_chunks(part).map(count).reduce_with(add).unwrap_or_else(|| count(&[]));
+    (1..=rows).for_each(|row| starts[row] += starts[row - 1]);
+    starts
+}
+
 /// Each column's row indices must be rising and below `rows`.
 pub(super) fn transpose<T: Copy + Default + Send + Sync>(
     rows: usize,
@@ -16,13 +31,11 @@ pub(super) fn transpose<T: Copy + Default + Send + Sync>(
     row_indices: &[u32],
     by_column: &[T],
 ) -> (Vec<usize>, Vec<u32>, Vec<T>) {
-    let mut starts = vec![0; rows + 1];
-    row_indices.iter().for_each(|&row| starts[row as usize + 1] += 1);
-    (1..=rows).for_each(|row| starts[row] += starts[row - 1]);
-
+    let starts = row_starts(rows, row_indices);
     let most_bands = (by_column.len() / (LEAST_RUN * column_starts.len())).max(1);
     let height = rows.div_ceil(most_bands).max(BAND_ROWS);
-    let (mut indices, mut values) = (vec![0; by_column.len()], vec![T::default(); by_column.len()]);
+    let (mut indices, mut values) =
+        (with_huge_pages(vec![0; by_column.len()]), with_huge_pages(vec![T::default(); by_column.len()]));
     let (mut other_indices, mut other_values, mut bands) = (&mut indices[..], &mut values[..], Vec::new());
     for first in (0..rows).step_by(height) {
         let band = first..rows.min(first + height);
@@ -57,9 +70,9 @@ pub(super) fn transpose<T: Copy + Default + Send + Sync>(
 mod tests {
     #[test]
     fn agrees_with_sprs_across_several_bands() {
-        let (mut random, rows, columns) = (fastrand::Rng::with_seed(1), 40 * super::BAND_ROWS + 7, 9);
+        let (mut random, rows, columns) = (fastrand::Rng::with_seed(1), 20 * super::BAND_ROWS + 7, 40);
         let mut entries = sprs::TriMatI::<f32, u32>::new((rows, columns));
-        (0..20_000).for_each(|_| entries.add_triplet(random.usize(..rows), random.usize(1..columns), random.f32()));
+        (0..100_000).for_each(|_| entries.add_triplet(random.usize(..rows), random.usize(1..columns), random.f32()));
         let by_column = entries.to_csc::<usize>();
         let expected = by_column.to_csr().into_raw_storage();
         let (starts, indices, values) = by_column.into_raw_storage();
