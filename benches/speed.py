@@ -70,6 +70,10 @@ def navigation_ms(server: Server, front: Json) -> float:
     return 1e3 * statistics.median(times)
 
 
+def spread(ratios: list[float]) -> str:
+    return f"{statistics.median(ratios):.2f} times ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
 def relative() -> None:
     """Other work on hn-1, as multiples of the weighted model's cold time."""
     folder, weighted = DATA / "cases/hn-1", model("hn-weighted")
@@ -78,8 +82,7 @@ def relative() -> None:
         # Each run is paired with a cold solve just before it, since a shared machine's speed drifts.
         pairs = [(cold(folder, weighted, 1)[0], work()) for _ in range(PAIRS)]
         ratios, result = [result["work"]["seconds"] / base for base, result in pairs], pairs[-1][1]
-        spread = f"{statistics.median(ratios):.2f} times ({min(ratios):.2f} to {max(ratios):.2f})"
-        print(f"{title}: {spread}, {result['work']['iterations']} iterations, {result['outcome']}", flush=True)
+        print(f"{title}: {spread(ratios)}, {result['work']['iterations']} iterations, {result['outcome']}", flush=True)
 
     def afresh(job: Json) -> Json:
         return cold(folder, job, 1)[1]
@@ -124,10 +127,13 @@ def invariance() -> None:
 
 
 def large() -> None:
-    base = cold(DATA / "cases/tg119", model("tg119-penalties"))[0]
-    seconds, result, peak = cold(DATA / "cases/tg119-large", model("tg119-penalties"), 1)
+    job, ratios = model("tg119-penalties"), []
+    for _ in range(REPEATS):
+        base = cold(DATA / "cases/tg119", job)[0]
+        seconds, result, peak = cold(DATA / "cases/tg119-large", job, 1)
+        ratios.append(seconds / base)
     small, big = (np.load(DATA / f"cases/{name}/dose.npz")["indptr"][-1].item() for name in ("tg119", "tg119-large"))
-    print(f"tg119-large: {big / small:.1f} times the non-zeros, {seconds:.1f} s, {seconds / base:.1f} times the time")
+    print(f"tg119-large: {big / small:.1f} times the non-zeros, and the time {spread(ratios)}")
     print(
         f"  {result['outcome']}, {result['work']['iterations']} iterations, {1e6 * peak / (8 * big):.2f} times the CSR"
     )
