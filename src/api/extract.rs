@@ -15,6 +15,9 @@ const LARGEST_PAGE: u32 = 1000;
 /// The caller's own job with the `{id}` in the path. Handlers have no other way to an id.
 pub struct OwnJob(pub Job);
 
+/// The same, with its model as JSON.
+pub struct OwnJobAndModel(pub Job, pub Option<String>);
+
 /// The caller's own case with the `{id}` in the path.
 pub struct OwnCase(pub CaseRow);
 
@@ -30,6 +33,16 @@ impl FromRequestParts<Arc<Service>> for OwnJob {
     async fn from_request_parts(parts: &mut Parts, service: &Arc<Service>) -> Result<Self, Failure> {
         let (caller, id) = caller_and_id(parts).await?;
         service.job(caller.owner(), &id).await.map(Self)
+    }
+}
+
+impl FromRequestParts<Arc<Service>> for OwnJobAndModel {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, service: &Arc<Service>) -> Result<Self, Failure> {
+        let (caller, id) = caller_and_id(parts).await?;
+        let found = service.store.job_and_model(caller.owner(), &id).await?;
+        found.map(|(job, model)| Self(job, model)).ok_or_else(|| Failure::not_found("job", &id))
     }
 }
 

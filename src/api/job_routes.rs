@@ -2,7 +2,7 @@
 
 use super::App;
 use super::access::Caller;
-use super::extract::{OwnJob, Query, page};
+use super::extract::{OwnJob, OwnJobAndModel, Query, page};
 use super::observe::OnCase;
 use super::problem::{Problem, status};
 use super::submission::{self, FormSubmission, JsonSubmission};
@@ -27,8 +27,8 @@ pub struct JobWithModel {
 }
 
 impl JobWithModel {
-    async fn new(service: &App, job: Job) -> Result<Json<Self>, Failure> {
-        Ok(Json(Self { model: service.store.model(&job).await?.map(RawValue::from_string).transpose()?, job }))
+    fn new(job: Job, model: Option<String>) -> Result<Json<Self>, Failure> {
+        Ok(Json(Self { job, model: model.map(RawValue::from_string).transpose()? }))
     }
 }
 
@@ -90,12 +90,13 @@ pub async fn create(service: App, caller: Extension<Caller>, request: Request) -
     service.check_room(caller.owner(), key.as_deref()).await?;
     let Accepted { job, is_repeat } =
         service.submit(caller.owner(), submission::read(&service, request).await?, key).await?;
+    let model = service.store.model(&job).await?;
     Ok((
         StatusCode::ACCEPTED,
         [(header::LOCATION, format!("/v1/jobs/{}", job.id))],
         is_repeat.then_some([("idempotent-replayed", "true")]),
         Extension(OnCase(job.case_id.clone())),
-        JobWithModel::new(&service, job).await?,
+        JobWithModel::new(job, model)?,
     ))
 }
 
@@ -134,8 +135,8 @@ pub async fn list(
 /// Read a job
 #[utoipa::path(get, path = "/v1/jobs/{id}", operation_id = "read_job", tag = "jobs", params(("id" = String, Path)),
     responses((status = 200, description = "The job", body = JobWithModel), (status = "4XX", response = inline(Problem))))]
-pub async fn read(service: App, OwnJob(job): OwnJob) -> Result<Json<JobWithModel>, Failure> {
-    JobWithModel::new(&service, job).await
+pub async fn read(OwnJobAndModel(job, model): OwnJobAndModel) -> Result<Json<JobWithModel>, Failure> {
+    JobWithModel::new(job, model)
 }
 
 /// Erase a job and its result, stopping it if it runs

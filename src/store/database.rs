@@ -1,6 +1,7 @@
 //! Connections to SQLite or PostgreSQL, and their migrations. Statements are written once for both,
 //! but for the few that go through `pick`.
 
+use super::keys::RecentKeys;
 use super::{Location, Result, StoreError, shelf};
 use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
@@ -30,6 +31,7 @@ pub struct Database {
     pub(super) writer: AnyPool,
     pub(super) readers: AnyPool,
     pub(super) postgres_url: Option<String>,
+    pub(super) recent_keys: RecentKeys,
 }
 
 async fn pool(url: &Url, options: AnyPoolOptions, setup: String) -> Result<AnyPool> {
@@ -73,7 +75,7 @@ impl Database {
                      PRAGMA secure_delete = ON";
         let writer = pool(&url("rwc")?, options(1), setup.into()).await?;
         let readers = pool(&url("ro")?, options(4), "PRAGMA busy_timeout = 10000".into()).await?;
-        Ok(Self { writer, readers, postgres_url: None })
+        Ok(Self { writer, readers, postgres_url: None, recent_keys: RecentKeys::default() })
     }
 
     async fn postgres(text: &str, lease: Duration) -> Result<Self> {
@@ -101,7 +103,7 @@ impl Database {
             })
         };
         let (writer, readers) = (pool(&url, options(), setup.clone()).await?, pool(&url, options(), setup).await?);
-        Ok(Self { writer, readers, postgres_url: Some(text.to_owned()) })
+        Ok(Self { writer, readers, postgres_url: Some(text.to_owned()), recent_keys: RecentKeys::default() })
     }
 
     async fn migrate(&self) -> Result<()> {

@@ -147,6 +147,17 @@ impl Store {
         if is_id(id) { self.find("SELECT * FROM jobs WHERE owner = $1 AND id = $2", owner, id).await } else { Ok(None) }
     }
 
+    /// In one query, since clients poll this.
+    pub async fn job_and_model(&self, owner: &str, id: &str) -> Result<Option<(Job, Option<String>)>> {
+        if !is_id(id) {
+            return Ok(None);
+        }
+        let query =
+            sqlx::query("SELECT jobs.*, model FROM jobs LEFT JOIN models ON job_id = id WHERE owner = $1 AND id = $2");
+        let row = query.bind(owner).bind(id).fetch_optional(&self.database.readers).await?;
+        row.map(|row| Ok((Job::from_row(&row)?, row.try_get("model")?))).transpose()
+    }
+
     pub async fn job_with_key(&self, owner: &str, key: &str) -> Result<Option<Job>> {
         self.find(WITH_KEY, owner, key).await
     }

@@ -6,11 +6,15 @@ use ring::rand::{SecureRandom, SystemRandom};
 use serde::Serialize;
 use sqlx::any::AnyRow;
 use sqlx::{FromRow, Row};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
 use subtle::ConstantTimeEq;
 
 const PREFIX: &str = "isodose_";
+/// A key that was just read is trusted this long. Revoking or rotating waits as long, and so is complete when it returns.
+const TRUST: Duration = Duration::from_millis(250);
 
-#[derive(Serialize)]
+#[derive(Clone, Serialize)]
 pub struct Key {
     /// Owns cases and jobs, and stays when the token is replaced.
     pub name: String,
@@ -38,8 +42,24 @@ fn new_token() -> Result<(String, String)> {
     Ok((id.clone(), format!("{PREFIX}{id}_{}", hex::encode(&bytes[8..]))))
 }
 
-fn no_such_key(name: &str) -> StoreError {
-    StoreError::Refused(format!("there is no key named `{name}`"))
+async fn outlast_trust(changed_rows: u64, name: &str) -> Result<()> {
+    if changed_rows == 0 {
+        return Err(StoreError::Refused(format!("there is no key named `{name}`")));
+    }
+    tokio::time::sleep(TRUST).await;
+    Ok(())
+}
+
+/// Live keys, each with the moment before it was read.
+#[derive(Default)]
+pub(super) struct RecentKeys(Mutex<Vec<(Key, Instant)>>);
+
+impl RecentKeys {
+    fn trusted(&self) -> MutexGuard<'_, Vec<(Key, Instant)>> {
+        let mut keys = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        keys.retain(|(_, asked)| asked.elapsed() < TRUST);
+        keys
+    }
 }
 
 impl Database {
@@ -72,13 +92,13 @@ impl Database {
         let (id, token) = new_token()?;
         let query = sqlx::query("UPDATE api_keys SET id = $2, hash = $3, revoked_at = NULL WHERE name = $1");
         let changed = query.bind(name).bind(id).bind(sha256(&token)).execute(&self.writer).await?.rows_affected();
-        if changed == 0 { Err(no_such_key(name)) } else { Ok(token) }
+        outlast_trust(changed, name).await.map(|()| token)
     }
 
     pub async fn revoke_key(&self, name: &str) -> Result<()> {
         let query = sqlx::query("UPDATE api_keys SET revoked_at = COALESCE(revoked_at, $2) WHERE name = $1");
         let changed = query.bind(name).bind(now()).execute(&self.writer).await?.rows_affected();
-        if changed == 0 { Err(no_such_key(name)) } else { Ok(()) }
+        outlast_trust(changed, name).await
     }
 
     pub async fn keys(&self) -> Result<Vec<Key>> {
@@ -95,8 +115,13 @@ impl Database {
         if !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
             return Ok(None);
         }
+        if let Some((key, _)) = self.recent_keys.trusted().iter().find(|recent| recent.0.id == id) {
+            return Ok(Some(key.clone()));
+        }
         let query = sqlx::query_as("SELECT * FROM api_keys WHERE id = $1 AND revoked_at IS NULL").bind(id);
-        Ok(query.fetch_optional(&self.readers).await?)
+        let (asked, key): (_, Option<Key>) = (Instant::now(), query.fetch_optional(&self.readers).await?);
+        self.recent_keys.trusted().extend(key.clone().map(|key| (key, asked)));
+        Ok(key)
     }
 
     /// The id of the key that may read this job now. A job that has no owner has none.
