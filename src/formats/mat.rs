@@ -52,11 +52,11 @@ pub(super) fn read(file: &File, limits: &Limits) -> Result<Fields, InputError> {
 impl Value {
     /// A character array. One of several rows, as SciPy makes of a list with any text in it, becomes a cell of them.
     pub fn characters(shape: &[usize], text: String) -> Self {
-        let (rows, characters) = (shape.first().copied().unwrap_or(0), text.chars().collect::<Vec<_>>());
-        if !(2..=MOST_TEXT_ROWS.min(characters.len())).contains(&rows) {
+        let rows = shape.first().copied().unwrap_or(0);
+        if !(2..=MOST_TEXT_ROWS).contains(&rows) || text.chars().nth(rows - 1).is_none() {
             return Self::Text(text);
         }
-        let row = |first: usize| Self::Text(characters[first..].iter().step_by(rows).collect());
+        let row = |first: usize| Self::Text(text.chars().skip(first).step_by(rows).collect());
         Self::Cell { rows, items: (0..rows).map(row).collect() }
     }
 

@@ -132,6 +132,13 @@ impl Triplets {
         Ok(())
     }
 
+    /// For a format that states no shape: the smallest that holds the entries and is no smaller than `least`.
+    pub fn shape(&self, least: (usize, usize), limits: &Limits) -> Result<(usize, usize), InputError> {
+        let size =
+            |indices: &[u32], least: usize| indices.iter().max().map_or(0, |&k| u64::from(k) + 1).max(least as u64);
+        limits.check_matrix(size(&self.rows, least.0), size(&self.columns, least.1), self.rows.len() as u64)
+    }
+
     pub fn into_matrix(self, shape: (usize, usize), repeats: Repeats) -> Result<Matrix, InputError> {
         let Self { rows, columns, values } = self;
         match values {

@@ -115,9 +115,7 @@ pub(super) fn read_csv(
         },
     )?;
     warnings.extend(doubts(&first.text, &entries, header.base));
-    let size = |indices: &[u32], least: usize| indices.iter().fold(least as u64, |size, &k| size.max(u64::from(k) + 1));
-    let (height, width) = (size(&entries.rows, least.0), size(&entries.columns, least.1));
-    let shape = limits.check_matrix(height, width, entries.rows.len() as u64)?;
+    let shape = entries.shape(least, limits)?;
     entries.into_matrix(shape, Repeats::Refuse)
 }
 

@@ -108,15 +108,14 @@ impl Patient<'_> {
                 return Err(bad_file(format!("the sparse matrix has the shape {:?}, not N × 3", dataset.shape())));
             };
             self.limits.check_matrix(0, 0, count)?;
-            let Triplets { mut rows, mut columns, mut values } = Triplets::default();
+            let mut entries = Triplets::default();
             reader.slabs(dataset, |slab| {
                 let column = |first: usize| slab.iter().copied().skip(first).step_by(3);
-                values.extend(&column(2).collect::<Vec<_>>());
-                numbers::extend(&mut rows, column(0)).and(numbers::extend(&mut columns, column(1)))
+                entries.values.extend(&column(2).collect::<Vec<_>>());
+                numbers::extend(&mut entries.rows, column(0)).and(numbers::extend(&mut entries.columns, column(1)))
             })?;
-            let size = |indices: &[u32]| indices.iter().max().map_or(0, |&largest| u64::from(largest) + 1);
-            let shape = self.limits.check_matrix(size(&rows), size(&columns).max(beamlets as u64), count)?;
-            Triplets { rows, columns, values }.into_matrix(shape, Repeats::Add)
+            let shape = entries.shape((0, beamlets), self.limits)?;
+            entries.into_matrix(shape, Repeats::Add)
         })
     }
 
