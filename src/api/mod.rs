@@ -6,6 +6,7 @@ mod connections;
 mod downloads;
 mod events;
 mod extract;
+mod form;
 mod health;
 mod job_routes;
 mod linger;

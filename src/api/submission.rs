@@ -1,25 +1,22 @@
 //! Reads a request's body: a multipart form, streamed to disk, or JSON.
 
+use super::form::Form;
 use crate::formats::{self, Limits};
 use crate::jobs::{CaseSource, Failure, Received, Service, StoredPart, Submission, blocking};
 use crate::plan::{Code, InputError, Model, parse_json};
 use crate::store::{Checksum, sha256};
-use axum::body::{Body, Bytes};
-use axum::extract::multipart::Field;
-use axum::extract::{FromRequest, Multipart, Request};
+use axum::body::Bytes;
+use axum::extract::Request;
 use axum::http::header;
-use futures_util::{Stream, StreamExt, TryStreamExt};
+use futures_util::{Stream, StreamExt};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 use tokio::io::AsyncWriteExt;
-use tokio::sync::watch;
 use utoipa::ToSchema;
 
 const MOST_PARTS: usize = 2000;
 const LONGEST_PART_NAME: usize = 1024;
-/// Far more than a part's head and what the parser reads ahead of it.
-const MOST_BYTES_BETWEEN_PARTS: u64 = 16 << 20;
 
 /// A model with a stored case, a small case given inline, or no case.
 #[derive(Deserialize, ToSchema)]
@@ -148,28 +145,10 @@ async fn from_json(service: &Service, request: Request) -> Result<Submission, Fa
     Ok(Submission { case, model: body.model, name: body.name, priority: body.priority, ..Submission::default() })
 }
 
-/// The parser keeps all that it reads in search of a part, which with a wrong boundary is the whole upload.
-async fn next_part<'a>(
-    form: &'a mut Multipart,
-    arrived: &mut watch::Receiver<u64>,
-) -> Result<Option<Field<'a>>, Failure> {
-    let most = *arrived.borrow() + MOST_BYTES_BETWEEN_PARTS;
-    tokio::select! {
-        biased;
-        part = form.next_field() => part.map_err(|error| broken(error.body_text())),
-        true = async { arrived.wait_for(|&bytes| bytes > most).await.is_ok() } => {
-            Err(broken("no part begins in it; check the `boundary` in its Content-Type"))
-        }
-    }
-}
-
 async fn from_form(service: &Service, request: Request) -> Result<Submission, Failure> {
-    let (counter, mut arrived) = watch::channel(0);
-    let count = move |chunk: &Bytes| counter.send_modify(|bytes| *bytes += chunk.len() as u64);
-    let request = request.map(|body| Body::from_stream(body.into_data_stream().inspect_ok(count)));
-    let mut form = Multipart::from_request(request, &()).await.map_err(|refusal| broken(refusal.body_text()))?;
+    let mut form = Form::open(request).await.map_err(broken)?;
     let (mut received, mut texts) = (None, ["model", "goals", "case_id", "name", "priority"].map(|name| (name, None)));
-    while let Some(field) = promptly(service, next_part(&mut form, &mut arrived)).await?? {
+    while let Some(field) = promptly(service, form.next_part()).await?.map_err(broken)? {
         let (name, file_name) =
             (field.name().unwrap_or_default().to_owned(), field.file_name().unwrap_or_default().to_owned());
         match texts.iter_mut().find(|text| text.0 == name) {
