@@ -19,16 +19,22 @@ def browser():
 
 
 @pytest.fixture
-def page(browser):
-    """Fails the test on any console error, uncaught exception or request to another host."""
+def page(browser, request):
+    """Fails the test on any console error, uncaught exception or request to another host.
+
+    The browser itself logs each refused request, so a test names the statuses that it provokes.
+    """
+    # An open page polls its server, which must therefore start first, so as to stop last.
+    for name in {"server", "locked_server"}.intersection(request.fixturenames):
+        request.getfixturevalue(name)
     page = browser.new_page(viewport={"width": 1400, "height": 900}, locale="en-GB")
-    page.faults = []
-    page.on("console", lambda message: message.type == "error" and page.faults.append(message.text))
-    page.on("pageerror", lambda error: page.faults.append(str(error)))
-    page.on("request", lambda request: "//127.0.0.1:" in request.url or page.faults.append(request.url))
+    faults, page.provoked = [], []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", lambda error: faults.append(str(error)))
+    page.on("request", lambda call: "//127.0.0.1:" in call.url or faults.append(call.url))
     yield page
     page.close()
-    assert page.faults == []
+    assert [fault for fault in faults if not any(f"status of {status}" in fault for status in page.provoked)] == []
 
 
 def region(page, name):
@@ -170,14 +176,12 @@ def test_a_key_is_asked_for_and_users_text_stays_text(page, locked_server, tmp_p
     (tmp_path / "matrix.csv").write_text("0,0,1\n1,0,2\n")
     (tmp_path / "structures.json").write_text(json.dumps({name: [0], "__proto__": [1]}))
     (tmp_path / "sheet.csv").write_text(f"structure;goal\n{name};Dmin >= 10,5 Gy\n")
-    addresses = []
+    addresses, page.provoked = [], [401]
     page.on("request", lambda request: addresses.append(request.url))
     assert "default-src 'none'" in page.goto(locked_server.url).headers["content-security-policy"]
     page.get_by_label("API key").fill(locked_server.key)
     page.keyboard.press("Enter")
     page.locator("input[type=file]").set_input_files(sorted(tmp_path.iterdir()))
-    # The browser itself logs the 401s that made the page ask.
-    page.faults[:] = [fault for fault in page.faults if "status of 401" not in fault]
     page.get_by_label("Plan name").fill(name)
     press(page, "Optimise")
     expect(region(page, "Verdict")).to_contain_text("The goal passes")
@@ -196,6 +200,7 @@ def test_files_may_come_one_by_one_but_refused_ones_are_dropped(page, server, ph
     expect(page.get_by_label("Goal 1", exact=True)).to_have_value("D98% >= 95%")
     expect(page.get_by_label("Fractions")).to_have_value("35")
 
+    page.provoked = [422]
     (stranger := tmp_path / "other_geometry.json").write_text('{"voxel_volumes_cc": [1, 2]}')
     files.set_input_files([phantom / "dose.npz", phantom / "structures.json", stranger])
     expect(page.get_by_role("alert")).to_contain_text("2 entries")
@@ -204,8 +209,6 @@ def test_files_may_come_one_by_one_but_refused_ones_are_dropped(page, server, ph
     expect(page.get_by_role("alert")).to_contain_text("structures are missing")
     files.set_input_files(phantom / "structures.json")
     expect(page.get_by_role("status")).to_contain_text("from dose.npz, structures.json.")
-    # The browser itself logs each refused upload.
-    page.faults[:] = [fault for fault in page.faults if "status of 422" not in fault]
 
 
 def test_structures_are_told_from_a_matrix_by_their_content(page, server, phantom, tmp_path):
