@@ -125,6 +125,9 @@ fn objective(class: &str, parameters: &[f64], weight: f64, dialect: Dialect, bas
             spec(MeanConformity, Some(dose))
         }
         ("EUD", &[0.0, k] | &[0.0, k, QUADRATIC]) if exponent(k, dialect) == 2.0 => spec(EudPower, None),
+        ("EUD", &[0.0, k] | &[0.0, k, QUADRATIC]) if (1.0..f64::INFINITY).contains(&exponent(k, dialect)) => {
+            TermSpec { power: Some(exponent(k, dialect)), ..spec(GeudSquared, None) }
+        }
         ("EUD", &[0.0, k, LINEAR]) if (1.0..f64::INFINITY).contains(&exponent(k, dialect)) => {
             TermSpec { weight: linear_weight, power: Some(exponent(k, dialect)), ..spec(Geud, None) }
         }

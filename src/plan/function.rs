@@ -34,6 +34,7 @@ pub enum FunctionName {
     VolumeAtDose,
     MaxDvh,
     MinDvh,
+    GeudSquared,
 }
 
 /// What a function's residuals are made from.
@@ -69,7 +70,7 @@ impl FunctionName {
             LowerTail | UpperTail | MeanUpperTail | MeanLowerTail | MeanConformity => {
                 &["structure", "nominal", "dose", "power"]
             }
-            EudPower | Geud => &["structure", "nominal", "power"],
+            EudPower | Geud | GeudSquared => &["structure", "nominal", "power"],
             Conformity => &["structure", "nominal", "dose", "doses", "power"],
             Linear => &["coefficients", "offset"],
             MeanDose | MaxDose | MinDose => &["structure", "nominal"],
@@ -156,6 +157,10 @@ impl TermSpec {
                 0.0 => return Err(InputError::invalid("/power", "`power` must not be 0")),
                 1.0.. => convex(Voxels, 1.0, 0.0, Shape::Norm(power)),
                 _ => concave(Voxels, Shape::SoftMin(power)),
+            },
+            GeudSquared => match self.required("power", self.power).and_then(|_| self.convex_power())? {
+                1.0 => convex(Source::MeanDose, 1.0, 0.0, Shape::Square),
+                _ => convex(Voxels, 1.0, 0.0, Shape::SquaredNorm(power)),
             },
             HotTailMean => convex(Voxels, 1.0, 0.0, tail()?),
             ColdTailMean => concave(Voxels, tail()?),

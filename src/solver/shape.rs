@@ -21,6 +21,8 @@ pub enum Shape {
     TailMean(f64),
     /// (mean (e)₊^p)^(1/p), p > 1
     Norm(f64),
+    /// The square of `Norm`.
+    SquaredNorm(f64),
     /// −(mean (−e)^p)^(1/p), p < 1 and p ≠ 0, for e ≤ 0
     SoftMin(f64),
 }
@@ -80,6 +82,7 @@ impl Shape {
             Self::Max => e.iter().copied().fold(f64::NEG_INFINITY, f64::max),
             Self::TailMean(share) => mean(e, &tail_weights(e, shares, share), |e| e),
             Self::Norm(p) => power_mean(e.iter().map(|e| e.max(0.0)), shares, p),
+            Self::SquaredNorm(p) => Self::Norm(p).value(e, shares).powi(2),
             Self::SoftMin(_) if e.iter().any(|&e| e > 0.0) => f64::INFINITY,
             Self::SoftMin(p) => -power_mean(e.iter().map(|e| -e), shares, p),
         }
@@ -104,6 +107,10 @@ impl Shape {
             Self::Norm(p) => {
                 let norm = self.value(e, shares);
                 each(&|e| if e > 0.0 { power(e / norm, p - 1.0) } else { 0.0 })
+            }
+            Self::SquaredNorm(p) => {
+                let norm = Self::Norm(p).value(e, shares);
+                each(&|e| if e > 0.0 { 2.0 * norm * power(e / norm, p - 1.0) } else { 0.0 })
             }
             Self::SoftMin(p) => match self.value(e, shares) {
                 // A power mean under 1 is at most the plain mean, and with p < 0 vanishes with any value.
@@ -148,6 +155,7 @@ mod tests {
             Max,
             TailMean(0.3),
             Norm(20.0),
+            SquaredNorm(3.5),
         ];
         let cases = signed.map(|shape| (shape, &either_sign));
         for (shape, e) in

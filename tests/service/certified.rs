@@ -6,7 +6,7 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 /// The thesis's functions, then the clinical ones.
-const OBJECTIVES: usize = 22;
+const OBJECTIVES: usize = 23;
 
 fn random_objective(random: &mut Rng, kind: usize, target_voxels: usize) -> Value {
     let (power, organ) = ([1.0, 1.5, 2.0, 2.0, 3.0, 4.0][random.usize(..6)], ["Organ", "Rest"][random.usize(..2)]);
@@ -35,13 +35,14 @@ fn random_objective(random: &mut Rng, kind: usize, target_voxels: usize) -> Valu
         18 => json!({"function": "cold_tail_mean", "structure": "Target", "volume": volume, "maximize": true}),
         19 => json!({"function": "ltcp", "structure": "Target", "dose": 6, "alpha": 0.8}),
         20 => json!({"function": "smoothness"}),
-        _ => json!({"function": "total_variation"}),
+        21 => json!({"function": "total_variation"}),
+        _ => json!({"function": "geud_squared", "structure": organ, "power": power * power, "weight": dose}),
     }
 }
 
 fn random_constraint(random: &mut Rng) -> Value {
     let (low, high) = (3.0 + 2.5 * random.f64(), 4.0 + 6.0 * random.f64());
-    match random.u8(..12) {
+    match random.u8(..13) {
         0 => json!({"function": "upper_tail", "structure": "Organ", "dose": high}),
         1 => json!({"function": "mean_upper_tail", "structure": "Rest", "dose": high}),
         2 => json!({"function": "upper_tail", "structure": "Rest", "dose": 3, "at_most": high}),
@@ -53,6 +54,7 @@ fn random_constraint(random: &mut Rng) -> Value {
         8 => json!({"function": "cold_tail_mean", "structure": "Target", "volume": 30, "at_least": low}),
         9 => json!({"function": "ltcp", "structure": "Target", "dose": 6, "alpha": 0.8, "at_most": high / 4.0}),
         10 => json!({"function": "total_variation", "at_most": high / 4.0}),
+        11 => json!({"function": "geud_squared", "structure": "Organ", "power": 3.5, "at_most": high * high}),
         _ => json!({"function": "min_dose", "structure": "Target", "at_least": low}),
     }
 }
@@ -124,14 +126,17 @@ fn compare(job: &Value, result: &Value) -> Option<String> {
     for (priority, level) in (1..).zip(result["levels"].as_array().unwrap()) {
         match conic::solve(job, priority, &ceilings, 0.0) {
             Answer::Optimum(optimum) => {
-                let noise = 1e-5 * optimum.abs() + 2e-6;
+                let agrees = |optimum: f64| {
+                    let highest = optimum + 1e-5 * optimum.abs() + 2e-6;
+                    level["lower_bound"].as_f64().is_none_or(|bound| bound <= highest)
+                        && (outcome != "optimal" || number(&level["best"]) <= highest + 1e-3 * optimum.abs())
+                };
+                // Clarabel can pass a ceiling by 3e-7, which shows where 1e-6 is all the slack.
+                let lowered: Vec<f64> = ceilings.iter().map(|ceiling| ceiling - 4e-7).collect();
                 assert!(
-                    level["lower_bound"].as_f64().is_none_or(|bound| bound <= optimum + noise),
-                    "{level} is above {optimum}"
-                );
-                assert!(
-                    outcome != "optimal" || number(&level["best"]) <= optimum + 1e-3 * optimum.abs() + noise,
-                    "{level} is far from {optimum}"
+                    agrees(optimum)
+                        || matches!(conic::solve(job, priority, &lowered, 0.0), Answer::Optimum(value) if agrees(value)),
+                    "{level} against {optimum}"
                 );
                 assert!(result["ray"].is_null() || result["levels"][priority]["best"].is_number(), "false ray");
             }

@@ -148,6 +148,10 @@ impl Program<'_> {
             "max_dose" => self.max(&doses),
             "min_dose" => self.max(&past(&doses, -1.0)).times(-1.0),
             "geud" => self.geud(&doses, power),
+            "geud_squared" => {
+                let root = self.geud(&doses, power);
+                self.mean_power(&[root], 2.0)
+            }
             "hot_tail_mean" => self.hot_mean(&doses, number(&spec["volume"]) / 100.0),
             "cold_tail_mean" => self.hot_mean(&past(&doses, -1.0), number(&spec["volume"]) / 100.0).times(-1.0),
             "ltcp" => {

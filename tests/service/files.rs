@@ -285,6 +285,7 @@ fn pyradplans_words_among_the_parameters_are_read() {
         {"function": "mean_conformity", "structure": "Target", "dose": 60.5, "weight": 1.0},
         {"function": "mean_conformity", "structure": "Target", "dose": 61.0, "power": 1.0, "weight": 1.0},
         {"function": "geud", "structure": "Target", "power": 4.0, "weight": 1.0},
+        {"function": "geud_squared", "structure": "Target", "power": 8.0, "weight": 1.0},
     ]);
     assert_eq!(job["model"]["objectives"], objectives);
 }

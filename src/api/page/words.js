@@ -61,6 +61,7 @@ export const FUNCTIONS = {
   max_dose: { label: "Maximum dose", fields: [], unit: "Gy" },
   min_dose: { label: "Minimum dose", fields: [], unit: "Gy", concave: true },
   geud: { label: "gEUD", fields: ["power"], unit: "Gy", concave: true },
+  geud_squared: { label: "gEUD squared", fields: ["power"] },
   mean_upper_tail: { label: "Mean overdose", fields: ["dose", "power"], tail: "mean ≤" },
   mean_lower_tail: { label: "Mean underdose", fields: ["dose", "power"], tail: "mean ≥" },
   mean_conformity: { label: "Deviation of the mean", fields: ["dose", "power"] },
@@ -82,7 +83,7 @@ export function termName(term) {
     term.dose !== undefined && `${term.dose} Gy`,
     term.volume !== undefined && `${term.volume} %`,
     term.volume_cc !== undefined && `${term.volume_cc} cc`,
-    term.power !== undefined && (term.power !== 2 || term.function === "geud") && `power ${term.power}`,
+    term.power !== undefined && (term.power !== 2 || term.function.startsWith("geud")) && `power ${term.power}`,
   ].filter(Boolean);
   const isSquared = term.function === "eud_power" && (term.power ?? 2) === 2;
   const label = isSquared ? "Mean squared dose" : (FUNCTIONS[term.function]?.label ?? term.function);

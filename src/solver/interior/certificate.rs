@@ -117,10 +117,10 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
         }
     }
     for (family, pieces) in program.families.iter().zip(&point.pieces) {
-        let multiplier = if family.limit.is_some() {
-            f64::from(claim.allowance(family.limit).is_some())
-        } else {
-            multipliers[family.owner]
+        let multiplier = match program.functions[family.owner].root {
+            _ if family.limit.is_some() => f64::from(claim.allowance(family.limit).is_some()),
+            Some(root) => multipliers[root.payer] * root.weight,
+            None => multipliers[family.owner],
         };
         if multiplier == 0.0 {
             continue;
@@ -140,12 +140,13 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
                 .map(|(piece, share)| weight * share * p * power(point.s[piece.pair as usize + 1], p - 1.0));
             z.iter_mut().zip(caps).for_each(|(z, cap)| *z = z.min(cap));
         }
-        let is_homogeneous = make_dual_feasible(family, term.shape, weight, &shares, &mut z)?;
+        let conjugate = whole_conjugate(family, term.shape, weight, &shares, &mut z)?;
+        minorant.add_constant(-conjugate.unwrap_or(0.0));
         let shift = family.limit.map_or(Some(0.0), |limit| {
             Some(family.shift + stage.limits[limit].widening - claim.allowance(Some(limit))?)
         })?;
         for ((piece, z), share) in pieces.iter().zip(z).zip(shares) {
-            if !is_homogeneous {
+            if conjugate.is_none() {
                 minorant.add_constant(-family.cost.conjugate(z, weight * share));
             }
             minorant.add_constant(z * (shift - family.flip * term.offsets[piece.index as usize]));
@@ -158,7 +159,7 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
 
 /// λₖ. Those of a worst case's branches must sum to one.
 fn function_multipliers(program: &Program, point: &Point, claim: &Claim) -> Vec<f64> {
-    let is_branch = |k: usize| k > 0 && program.functions[k].limit.is_none();
+    let is_branch = |k: usize| k > 0 && program.functions[k].limit.is_none() && program.functions[k].root.is_none();
     let total: f64 = (0..program.functions.len()).filter(|&k| is_branch(k)).map(|k| point.multiplier(program, k)).sum();
     let multiplier = |k: usize| match claim.allowance(program.functions[k].limit) {
         None => 0.0,
@@ -167,10 +168,13 @@ fn function_multipliers(program: &Program, point: &Point, claim: &Claim) -> Vec<
     (0..program.functions.len()).map(multiplier).collect()
 }
 
-/// A term that scales with its residuals lies above z·e for the z of one convex set only. Moves z
-/// into that set and returns `true`; returns `false` for other terms, and `None` if it cannot.
-fn make_dual_feasible(family: &Family, shape: Shape, weight: f64, shares: &[f64], z: &mut [f64]) -> Option<bool> {
+/// The conjugate of a term that is no sum over its rows, `Some(None)` for one that is, and `None` if
+/// it cannot be made finite. A term that scales with its residuals has conjugate zero for the z of
+/// one convex set, and z is moved into that set.
+fn whole_conjugate(family: &Family, shape: Shape, weight: f64, shares: &[f64], z: &mut [f64]) -> Option<Option<f64>> {
     let total: f64 = z.iter().sum();
+    let dual_norm =
+        |p: f64| power_mean(z.iter().zip(shares).map(|(z, share)| z / (weight * share)), shares, p / (p - 1.0));
     let factor = match shape {
         _ if family.limit.is_some() => 1.0,
         Shape::Max => weight / total,
@@ -182,15 +186,14 @@ fn make_dual_feasible(family: &Family, shape: Shape, weight: f64, shares: &[f64]
         }
         Shape::TailMean(share) => weight * share / total,
         // Hölder's inequality, and its reverse for p < 1.
-        Shape::Norm(p) | Shape::SoftMin(p) => {
-            let dual_norm =
-                power_mean(z.iter().zip(shares).map(|(z, share)| z / (weight * share)), shares, p / (p - 1.0));
-            if p > 1.0 { dual_norm.max(1.0).recip() } else { dual_norm.min(1.0).recip() }
-        }
-        _ => return Some(false),
+        Shape::Norm(p) => dual_norm(p).max(1.0).recip(),
+        Shape::SoftMin(p) => dual_norm(p).min(1.0).recip(),
+        // z·e ≤ m·dual·N by Hölder, and dual·N ≤ N² + dual²/4.
+        Shape::SquaredNorm(p) => return Some(Some(weight * dual_norm(p).powi(2) / 4.0)),
+        _ => return Some(None),
     };
     z.iter_mut().for_each(|z| *z *= factor);
-    factor.is_finite().then_some(true)
+    factor.is_finite().then_some(Some(0.0))
 }
 
 fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f64]) -> Certificate {
@@ -265,6 +268,7 @@ fn tighten(layout: &Layout, function: &Function, ceiling: f64, upper: &mut [f64]
                 Shape::Square => (room / share).sqrt() + largest_offset(index),
                 Shape::Hinge(p) | Shape::Absolute(p) => (room / share).powf(p.recip()) + largest_offset(index),
                 Shape::Norm(p) => room / share.powf(p.recip()) + largest_offset(index),
+                Shape::SquaredNorm(p) => room.sqrt() / share.powf(p.recip()) + largest_offset(index),
                 _ => continue,
             };
             for &block in &layout.term_blocks[index] {

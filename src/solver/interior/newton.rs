@@ -90,6 +90,12 @@ impl<'a> Newton<'a> {
         b.resize(program.variables(), 0.0);
         function.thresholds.iter().for_each(|&(variable, coefficient)| b[variable] += coefficient);
         let mut coupling = Coupling { residual: function.constant + dot(&b, &point.w), b, d: 0.0 };
+        for root in program.functions.iter().filter_map(|other| other.root).filter(|root| root.payer == k) {
+            let u = point.w[root.variable];
+            coupling.residual += root.weight * u * u;
+            coupling.b[root.variable] += 2.0 * root.weight * u;
+            self.system.diagonal[root.variable] += 2.0 * root.weight * multiplier;
+        }
         self.system.folded.extend(is_folded.then_some(multiplier));
         let unfolded = if is_folded { 0.0 } else { multiplier };
         if k == 0 {

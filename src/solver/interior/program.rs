@@ -2,8 +2,8 @@
 //!
 //! Fₖ = constant + linear·w + Σ squared terms + Σ pieces weight·share·φ(v), with each v ≥ its residual.
 //!
-//! The variables w are x, then a few thresholds: one for each maximum, tail mean, power mean, worst
-//! case and limit that may give way.
+//! The variables w are x, then a few thresholds: one for each maximum, tail mean, power mean, root,
+//! worst case and limit that may give way.
 
 use super::Context;
 use super::cost::Cost;
@@ -34,6 +34,8 @@ pub(super) enum Threshold {
     Level(usize),
     /// Of this term: a power mean, as min over t of its tangent form t·φ(v/t) + c·t.
     Stretch(usize),
+    /// Of this term: a squared power mean, as the least u² with u at least the mean.
+    Root(usize),
     WorstCase,
     GiveWay(usize),
 }
@@ -48,13 +50,23 @@ pub(super) struct Bound {
 #[derive(Default)]
 pub(super) struct Smooth<'a> {
     pub source: Option<&'a Sum>,
-    /// The limit that this is a branch of; `None` for the objective and its branches.
+    /// The limit that this is a branch of; `None` for the objective, its branches, and roots.
     pub limit: Option<usize>,
     pub constant: f64,
     /// Over x; empty for none.
     pub linear: Vec<f64>,
     pub thresholds: Vec<(usize, f64)>,
     pub squares: Vec<(f64, usize)>,
+    /// Set where this is the inequality that holds a root up.
+    pub root: Option<Root>,
+}
+
+/// Function `payer` includes weight · w[variable]².
+#[derive(Clone, Copy)]
+pub(super) struct Root {
+    pub variable: usize,
+    pub payer: usize,
+    pub weight: f64,
 }
 
 /// One piece for each row of a term: flip·e + shift − level ≤ v, at a cost that `owner` pays.
@@ -191,14 +203,23 @@ impl<'a> Program<'a> {
                         _ => Family { level: Some(level), ..family(Cost::Hard) },
                     });
                 }
-                // Young's inequality: ±(mean |v|ᵖ)^(1/p) = min over t of ±(1 − 1/p)·t ± t·mean |v/t|ᵖ / p.
-                Shape::Norm(p) | Shape::SoftMin(p) => {
-                    let stretch = self.add_threshold(Threshold::Stretch(term));
-                    self.functions[owner].thresholds.push((stretch, weight * (p - 1.0).abs() / p));
-                    self.families.push(Family { stretch: Some(stretch), ..family(Cost::Power { p, factor: 1.0 }) });
+                Shape::Norm(p) | Shape::SoftMin(p) => self.add_power_mean(family(Cost::Power { p, factor: 1.0 }), p),
+                Shape::SquaredNorm(p) => {
+                    let variable = self.add_threshold(Threshold::Root(term));
+                    let root = Some(Root { variable, payer: owner, weight });
+                    self.functions.push(Smooth { root, thresholds: vec![(variable, -1.0)], ..Smooth::default() });
+                    let (owner, cost) = (self.functions.len() - 1, Cost::Power { p, factor: 1.0 });
+                    self.add_power_mean(Family { owner, weight: 1.0, ..family(cost) }, p);
                 }
             }
         }
+    }
+
+    /// Young's inequality: ±(mean |v|ᵖ)^(1/p) = min over t of ±(1 − 1/p)·t ± t·mean |v/t|ᵖ / p.
+    fn add_power_mean(&mut self, family: Family, p: f64) {
+        let stretch = self.add_threshold(Threshold::Stretch(family.term));
+        self.functions[family.owner].thresholds.push((stretch, family.weight * (p - 1.0).abs() / p));
+        self.families.push(Family { stretch: Some(stretch), ..family });
     }
 
     fn add_linear(&mut self, owner: usize, weight: f64, index: usize) {

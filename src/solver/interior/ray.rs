@@ -58,7 +58,7 @@ fn recede(layout: &Layout, function: &Function, far: &mut Problem) -> (Function,
                 Shape::Square => &[1.0, -1.0],
                 Shape::Absolute(p) if p > 1.0 => &[1.0, -1.0],
                 Shape::Hinge(p) if p > 1.0 => &[1.0],
-                Shape::Inverse(_) | Shape::Exponential(_) => &[1.0],
+                Shape::Inverse(_) | Shape::Exponential(_) | Shape::SquaredNorm(_) => &[1.0],
                 _ => &[],
             };
             for side in flat_sides {

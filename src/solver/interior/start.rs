@@ -126,6 +126,12 @@ pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, or
         point.s.push(bound.sign * (point.w[bound.variable] - bound.value));
     }
     for (k, function) in program.functions.iter().enumerate().skip(1) {
+        if let Some(root) = function.root {
+            // Its multiplier starts as the price of raising the root.
+            let multiplier = if root.payer == 0 { 1.0 } else { mu / point.s[program.pair_of(root.payer)] };
+            point.s.push(mu / (2.0 * multiplier * root.weight * point.w[root.variable]));
+            continue;
+        }
         let sum = function.source.cloned().unwrap_or_default();
         let lowered: f64 =
             function.thresholds.iter().filter(|entry| is_outer(program, entry.0)).map(|entry| point.w[entry.0]).sum();
@@ -245,8 +251,11 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
                 layout.term_value(term, r) + depth * term_scale(layout, term, r, context.scale)
             }
             (Threshold::Level(term), _) => layout.term_value(term, r),
-            (Threshold::Stretch(term), _) => {
-                layout.term_value(term, r).abs().min(1e100).max(depth * term_scale(layout, term, r, context.scale))
+            (Threshold::Stretch(term) | Threshold::Root(term), _) => {
+                let value = layout.term_value(term, r).abs().min(1e100);
+                let is_squared = matches!(layout.problem.terms[term].shape, Shape::SquaredNorm(_));
+                let mean = if is_squared { value.sqrt() } else { value };
+                mean.max(depth * term_scale(layout, term, r, context.scale))
             }
             (Threshold::GiveWay(limit), _) => {
                 let (violation, size) = above(stage.limits[limit].function, stage.limits[limit].bound);
