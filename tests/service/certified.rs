@@ -175,6 +175,17 @@ fn random_problems_agree_with_clarabel() {
     assert_eq!((0..seeds).filter_map(shortfall).collect::<Vec<_>>(), [""; 0]);
 }
 
+/// In these, least squares reach zero, which leaves the next level a curved limit with almost no inside.
+#[test]
+fn a_level_after_an_exact_fit_is_proven() {
+    let server = Server::start();
+    for job in [810, 1983, 4674, 4698].map(random_job) {
+        let result = server.solve(&job);
+        assert_eq!(job["model"]["objectives"][0]["function"], "conformity");
+        assert_eq!((&result["outcome"], compare(&job, &result)), (&json!("optimal"), None));
+    }
+}
+
 #[test]
 fn every_function_also_descends_with_the_level_set_method() {
     let server = Server::start();

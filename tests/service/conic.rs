@@ -242,6 +242,9 @@ pub fn solve(job: &Value, priority: usize, ceilings: &[f64], easing: f64) -> Ans
     match solver.solution.status {
         // Its tolerances are relative to the largest number, so at this size it misses tight constraints.
         SolverStatus::Solved if solver.solution.obj_val.abs() > 1e6 => Answer::Unsure,
+        SolverStatus::Solved if !ceilings.is_empty() && solver.solution.x[..beamlets].iter().any(|&x| x > 300.0) => {
+            Answer::Unsure
+        }
         SolverStatus::Solved => Answer::Optimum(solver.solution.obj_val + objective.0),
         SolverStatus::PrimalInfeasible => Answer::Infeasible,
         SolverStatus::DualInfeasible => Answer::Unbounded,

@@ -15,6 +15,9 @@ const FRACTION: f64 = 0.98;
 const CENTRING_ROUNDS: usize = 2;
 /// A bold step may hold back this share of the pairs, so that they do not shorten it for all.
 const HELD_BACK: f64 = 0.03;
+/// A step only quarters a curved limit's excess. A gap far under that excess, at the limit's price,
+/// would leave the iterates crawling along the boundary, so the aim keeps this share of it.
+const LAG: f64 = 0.3;
 /// The linear solves' errors, as multiples of what a bound's multiplier can absorb.
 const PREDICTOR_ACCURACY: f64 = 20.0;
 const EARLY_ACCURACY: f64 = 3.0;
@@ -62,6 +65,7 @@ impl Step {
         let predictor = newton.direction(normal, &targets, 0.0, None, PREDICTOR_ACCURACY)?;
         let reach = longest_step(point, &predictor, 1.0);
         let shrink = products_after(point, &predictor, reach).sum::<f64>() / point.gap();
+        let least_gap = least_gap.max(LAG * newton.priced_excess());
         let aim = if point.s.is_empty() {
             0.0
         } else {
