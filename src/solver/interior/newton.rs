@@ -97,10 +97,10 @@ impl<'a> Newton<'a> {
             self.system.diagonal[root.variable] += 2.0 * root.weight * multiplier;
         }
         self.system.folded.extend(is_folded.then_some(multiplier));
-        let unfolded = if is_folded { 0.0 } else { multiplier };
+        let weights = if is_folded { &mut self.system.folded_weights } else { &mut self.system.weights };
         if k == 0 {
             axpy(1.0, &point.gradient, &mut coupling.b);
-            axpy(unfolded, &program.slope, &mut self.system.weights);
+            axpy(multiplier, &program.slope, weights);
         } else {
             let slack = point.s[program.pair_of(k)];
             (coupling.d, coupling.residual) = (slack / multiplier, coupling.residual + slack);
@@ -113,7 +113,7 @@ impl<'a> Newton<'a> {
             }
             y.iter_mut().zip(&slope).zip(&point.r).for_each(|((y, slope), r)| *y += slope * r);
             layout.stack.add_transposed(&y, &mut coupling.b);
-            axpy(unfolded, &slope, &mut self.system.weights);
+            axpy(multiplier, &slope, weights);
         }
         axpy(multiplier, &coupling.b, &mut self.gradient);
         self.couplings.push(coupling);

@@ -22,6 +22,8 @@ const FOLDED_FLOOR: f64 = 0.01;
 pub(super) struct System {
     pub weights: Vec<f64>,
     pub folded: Vec<f64>,
+    /// The rows' weights that the Gram matrices stand for.
+    pub folded_weights: Vec<f64>,
     pub diagonal: Vec<f64>,
     pub borders: Vec<Vec<f64>>,
     pub dense_rows: Vec<Vec<f64>>,
@@ -33,6 +35,7 @@ impl System {
         Self {
             weights: program.layout.zeros(),
             folded: Vec::new(),
+            folded_weights: program.layout.zeros(),
             diagonal: vec![0.0; program.variables()],
             borders,
             dense_rows: Vec::new(),
@@ -57,6 +60,9 @@ pub(super) struct Normal<'a> {
     program: &'a Program<'a>,
     interrupt: Interrupt<'a>,
     pub folds: Vec<Fold>,
+    /// A fold's small errors matter where its squares are nearly flat, as in a fit to the target alone.
+    /// Once this is set, folds only precondition, and the system's products come from their rows.
+    pub doubts_folds: bool,
     factor: Factor,
     /// The variables that are not fixed.
     columns: Columns,
@@ -85,6 +91,7 @@ impl<'a> Normal<'a> {
             interrupt,
             folds: if precise { Vec::new() } else { Fold::all(program, interrupt)? },
             factor: if precise { Factor::Double(Cholesky::default()) } else { Factor::Single(Cholesky::default()) },
+            doubts_folds: false,
             columns: Columns::default(),
             sensitivity: Vec::new(),
             negligible: if precise { 0.0 } else { FIRST_NEGLIGIBLE / if is_near_the_end { 10.0 } else { 1.0 } },
@@ -192,12 +199,17 @@ impl<'a> Normal<'a> {
         let (layout, n) = (self.program.layout, self.program.layout.stack.columns());
         let mut image: Vec<f64> = system.diagonal.iter().zip(&w).map(|(diagonal, w)| diagonal * w).collect();
         let mut r = layout.zeros();
-        layout.stack.add_normal_product(&w[..n], &system.weights, &mut r, &mut image);
+        if self.doubts_folds {
+            let mut weights = system.weights.clone();
+            axpy(1.0, &system.folded_weights, &mut weights);
+            layout.stack.add_normal_product(&w[..n], &weights, &mut r, &mut image);
+        } else {
+            layout.stack.add_normal_product(&w[..n], &system.weights, &mut r, &mut image);
+            for (fold, &weight) in self.folds.iter().zip(&system.folded) {
+                fold.add_product(layout.isa, weight, &w, &mut image);
+            }
+        }
         self.work.dose_products += 2;
-        self.folds
-            .iter()
-            .zip(&system.folded)
-            .for_each(|(fold, &weight)| fold.add_product(layout.isa, weight, &w, &mut image));
         for (threshold, border) in (n..).zip(&system.borders) {
             axpy(w[threshold], border, &mut image);
             image[threshold] += dot(border, &w[..n]);

@@ -20,6 +20,8 @@ const MOST_ITERATIONS: u64 = 200;
 const PATIENCE: u64 = 20;
 /// With fewer pairs, a few of them are no longer a negligible share.
 const FEWEST_PAIRS_TO_BE_BOLD: usize = 500;
+/// After exact steps a feasible point is about its gap above its bound. This many gaps show inexact ones.
+const TRAILING: f64 = 10.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum End {
@@ -143,6 +145,7 @@ impl Path<'_> {
                 return Ok(End::Done);
             }
 
+            normal.doubts_folds |= self.is_proof_trailing(objective, &certificate);
             // Steps are short for a reason: limits that clash, or a start from too different a problem.
             short_steps = if step.length < 0.1 { short_steps + 1 } else { 0 };
             let is_blocked = short_steps >= 2 && self.infeasibility > 0.01 && !stage.careful;
@@ -220,6 +223,16 @@ impl Path<'_> {
                 best.is_met || conflict.as_ref().is_some_and(|conflict| conflict::is_tight(self.stage, conflict, best))
             }
         }
+    }
+
+    fn is_proof_trailing(&self, objective: f64, certificate: &Certificate) -> bool {
+        let gap = self.point.gap();
+        // A working set is often replaced before it needs a proof, and exact products cost it the most.
+        let is_wanted = self.sieve.is_none() || gap < self.context.gap * objective.abs();
+        matches!(self.stage.goal, Goal::Minimise(_))
+            && is_wanted
+            && self.infeasibility < 1e-3
+            && objective - certificate.over_working_set > TRAILING * gap
     }
 
     /// Whether the working set is solved well enough to trust the prices of the other variables.
