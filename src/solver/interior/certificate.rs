@@ -101,16 +101,17 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
         }
         for &(weight, index) in &sum.parts {
             let term = &layout.problem.terms[index];
-            if !matches!(term.shape, Shape::Square | Shape::Mean) {
+            let is_square = term.shape == Shape::Square && function.limit.is_none();
+            if !is_square && term.shape != Shape::Mean {
                 continue;
             }
             for ((&row, share), offset) in layout.positions[index].iter().zip(&term.shares).zip(&term.offsets) {
                 let (m, e) = (multipliers[k] * weight * share, term.sign * point.r[row as usize] - offset);
                 // The tangent at the current residual: m·e′² ≥ 2me·e′ − me².
-                let (y, conjugate) = if term.shape == Shape::Square { (2.0 * m * e, m * e * e) } else { (m, 0.0) };
+                let (y, conjugate) = if is_square { (2.0 * m * e, m * e * e) } else { (m, 0.0) };
                 minorant.add_constant(-conjugate - y * offset);
                 minorant.y_size[row as usize] += y.abs();
-                if k > 0 && term.shape == Shape::Square {
+                if k > 0 && is_square {
                     minorant.y[row as usize] += term.sign * y;
                 }
             }

@@ -56,6 +56,7 @@ pub(super) struct Smooth<'a> {
     /// Over x; empty for none.
     pub linear: Vec<f64>,
     pub thresholds: Vec<(usize, f64)>,
+    /// Empty for a limit, whose squares are pieces.
     pub squares: Vec<(f64, usize)>,
     /// Set where this is the inequality that holds a root up.
     pub root: Option<Root>,
@@ -183,14 +184,17 @@ impl<'a> Program<'a> {
                 level: None,
                 stretch: None,
             };
+            let both_sides = |p: f64| [1.0, -1.0].map(|flip| Family { flip, ..family(Cost::plain_power(p)) });
             let shape = self.layout.problem.terms[term].shape;
             match shape {
                 Shape::Mean => self.add_linear(owner, weight, term),
-                Shape::Square => self.functions[owner].squares.push((weight, term)),
-                Shape::Hinge(p) | Shape::Inverse(p) => self.families.push(family(Cost::plain_power(p))),
-                Shape::Absolute(p) => {
-                    self.families.extend([1.0, -1.0].map(|flip| Family { flip, ..family(Cost::plain_power(p)) }))
+                Shape::Square if self.functions[owner].limit.is_none() => {
+                    self.functions[owner].squares.push((weight, term))
                 }
+                // A step removes all of a piece's residual, but only quarters a square's excess over a tight limit.
+                Shape::Square => self.families.extend(both_sides(2.0)),
+                Shape::Hinge(p) | Shape::Inverse(p) => self.families.push(family(Cost::plain_power(p))),
+                Shape::Absolute(p) => self.families.extend(both_sides(p)),
                 Shape::Exponential(rate) => self.families.push(family(Cost::Exponential(rate))),
                 // Rockafellar and Uryasev (2000): min over t of t + mean (e − t)₊ / share.
                 Shape::Max | Shape::TailMean(_) => {

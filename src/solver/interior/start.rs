@@ -12,6 +12,9 @@ use crate::linalg::vector;
 use crate::solver::layout::Layout;
 use crate::solver::{Shape, Sum};
 
+/// The share of the way to a uniform point that a guess is moved.
+const GUESS_DEPTH: f64 = 0.02;
+
 /// The size of a term's products and offsets.
 pub(super) fn term_scale(layout: &Layout, index: usize, r: &[f64], variable_scale: f64) -> f64 {
     let term = &layout.problem.terms[index];
@@ -54,6 +57,8 @@ pub(super) enum Origin<'a> {
     Cold,
     /// A point that may meet the limits, but says little about this objective.
     Guess(&'a [f64]),
+    /// The last level's plan, and how far it can move inward without breaking the earlier levels' ceilings.
+    Inside(&'a [f64], f64),
     /// A good point for this very stage.
     Near(&'a [f64]),
     /// The end of a run on a similar stage, and the share by which the objective there has changed since.
@@ -68,7 +73,7 @@ impl<'a> Origin<'a> {
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
-            Self::Guess(x) | Self::Near(x) => Some(x),
+            Self::Guess(x) | Self::Inside(x, _) | Self::Near(x) => Some(x),
             Self::Resume(restart, _) => Some(&restart.x),
         }
     }
@@ -76,11 +81,17 @@ impl<'a> Origin<'a> {
 
 pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, origin: Origin) -> (Point, Waking) {
     let n = program.layout.stack.columns();
-    let origin = if stage.careful && matches!(origin, Origin::Guess(_)) { Origin::Cold } else { origin };
+    let origin = match origin {
+        Origin::Guess(x) if stage.careful => {
+            depth_inside(context, stage, program, x).map_or(Origin::Cold, |depth| Origin::Inside(x, depth))
+        }
+        _ => origin,
+    };
     let (guess, restart) = (origin.x(), if let Origin::Resume(restart, _) = origin { Some(restart) } else { None });
     let depth = match origin {
         Origin::Cold => Depth { gap: 3.0, variables: 1.0, rows: 0.1 },
-        Origin::Guess(_) => Depth { gap: 10.0, variables: 0.02, rows: 0.01 },
+        Origin::Guess(_) => Depth { gap: 10.0, variables: GUESS_DEPTH, rows: GUESS_DEPTH / 2.0 },
+        Origin::Inside(_, depth) => Depth { gap: 10.0, variables: depth, rows: depth / 2.0 },
         Origin::Near(_) => Depth { gap: 1.0, variables: 0.1, rows: 0.03 },
         Origin::Resume(_, change) => Depth { gap: (0.2 * change).clamp(0.02, 1.0), variables: 0.0, rows: 0.002 },
     };
@@ -182,6 +193,20 @@ pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, or
     }
     (point.s, point.z) = (s, z);
     (point, waking)
+}
+
+/// A depth at which the guess keeps half of its room under each earlier level's ceiling, if there are any.
+fn depth_inside(context: Context, stage: &Stage, program: &Program, guess: &[f64]) -> Option<f64> {
+    let layout = program.layout;
+    let ceilings = stage.limits.get(layout.problem.constraints.len()..).filter(|ceilings| !ceilings.is_empty())?;
+    let rooms_at = |depth: f64| {
+        let r = layout.product(&first_variables(context, program, Some(guess), depth));
+        ceilings.iter().map(move |limit| limit.bound + limit.widening - layout.value(limit.function, &r))
+    };
+    let rooms: Vec<f64> = rooms_at(0.0).collect();
+    std::iter::successors(Some(GUESS_DEPTH), |depth| Some(depth / 4.0))
+        .take_while(|&depth| depth > f64::EPSILON)
+        .find(|&depth| rooms_at(depth).zip(&rooms).all(|(left, room)| left > room / 2.0))
 }
 
 fn is_outer(program: &Program, variable: usize) -> bool {
