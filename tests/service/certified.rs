@@ -186,6 +186,30 @@ fn a_level_after_an_exact_fit_is_proven() {
     }
 }
 
+/// The first level reaches zero, so the second must hold a mean to 1e-4 Gy, and at worst keep organs at no dose.
+#[test]
+fn a_level_after_a_mean_that_is_met_exactly_is_proven() {
+    let server = Server::start();
+    let case = server.add_phantom();
+    let mean = json!({"function": "mean_conformity", "structure": "PTV56", "dose": 56});
+    let with_coverage = json!([
+        mean,
+        {"function": "lower_tail", "structure": "PTV70", "dose": 70},
+        {"function": "mean_dose", "structure": "Larynx", "priority": 2},
+    ]);
+    let with_organs = json!([
+        mean,
+        {"function": "mean_dose", "structure": "SpinalCord"},
+        {"function": "eud_power", "structure": "LeftParotid", "power": 4},
+        {"function": "smoothness", "priority": 2},
+    ]);
+    for objectives in [with_coverage, with_organs] {
+        let result = server.solve(&json!({"case_id": case, "model": {"objectives": objectives}}));
+        assert_eq!(result["outcome"], "optimal", "{objectives}");
+        assert!(number(&result["levels"][0]["objective"]) < 2.1e-8);
+    }
+}
+
 #[test]
 fn every_function_also_descends_with_the_level_set_method() {
     let server = Server::start();
