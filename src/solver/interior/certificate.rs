@@ -101,7 +101,7 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
         }
         for &(weight, index) in &sum.parts {
             let term = &layout.problem.terms[index];
-            let is_square = term.shape == Shape::Square && function.limit.is_none();
+            let is_square = term.shape == Shape::Square && !function.squares.is_empty();
             if !is_square && term.shape != Shape::Mean {
                 continue;
             }

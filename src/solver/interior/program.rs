@@ -26,6 +26,9 @@ pub(super) struct Program<'a> {
     /// F₀'s squared terms as ½ Σ slope·r² + shift·r.
     pub slope: Vec<f64>,
     pub shift: Vec<f64>,
+    /// A step removes all of a piece's residual, but only quarters a square's excess over a tight limit.
+    /// So a limit's squares become pieces, unless they have more rows than this and are worth folding.
+    most_split_rows: usize,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -56,7 +59,7 @@ pub(super) struct Smooth<'a> {
     /// Over x; empty for none.
     pub linear: Vec<f64>,
     pub thresholds: Vec<(usize, f64)>,
-    /// Empty for a limit, whose squares are pieces.
+    /// Empty where the squares are pieces.
     pub squares: Vec<(f64, usize)>,
     /// Set where this is the inequality that holds a root up.
     pub root: Option<Root>,
@@ -100,6 +103,7 @@ impl<'a> Program<'a> {
             unopposed: Vec::new(),
             slope: layout.zeros(),
             shift: layout.zeros(),
+            most_split_rows: if stage.careful { usize::MAX } else { 3 * layout.stack.columns() },
         };
         if let Goal::Minimise(objective) = stage.goal {
             program.add_objective(&objective.branches);
@@ -172,6 +176,7 @@ impl<'a> Program<'a> {
     fn add_sum(&mut self, owner: usize, sum: &'a Sum) {
         self.functions[owner].source = Some(sum);
         self.functions[owner].constant += sum.constant;
+        let splits_squares = self.functions[owner].limit.is_some() && self.squared_rows(sum) <= self.most_split_rows;
         for &(weight, term) in &sum.parts {
             let family = |cost| Family {
                 term,
@@ -188,11 +193,8 @@ impl<'a> Program<'a> {
             let shape = self.layout.problem.terms[term].shape;
             match shape {
                 Shape::Mean => self.add_linear(owner, weight, term),
-                Shape::Square if self.functions[owner].limit.is_none() => {
-                    self.functions[owner].squares.push((weight, term))
-                }
-                // A step removes all of a piece's residual, but only quarters a square's excess over a tight limit.
-                Shape::Square => self.families.extend(both_sides(2.0)),
+                Shape::Square if splits_squares => self.families.extend(both_sides(2.0)),
+                Shape::Square => self.functions[owner].squares.push((weight, term)),
                 Shape::Hinge(p) | Shape::Inverse(p) => self.families.push(family(Cost::plain_power(p))),
                 Shape::Absolute(p) => self.families.extend(both_sides(p)),
                 Shape::Exponential(rate) => self.families.push(family(Cost::Exponential(rate))),
@@ -217,6 +219,11 @@ impl<'a> Program<'a> {
                 }
             }
         }
+    }
+
+    fn squared_rows(&self, sum: &Sum) -> usize {
+        let terms = sum.parts.iter().map(|part| &self.layout.problem.terms[part.1]);
+        terms.filter(|term| term.shape == Shape::Square).map(|term| term.offsets.len()).sum()
     }
 
     /// Young's inequality: ±(mean |v|ᵖ)^(1/p) = min over t of ±(1 − 1/p)·t ± t·mean |v/t|ᵖ / p.

@@ -65,8 +65,7 @@ impl Step {
         let predictor = newton.direction(normal, &targets, 0.0, None, PREDICTOR_ACCURACY)?;
         let reach = longest_step(point, &predictor, 1.0);
         let shrink = products_after(point, &predictor, reach).sum::<f64>() / point.gap();
-        let excess = newton.priced_excess();
-        let least_gap = least_gap.max(LAG * excess);
+        let least_gap = least_gap.max(LAG * newton.priced_excess());
         let aim = if point.s.is_empty() {
             0.0
         } else {
@@ -99,8 +98,7 @@ impl Step {
         }
 
         let mut step = Self { direction, length: (FRACTION * length).min(1.0) };
-        // What a bold step leaves undone would add to an excess that already outweighs the gap.
-        let is_bold = may_be_bold && step.length < 0.8 && excess < point.gap();
+        let is_bold = may_be_bold && step.length < 0.8;
         if is_bold {
             step.lengthen(point);
         }
