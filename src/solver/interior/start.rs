@@ -12,7 +12,7 @@ use crate::linalg::vector;
 use crate::solver::layout::Layout;
 use crate::solver::{Shape, Sum};
 
-/// The share of the way to a uniform point that a guess is moved.
+/// The share of the way to a uniform point that a guess is moved, at most.
 const GUESS_DEPTH: f64 = 0.02;
 
 /// The size of a term's products and offsets.
@@ -57,8 +57,6 @@ pub(super) enum Origin<'a> {
     Cold,
     /// A point that may meet the limits, but says little about this objective.
     Guess(&'a [f64]),
-    /// The last level's plan, and how far it can move inward without breaking the earlier levels' ceilings.
-    Inside(&'a [f64], f64),
     /// A good point for this very stage.
     Near(&'a [f64]),
     /// The end of a run on a similar stage, and the share by which the objective there has changed since.
@@ -73,7 +71,7 @@ impl<'a> Origin<'a> {
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
-            Self::Guess(x) | Self::Inside(x, _) | Self::Near(x) => Some(x),
+            Self::Guess(x) | Self::Near(x) => Some(x),
             Self::Resume(restart, _) => Some(&restart.x),
         }
     }
@@ -81,17 +79,16 @@ impl<'a> Origin<'a> {
 
 pub(super) fn first_point(context: Context, stage: &Stage, program: &Program, origin: Origin) -> (Point, Waking) {
     let n = program.layout.stack.columns();
-    let origin = match origin {
+    let (origin, guess_depth) = match origin {
         Origin::Guess(x) if stage.careful => {
-            depth_inside(context, stage, program, x).map_or(Origin::Cold, |depth| Origin::Inside(x, depth))
+            depth_inside(context, stage, program, x).map_or((Origin::Cold, GUESS_DEPTH), |depth| (origin, depth))
         }
-        _ => origin,
+        _ => (origin, GUESS_DEPTH),
     };
     let (guess, restart) = (origin.x(), if let Origin::Resume(restart, _) = origin { Some(restart) } else { None });
     let depth = match origin {
         Origin::Cold => Depth { gap: 3.0, variables: 1.0, rows: 0.1 },
-        Origin::Guess(_) => Depth { gap: 10.0, variables: GUESS_DEPTH, rows: GUESS_DEPTH / 2.0 },
-        Origin::Inside(_, depth) => Depth { gap: 10.0, variables: depth, rows: depth / 2.0 },
+        Origin::Guess(_) => Depth { gap: 10.0, variables: guess_depth, rows: guess_depth / 2.0 },
         Origin::Near(_) => Depth { gap: 1.0, variables: 0.1, rows: 0.03 },
         Origin::Resume(_, change) => Depth { gap: (0.2 * change).clamp(0.02, 1.0), variables: 0.0, rows: 0.002 },
     };
