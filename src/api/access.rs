@@ -1,9 +1,10 @@
 //! Who is calling. Once there is any key, every route needs one but those listed as public.
 
+use super::caller::Caller;
 use super::{Sites, ticket};
 use crate::jobs::{Failure, Service};
 use crate::plan::Code;
-use crate::store::{Key, StoreError};
+use crate::store::StoreError;
 use axum::extract::{Request, State};
 use axum::http::header;
 use axum::http::request::Parts;
@@ -17,16 +18,6 @@ pub(super) fn is_public(path: &str) -> bool {
     ["/", "/healthz", "/readyz", "/openapi.json", "/model.schema.json", "/docs"].contains(&path)
         || path.starts_with("/docs/")
         || path.starts_with("/page/")
-}
-
-/// The key that a request came with, or none where the service has no keys.
-#[derive(Clone)]
-pub struct Caller(pub Option<Arc<Key>>);
-
-impl Caller {
-    pub fn owner(&self) -> &str {
-        self.0.as_ref().map_or("", |key| &key.name)
-    }
 }
 
 pub(super) struct Gate {

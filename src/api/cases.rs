@@ -1,7 +1,7 @@
 //! `/v1/cases`
 
 use super::App;
-use super::access::Caller;
+use super::caller::Caller;
 use super::extract::{OwnCase, Query, page};
 use super::problem::Problem;
 use super::submission::{self, FormSubmission, JsonSubmission};

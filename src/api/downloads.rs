@@ -3,7 +3,8 @@
 use super::App;
 use super::extract::{OwnJob, Query};
 use super::problem::Problem;
-use crate::formats::{charts, mat, npy, nrrd, tables};
+use crate::formats::export::{charts, mat, nrrd, tables};
+use crate::formats::npy;
 use crate::jobs::{Failure, StoredResult, blocking};
 use crate::plan::{Case, Code, Dvh, GoalResult};
 use axum::http::header;
@@ -115,7 +116,7 @@ pub async fn fluence(
         Format::Json => Ok(serde_json::to_vec(&Fluence { fluence: report.fluence })?),
         Format::Csv => Ok(tables::column("beamlet", "fluence", &report.fluence)?),
         Format::Npy => Ok(npy::write(&report.fluence)?),
-        Format::Mat => Ok(mat::write_per_fraction("w", &report.fluence, report.fractions)),
+        Format::Mat => Ok(mat::write_per_fraction(&[("w", &report.fluence)], report.fractions)),
         Format::Svg => {
             let beamlets = case
                 .as_ref()
@@ -139,12 +140,13 @@ pub async fn dose(
 ) -> Result<Response, Failure> {
     let result = StoredResult::of(&service.store, job)?;
     let (dose, case) = (result.dose().await?, case_for(&service, &result, format == Format::Nrrd).await?);
-    let fractions = if format == Format::Mat { result.report().await?.fractions } else { None };
+    let report = if format == Format::Mat { Some(result.report().await?) } else { None };
+    let (fractions, rbe) = report.map_or((None, None), |report| (report.fractions, report.rbe));
     let write = move || match format {
         Format::Json => Ok(serde_json::to_vec(&Dose { dose })?),
         Format::Csv => Ok(tables::column("voxel", "dose_gy", &dose)?),
         Format::Npy => Ok(npy::write(&dose)?),
-        Format::Mat => Ok(mat::write_per_fraction("physicalDose", &dose, fractions)),
+        Format::Mat => Ok(mat::write_dose(&dose, rbe, fractions)),
         Format::Nrrd => Ok(nrrd::write(
             case.as_ref().and_then(|case| case.geometry.grid.as_ref()).ok_or_else(|| needs_geometry("a `grid`"))?,
             &dose,

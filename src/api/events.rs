@@ -1,7 +1,7 @@
 //! A job's events as a stream. Each client reads the stored log at its own pace.
 
 use super::App;
-use super::access::Caller;
+use super::caller::Caller;
 use super::extract::{OwnJob, Query};
 use super::problem::Problem;
 use crate::jobs::{Failure, Follower};

@@ -1,6 +1,6 @@
 //! Extractors whose refusals are problem details too.
 
-use super::access::Caller;
+use super::caller::Caller;
 use crate::jobs::{Failure, Service};
 use crate::plan::Code;
 use crate::store::{CaseRow, Job, Page};

@@ -1,7 +1,7 @@
 //! `/v1/jobs`
 
 use super::App;
-use super::access::Caller;
+use super::caller::Caller;
 use super::extract::{OwnJob, OwnJobAndModel, Query, page};
 use super::observe::OnCase;
 use super::problem::{Problem, status};

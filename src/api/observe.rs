@@ -2,7 +2,7 @@
 //! address only the route and a well-formed id are logged, since the rest is the user's text.
 
 use super::App;
-use super::access::Caller;
+use super::caller::Caller;
 use crate::jobs::Failure;
 use axum::extract::{MatchedPath, Request};
 use axum::http::{Method, StatusCode, header};

@@ -2,6 +2,7 @@
 
 use super::access::is_public;
 use super::downloads::formats_of;
+use crate::plan::FunctionName;
 use axum::http::header;
 use axum::routing::get;
 use axum::{Json, Router};
@@ -39,6 +40,8 @@ fn document(paths: utoipa::openapi::OpenApi) -> Value {
     {
         methods.as_object_mut().into_iter().flat_map(Map::values_mut).for_each(|operation| complete(path, operation));
     }
+    let definitions = FunctionName::ALL.iter().map(|name| (name.to_string(), json!(name.definition())));
+    document["components"]["schemas"]["FunctionName"]["x-definitions"] = definitions.collect::<Map<_, _>>().into();
     // A case is sent as a job is, without the job's own fields.
     for (media_type, name) in [("application/json", "JsonSubmission"), ("multipart/form-data", "FormSubmission")] {
         let mut fields = document["components"]["schemas"][name]["properties"].as_object().cloned().unwrap_or_default();

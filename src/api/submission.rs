@@ -162,7 +162,7 @@ async fn from_form(service: &Service, request: Request) -> Result<Submission, Fa
     let [model, goals, words @ ..] = texts.map(|text| text.1);
     let [case_id, name, priority] =
         words.map(|word| word.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()));
-    let priority = priority.map(|text| text.parse()).transpose();
+    let priority = priority.map(|text| text.strip_suffix(".0").unwrap_or(&text).parse()).transpose();
     let priority = priority.map_err(|_| InputError::invalid("/priority", "`priority` must be a whole number"))?;
     let case = source(case_id, received)?;
     blocking(move || {

@@ -1,7 +1,7 @@
 //! A browser's `EventSource` cannot send a key, and a key in a URL would end up in logs. A ticket
 //! goes there in its place: it opens one job's events, for a few minutes, while its key is valid.
 
-use super::access::Caller;
+use super::caller::Caller;
 use super::extract::OwnJob;
 use super::problem::Problem;
 use crate::store::{Database, Key, StoreError};

@@ -3,22 +3,20 @@
 use super::{Error, display};
 use crate::plan::{Code, InputError};
 use crate::store::{Job, Status};
+use reqwest::blocking::{Body, RequestBuilder, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 use std::time::{Duration, Instant};
-use ureq::http::Response;
-use ureq::tls::{RootCerts, TlsConfig};
-use ureq::{Body, RequestBuilder};
 
 /// How long a stream that broke is tried again, which is enough for a server to restart.
 const PATIENCE: Duration = Duration::from_secs(60);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Client {
-    agent: ureq::Agent,
+    agent: reqwest::blocking::Client,
     url: String,
     key: Option<String>,
 }
@@ -29,7 +27,7 @@ pub struct Answer(pub Vec<u8>);
 /// A multipart form whose files are read only as it is sent.
 pub struct Form {
     boundary: String,
-    body: Box<dyn Read>,
+    body: Box<dyn Read + Send>,
     bytes: u64,
 }
 
@@ -57,7 +55,7 @@ impl Default for Form {
 }
 
 impl Form {
-    fn append(&mut self, more: impl Read + 'static, bytes: u64) {
+    fn append(&mut self, more: impl Read + Send + 'static, bytes: u64) {
         self.body = Box::new(std::mem::replace(&mut self.body, Box::new(std::io::empty())).chain(more));
         self.bytes += bytes;
     }
@@ -96,6 +94,12 @@ impl Form {
     }
 }
 
+/// The outer errors only say that a request failed.
+fn root_cause(error: reqwest::Error) -> String {
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    causes.last().map(ToString::to_string).unwrap_or_default()
+}
+
 impl Client {
     pub fn new(url: &str, key: Option<String>) -> Result<Self, Error> {
         let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
@@ -104,23 +108,27 @@ impl Client {
             Some(url::Host::Ipv6(address)) => address.is_loopback(),
             host => host == Some(url::Host::Domain("localhost")),
         };
-        let config = ureq::Agent::config_builder()
-            .proxy(ureq::Proxy::try_from_env().filter(|_| !is_local))
-            .tls_config(TlsConfig::builder().root_certs(RootCerts::PlatformVerifier).build())
-            .timeout_connect(Some(CONNECT_TIMEOUT))
-            .http_status_as_error(false);
-        Ok(Self { agent: config.build().into(), url: url.trim_end_matches('/').to_owned(), key })
+        // An event stream or an upload may rightly last for hours.
+        let builder = reqwest::blocking::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(None);
+        // Without TLS the system's certificates are not needed, and a minimal container has none.
+        let builder = if url.to_lowercase().starts_with("http:") { builder.tls_certs_only([]) } else { builder };
+        let agent = if is_local { builder.no_proxy() } else { builder }.build();
+        Ok(Self {
+            agent: agent.map_err(Error::while_trying("set up HTTP"))?,
+            url: url.trim_end_matches('/').to_owned(),
+            key,
+        })
     }
 
-    fn signed<B>(&self, request: RequestBuilder<B>) -> RequestBuilder<B> {
-        self.key.iter().fold(request, |request, key| request.header("authorization", format!("Bearer {}", key.trim())))
+    fn send(&self, request: RequestBuilder) -> reqwest::Result<Response> {
+        self.key.iter().fold(request, |request, key| request.bearer_auth(key.trim())).send()
     }
 
-    fn read(&self, response: Result<Response<Body>, ureq::Error>) -> Result<Answer, Error> {
-        let mut response = response.map_err(Error::while_trying(format!("reach {}", self.url)))?;
-        let body = response.body_mut().with_config().limit(u64::MAX).read_to_vec();
-        let (answer, status) =
-            (Answer(body.map_err(Error::while_trying("read the server's answer"))?), response.status());
+    fn read(&self, response: reqwest::Result<Response>) -> Result<Answer, Error> {
+        let response = response.map_err(root_cause).map_err(Error::while_trying(format!("reach {}", self.url)))?;
+        let status = response.status();
+        let body = response.bytes().map_err(root_cause).map_err(Error::while_trying("read the server's answer"))?;
+        let answer = Answer(body.into());
         if status.is_success() {
             return Ok(answer);
         }
@@ -135,32 +143,32 @@ impl Client {
     }
 
     pub fn get(&self, path: &str) -> Result<Answer, Error> {
-        self.read(self.signed(self.agent.get(format!("{}{path}", self.url))).call())
+        self.read(self.send(self.agent.get(format!("{}{path}", self.url))))
     }
 
     pub fn post(&self, path: &str) -> Result<Answer, Error> {
-        self.read(self.signed(self.agent.post(format!("{}{path}", self.url))).send_empty())
+        self.read(self.send(self.agent.post(format!("{}{path}", self.url))))
     }
 
     pub fn submit(&self, mut form: Form, idempotency_key: Option<&str>) -> Result<Answer, Error> {
         form.append_text(format!("--{}--\r\n", form.boundary));
         let request = self
-            .signed(self.agent.post(format!("{}/v1/jobs", self.url)))
-            .content_type(format!("multipart/form-data; boundary={}", form.boundary))
-            .header("content-length", form.bytes);
+            .agent
+            .post(format!("{}/v1/jobs", self.url))
+            .header("content-type", format!("multipart/form-data; boundary={}", form.boundary));
         let request = idempotency_key.into_iter().fold(request, |request, key| request.header("idempotency-key", key));
-        let mut body = display::upload_bar(form.bytes).wrap_read(form.body);
-        self.read(request.send(ureq::SendBody::from_reader(&mut body)))
+        let body = display::upload_bar(form.bytes).wrap_read(form.body);
+        self.read(self.send(request.body(Body::sized(body, form.bytes))))
     }
 
     /// Passes on each event's kind and data, and returns the job as it ended. A broken stream is resumed.
     pub fn follow(&self, id: &str, mut show: impl FnMut(&str, &str) -> Result<(), Error>) -> Result<Job, Error> {
         let (url, mut after, mut last_heard) = (format!("{}/v1/jobs/{id}/events", self.url), String::from("0"), None);
         loop {
-            match self.signed(self.agent.get(&url)).header("last-event-id", &after).call() {
+            match self.send(self.agent.get(&url).header("last-event-id", &after)) {
                 Ok(response) if response.status() == 200 => {
                     let (mut number, mut kind, mut data) = Default::default();
-                    for line in BufReader::new(response.into_body().into_reader()).lines().map_while(Result::ok) {
+                    for line in BufReader::new(response).lines().map_while(Result::ok) {
                         match line.split_once(':').map(|(field, value)| (field, value.trim().to_owned())) {
                             Some(("id", value)) => number = value,
                             Some(("event", value)) => kind = value,

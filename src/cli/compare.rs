@@ -1,7 +1,7 @@
 //! `isodose compare`: the thesis's Tables 5.5, 5.6, 5.9 and 5.10 for one case, and its convergence plot.
 
 use super::{Error, display, solve};
-use crate::formats::charts::{self, Curve};
+use crate::formats::export::charts::{self, Curve};
 use crate::plan::{MethodName, Model, PerturbationSpec, Report};
 use crate::solver::level_set::{PerturbationKind, Projection, TracePoint};
 use std::path::PathBuf;

@@ -2,7 +2,7 @@
 
 use super::Error;
 use crate::jobs::ProgressEvent;
-use crate::plan::{ConstraintReport, Outcome, Report};
+use crate::plan::{ConstraintReport, GoalResult, Outcome, Report, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::Write;
 use std::process::ExitCode;
@@ -65,8 +65,12 @@ impl Bar {
             figure("bound", progress.lower_bound),
             figure("violation", Some(progress.violation)),
         ];
-        let message =
-            format!("level {}/{levels}, iteration {}{}", progress.level + 1, progress.iteration, figures.concat());
+        let message = match &progress.working_on {
+            Some(activity) => format!("iteration {}: working on {}", progress.iteration, printable(activity)),
+            None => {
+                format!("level {}/{levels}, iteration {}{}", progress.level + 1, progress.iteration, figures.concat())
+            }
+        };
         if self.bar.is_hidden() {
             return eprintln!("{message}");
         }
@@ -85,15 +89,41 @@ impl Drop for Bar {
     }
 }
 
+fn in_words(name: impl serde::Serialize) -> String {
+    serde_json::to_value(name).unwrap_or_default().as_str().unwrap_or_default().replace('_', " ")
+}
+
+/// A paragraph for each goal that is missed for a known reason.
+pub fn missed_goals(report: &Report) -> String {
+    let paragraph = |goal: &GoalResult| {
+        let (heading, reason) =
+            (printable(&format!("{} {}", goal.structure, goal.goal)), printable(goal.reason.as_ref()?));
+        Some(format!("missed: {heading}, at {:.2} {}\n  {reason}\n", goal.worst.unwrap_or(goal.value), goal.unit))
+    };
+    report.goals.iter().filter_map(paragraph).collect()
+}
+
 pub fn verdict(report: &Report) -> String {
     let gap = report.levels.iter().filter_map(|level| level.gap).fold(0.0, f64::max);
-    let reason =
-        serde_json::to_value(report.stop_reason).unwrap_or_default().as_str().unwrap_or_default().replace('_', " ");
+    let reason = in_words(report.stop_reason);
+    let leans = report.levels.iter().any(|level| level.leans_on_tolerance);
+    let rival = if leans {
+        "the best plan that uses the limits' tolerance no more than this one"
+    } else {
+        "the best possible plan"
+    };
+    let order = if report.levels.len() > 1 { ", at each priority in turn" } else { "" };
+    let reason = report.stall_cause.map_or(reason.clone(), |cause| format!("{reason}: {}", in_words(cause)));
+    let met = report.goals.iter().filter(|goal| goal.pass).count();
     let claim = match report.outcome {
+        // Rounded up, so that the figure is proven too.
         Outcome::Optimal if gap < 0.5 => {
-            format!("optimal: proven within {:.3} % of the best possible plan", 100.0 * gap)
+            format!("optimal: proven within {:.3} % of {rival}{order}", (1e5 * gap).ceil().max(1.0) / 1e3)
         }
         Outcome::Optimal => "optimal: proven within the absolute slack of the best possible plan".into(),
+        Outcome::Feasible if report.model.goals_first == Some(true) => {
+            format!("feasible: {met} of {} goals are met ({reason})", report.goals.len())
+        }
         Outcome::Feasible => format!("feasible, with no proof of how near the best it is ({reason})"),
         Outcome::Infeasible => {
             let total = report.give_way.as_ref().map_or(0.0, |give_way| give_way.total);
@@ -106,7 +136,8 @@ pub fn verdict(report: &Report) -> String {
             "unresolved: no plan that meets the constraints was found, and no proof that there is none ({reason})"
         ),
     };
-    format!("{claim}, in {:.2} s", report.work.seconds)
+    let trade_offs: String = report.trade_offs.iter().map(|sentence| format!("\n  {}", printable(sentence))).collect();
+    format!("{claim}, in {:.2} s{trade_offs}", report.work.seconds)
 }
 
 /// The first `text_columns` are set left, and the others right.
@@ -134,7 +165,14 @@ pub fn dose_tables(report: &Report) -> String {
             goal.structure.clone(),
             goal.goal.clone(),
             format!("{:.1} {}", goal.value, goal.unit),
-            if goal.pass { "pass" } else { "FAIL" }.into(),
+            if goal.pass {
+                "pass"
+            } else if goal.verdict == Some(Verdict::Acceptable) {
+                "acceptable"
+            } else {
+                "FAIL"
+            }
+            .into(),
         ]
     });
     let limit = |(index, limit): (usize, &ConstraintReport)| {
@@ -154,7 +192,8 @@ pub fn dose_tables(report: &Report) -> String {
         ]
     };
     let tables = [
-        table(&["dose in Gy", "min", "D95", "mean", "D2", "max"], structures, 1),
+        missed_goals(report),
+        table(&[&format!("dose in {}", report.dose_unit()), "min", "D95", "mean", "D2", "max"], structures, 1),
         table(
             &["constraint", "structure", "function", "", "missed by"],
             report.constraints.iter().enumerate().map(limit),

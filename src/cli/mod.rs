@@ -83,9 +83,8 @@ fn start_logging(command: &Command, format: LogFormat) {
     // A command's standard error is for people, so only the service logs unasked.
     let is_service = matches!(command, Command::Serve(_) | Command::Worker(_));
     let asked = std::env::var("ISODOSE_LOG").unwrap_or_else(|_| if is_service { "info" } else { "off" }.into());
-    // A quieter log keeps its audit lines, unless it names them. The HTTP client's trace would show keys.
-    let filter =
-        EnvFilter::new(format!("{}{asked},ureq=off,ureq_proto=off", if is_service { "audit=info," } else { "" }));
+    // A quieter log keeps its audit lines, unless it names them.
+    let filter = EnvFilter::new(format!("{}{asked}", if is_service { "audit=info," } else { "" }));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).log_internal_errors(false);
     match format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),

@@ -43,8 +43,8 @@ pub fn plan(case: Option<Arc<Case>>, model: Model) -> Result<Report, Error> {
     // On the pool, so that parallel steps start without a hand-over.
     rayon::scope(|_| {
         let (started, plan) = (Instant::now(), Plan::new(case, model)?);
-        let (levels, bar) = (plan.levels(), display::Bar::new());
-        let observer = |progress| bar.show(&ProgressEvent::new(progress, levels, started.elapsed().as_secs_f64()));
+        let bar = display::Bar::new();
+        let observer = |progress| bar.show(&ProgressEvent::new(progress, started.elapsed().as_secs_f64()));
         Ok(plan.run(None, &observer, &AtomicBool::new(false)).report)
     })
 }
@@ -53,7 +53,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     let (case, model) = arguments.read()?;
     let report = plan(case, model)?;
     display::warn(&report.warnings);
-    eprintln!("{}", display::verdict(&report));
+    eprintln!("{}{}", display::missed_goals(&report), display::verdict(&report));
     display::print(&serde_json::to_string(&report).map_err(Error::while_trying("write the result"))?)?;
     Ok(display::exit_code(report.outcome))
 }

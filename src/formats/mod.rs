@@ -1,54 +1,29 @@
 //! Users' files to a case, and results to files. A format is told from the content, never the name.
+//!
+//! `upload` takes a set of files, has `unpack` open archives, and gives each file to a reader: one of
+//! `planners`, or `matrix` and `structures`. Those stand on `matlab` and `io`. `goals` chooses a
+//! model, with any `goal_sheet`, and `export` writes results.
 
-mod ahead;
-mod blocks;
-pub mod charts;
-mod cort;
+pub mod export;
+mod goal_sheet;
 mod goals;
-mod hdf5;
-mod limits;
-pub mod mat;
-mod mat5;
-mod mat73;
-mod matrad;
-mod matrad_model;
-mod matrix_market;
-pub mod npy;
-pub mod npz;
-pub mod nrrd;
-mod numbers;
-mod portpy;
-mod sheet;
-mod sparse;
+mod io;
+mod matlab;
+mod matrix;
+mod planners;
 mod structures;
-pub mod tables;
-mod text;
-mod transpose;
-mod triplets;
 mod unpack;
 mod upload;
 
 pub use goals::{GoalFile, choose_model};
-pub use limits::Limits;
-pub use text::decode;
-pub use upload::{Part, Upload, name_matters};
+pub use io::{Limits, Part, decode, read_small_file};
+pub use matrix::npy;
+pub use upload::{Upload, name_matters};
 
+use crate::linalg::Matrix;
 use crate::plan::phantom::Phantom;
-use crate::plan::{Code, InputError, Model, parse_json};
-use std::io::ErrorKind;
-use std::path::Path;
-
-fn bad_file(detail: impl Into<String>) -> InputError {
-    InputError::new(Code::InvalidFile, "", detail)
-}
-
-fn read_failed(error: std::io::Error) -> InputError {
-    match error.kind() {
-        ErrorKind::UnexpectedEof => bad_file("the file ends too soon; it is cut off"),
-        ErrorKind::StorageFull => InputError::new(Code::StorageFull, "", "the disk is too full to unpack the file"),
-        _ => bad_file(format!("the file is damaged or cannot be read: {error}")),
-    }
-}
+use crate::plan::{InputError, Model, parse_json};
+use matrix::sparse::{Repeats, Triplets};
 
 /// A file of goals may also stand in the model's place.
 pub fn read_model_and_goals(
@@ -65,10 +40,20 @@ pub fn read_model_and_goals(
     Ok((model.as_deref().map(read_model).transpose()?, goals.as_deref().map(goals::read_goals).transpose()?))
 }
 
+/// A checked matrix from its entries in any order.
+pub fn matrix_of(
+    (rows, columns): (usize, usize),
+    entries: impl Iterator<Item = (usize, usize, f64)>,
+) -> Result<Matrix, InputError> {
+    let (shape, mut triplets) = (Limits::DEFAULT.check_matrix(rows as u64, columns as u64, 0)?, Triplets::default());
+    entries.for_each(|(row, column, value)| triplets.push(row as u32, column as u32, value));
+    triplets.into_matrix(shape, Repeats::Add)
+}
+
 /// The phantom as a user would upload it: each form field, file name and content.
 pub fn phantom_files(phantom: &Phantom) -> std::io::Result<[(&'static str, &'static str, Vec<u8>); 3]> {
     Ok([
-        ("dose", "dose.npz", npz::write_matrix(&phantom.matrix)?),
+        ("dose", "dose.npz", matrix::npz::write_matrix(&phantom.matrix)?),
         ("structures", "structures.json", serde_json::to_vec(&phantom.structures)?),
         ("geometry", "geometry.json", serde_json::to_vec(&phantom.geometry)?),
     ])
@@ -76,7 +61,7 @@ pub fn phantom_files(phantom: &Phantom) -> std::io::Result<[(&'static str, &'sta
 
 /// Runs every reader that `bytes` could reach, under small limits. For the fuzzer.
 #[cfg(feature = "internals")]
-pub fn read_anything(bytes: &[u8], folder: &Path) -> Vec<InputError> {
+pub fn read_anything(bytes: &[u8], folder: &std::path::Path) -> Vec<InputError> {
     let limits = Limits { unpacked_bytes: 1 << 24, rows: 10_000, columns: 1000, nonzeros: 100_000, ..Limits::DEFAULT };
     let part = |field: &str, content: &[u8]| {
         std::fs::write(folder.join(field), content).expect("the folder should be writable");
@@ -90,10 +75,4 @@ pub fn read_anything(bytes: &[u8], folder: &Path) -> Vec<InputError> {
         crate::plan::Plan::new(Some(case.clone()), choose_model(model, goals, Some(&case))?)
     });
     [as_dose.err(), as_structures.err(), as_model.err()].into_iter().flatten().collect()
-}
-
-pub fn read_small_file(path: &Path, limits: &Limits) -> Result<Vec<u8>, InputError> {
-    let failed = |error| bad_file(format!("cannot read {}: {error}", path.display()));
-    Limits::check(std::fs::metadata(path).map_err(failed)?.len(), limits.json_bytes, "bytes of JSON", "json-bytes")?;
-    std::fs::read(path).map_err(failed)
 }

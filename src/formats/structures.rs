@@ -1,10 +1,11 @@
 //! Structures from JSON, CSV or `.npz`, as index lists or masks.
 
-use super::numbers::not_an_index;
-use super::sheet::{Row, Sheet, is_number, stated_base};
-use super::text::key;
-use super::{Limits, bad_file, npz};
-use crate::plan::{Code, InputError, Structures, parse_json};
+use crate::formats::io::numbers::not_an_index;
+use crate::formats::io::sheet::{PassedOver, Row, Sheet, is_number, stated_base};
+use crate::formats::io::text::key;
+use crate::formats::io::{Limits, bad_file};
+use crate::formats::matrix::npz;
+use crate::plan::{Code, InputError, Structures, parse_borrowed_json};
 use npyz::TypeChar;
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
@@ -16,16 +17,17 @@ const NAME: &[&str] = &["structure", "structures", "structurename", "name", "roi
 const INDEX: &[&str] = &["voxel", "voxels", "row", "rows", "index", "indices", "voxelindex", "voxelid", "idx"];
 
 /// One structure as its file has it. Only the matrix's height can tell a list of 0s and 1s from a mask.
-pub(super) struct Listing {
+pub struct Listing {
     name: String,
     numbers: Vec<u32>,
     is_mask: bool,
 }
 
 #[derive(Default)]
-pub(super) struct Listings {
+pub struct Listings {
     listings: Vec<Listing>,
     pub base: Option<u32>,
+    pub warnings: Vec<String>,
 }
 
 impl Listings {
@@ -118,14 +120,14 @@ impl<'de> Deserialize<'de> for Members<'de> {
     }
 }
 
-pub(super) fn read_json(text: &str) -> Result<Listings, InputError> {
+pub fn read_json(text: &str) -> Result<Listings, InputError> {
     let mut listings = Listings::default();
-    for (name, value) in parse_json::<Members>(text)?.0 {
+    for (name, value) in parse_borrowed_json::<Members>(text)?.0 {
         let is_object = value.get().starts_with('{');
         if name == "index_base" {
             listings.set_base(value.get().parse().unwrap_or(f64::NAN))?;
         } else if name == "structures" && is_object {
-            for (name, value) in parse_json::<Members>(value.get())?.0 {
+            for (name, value) in parse_borrowed_json::<Members>(value.get())?.0 {
                 read_member(&mut listings, &name, value)?;
             }
         } else {
@@ -160,15 +162,18 @@ fn read_member(listings: &mut Listings, name: &str, value: &RawValue) -> Result<
     let number = |(place, item): (usize, &&RawValue)| match (item.get().parse::<f64>(), item.get().parse::<bool>()) {
         (_, Ok(flag)) if are_flags => Ok(flag.into()),
         (Ok(number), _) if f64::from(number as u32) == number && !are_flags => Ok(number as u32),
-        _ => Err(not_an_index(super::text::excerpt(item.get()), format!("entry {place} of structure `{name}`"))
-            .under(place)
-            .under(name)),
+        _ => Err(not_an_index(
+            crate::formats::io::text::excerpt(item.get()),
+            format!("entry {place} of structure `{name}`"),
+        )
+        .under(place)
+        .under(name)),
     };
     listings.push(name, items.iter().enumerate().map(number).collect::<Result<_, _>>()?, is_mask);
     Ok(())
 }
 
-pub(super) fn read_npz(path: &std::path::Path, limits: &Limits) -> Result<Listings, InputError> {
+pub fn read_npz(path: &std::path::Path, limits: &Limits) -> Result<Listings, InputError> {
     let (mut archive, mut listings) = (npz::open(path, limits)?, Listings::default());
     for name in npz::array_names(&archive) {
         let (is_mask, numbers) = npz::with_array(&mut archive, &name, |array| {
@@ -197,12 +202,20 @@ enum Layout {
     ByColumn(Vec<String>),
 }
 
-pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
+pub fn read_csv(text: &str) -> Result<Listings, InputError> {
     let (sheet, mut listings) = (Sheet::new(text), Listings::default());
     let (layout, heading) = find_layout(&sheet, &mut listings)?;
-    let (mut places, mut lines) = (HashMap::new(), 0);
+    let (mut places, mut lines, mut passed_over) = (HashMap::new(), 0, PassedOver::new("structures"));
     sheet.for_each(|row| {
-        if row.place <= heading || stated_base(&row)?.is_some() {
+        if stated_base(&row)?.is_some() {
+            return Ok(());
+        }
+        if row.place <= heading {
+            let is_heading = row.place == heading
+                && (matches!(layout, Layout::ByColumn(_)) || row.column(NAME).or(row.column(INDEX)).is_some());
+            if !is_heading {
+                passed_over.title(&row);
+            }
             return Ok(());
         }
         lines += 1;
@@ -222,7 +235,12 @@ pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
         };
         let mut filled = (0..row.cells.len()).filter(|&column| !row.cell(column).is_empty());
         match &layout {
-            Layout::Pairs(name, index) => add(row.cell(*name), *index),
+            Layout::Pairs(name, index) => {
+                filled
+                    .filter(|column| column != name && column != index)
+                    .for_each(|column| passed_over.cell(&row, column));
+                add(row.cell(*name), *index)
+            }
             Layout::ByLine if row.cells.len() == 1 => Err(row.error("expected a structure's name and its indices")),
             Layout::ByLine => filled.filter(|&column| column > 0).try_for_each(|column| add(row.cell(0), column)),
             Layout::ByColumn(names) => filled.try_for_each(|column| match names.get(column) {
@@ -237,6 +255,7 @@ pub(super) fn read_csv(text: &str) -> Result<Listings, InputError> {
             }),
         }
     })?;
+    listings.warnings = passed_over.into_warnings();
     if let Layout::ByColumn(names) = &layout {
         listings.listings.sort_by_key(|listing| names.iter().position(|name| *name == listing.name));
     }

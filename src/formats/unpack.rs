@@ -1,53 +1,18 @@
 //! Tells what each uploaded file is, and opens gzip files and zip archives. Members are written
 //! under numbers, so no name in an archive ever becomes a path.
 
-use super::text::WORKBOOK;
-use super::{Limits, Part, bad_file, npy, npz, read_failed};
+use super::io::text::WORKBOOK;
+use super::io::{File, Kind, Limits, Part, bad_file, read_failed};
+use super::matrix::{npy, npz};
 use crate::plan::InputError;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-pub(super) const UNEXPECTED: &str = "the file is damaged in a way that its reader did not expect";
 const MOST_FILES: usize = 5000;
 const HDF5: &[u8] = b"\x89HDF\r\n\x1a\n";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Kind {
-    Gzip,
-    Zip,
-    Npz,
-    Npy,
-    Mat5,
-    Hdf5,
-    Text,
-}
-
-#[derive(Debug, Clone)]
-pub(super) struct File {
-    /// The form field that it came in, which errors point at.
-    pub field: String,
-    /// What it is for: the field, or for a member of a folder or archive, what its name says.
-    pub role: String,
-    pub name: String,
-    pub path: PathBuf,
-    pub kind: Kind,
-}
-
-impl File {
-    pub fn blame(&self, error: InputError) -> InputError {
-        let detail = if self.name.is_empty() { error.detail } else { format!("{}: {}", self.name, error.detail) };
-        InputError { detail, ..error }.under(&self.field)
-    }
-
-    /// Reads it. Some parsers are not ours, and a damaged file must not make a request panic.
-    pub fn with<T>(&self, read: impl FnOnce() -> Result<T, InputError>) -> Result<T, InputError> {
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(read));
-        outcome.unwrap_or_else(|_| Err(bad_file(UNEXPECTED))).map_err(|error| self.blame(error))
-    }
-}
-
 /// The role of a file in a case's folder or archive. `case` leaves it to the content.
-pub(super) fn role_by_name(name: &str) -> &'static str {
+pub fn role_by_name(name: &str) -> &'static str {
     let stem = name.split('.').next().unwrap_or_default().to_lowercase();
     let exact = ["dose", "structures", "geometry", "index_base"].into_iter().find(|role| *role == stem);
     exact.unwrap_or(if stem.starts_with("scenario") { "scenario" } else { "case" })
@@ -73,7 +38,7 @@ fn sniff(path: &Path, limits: &Limits) -> Result<Kind, InputError> {
     })
 }
 
-pub(super) struct Unpacker<'a> {
+pub struct Unpacker<'a> {
     limits: &'a Limits,
     scratch: &'a Path,
     /// Made when first needed, and removed with the unpacker.

@@ -1,40 +1,22 @@
 //! A set of files becomes a case. The same reader serves HTTP uploads and the command line.
 
-use super::blocks::Blocks;
-use super::mat::{self, Fields};
+use super::io::blocks::Blocks;
+use super::io::{File, Kind, Limits, Part, bad_file, decode, read_failed, read_small_file};
+use super::matlab::{self, Fields};
+use super::matrix::{market, npy, npz, triplets};
+use super::planners::{Contents, cort, matrad, portpy};
 use super::structures::{self, Listings};
-use super::unpack::{File, Kind, Unpacker, role_by_name};
-use super::{
-    Limits, bad_file, cort, decode, matrad, matrix_market, npy, npz, portpy, read_failed, read_small_file, triplets,
-};
+use super::unpack::{Unpacker, role_by_name};
 use crate::linalg::Matrix;
-use crate::plan::{Case, Code, Geometry, InputError, Model, Structures, nearest, parse_json};
+use crate::plan::{Case, Code, Geometry, InputError, nearest, parse_json};
 use std::path::{Path, PathBuf};
 
 const FIELDS: [&str; 9] = ["dose", "structures", "geometry", "scenario", "index_base", "case", "file", "dij", "cst"];
-
-pub struct Part {
-    pub field: String,
-    /// The user's name for the file; may be empty.
-    pub name: String,
-    pub path: PathBuf,
-}
 
 pub struct Upload {
     pub parts: Vec<Part>,
     /// Where archives are unpacked.
     pub scratch: PathBuf,
-}
-
-/// What one tool's files say of a case.
-#[derive(Default)]
-pub(super) struct Contents {
-    pub matrices: Vec<Matrix>,
-    pub structures: Option<Structures>,
-    pub geometry: Geometry,
-    pub model: Option<Result<Model, InputError>>,
-    pub fractions: Option<u32>,
-    pub warnings: Vec<String>,
 }
 
 /// Whether the same bytes under another name could make another case.
@@ -104,7 +86,8 @@ impl Upload {
             only(&files, "geometry")?.map(|file| with_text(file, limits, |text| parse_json(text))).transpose()?;
         let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
         let base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
-        if let Some(Geometry { grid, beamlets, voxel_volumes_cc, structure_volumes_cc }) = geometry {
+        if let Some(Geometry { grid, beamlets, voxel_volumes_cc, structure_volumes_cc, outside_volumes_cc }) = geometry
+        {
             let own = &mut contents.geometry;
             (own.grid, own.beamlets, own.voxel_volumes_cc) = (
                 grid.or(own.grid.take()),
@@ -112,6 +95,7 @@ impl Upload {
                 voxel_volumes_cc.or(own.voxel_volumes_cc.take()),
             );
             own.structure_volumes_cc.extend(structure_volumes_cc);
+            own.outside_volumes_cc.extend(outside_volumes_cc);
         }
 
         let listed_rows = listings.as_ref().map_or(0, |listings| listings.least_rows(base));
@@ -135,9 +119,11 @@ impl Upload {
         }
         for file in nominal.into_iter().chain(files.iter().filter(|file| file.role == "scenario")) {
             least = contents.matrices.first().map_or(least, |first| (first.rows(), first.columns()));
-            contents.matrices.push(file.with(|| read_matrix(file, base, least, limits, &mut contents.warnings))?);
+            let matrix = file.with(|| read_matrix(file, base, least, limits, &mut contents.warnings))?;
+            contents.matrices.push(matrix.scaled(contents.stated.rbe.unwrap_or(1.0)));
         }
-        if let Some(listings) = listings {
+        if let Some(mut listings) = listings {
+            contents.warnings.append(&mut listings.warnings);
             let first = &contents.matrices[0];
             let listed =
                 listings.resolve(base, first.rows(), first.columns()).map_err(|error| error.under("structures"))?;
@@ -145,9 +131,18 @@ impl Upload {
                 .geometry
                 .structure_volumes_cc
                 .retain(|name, _| !listed.contains_key(name) || contents.structures.is_none());
+            let is_kept = |name: &String| !listed.contains_key(name) || contents.structures.is_none();
+            contents.geometry.outside_volumes_cc.retain(|name, _| is_kept(name));
+            contents.stated.ct_masks.iter_mut().for_each(|ct| ct.masks.retain(|name, _| is_kept(name)));
             contents.structures.get_or_insert_default().extend(listed);
         }
-        let Contents { matrices, structures, geometry, model, fractions, warnings } = contents;
+        if contents.stated.scenario_weights.take_if(|weights| weights.len() != contents.matrices.len()).is_some() {
+            contents.warnings.push(
+                "scenarios were added to the file's own, so its probabilities are not used and all weigh the same"
+                    .into(),
+            );
+        }
+        let Contents { matrices, structures, geometry, stated, warnings } = contents;
         let missing = || {
             InputError::missing(
                 "/structures",
@@ -156,7 +151,7 @@ impl Upload {
         };
         let case =
             Case::new(matrices, structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?, geometry)?;
-        Ok(Case { model, fractions, warnings: [warnings, case.warnings.clone()].concat(), ..case })
+        Ok(Case { stated, warnings: [warnings, case.warnings.clone()].concat(), ..case })
     }
 }
 
@@ -182,7 +177,7 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
     matlab.sort_by_key(|file| file.role != "dose");
     let mut variables = Fields::new();
     for file in &matlab {
-        for (name, value) in file.with(|| mat::read(file, limits))? {
+        for (name, value) in file.with(|| matlab::read(file, limits))? {
             if variables.insert(name.clone(), value).is_some() && ["dij", "cst"].contains(&name.as_str()) {
                 return Err(file.blame(bad_file(format!("`{name}` is given twice; send one patient at a time"))));
             }
@@ -202,7 +197,7 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
         if is_matrad {
             matrad::read(variables)
         } else {
-            Ok(Contents { matrices: vec![mat::only_matrix(variables, limits)?], ..Contents::default() })
+            Ok(Contents { matrices: vec![matlab::only_matrix(variables, limits)?], ..Contents::default() })
         }
     })?;
     contents.warnings.extend(unused(&rest));
@@ -265,14 +260,14 @@ fn read_matrix(
             size,
         )?
         .matrix(limits),
-        Kind::Mat5 | Kind::Hdf5 => mat::only_matrix(mat::read(file, limits)?, limits),
+        Kind::Mat5 | Kind::Hdf5 => matlab::only_matrix(matlab::read(file, limits)?, limits),
         Kind::Text | Kind::Gzip | Kind::Zip => {
             let mut blocks = Blocks::open(&file.path)?;
             if blocks.starts_as_json() {
                 return triplets::read_json(&decode(&read_small_file(&file.path, limits)?)?, base, limits);
             }
             match blocks.next()?.unwrap_or_default() {
-                first if matrix_market::has_banner(&first.text) => matrix_market::read(&first, blocks, size, limits),
+                first if market::has_banner(&first.text) => market::read(&first, blocks, size, limits),
                 first => triplets::read_csv(&first, blocks, base, least, limits, warnings),
             }
         }

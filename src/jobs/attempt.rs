@@ -1,4 +1,4 @@
-//! One attempt at a job: read its inputs, solve, and shelve the result.
+//! One attempt at a job: read its inputs, solve, and store the result.
 
 use super::isolation::isolated;
 use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
@@ -63,9 +63,9 @@ pub(super) async fn run(
     let has_lost_start = model.start_from.is_some() && start.is_none();
     let solve = move || {
         let (started, plan) = (Instant::now(), Plan::new(case, model)?);
-        let (levels, anatomy) = (plan.levels(), plan.anatomy.clone());
+        let anatomy = plan.anatomy.clone();
         let observer = |progress| {
-            _ = link.progress.send_replace(Some(ProgressEvent::new(progress, levels, started.elapsed().as_secs_f64())))
+            _ = link.progress.send_replace(Some(ProgressEvent::new(progress, started.elapsed().as_secs_f64())))
         };
         Ok((plan.run(start, &observer, &link.stop), anatomy))
     };

@@ -2,20 +2,11 @@
 //! five hundred cost the database no more than one. Those that lag read the log by themselves.
 
 use super::Service;
-use super::signals::Signal;
+use super::signals::{Signal, Tail};
 use crate::store::{EventRow, Job, StoreError};
 use std::sync::Arc;
 
 const TAIL_EVENTS: i64 = 16;
-
-#[derive(Default)]
-pub struct Tail {
-    /// The signal's version before the events were read.
-    version: Option<u64>,
-    events: Vec<EventRow>,
-    /// Read after the events, so that none of them is later than this key's revocation.
-    key_id: Option<String>,
-}
 
 pub struct Follower {
     service: Arc<Service>,

@@ -1,10 +1,10 @@
 //! The `progress` event.
 
-use crate::solver::Progress;
+use crate::plan::Progress;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct ProgressEvent {
     /// The 0-based place in the result's `levels`.
     pub level: usize,
@@ -15,11 +15,23 @@ pub struct ProgressEvent {
     /// The largest violation of a constraint: in Gy for a dose limit.
     pub violation: f64,
     pub seconds: f64,
+    /// In words, such as the goal that is being sought.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub working_on: Option<String>,
 }
 
 impl ProgressEvent {
-    pub fn new(progress: Progress, levels: usize, seconds: f64) -> Self {
-        let Progress { level, iteration, objective, lower_bound, violation } = progress;
-        Self { level, levels, iteration, objective, lower_bound, violation: violation.min(f64::MAX), seconds }
+    pub fn new(progress: Progress, seconds: f64) -> Self {
+        let Progress { level, levels, iteration, objective, lower_bound, violation, working_on } = progress;
+        Self {
+            level,
+            levels,
+            iteration,
+            objective,
+            lower_bound,
+            violation: violation.min(f64::MAX),
+            seconds,
+            working_on,
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! In-memory signals for single jobs. They only say when to look; the database says what is so.
 
-use super::follow::Tail;
+use crate::store::EventRow;
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use tokio::sync::{Notify, watch};
@@ -57,4 +57,13 @@ impl Signals {
             signal.announce();
         }
     }
+}
+
+#[derive(Default)]
+pub struct Tail {
+    /// The signal's version before the events were read.
+    pub version: Option<u64>,
+    pub events: Vec<EventRow>,
+    /// Read after the events, so that none of them is later than this key's revocation.
+    pub key_id: Option<String>,
 }

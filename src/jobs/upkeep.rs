@@ -10,7 +10,7 @@ use tokio::time::sleep;
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const RETENTION_INTERVAL: Duration = Duration::from_secs(60);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
-/// Far longer than it takes to shelve the largest upload, and than any two clocks differ.
+/// Far longer than it takes to store the largest upload, and than any two clocks differ.
 const ORPHAN_GRACE: Duration = Duration::from_secs(6 * 3600);
 
 async fn keep_doing<F: Future<Output = Result<(), StoreError>>>(what: &str, pause: Duration, chore: impl Fn() -> F) {

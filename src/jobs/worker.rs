@@ -128,7 +128,7 @@ async fn keep_lease(service: &Service, job: &Job, signal: &Signal, link: &Link, 
             () = sleep(service.store.lease / 4) => {}
             _ = async { (tokio::time::sleep_until(pace).await, progress.changed().await) } => {}
         }
-        let (is_last, latest) = (ended.is_cancelled(), *progress.borrow_and_update());
+        let (is_last, latest) = (ended.is_cancelled(), progress.borrow_and_update().clone());
         let news =
             latest.and_then(|event| serde_json::to_string(&event).ok()).filter(|event| logged.as_ref() != Some(event));
         if is_last && news.is_none() {

@@ -6,6 +6,7 @@
 //! sixteenth of the rows, and E is negligible in most columns. Leaving those out gives the Gram
 //! matrix of a nearby A, which is still positive semidefinite, at a fraction of the cost.
 
+use super::columns::Columns;
 use super::pack::{Pack, Rows};
 use super::simd::{Isa, Real, Simd, dispatched};
 use super::tile::{TILE_ROWS, Tile};
@@ -15,24 +16,6 @@ use rayon::prelude::*;
 
 /// More rows a group mean fewer scatters, but more zeros in the product.
 const GROUP_ROWS: usize = 128;
-pub(super) const LEFT_OUT: u32 = u32::MAX;
-
-/// The columns that take part, in rising order, each with a factor that keeps f32 in range.
-#[derive(Default)]
-pub struct Columns {
-    pub picked: Vec<u32>,
-    pub scale: Vec<f64>,
-    pub(super) position: Vec<u32>,
-}
-
-impl Columns {
-    pub fn new(total: usize, picked: Vec<u32>, scale: Vec<f64>) -> Self {
-        assert!(picked.is_sorted_by(|a, b| a < b) && picked.len() == scale.len());
-        let mut position = vec![LEFT_OUT; total];
-        (0..).zip(&picked).for_each(|(k, &column)| position[column as usize] = k);
-        Self { picked, scale, position }
-    }
-}
 
 /// (AS)ᵀ diag(weights) (AS) + Σ (Sv)(Sv)ᵀ over `dense_rows`, S being the scaled columns.
 pub struct GramSum<'a> {

@@ -44,6 +44,18 @@ impl Matrix {
         Self::from_rows(columns, rows.iter().map(|row| (0..).zip(row.iter().copied())))
     }
 
+    /// In f64 unless the factor is one, so that no digit is lost.
+    pub fn scaled(self, factor: f64) -> Self {
+        match self {
+            _ if factor == 1.0 => self,
+            Self::Single(csr) => Self::Double(csr.map(|&value| factor * f64::from(value))),
+            Self::Double(mut csr) => {
+                csr.scale(factor);
+                Self::Double(csr)
+            }
+        }
+    }
+
     pub fn rows(&self) -> usize {
         either!(self, csr => csr.rows())
     }
@@ -69,6 +81,25 @@ impl Matrix {
 
     pub fn row_is_zero(&self, row: usize) -> bool {
         either!(self, csr => row_of(csr, row).1.iter().all(|&value| value == 0.0))
+    }
+
+    /// The largest size of an entry in each column, and whether any entry is negative.
+    pub fn column_peaks(&self) -> (Vec<f64>, bool) {
+        fn of<T: Real>(csr: &Csr<T>) -> (Vec<f64>, bool) {
+            let (none, chunk) = (|| (vec![0.0f64; csr.cols()], false), csr.nnz().div_ceil(16).max(1 << 16));
+            let part = |(columns, values): (&[u32], &[T])| {
+                let (mut peaks, mut has_negative) = none();
+                for (&column, value) in columns.iter().zip(values) {
+                    let (peak, value) = (&mut peaks[column as usize], value.to_f64());
+                    *peak = if value.abs() > *peak { value.abs() } else { *peak };
+                    has_negative |= value < 0.0;
+                }
+                (peaks, has_negative)
+            };
+            let parts = csr.indices().par_chunks(chunk).zip(csr.data().par_chunks(chunk)).map(part);
+            parts.reduce(none, |a, b| (a.0.iter().zip(b.0).map(|(a, b)| a.max(b)).collect(), a.1 || b.1))
+        }
+        either!(self, csr => of(csr))
     }
 
     /// A·x

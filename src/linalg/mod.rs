@@ -4,6 +4,7 @@
 
 mod cholesky;
 mod cluster;
+mod columns;
 mod gram;
 mod matrix;
 mod pack;
@@ -18,7 +19,8 @@ mod tiles;
 pub mod vector;
 
 pub use cholesky::{Cholesky, FactorError};
-pub use gram::{Columns, GramSum};
+pub use columns::Columns;
+pub use gram::GramSum;
 pub use matrix::{Csr, Matrix};
 pub use pages::with_huge_pages;
 pub use simd::{Isa, Real};

@@ -1,6 +1,6 @@
 //! A group of rows laid out as strips over the columns that they touch, ready for the block kernel.
 
-use super::gram::{Columns, LEFT_OUT};
+use super::columns::{Columns, LEFT_OUT};
 use super::simd::{Isa, Lanes, Real, Simd, dispatched, prefetch};
 use super::symmetric::{Line, Symmetric, WIDTH, block_product_body, strip_start};
 use rayon::prelude::*;

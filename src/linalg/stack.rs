@@ -6,6 +6,7 @@ use super::{Isa, vector};
 use rayon::prelude::*;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 /// A task holds at least this many values, so that it outweighs its scheduling.
 const TASK_VALUES: usize = 100_000;
@@ -24,6 +25,7 @@ pub struct Stack {
     starts: Vec<usize>,
     tasks: Vec<Task>,
     columns: usize,
+    products: AtomicU64,
 }
 
 impl Stack {
@@ -45,7 +47,7 @@ impl Stack {
             });
             starts.push(row);
         }
-        Self { isa, blocks, starts, tasks, columns }
+        Self { isa, blocks, starts, tasks, columns, products: AtomicU64::new(0) }
     }
 
     pub fn rows(&self) -> usize {
@@ -54,6 +56,11 @@ impl Stack {
 
     pub fn columns(&self) -> usize {
         self.columns
+    }
+
+    /// Products with A or its transpose so far, however few rows they needed.
+    pub fn products(&self) -> u64 {
+        self.products.load(Ordering::Relaxed)
     }
 
     pub fn blocks(&self) -> &[Arc<Tiles>] {
@@ -108,6 +115,7 @@ impl Stack {
     }
 
     fn sweep(&self, sweep: Sweep, mut r: &mut [f64], sum: &mut [f64]) {
+        self.products.fetch_add(u64::from(!r.is_empty()) + u64::from(!sum.is_empty()), Ordering::Relaxed);
         let mut work = Vec::with_capacity(self.tasks.len());
         let mut values = 0;
         for task in &self.tasks {

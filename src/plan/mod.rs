@@ -1,36 +1,22 @@
-//! Radiotherapy: a case and a model become a convex problem, and its solution becomes a report.
+//! Radiotherapy. `lower` checks a `model` against a `case` and makes a convex problem of them. `run` solves it,
+//! through `search` where that takes many solves, and `report` works out every figure again and what may be claimed.
 
-mod anatomy;
-mod build;
 mod case;
-mod derived;
-mod dose_volume;
-mod dvh;
 mod error;
-mod footprint;
-mod function;
-mod geometry;
-mod goal;
-mod method;
+mod json;
+mod lower;
 mod model;
-mod pareto;
-pub mod phantom;
-mod protocol;
+mod outcome;
 mod report;
 mod run;
-mod terms;
+mod search;
 
-pub use anatomy::{Anatomy, Assessment, Statistics};
-pub use build::Plan;
-pub use case::{Case, CaseSummary, Structures};
-pub use derived::Derived;
-pub use dvh::Dvh;
-pub use error::{Code, InputError, nearest, parse_json, parse_json_value};
-pub use function::FunctionName;
-pub use geometry::{Beamlets, Geometry, Grid};
-pub use goal::{Goal, GoalResult};
-pub use method::{MethodName, PerturbationSpec, SolverSpec};
-pub use model::{Model, Prescription, TermSpec};
-pub use pareto::Front;
-pub use report::{ConstraintReport, Outcome, Report};
-pub use run::Planned;
+pub use case::{Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, Stated, Structures, phantom};
+pub use error::{Code, InputError, nearest};
+pub use json::{parse_borrowed_json, parse_json, parse_json_value};
+pub use lower::{Anatomy, Plan};
+pub use model::notation::has_comparison;
+pub use model::{Derived, FunctionName, Goal, MethodName, Model, PerturbationSpec, Prescription, TermSpec};
+pub use outcome::Outcome;
+pub use report::{Assessment, ConstraintReport, GoalResult, Report, Verdict};
+pub use run::{Planned, Progress};

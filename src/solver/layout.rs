@@ -4,12 +4,13 @@
 //! block prepared for one model serves the next.
 
 use super::operand::Block;
-use super::{Function, Problem, Sum};
+use super::terms::{Kind, Lowering};
+use super::{Function, Problem, Sum, Term};
 use crate::linalg::{Interrupt, Interrupted, Isa, Stack};
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub(super) struct Layout<'a> {
+pub(crate) struct Layout<'a> {
     pub problem: &'a Problem,
     pub isa: Isa,
     pub stack: Stack,
@@ -87,7 +88,7 @@ impl<'a> Layout<'a> {
     pub fn add_slopes(&self, sum: &Sum, r: &[f64], y: &mut [f64]) {
         for &(weight, index) in &sum.parts {
             let term = &self.problem.terms[index];
-            let slopes = term.shape.slopes(&self.residuals(index, r), &term.shares);
+            let slopes = term.shape.gradient(&self.residuals(index, r), &term.shares);
             for (&row, slope) in self.positions[index].iter().zip(slopes) {
                 y[row as usize] += weight * term.sign * slope;
             }
@@ -103,11 +104,11 @@ impl<'a> Layout<'a> {
         }
     }
 
-    /// The level at which equal variables best meet the terms that ask for a positive product.
-    pub fn uniform_level(&self) -> Option<f64> {
-        let r = self.product(&vec![1.0; self.stack.columns()]);
+    /// The level at which multiples of `units` best meet the terms that ask for a positive product.
+    pub fn uniform_level(&self, units: &[f64]) -> Option<f64> {
+        let r = self.product(units);
         let terms = self.problem.terms.iter().zip(&self.positions);
-        let fit = |asks: &dyn Fn(&super::Term) -> bool| {
+        let fit = |asks: &dyn Fn(&Term) -> bool| {
             let (mut wanted, mut given) = (0.0, 0.0);
             for (term, positions) in terms.clone().filter(|(term, _)| asks(term)) {
                 for ((&row, share), offset) in positions.iter().zip(&term.shares).zip(&term.offsets) {
@@ -117,7 +118,7 @@ impl<'a> Layout<'a> {
             }
             Some(wanted / given).filter(|level| level.is_normal())
         };
-        let two_sided = |term: &super::Term| matches!(term.shape, super::Shape::Square | super::Shape::Absolute(_));
+        let two_sided = |term: &Term| matches!(term.shape.lowering(), Lowering::Quadratic | Lowering::TwoSided(_));
         fit(&|term| term.sign < 0.0 || two_sided(term)).or_else(|| fit(&|_| true).map(|level| level / 2.0))
     }
 }

@@ -1,4 +1,7 @@
 //! Convex problems and the methods that solve them. No I/O, no async, no medicine.
+//!
+//! A `problem` is made of `terms` over `operand`s. `layout` stacks the rows that it uses, and `interior` or
+//! `level_set` turns that into a `solution`.
 
 mod interior;
 mod layout;
@@ -6,15 +9,21 @@ pub mod level_set;
 mod monitor;
 mod operand;
 mod problem;
-mod shape;
 mod solution;
+mod stop;
+mod terms;
+mod warm_start;
+mod work;
 
-pub use interior::{InteriorSettings, LARGEST_SET, WarmStart};
-pub use monitor::{Monitor, Observer, Progress};
+pub use interior::{InteriorSettings, LARGEST_WORKING_SET};
+pub use monitor::{Monitor, Progress};
 pub use operand::Operand;
-pub use problem::{Constraint, Function, Problem, Slack, Sum, Term};
-pub use shape::Shape;
-pub use solution::{Conflict, LevelResult, Solution, StopReason, Work, within_gap};
+pub use problem::{Constraint, Function, Problem, Slack, Sum, Term, scaled_tolerance};
+pub use solution::{Conflict, LevelResult, Solution, Support, within_gap};
+pub use stop::{StallCause, StopReason};
+pub use terms::{Kind, Shape};
+pub use warm_start::WarmStart;
+pub use work::Work;
 
 use crate::linalg::Interrupted;
 use layout::Layout;

@@ -10,26 +10,30 @@ const NEGLIGIBLE: f64 = 1e-5;
 
 pub struct Operand {
     pub matrix: Matrix,
+    /// The largest size of an entry in each column.
+    pub column_peaks: Vec<f64>,
+    pub has_negative: bool,
     /// Least recently used first.
     blocks: Mutex<Vec<Arc<Block>>>,
 }
 
 /// Some rows of an operand, ready for products.
-pub(super) struct Block {
+pub(crate) struct Block {
     rows: Vec<u32>,
     pub tiles: Arc<Tiles>,
     gram: OnceLock<Gram>,
 }
 
 /// AᵀWA = `unit` · `matrix`; the unit keeps f32 in range whatever the scale of A.
-pub(super) struct Gram {
+pub(crate) struct Gram {
     pub matrix: Symmetric<f32>,
     pub unit: f64,
 }
 
 impl Operand {
     pub fn new(matrix: Matrix) -> Self {
-        Self { matrix, blocks: Mutex::default() }
+        let (column_peaks, has_negative) = matrix.column_peaks();
+        Self { matrix, column_peaks, has_negative, blocks: Mutex::default() }
     }
 
     fn blocks(&self) -> MutexGuard<'_, Vec<Arc<Block>>> {

@@ -1,6 +1,7 @@
 //! Minimise each level in turn, subject to the constraints and to lower ≤ x ≤ upper.
 
-use super::{Operand, Shape};
+use super::Operand;
+use super::terms::{Kind, Shape};
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -27,6 +28,8 @@ pub struct Term {
     /// Each row's positive weight in a mean; they sum to one.
     pub shares: Vec<f64>,
     pub shape: Shape,
+    /// A change in the residuals that is too small to matter.
+    pub resolution: f64,
 }
 
 /// constant + Σ weight · term, with positive weights.
@@ -49,12 +52,29 @@ pub struct Constraint {
     pub tolerance: f64,
     /// A mean penalty with the same zero set, for the projection methods to aim at.
     pub penalty: Option<Function>,
+    /// Where the constraints clash, this one does not give way.
+    pub is_firm: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub struct Slack {
     pub relative: f64,
     pub absolute: f64,
+}
+
+impl Slack {
+    pub const DEFAULT: Self = Self { relative: 0.1, absolute: 1e-8 };
+}
+
+/// A tolerance is absolute for a limit of size one or more, and relative under that.
+pub fn scaled_tolerance(tolerance: f64, size: f64) -> f64 {
+    if size > 0.0 { tolerance * size.min(1.0) } else { tolerance }
+}
+
+impl Constraint {
+    pub fn new(function: Function, tolerance: f64) -> Self {
+        Self { function, tolerance, penalty: None, is_firm: false }
+    }
 }
 
 impl Term {
@@ -124,14 +144,25 @@ impl Problem {
 
     /// A value that the function is never under, read off its form; −∞ where there is none.
     pub fn floor(&self, function: &Function) -> f64 {
-        function.value(|term| self.terms[term].shape.floor())
+        function.value(|term| self.terms[term].shape.floor(f64::NEG_INFINITY))
+    }
+
+    /// A distance from the optimum that counts as none: the absolute slack, unless that would hide
+    /// residuals that matter, as it would for a function whose values are all tiny.
+    pub fn absolute_gap(&self, function: &Function) -> f64 {
+        let size =
+            |&(weight, term): &(f64, usize)| weight * self.terms[term].shape.size_at(self.terms[term].resolution);
+        let sizes = function.branches.iter().map(|sum| sum.parts.iter().map(size).sum::<f64>());
+        self.slack.absolute.min(sizes.fold(0.0, f64::max))
     }
 
     /// The bound that a level finished at `best` puts on later levels, and its tolerance.
-    pub fn level_bound(&self, best: f64) -> (f64, f64) {
-        let bound = best + self.slack.relative * best.abs() + self.slack.absolute;
+    pub fn level_bound(&self, function: &Function, best: f64) -> (f64, f64) {
+        let is_chosen = self.slack.absolute > Slack::DEFAULT.absolute;
+        let absolute = if is_chosen { self.slack.absolute } else { self.absolute_gap(function) };
+        let bound = best + self.slack.relative * best.abs() + absolute;
         let has_room = bound - best > 1e-9 * best.abs();
-        (bound, if has_room { 0.0 } else { self.tolerance })
+        (bound, if has_room { 0.0 } else { scaled_tolerance(self.tolerance, best.abs()) })
     }
 
     /// Each operand's product with x, in plain f64 from the matrix as given.

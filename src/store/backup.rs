@@ -2,8 +2,8 @@
 //! files never change once a row names them, so they can follow at leisure.
 
 use super::database::{FILE_NAME, FORMAT};
+use super::file_store::{copy_folder, create_private, remove_folder, sync_folder};
 use super::files::{CASES, RESULTS};
-use super::shelf::{copy_folder, create_private, remove_folder, sync_folder};
 use super::upkeep::LABEL;
 use super::{Database, Result, StoreError, verify_file};
 use std::collections::BTreeMap;
@@ -91,7 +91,7 @@ async fn fill(live: &Database, from: &Path, to: &Path) -> Result<Backup> {
     }
     copy.close().await;
     if from.join(LABEL).exists() {
-        super::shelf::write_synced(&to.join(LABEL), &std::fs::read(from.join(LABEL))?)?;
+        super::file_store::write_synced(&to.join(LABEL), &std::fs::read(from.join(LABEL))?)?;
     }
     std::fs::File::open(to.join(FILE_NAME))?.sync_all()?;
     [CASES, RESULTS, ""]

@@ -1,8 +1,8 @@
 //! Connections to SQLite or PostgreSQL, and their migrations. Statements are written once for both,
 //! but for the few that go through `pick`.
 
-use super::keys::RecentKeys;
-use super::{Location, Result, StoreError, shelf};
+use super::key::RecentKeys;
+use super::{Location, Result, StoreError, file_store};
 use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
 use sqlx::{Any, AnyPool, AssertSqlSafe, ConnectOptions, SqlStr};
@@ -61,7 +61,7 @@ impl Database {
     }
 
     pub(super) async fn sqlite(folder: &Path) -> Result<Self> {
-        shelf::create_private(folder)?;
+        file_store::create_private(folder)?;
         let file = Url::from_file_path(folder.canonicalize()?.join(FILE_NAME));
         let url = |mode: &str| {
             let url = file.as_ref().ok().and_then(|file| format!("sqlite://{}?mode={mode}", file.path()).parse().ok());

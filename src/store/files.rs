@@ -1,6 +1,6 @@
-//! A case's or a result's files, from the scratch folder to the shelf and back.
+//! A case's or a result's files, from the scratch folder to the file_store and back.
 
-use super::shelf::write_synced;
+use super::file_store::write_synced;
 use super::{Result, Store, StoreError, new_id, sha256};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -58,13 +58,13 @@ impl Store {
     /// The case's folder on this machine. It lasts as long as the second value does.
     pub async fn case_files(&self, id: &str) -> Result<(PathBuf, TempDir)> {
         let spare = TempDir::new_in(&self.scratch)?;
-        Ok((self.shelf.fetch(&format!("{CASES}/{id}"), spare.path()).await?, spare))
+        Ok((self.file_store.fetch(&format!("{CASES}/{id}"), spare.path()).await?, spare))
     }
 
     /// Returns the new folder's name, which tells its age to `sweep`.
     pub(super) async fn place(&self, files: &Staging, kind: &str) -> Result<String> {
         let name = new_id();
-        if let Err(error) = self.shelf.put(files.path(), &format!("{kind}/{name}")).await {
+        if let Err(error) = self.file_store.put(files.path(), &format!("{kind}/{name}")).await {
             self.discard(kind, &name).await;
             return Err(error);
         }
@@ -79,7 +79,7 @@ impl Store {
     }
 
     pub(super) async fn remove(&self, kind: &str, name: &str) -> Result<()> {
-        self.shelf.remove(&format!("{kind}/{name}")).await
+        self.file_store.remove(&format!("{kind}/{name}")).await
     }
 
     pub async fn place_result(&self, files: Staging) -> Result<ResultFolder> {
@@ -94,11 +94,11 @@ impl Store {
     pub async fn read_result(&self, folder: &ResultFolder, name: &str) -> Result<Option<Vec<u8>>> {
         let path = format!("{RESULTS}/{}/{name}", folder.name);
         let expected = match folder.sums()?.map(|mut sums| sums.remove(name)) {
-            None => return self.shelf.read(&path).await,
+            None => return self.file_store.read(&path).await,
             Some(None) => return Ok(None),
             Some(Some(expected)) => expected,
         };
-        let bytes = self.shelf.read(&path).await?;
+        let bytes = self.file_store.read(&path).await?;
         let intact = tokio::task::spawn_blocking(move || bytes.filter(|bytes| sha256(bytes) == expected));
         intact.await.map_err(std::io::Error::other)?.map(Some).ok_or(StoreError::Damaged(path))
     }

@@ -1,29 +1,15 @@
 //! API keys. A token is `isodose_ID_SECRET`; only its id and its hash are stored. The secret is 256
 //! random bits, so a slow hash would add nothing.
 
+use super::key::{Key, TRUST};
 use super::{Database, Result, StoreError, now, sha256};
 use ring::rand::{SecureRandom, SystemRandom};
-use serde::Serialize;
 use sqlx::any::AnyRow;
 use sqlx::{FromRow, Row};
-use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 use subtle::ConstantTimeEq;
 
 const PREFIX: &str = "isodose_";
-/// A key that was just read is trusted this long. Revoking or rotating waits as long, and so is complete when it returns.
-const TRUST: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Serialize)]
-pub struct Key {
-    /// Owns cases and jobs, and stays when the token is replaced.
-    pub name: String,
-    pub id: String,
-    #[serde(skip)]
-    pub hash: String,
-    pub created_at: String,
-    pub revoked_at: Option<String>,
-}
 
 impl FromRow<'_, AnyRow> for Key {
     fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
@@ -48,18 +34,6 @@ async fn outlast_trust(changed_rows: u64, name: &str) -> Result<()> {
     }
     tokio::time::sleep(TRUST).await;
     Ok(())
-}
-
-/// Live keys, each with the moment before it was read.
-#[derive(Default)]
-pub(super) struct RecentKeys(Mutex<Vec<(Key, Instant)>>);
-
-impl RecentKeys {
-    fn trusted(&self) -> MutexGuard<'_, Vec<(Key, Instant)>> {
-        let mut keys = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        keys.retain(|(_, asked)| asked.elapsed() < TRUST);
-        keys
-    }
 }
 
 impl Database {

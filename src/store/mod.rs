@@ -9,11 +9,12 @@ mod checksum;
 mod database;
 mod error;
 mod events;
+mod file_store;
 mod files;
 mod jobs;
+mod key;
 mod keys;
 mod queue;
-mod shelf;
 mod upkeep;
 
 pub use backup::back_up;
@@ -25,10 +26,10 @@ pub use error::StoreError;
 pub use events::EventRow;
 pub use files::{ResultFolder, Staging};
 pub use jobs::{Idempotency, Insertion, Job, JobFilter, NewJob, Status};
-pub use keys::Key;
+pub use key::Key;
 pub use queue::{Ending, Hold};
 
-use shelf::Shelf;
+use file_store::FileStore;
 use std::fs::File;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -46,7 +47,7 @@ pub struct Location {
 
 pub struct Store {
     pub database: Database,
-    shelf: Shelf,
+    file_store: FileStore,
     scratch: PathBuf,
     /// How long a claim lasts without a heartbeat.
     pub lease: Duration,
@@ -80,7 +81,7 @@ impl Location {
     /// A scratch folder that is this process's alone, and the lock that makes it so. Processes that
     /// share a database may share a data directory too, and then each takes the first free number.
     fn take_scratch(&self) -> Result<(PathBuf, File)> {
-        shelf::create_private(&self.data_dir)?;
+        file_store::create_private(&self.data_dir)?;
         let suffixes: Vec<String> = match self.database_url {
             Some(_) => (1..=1000).map(|number| format!("-{number}")).collect(),
             None => vec![String::new()],
@@ -98,11 +99,11 @@ impl Location {
 impl Store {
     pub async fn open(location: &Location, lease: Duration) -> Result<Self> {
         let (scratch, lock) = location.take_scratch()?;
-        let shelf = Shelf::at(location)?;
-        let store = Self { database: Database::open(location, lease).await?, shelf, scratch, lease, _lock: lock };
+        let file_store = FileStore::at(location)?;
+        let store = Self { database: Database::open(location, lease).await?, file_store, scratch, lease, _lock: lock };
         store.pair_with_shelf().await?;
-        shelf::remove_folder(&store.scratch)?;
-        shelf::create_private(&store.scratch)?;
+        file_store::remove_folder(&store.scratch)?;
+        file_store::create_private(&store.scratch)?;
         if !store.database.is_shared() {
             store.sweep(Duration::ZERO).await?;
         }

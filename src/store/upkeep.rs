@@ -1,11 +1,11 @@
-//! Keeping the database and the shelf in step: that they belong together, and that nothing is left over.
+//! Keeping the database and the file_store in step: that they belong together, and that nothing is left over.
 
 use super::files::{CASES, RESULTS};
 use super::{Result, Store, StoreError, timestamp};
 use std::collections::HashSet;
 use std::time::{Duration, SystemTime};
 
-/// At the top of the shelf. Holds the database's id.
+/// At the top of the file_store. Holds the database's id.
 pub(super) const LABEL: &str = "isodose-store";
 
 /// A folder's name is a UUID of version 7, which starts with the time when it was placed.
@@ -23,15 +23,15 @@ impl Store {
     pub(super) async fn pair_with_shelf(&self) -> Result<()> {
         let (id, has_store) = self.installation().await?;
         let refuse = |reason: &str| Err(StoreError::Refused(format!("{reason}; check --store-url and --database-url")));
-        match self.shelf.read(LABEL).await? {
+        match self.file_store.read(LABEL).await? {
             Some(label) if label != id.as_bytes() => return refuse("the stored files belong to another database"),
-            None if has_store != 0 && self.shelf.list(CASES).await?.is_empty() => {
+            None if has_store != 0 && self.file_store.list(CASES).await?.is_empty() => {
                 return refuse("this database keeps its files somewhere else");
             }
             label => {
-                self.shelf.create(CASES).and(self.shelf.create(RESULTS))?;
+                self.file_store.create(CASES).and(self.file_store.create(RESULTS))?;
                 if label.is_none() {
-                    self.shelf.write(LABEL, id).await?;
+                    self.file_store.write(LABEL, id).await?;
                 }
             }
         }
@@ -41,7 +41,7 @@ impl Store {
 
     /// Whether a job could be stored now.
     pub async fn check(&self) -> Result<()> {
-        if self.shelf.read(LABEL).await? != Some(self.installation().await?.0.into_bytes()) {
+        if self.file_store.read(LABEL).await? != Some(self.installation().await?.0.into_bytes()) {
             return Err(StoreError::Damaged(LABEL.into()));
         }
         drop(self.database.writer.acquire().await?);
@@ -54,7 +54,7 @@ impl Store {
             (CASES, "SELECT id FROM cases"),
             (RESULTS, "SELECT COALESCE(result_folder, id) FROM jobs WHERE outcome IS NOT NULL"),
         ] {
-            let names = self.shelf.list(kind).await?;
+            let names = self.file_store.list(kind).await?;
             let known: HashSet<String> =
                 sqlx::query_scalar(statement).fetch_all(&self.database.readers).await?.into_iter().collect();
             for name in names.iter().filter(|name| !known.contains(*name) && age(name) >= grace) {

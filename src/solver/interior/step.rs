@@ -1,29 +1,15 @@
-//! One iteration: Mehrotra's predictor and corrector, Gondzio's centring, and the move itself.
+//! The step rule: Mehrotra's predictor and corrector, Gondzio's centrality correctors, and the move. A short
+//! step may be lengthened, with the few pairs that block it projected back inside their bounds.
 
-use super::Context;
-use super::cost::Cost;
-use super::newton::{Direction, Newton};
-use super::normal::Normal;
-use super::point::Point;
-use super::program::Program;
-use super::waking::Waking;
+use super::context::Context;
+use super::formulation::{Point, Program, Screening};
+use super::kkt::{Direction, LinearSolver, Newton};
+use super::tuning;
 use crate::linalg::Interrupted;
 use crate::linalg::vector::{axpy, difference};
+use crate::solver::terms::Cost;
 
-/// The share of the way to the boundary that a step goes.
-const FRACTION: f64 = 0.98;
-const CENTRING_ROUNDS: usize = 2;
-/// A bold step may hold back this share of the pairs, so that they do not shorten it for all.
-const HELD_BACK: f64 = 0.03;
-/// A step only quarters a curved limit's excess. A gap far under that excess, at the limit's price,
-/// would leave the iterates crawling along the boundary, so the aim keeps this share of it.
-const LAG: f64 = 0.3;
-/// The linear solves' errors, as multiples of what a bound's multiplier can absorb.
-const PREDICTOR_ACCURACY: f64 = 20.0;
-const EARLY_ACCURACY: f64 = 3.0;
-const FINAL_ACCURACY: f64 = 0.5;
-
-pub(super) struct Step {
+pub struct Step {
     direction: Direction,
     pub length: f64,
 }
@@ -49,62 +35,76 @@ impl Step {
         context: Context,
         program: &Program,
         point: &Point,
-        normal: &mut Normal,
+        solver: &mut LinearSolver,
         least_gap: f64,
-        may_be_bold: bool,
+        may_project: bool,
     ) -> Result<Option<Self>, Interrupted> {
-        let newton = Newton::new(program, point, normal);
-        if !normal.prepare(&newton.system)? {
+        let newton = Newton::new(program, point, solver);
+        if !solver.prepare(&newton.system)? {
             return Ok(None);
         }
-        normal.sensitivity = sensitivity(context, program, point);
-        let accuracy = if may_be_bold && point.gap() > 100.0 * least_gap { EARLY_ACCURACY } else { FINAL_ACCURACY };
+        solver.sensitivity = sensitivity(context, program, point);
+        let accuracy = if may_project && point.gap() > tuning::EARLY_GAPS * least_gap {
+            tuning::EARLY_ACCURACY
+        } else {
+            tuning::FINAL_ACCURACY
+        };
 
         // Mehrotra: the further the step toward μ = 0 could go, the less centring is needed.
         let mut targets: Vec<f64> = point.s.iter().zip(&point.z).map(|(s, z)| -s * z).collect();
-        let predictor = newton.direction(normal, &targets, 0.0, None, PREDICTOR_ACCURACY)?;
+        let predictor =
+            newton.direction(solver, &targets, &vec![0.0; point.x().len()], None, tuning::PREDICTOR_ACCURACY)?;
         let reach = longest_step(point, &predictor, 1.0);
         let shrink = products_after(point, &predictor, reach).sum::<f64>() / point.gap();
-        let least_gap = least_gap.max(LAG * newton.priced_excess());
+        let least_gap = least_gap.max(tuning::GAP_LAG * newton.priced_excess());
         let aim = if point.s.is_empty() {
             0.0
         } else {
-            point.mu() * shrink.powi(3).clamp(0.01, 1.0).max((least_gap / point.gap()).min(0.5))
+            point.mu()
+                * shrink
+                    .powi(3)
+                    .clamp(tuning::LEAST_CENTRING, 1.0)
+                    .max((least_gap / point.gap()).min(tuning::MOST_AIM_FOR_LEAST_GAP))
         };
         for (pair, target) in targets.iter_mut().enumerate() {
             // The second-order term is only as trustworthy as the predictor was long.
             *target += aim - reach * predictor.s[pair] * predictor.z[pair];
         }
-        let pull = aim / context.scale;
-        let mut direction = newton.direction(normal, &targets, pull, Some(&predictor.solved), accuracy)?;
-        let mut length = longest_step(point, &direction, 2.0);
+        let pull: &Vec<f64> = &(0..point.x().len()).map(|j| aim / context.size_of(j)).collect();
+        let mut direction = newton.direction(solver, &targets, pull, Some(&predictor.solved), accuracy)?;
+        let mut length = longest_step(point, &direction, tuning::LONGEST_STEP);
 
         // Gondzio: pull the products that would block a longer step back toward the rest.
-        for _ in 0..CENTRING_ROUNDS {
-            if length >= 0.9 {
+        for _ in 0..tuning::CORRECTORS {
+            if length >= tuning::LONG_ENOUGH {
                 break;
             }
-            let trial = (1.5 * length + 0.1).min(1.0);
+            let trial = (tuning::TRIAL_LENGTH.0 * length + tuning::TRIAL_LENGTH.1).min(1.0);
+            let (low, high) = (tuning::CENTRAL_BAND.0 * aim, tuning::CENTRAL_BAND.1 * aim);
             let corrections = products_after(point, &direction, trial)
-                .map(|product| (product.max(0.1 * aim).min(10.0 * aim) - product).max(-10.0 * aim));
+                .map(|product| (product.max(low).min(high) - product).max(-high));
             let corrected_targets: Vec<f64> =
                 targets.iter().zip(corrections).map(|(target, correction)| target + correction / trial).collect();
-            let corrected = newton.direction(normal, &corrected_targets, pull, Some(&direction.solved), accuracy)?;
-            let corrected_length = longest_step(point, &corrected, 2.0);
-            if corrected_length < 1.01 * length {
+            let corrected = newton.direction(solver, &corrected_targets, pull, Some(&direction.solved), accuracy)?;
+            let corrected_length = longest_step(point, &corrected, tuning::LONGEST_STEP);
+            if corrected_length < tuning::LEAST_CORRECTOR_GAIN * length {
                 break;
             }
             (direction, length, targets) = (corrected, corrected_length, corrected_targets);
         }
 
-        let mut step = Self { direction, length: (FRACTION * length).min(1.0) };
-        let is_bold = may_be_bold && step.length < 0.8;
-        if is_bold {
+        let mut step = Self { direction, length: (tuning::STEP_FRACTION * length).min(1.0) };
+        let is_projected = may_project && step.length < tuning::PROJECT_UNDER;
+        if is_projected {
             step.lengthen(point);
         }
         step.keep_multipliers_in_range(program, point);
-        if is_bold {
-            step.hold_back(program, point, 0.3 * ((1.0 - step.length) * point.mu() + step.length * aim));
+        if is_projected {
+            step.project(
+                program,
+                point,
+                tuning::PROJECTED_PRODUCT * ((1.0 - step.length) * point.mu() + step.length * aim),
+            );
         }
         Ok((step.length > 0.0 && step.direction.solved.w.iter().all(|change| change.is_finite())).then_some(step))
     }
@@ -112,9 +112,12 @@ impl Step {
     /// As far as all but the few steepest pairs allow.
     fn lengthen(&mut self, point: &Point) {
         let mut steepness: Vec<f64> = steepness(point, &self.direction).collect();
-        let blocking = (HELD_BACK * steepness.len() as f64) as usize;
+        let blocking = (tuning::PROJECTED_SHARE * steepness.len() as f64) as usize;
         let steepest = *steepness.select_nth_unstable_by(blocking, |a, b| b.total_cmp(a)).1;
-        self.length = (FRACTION / steepest.max(FRACTION)).min(10.0 * self.length).min(0.95).max(self.length);
+        self.length = (tuning::STEP_FRACTION / steepest.max(tuning::STEP_FRACTION))
+            .min(tuning::MOST_LENGTHENING * self.length)
+            .min(tuning::LONGEST_PROJECTED_STEP)
+            .max(self.length);
     }
 
     /// A level v varies as z/λ, which the step only follows while λ keeps its order of magnitude.
@@ -122,19 +125,23 @@ impl Step {
         for family in program.families.iter().filter(|family| family.owner > 0 && family.cost != Cost::Hard) {
             let pair = program.pair_of(family.owner);
             if self.direction.z[pair] < 0.0 {
-                self.length = self.length.min(-0.8 * point.z[pair] / self.direction.z[pair]);
+                self.length = self.length.min(-tuning::MOST_MULTIPLIER_FALL * point.z[pair] / self.direction.z[pair]);
             }
         }
     }
 
     /// Stops the pairs that the step would take to zero or past it, at a product of about `least`.
     /// What they fall short by stays as a residual for the next step.
-    fn hold_back(&mut self, program: &Program, point: &Point, least: f64) {
+    fn project(&mut self, program: &Program, point: &Point, least: f64) {
         let (direction, length) = (&mut self.direction, self.length);
         for pair in 0..point.s.len() {
             let (s, z) = (point.s[pair], point.z[pair]);
-            let (next_s, next_z, low_s, low_z) =
-                (s + length * direction.s[pair], z + length * direction.z[pair], s / 20.0, z / 20.0);
+            let (next_s, next_z, low_s, low_z) = (
+                s + length * direction.s[pair],
+                z + length * direction.z[pair],
+                s / tuning::PROJECTED_FALL,
+                z / tuning::PROJECTED_FALL,
+            );
             if next_s < low_s {
                 direction.s[pair] = (next_s.max(s.min(least / next_z.max(low_z))) - s) / length;
             }
@@ -154,8 +161,8 @@ impl Step {
             .for_each(|(pair, bound)| direction.s[pair] = bound.sign * direction.solved.w[bound.variable]);
     }
 
-    /// Moves the point, less far if a sleeping row demands it, and returns the length taken.
-    pub fn take(&self, program: &Program, point: &mut Point, waking: &Waking, may_rest: bool) -> f64 {
+    /// Moves the point, less far if a screened row demands it, and returns the length taken.
+    pub fn take(&self, program: &Program, point: &mut Point, screening: &Screening, may_drop_rows: bool) -> f64 {
         let problem = program.layout.problem;
         let (w, r, gradient) = (point.w.clone(), point.r.clone(), point.gradient.clone());
         let place = |point: &mut Point, length: f64| {
@@ -166,19 +173,19 @@ impl Step {
         place(point, self.length);
         point.refresh(program);
         let change = difference(&point.r, &r);
-        let share = waking.allowed_share(program, point, &r);
+        let share = screening.allowed_share(program, point, &r);
         if share < 1.0 {
             place(point, share * self.length);
             // Both are affine in x, so this needs no second pass, unless the step was so long that rounding would show.
             axpy(share - 1.0, &change, &mut point.r);
             axpy(share - 1.0, &difference(&point.gradient, &gradient), &mut point.gradient);
-            if share < 0.1 {
+            if share < tuning::SHORT_STEP {
                 point.refresh(program);
             }
         }
         axpy(share * self.length, &self.direction.s, &mut point.s);
         axpy(share * self.length, &self.direction.z, &mut point.z);
-        waking.update(program, point, &change, may_rest);
+        screening.update(program, point, &change, may_drop_rows);
         share * self.length
     }
 }
@@ -191,7 +198,7 @@ fn sensitivity(context: Context, program: &Program, point: &Point) -> Vec<f64> {
     let weight = |j: usize| match slacks[j] {
         _ if program.fixed[j] => 0.0,
         // With no bound to absorb it, the certificate needs this equation to hold to rounding.
-        f64::INFINITY if j < n => 1e9 * point.w[j].abs().max(context.scale) / mu,
+        f64::INFINITY if j < n => tuning::FREE_VARIABLE_ACCURACY * point.w[j].abs().max(context.size_of(j)) / mu,
         f64::INFINITY => point.w[j].abs() / mu,
         slack => slack / mu,
     };

@@ -1,16 +1,11 @@
 //! Algorithm 4: one convex feasibility problem.
 
+use super::oracle::Unsolved;
 use super::perturbation::cosine;
 use super::projection::{Projector, ZeroGradient};
 use super::{Scheme, Search};
 use crate::linalg::vector;
-use crate::solver::{Conflict, StopReason};
-
-pub(super) enum Unsolved {
-    Stopped(StopReason),
-    /// A constraint is proven impossible to meet.
-    Empty(Conflict),
-}
+use crate::solver::StopReason;
 
 /// A perturbation needs this many plain moves since the last one, or since the problem's start.
 const PLAIN_MOVES_BEFORE_PERTURBING: u64 = 2;

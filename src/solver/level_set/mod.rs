@@ -20,8 +20,8 @@ pub use settings::*;
 
 use super::layout::Layout;
 use super::{Conflict, LevelResult, Monitor, Solution, StopReason};
-use feasibility::Unsolved;
 use oracle::Oracle;
+use oracle::Unsolved;
 use record::Record;
 
 /// t_min: a level whose value is this close to its floor is done.
@@ -56,7 +56,7 @@ pub(super) fn solve(layout: &Layout, settings: &Settings, start: Option<&[f64]>,
         solution.work.append(&work);
         solution.trace.extend(trace);
         if let Some(result) = solution.levels.get_mut(level) {
-            *result = LevelResult { best, lower_bound: None, work, zigzag: Some(zigzag) };
+            *result = LevelResult { best, x: solution.x.clone(), work, zigzag: Some(zigzag), ..LevelResult::default() };
         }
         match end {
             Unsolved::Stopped(reason) => solution.stop_reason = reason,
@@ -132,7 +132,7 @@ fn first_point(layout: &Layout, start: Option<&[f64]>) -> Vec<f64> {
     if (0..problem.terms.len()).all(|term| layout.term_value(term, &r).is_finite()) {
         return x;
     }
-    problem.clamped(Some(&vec![layout.uniform_level().unwrap_or(1.0); x.len()]))
+    problem.clamped(Some(&vec![layout.uniform_level(&vec![1.0; x.len()]).unwrap_or(1.0); x.len()]))
 }
 
 /// A limit that a row of zeros breaks, whatever x is.

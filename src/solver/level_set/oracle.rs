@@ -1,14 +1,13 @@
 //! The sets of one level's feasibility problems (4.3), and their values and subgradients at x.
 //! In order: the objective's level set, the constraints, the bounds as a penalty, earlier levels.
 
-use super::feasibility::Unsolved;
 use super::fold::Fold;
 use super::screen::Screen;
 use super::{Nonnegativity, Settings};
 use crate::linalg::vector::{axpy, difference, dot, scaled};
 use crate::linalg::{Interrupt, Interrupted};
 use crate::solver::layout::Layout;
-use crate::solver::shape::power;
+use crate::solver::terms::power;
 use crate::solver::{Conflict, Function, Shape, StopReason, Work};
 use rayon::prelude::*;
 
@@ -84,7 +83,7 @@ impl<'a> Oracle<'a> {
             sets.push(set(Role::Bounds, None, None, (0.0, 0.0)));
         }
         for (level, &best) in problem.levels.iter().zip(finished) {
-            sets.push(set(Role::EarlierLevel, Some(level), None, problem.level_bound(best)));
+            sets.push(set(Role::EarlierLevel, Some(level), None, problem.level_bound(level, best)));
         }
         let fold = objective.map(|objective| Fold::if_cheaper(layout, objective, interrupt)).transpose()?.flatten();
         let unfolded = sets.iter().filter_map(|set| Self::unfolded(set, &fold));
@@ -303,4 +302,10 @@ fn subgradient(layout: &Layout, function: &Function, r: &[f64], slopes: &mut [f6
         slopes[layout.stack.rows_of(block)].fill(0.0);
     }
     gradient
+}
+
+pub(super) enum Unsolved {
+    Stopped(StopReason),
+    /// A constraint is proven impossible to meet.
+    Empty(Conflict),
 }

@@ -33,6 +33,7 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
             sign: 1.0,
             offsets,
             shape,
+            resolution: 0.01,
         }
     };
     let terms: Vec<Term> =
@@ -41,6 +42,7 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
         function: Function { branches: vec![Sum { parts: vec![(1.0, term)], constant: -0.01 }] },
         tolerance: 1e-9,
         penalty: None,
+        is_firm: false,
     };
     let problem = Problem {
         operands: vec![Arc::new(Operand::new(Matrix::from_dense(VARIABLES, &rows)))],

@@ -1,0 +1,182 @@
+//! The JSON model, exactly as users write it: terms with their `function`, goals with their `notation`,
+//! `derived` structures and `solver` settings. `lower` checks it against a case.
+
+mod derived;
+mod form;
+mod function;
+mod goal;
+pub mod notation;
+mod solver;
+mod term;
+
+pub use derived::Derived;
+pub use form::{Arguments, Form, Source, required};
+pub use function::{FunctionName, Role};
+pub use goal::Goal;
+pub use solver::{Levels, MethodName, PerturbationSpec, ReductionSpec, SolverSpec, Step, SuperiorizationSpec, Toward};
+pub use term::TermSpec;
+
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use utoipa::ToSchema;
+
+/// What trial protocols commonly accept of a conventional plan, in %.
+const DEFAULT_HOT_SPOT: f64 = 115.0;
+
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Model {
+    /// For editors, which complete the model from the JSON Schema at this address. It has no other effect.
+    #[serde(rename = "$schema")]
+    pub schema: Option<String>,
+    pub objectives: Vec<TermSpec>,
+    pub constraints: Vec<TermSpec>,
+    /// Always reported. With no `objectives`, they are also what the plan is optimised for.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub goals: Vec<Goal>,
+    /// Settle the goals before the objectives. The default where there are no `objectives`.
+    pub goals_first: Option<bool>,
+    /// The most dose anywhere, in % of the highest prescription or coverage goal. Default 115; null for none.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<f64>)]
+    pub hot_spot: Option<Option<f64>>,
+    /// For a name in this model, other names that the patient's contour may have. The first that exists is used.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub aliases: BTreeMap<String, Vec<String>>,
+    /// New structures, each made from the case's or from earlier ones here.
+    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = BTreeMap<String, Derived>)]
+    pub structures: IndexMap<String, Derived>,
+    /// How far a limit in Gy may be missed. Default 0.01.
+    pub dose_tolerance: Option<f64>,
+    /// How far any other constraint may be missed: a share of its limit where that is under 1. Default 1e-6.
+    pub tolerance: Option<f64>,
+    pub slack: Option<SlackSpec>,
+    pub solver: Option<SolverSpec>,
+    pub variables: Option<Variables>,
+    /// A first fluence.
+    pub start: Option<Vec<f64>>,
+    /// The id of a finished job to start from.
+    pub start_from: Option<String>,
+    /// In Gy over the whole course: one dose, or one for each target.
+    pub prescription: Option<Prescription>,
+    pub fractions: Option<u32>,
+    pub normalize: Option<Normalization>,
+    /// How objectives combine the scenarios. Default `expected`.
+    pub robustness: Option<Robustness>,
+    /// Each scenario's probability, nominal first. Default: the case's, or equal.
+    pub scenario_weights: Option<Vec<f64>>,
+    pub pareto: Option<ParetoSpec>,
+    /// Plan a file's own objectives in physical dose, although they are in Gy(RBE) with a variable RBE.
+    pub physical_dose: Option<bool>,
+    /// Repeated among the result's warnings. Reading a file of goals adds what it passed over.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<String>,
+}
+
+/// Tells null from a field that is left out.
+fn given<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Option<f64>>, D::Error> {
+    Option::deserialize(field).map(Some)
+}
+
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct SlackSpec {
+    /// Default 0.1.
+    pub relative: Option<f64>,
+    /// Default 1e-8.
+    pub absolute: Option<f64>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Variables {
+    /// Needed only without a case.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<usize>,
+    /// Default 0; null for none.
+    pub min: Option<f64>,
+    /// The largest fluence; null for none.
+    pub max: Option<f64>,
+}
+
+impl Default for Variables {
+    fn default() -> Self {
+        Self { count: None, min: Some(0.0), max: None }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(untagged, expecting = "a dose in Gy, or an object with one for each target")]
+pub enum Prescription {
+    One(f64),
+    ByStructure(BTreeMap<String, f64>),
+}
+
+/// Scales the finished fluence until a statistic has the given value.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Normalization {
+    pub structure: String,
+    /// Such as `D95%` or `Dmean`.
+    pub metric: String,
+    pub dose: f64,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Robustness {
+    #[default]
+    Expected,
+    WorstCase,
+    Nominal,
+}
+
+/// Asks for a front of plans that trade the objectives against each other.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ParetoSpec {
+    pub plans: usize,
+    /// The gap to prove for every plan but the first. Default 0.01.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gap: Option<f64>,
+}
+
+impl Model {
+    pub fn dose_tolerance(&self) -> f64 {
+        self.dose_tolerance.unwrap_or(0.01)
+    }
+
+    pub fn tolerance(&self) -> f64 {
+        self.tolerance.unwrap_or(1e-6)
+    }
+
+    /// Every place that names a structure, but for the prescription.
+    pub fn structure_names(&mut self) -> impl Iterator<Item = &mut String> {
+        let terms = self.objectives.iter_mut().chain(&mut self.constraints).filter_map(|term| term.structure.as_mut());
+        let goals = self.goals.iter_mut().map(|goal| &mut goal.structure);
+        let operands = self.structures.values_mut().flat_map(Derived::operands_mut);
+        terms.chain(goals).chain(operands).chain(self.normalize.iter_mut().map(|spec| &mut spec.structure))
+    }
+
+    /// In % of the highest prescription.
+    pub fn hot_spot(&self) -> Option<f64> {
+        self.hot_spot.unwrap_or(Some(DEFAULT_HOT_SPOT))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.objectives.is_empty() && self.constraints.is_empty() && self.goals.is_empty()
+    }
+
+    pub fn prescription_of(&self, structure: &str) -> Option<f64> {
+        match self.prescription.as_ref()? {
+            Prescription::One(dose) => Some(*dose),
+            Prescription::ByStructure(doses) => {
+                doses.get(structure).copied().or(doses.values().copied().reduce(f64::max))
+            }
+        }
+    }
+}

@@ -1,0 +1,123 @@
+//! Whether a run is over, and why.
+
+use super::context::Context;
+use super::formulation::{Point, Program, Stage, Task};
+use super::proof::conflict;
+use super::run::{End, Measure, Run};
+use super::tuning;
+use crate::solver::{StallCause, within_gap};
+
+/// The variables held at their lower bound, and the relative gap at which to choose again.
+pub struct WorkingSet {
+    pub closed: Vec<bool>,
+    pub gap: f64,
+}
+
+/// What termination needs to remember of a run.
+pub struct Termination<'a> {
+    context: Context<'a>,
+    stage: &'a Stage<'a>,
+    program: &'a Program<'a>,
+    working_set: Option<&'a WorkingSet>,
+    is_resumed: bool,
+    first_gap: f64,
+    /// The share of the start's residuals that the steps have left.
+    residuals: f64,
+    short_steps: u32,
+    /// The gap and residuals when one of them last halved, and the iteration.
+    milestone: (f64, f64, u64),
+}
+
+impl<'a> Termination<'a> {
+    pub fn new(
+        context: Context<'a>,
+        stage: &'a Stage,
+        program: &'a Program,
+        working_set: Option<&'a WorkingSet>,
+        is_resumed: bool,
+        first_gap: f64,
+    ) -> Self {
+        Self {
+            context,
+            stage,
+            program,
+            working_set,
+            is_resumed,
+            first_gap,
+            residuals: 1.0,
+            short_steps: 0,
+            milestone: (first_gap, 1.0, 0),
+        }
+    }
+
+    /// `planned` is the step rule's length, and `taken` what screening left of it.
+    pub fn record_step(&mut self, planned: f64, taken: f64, gap: f64, iteration: u64) {
+        self.residuals *= 1.0 - taken;
+        self.short_steps = if planned < tuning::SHORT_STEP { self.short_steps + 1 } else { 0 };
+        let (last_gap, last_residuals, _) = self.milestone;
+        if gap < last_gap / 2.0 || (tuning::RESIDUALS_GONE..last_residuals / 2.0).contains(&self.residuals) {
+            self.milestone = (gap.min(last_gap), self.residuals, iteration);
+        }
+    }
+
+    /// How the run ends, if it does. `latest` is `None` before the first step.
+    pub fn check(&self, run: &Run, point: &Point, latest: Option<&Measure>) -> Option<End> {
+        if self.is_solved(run) {
+            return Some(End::Done);
+        }
+        let (latest, Self { context, stage, program, .. }) = (latest?, self);
+        let is_blocked = self.short_steps >= tuning::SHORT_STEPS_TO_GIVE_UP
+            && self.residuals > tuning::RESIDUALS_LEFT
+            && !stage.is_safeguarded;
+        let may_clash = !run.best.is_met && !matches!(stage.task, Task::Elastic);
+        let runs_away = |(j, x): (usize, &f64)| x.abs() > tuning::DIVERGED * context.size_of(j);
+        Some(match () {
+            () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
+            () if may_clash && (is_blocked || conflict::is_evident(stage, program, point)) => End::Infeasible,
+            () if self.wants_other_variables(run, point, latest) => End::Reprice,
+            () if point.x().iter().enumerate().any(runs_away) => End::Stalled(StallCause::Diverged),
+            () if point.gap() < tuning::GAP_EXHAUSTED * self.first_gap => End::Stalled(StallCause::PrecisionExhausted),
+            () if run.work.iterations - self.milestone.2 > tuning::PATIENCE => End::Stalled(StallCause::NoProgress),
+            () if run.work.iterations >= tuning::MOST_ITERATIONS => End::Stalled(StallCause::IterationLimit),
+            () => return None,
+        })
+    }
+
+    fn is_solved(&self, run: &Run) -> bool {
+        let (best, settings, kept) = (&run.best, self.context.settings, 1.0 - tuning::GAP_MARGIN);
+        match self.stage.task {
+            Task::Minimise(objective) => {
+                let absolute = self.context.layout.problem.absolute_gap(objective);
+                best.is_met && within_gap(best.objective, run.proven_bound(), settings.gap * kept, absolute * kept)
+            }
+            Task::Feasibility => best.is_met,
+            Task::Elastic => {
+                let is_enough = |found| settings.stops_at_conflict || conflict::is_tight(self.stage, found, best);
+                best.is_met || run.conflict.as_ref().is_some_and(is_enough)
+            }
+        }
+    }
+
+    /// Whether the working set is solved well enough to trust the prices of the other variables.
+    fn wants_other_variables(&self, run: &Run, point: &Point, Measure { objective, certificate }: &Measure) -> bool {
+        let Some(set) = self.working_set else { return false };
+        let (size, distance) = match self.stage.task {
+            Task::Minimise(_) => (objective.abs(), point.gap().max(objective - certificate.over_working_set)),
+            Task::Elastic | Task::Feasibility => (run.best.total_violation(), point.gap()),
+        };
+        distance < set.gap * size
+            && self.residuals < tuning::PRICING_RESIDUALS
+            && set.closed.iter().zip(&certificate.reduced_costs).any(|(&closed, &cost)| closed && cost < 0.0)
+    }
+
+    /// Whether inexact products keep the certificate from following the iteration.
+    pub fn is_proof_trailing(&self, point: &Point, Measure { objective, certificate }: &Measure) -> bool {
+        let gap = point.gap();
+        // A working set is often replaced before it needs a proof, and exact products cost it the most.
+        let is_wanted = self.working_set.is_none() || gap < self.context.settings.gap * objective.abs();
+        matches!(self.stage.task, Task::Minimise(_))
+            && is_wanted
+            && self.residuals < tuning::TRAILING_RESIDUALS
+            && objective - certificate.over_working_set > tuning::TRAILING_GAPS * gap
+    }
+}

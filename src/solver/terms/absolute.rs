@@ -1,0 +1,43 @@
+//! mean |e|ᵖ, for p ≥ 1
+
+use super::cost::Cost;
+use super::kind::{Conjugate, Kind, Lowering};
+use super::means::{mean, mean_gradient, power};
+
+pub struct Absolute {
+    pub p: f64,
+}
+
+impl Kind for Absolute {
+    fn value(&self, e: &[f64], shares: &[f64]) -> f64 {
+        mean(e, shares, |e| power(e.abs(), self.p))
+    }
+
+    fn gradient(&self, e: &[f64], shares: &[f64]) -> Vec<f64> {
+        mean_gradient(e, shares, |e| if e == 0.0 { 0.0 } else { (self.p * power(e.abs(), self.p - 1.0)).copysign(e) })
+    }
+
+    fn floor(&self, _: f64) -> f64 {
+        0.0
+    }
+
+    fn size_at(&self, residual: f64) -> f64 {
+        power(residual, self.p)
+    }
+
+    fn lowering(&self) -> Lowering {
+        Lowering::TwoSided(Cost::plain_power(self.p))
+    }
+
+    fn conjugate(&self, _: f64, _: &[f64], _: &mut [f64]) -> Conjugate {
+        Conjugate::ByRow
+    }
+
+    fn product_cap(&self, room: f64, least_share: f64, largest_offset: f64) -> f64 {
+        (room / least_share).powf(self.p.recip()) + largest_offset
+    }
+
+    fn superlinear_signs(&self) -> &'static [f64] {
+        if self.p > 1.0 { &[1.0, -1.0] } else { &[] }
+    }
+}

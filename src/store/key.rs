@@ -1,0 +1,31 @@
+//! An API key, and the keys that were read from the database a moment ago.
+
+use serde::Serialize;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+/// A key that was just read is trusted this long. Revoking or rotating waits as long, and so is complete when it returns.
+pub(super) const TRUST: Duration = Duration::from_millis(250);
+
+#[derive(Clone, Serialize)]
+pub struct Key {
+    /// Owns cases and jobs, and stays when the token is replaced.
+    pub name: String,
+    pub id: String,
+    #[serde(skip)]
+    pub hash: String,
+    pub created_at: String,
+    pub revoked_at: Option<String>,
+}
+
+/// Live keys, each with the moment before it was read.
+#[derive(Default)]
+pub(super) struct RecentKeys(Mutex<Vec<(Key, Instant)>>);
+
+impl RecentKeys {
+    pub fn trusted(&self) -> MutexGuard<'_, Vec<(Key, Instant)>> {
+        let mut keys = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        keys.retain(|(_, asked)| asked.elapsed() < TRUST);
+        keys
+    }
+}
