@@ -1,6 +1,6 @@
 //! Cases: checked when they come, and again against their checksums whenever they are read back.
 
-use super::intake::check_name;
+use super::name::check_name;
 use super::{Failure, Service, blocking};
 use crate::formats::{self, Part, Upload};
 use crate::plan::{Case, Code};

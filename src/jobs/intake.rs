@@ -1,12 +1,12 @@
 //! Submissions. Everything is checked before anything is stored.
 
+use super::name::check_name;
 use super::{Failure, Received, Service, StoredResult, blocking};
 use crate::formats::{self, GoalFile, Limits};
 use crate::plan::{Case, Code, InputError, Model, Plan};
 use crate::store::{Idempotency, Insertion, Job, NewCase, NewJob, Status, sha256};
 use std::sync::Arc;
 
-const LONGEST_NAME: usize = 200;
 const HIGHEST_PRIORITY: i64 = 100;
 
 #[derive(Default)]
@@ -40,17 +40,6 @@ struct FoundCase {
     id: Option<String>,
     new: Option<NewCase>,
     loaded: Option<(String, Arc<Case>)>,
-}
-
-/// Of a job or a case.
-pub(super) fn check_name(name: Option<&str>) -> Result<(), InputError> {
-    if name.is_some_and(|name| name.chars().count() > LONGEST_NAME || name.contains(char::is_control)) {
-        return Err(InputError::invalid(
-            "/name",
-            format!("`name` must be one line of at most {LONGEST_NAME} characters"),
-        ));
-    }
-    Ok(())
 }
 
 impl Submission {

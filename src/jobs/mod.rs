@@ -9,6 +9,7 @@ mod follow;
 mod intake;
 mod isolation;
 mod metrics;
+mod name;
 mod progress;
 mod results;
 mod signals;

@@ -147,6 +147,29 @@ impl Problem {
         function.value(|term| self.terms[term].shape.floor(f64::NEG_INFINITY))
     }
 
+    /// The same problem without the terms that no function uses, whose rows a solve would otherwise prepare.
+    pub fn without_unused_terms(&self) -> Self {
+        let mut problem = Self { terms: Vec::new(), ..self.clone() };
+        let constraints = problem
+            .constraints
+            .iter_mut()
+            .flat_map(|constraint| std::iter::once(&mut constraint.function).chain(&mut constraint.penalty));
+        let mut places = vec![None; self.terms.len()];
+        for (_, term) in problem
+            .levels
+            .iter_mut()
+            .chain(constraints)
+            .flat_map(|function| &mut function.branches)
+            .flat_map(|sum| &mut sum.parts)
+        {
+            *term = *places[*term].get_or_insert_with(|| {
+                problem.terms.push(self.terms[*term].clone());
+                problem.terms.len() - 1
+            });
+        }
+        problem
+    }
+
     /// A distance from the optimum that counts as none: the absolute slack, unless that would hide
     /// residuals that matter, as it would for a function whose values are all tiny.
     pub fn absolute_gap(&self, function: &Function) -> f64 {

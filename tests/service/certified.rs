@@ -106,6 +106,8 @@ fn random_job(seed: u64) -> Value {
     job
 }
 
+const UNDECIDED: &str = "Clarabel is unsure";
+
 /// Panics on a false claim. Returns why, if we failed to prove what Clarabel could.
 fn compare(job: &Value, result: &Value) -> Option<String> {
     let (outcome, tolerance) = (result["outcome"].as_str().unwrap(), number(&result["model"]["dose_tolerance"]));
@@ -152,7 +154,7 @@ fn compare(job: &Value, result: &Value) -> Option<String> {
                 assert_ne!(outcome, "optimal");
                 return shortfall.filter(|_| result["stop_reason"] != "unbounded");
             }
-            Answer::Infeasible | Answer::Unsure => return None,
+            Answer::Infeasible | Answer::Unsure => return Some(UNDECIDED.into()),
         }
         let Some(best) = level["best"].as_f64() else { return shortfall };
         ceilings.push(best + 0.1 * best.abs() + number(&result["model"]["slack"]["absolute"]));
@@ -169,10 +171,16 @@ fn random_problems_agree_with_clarabel() {
         let result = server.solve(&job);
         let shortfall =
             std::panic::catch_unwind(|| compare(&job, &result)).unwrap_or_else(|_| Some("A FALSE CLAIM".into()))?;
-        eprintln!("seed {seed}: {job}");
+        if shortfall != UNDECIDED {
+            eprintln!("seed {seed}: {job}");
+        }
         Some(format!("seed {seed}: {shortfall}"))
     };
-    assert_eq!((0..seeds).filter_map(shortfall).collect::<Vec<_>>(), [""; 0]);
+    let (undecided, failed): (Vec<_>, Vec<_>) =
+        (0..seeds).filter_map(shortfall).partition(|why| why.ends_with(UNDECIDED));
+    assert_eq!(failed, [""; 0]);
+    println!("{} of {seeds} are undecided", undecided.len());
+    assert!(10 * undecided.len() as u64 <= seeds, "too few were decided: {undecided:?}");
 }
 
 /// In these, least squares reach zero, which leaves the next level a curved limit with almost no inside.
@@ -182,7 +190,10 @@ fn a_level_after_an_exact_fit_is_proven() {
     for job in [810, 1983, 4674, 4698].map(random_job) {
         let result = server.solve(&job);
         assert_eq!(job["model"]["objectives"][0]["function"], "conformity");
-        assert_eq!((&result["outcome"], compare(&job, &result)), (&json!("optimal"), None));
+        assert_eq!(
+            (&result["outcome"], compare(&job, &result).filter(|why| why != UNDECIDED)),
+            (&json!("optimal"), None)
+        );
     }
 }
 

@@ -38,10 +38,11 @@ fn the_exit_code_tells_bad_input_from_no_plan() {
 }
 
 #[test]
-fn the_demo_meets_its_goals() {
+fn the_demo_meets_its_goals_or_proves_why_not() {
     let output = isodose().args(["demo", "--coarse"]).output().unwrap();
     let table = String::from_utf8(output.stdout).unwrap();
     assert!(output.status.success() && table.matches(" pass\n").count() == 8 && table.contains("D95"), "{table}");
+    assert!(table.contains("Mucosa's Dmean cannot go under") && !table.contains("does not rule"), "{table}");
 }
 
 #[test]

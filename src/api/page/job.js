@@ -8,7 +8,7 @@ import { showResult } from "./result.js";
 import { caseName, caseSize, figure, jobName, when } from "./words.js";
 
 /** @param {Progress} event */
-function figures({ level, levels, iteration, objective, lower_bound, violation, seconds }) {
+function figures({ level, levels, iteration, objective, lower_bound, violation, seconds, working_on }) {
   const named = {
     Level: `${level + 1} of ${levels}`,
     Iteration: String(iteration),
@@ -16,6 +16,7 @@ function figures({ level, levels, iteration, objective, lower_bound, violation, 
     "Lower bound": figure(lower_bound, 6),
     Violation: figure(violation, 3),
     Seconds: seconds.toFixed(1),
+...(working_on && { "Working on": working_on }),
   };
   return Object.entries(named).map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value)));
 }

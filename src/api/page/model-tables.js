@@ -13,13 +13,15 @@ const LABELS = {
 };
 /** @type {Record<string, string>} */
 const DEFAULTS = { power: "2", weight: "1", priority: "1" };
-const WITHOUT_STRUCTURE = ["smoothness", "total_variation", "linear"];
 const IN_TABLES = ["goals", "objectives", "constraints", "prescription", "fractions", "pareto"];
-/** @type {Record<string, string[]>} */
-const NOT_OFFERED = {
-  objectives: ["dose_at_volume", "volume_at_dose", "linear"],
-  constraints: ["max_dvh", "min_dvh", "linear"],
-};
+/** Fields that a row of a table cannot hold, or holds only when they are given. */
+const NOT_IN_ROWS = ["coefficients", "doses", "volume_cc"];
+const NOT_OFFERED = { objectives: "dose_volume_limit", constraints: "dose_volume_penalty" };
+
+/** @param {string} name */
+function fieldsOf(name) {
+  return FUNCTIONS[name]?.fields.filter((field) => !NOT_IN_ROWS.includes(field)) ?? [];
+}
 
 /**
  * Text that is no number is sent as it stands, for the server to name.
@@ -85,18 +87,19 @@ export function modelTables(model, patient, redraw) {
   /** @param {"objectives" | "constraints"} list @param {Term} term @param {number} index */
   function termRow(list, term, index) {
     const { about, number, structure, remove } = row(list, term, index);
-    const [isLimit, { fields = [], concave, tail } = {}] = [list === "constraints", FUNCTIONS[term.function]];
+    const [isLimit, fields] = [list === "constraints", fieldsOf(term.function)];
+const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?? {};
     const change = () => {
-      const kept = ["weight", "priority", ...FUNCTIONS[kind.value].fields];
+      const kept = ["weight", "priority", ...fieldsOf(kind.value)];
       Object.keys(term).forEach((field) => kept.includes(field) || delete term[field]);
       term.function = kind.value;
-      if (!WITHOUT_STRUCTURE.includes(kind.value)) term.structure = structure.value || names[0];
-      if (!isLimit && ["min_dose", "cold_tail_mean"].includes(kind.value)) term.maximize = true;
+      if (FUNCTIONS[kind.value].takes_structure) term.structure = structure.value || names[0];
+      if (!isLimit && FUNCTIONS[kind.value].is_always_concave) term.maximize = true;
       redraw(`[data-pointer="/model/${list}/${index}/function"]`);
     };
-    const offered = Object.keys(FUNCTIONS).filter((name) => !NOT_OFFERED[list].includes(name));
+    const offered = Object.keys(FUNCTIONS).filter((name) => FUNCTIONS[name].role !== NOT_OFFERED[list] && !FUNCTIONS[name].fields.includes("coefficients"));
     const label = (/** @type {string} */ name) => {
-      const hard = isLimit && !(name === term.function && term.at_most) && FUNCTIONS[name]?.tail;
+      const hard = isLimit && !(name === term.function && term.at_most) && FUNCTIONS[name]?.hard_limit;
       return hard ? `${hard[0].toUpperCase()}${hard.slice(1)} dose` : (FUNCTIONS[name]?.label ?? name);
     };
     const kind = select(
@@ -123,7 +126,7 @@ export function modelTables(model, patient, redraw) {
       settings.push(el("label", {}, box, "maximise"));
     }
     const start = [
-      !WITHOUT_STRUCTURE.includes(term.function) && structure,
+      !FUNCTIONS[term.function]?.takes_structure === false && structure,
       kind,
       el("div", { class: "row" }, ...settings),
     ];

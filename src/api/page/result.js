@@ -102,6 +102,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const result = await get(`v1/jobs/${job.id}/result`);
   about.append(
     result.fractions ? ` · ${result.fractions} fractions` : "",
+    result.rbe ? ` · doses in Gy(RBE), at an RBE of ${result.rbe}` : "",
     ` · solved in ${figure(result.work.seconds, 2)} s`,
   );
   tools.prepend(button("Print report", () => print()));
@@ -177,7 +178,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const picker = await comparison(job, signal, (other) => update({ other }));
   tools.prepend(picker.element);
   const isInfeasible = result.outcome === "infeasible";
-  const areChecksOnly = Boolean(job.model.objectives?.length);
+  const areChecksOnly = Boolean(job.model.objectives?.length) && !job.model.goals_first;
   const checksOnly =
     areChecksOnly &&
     hint("This model has objectives, so its goals are only checked. To change the plan, change the model below.");

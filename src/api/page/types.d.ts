@@ -4,6 +4,10 @@ type Fields = Record<string, unknown>;
 type Problem = { detail: string; code?: string; pointer?: string; status?: number };
 
 type Term = Fields & { function: string; structure?: string };
+type FunctionDefinition = {
+label: string; fields: string[]; takes_structure: boolean; unit: string | null; hard_limit: string | null;
+may_be_concave: boolean; is_always_concave: boolean; role: string;
+};
 type Goal = Fields & { structure: string; goal: string };
 type Model = Fields & {
   goals?: Goal[];
@@ -11,6 +15,7 @@ type Model = Fields & {
   constraints?: Term[];
   structures?: Fields;
   prescription?: number | Record<string, number>;
+  goals_first?: boolean;
   pareto?: Fields;
   start_from?: string;
 };
@@ -40,6 +45,7 @@ type Progress = {
   lower_bound: number | null;
   violation: number;
   seconds: number;
+  working_on?: string;
 };
 type Job = {
   id: string;
@@ -64,7 +70,10 @@ type GoalResult = {
   limit: number;
   unit: string;
   pass: boolean;
-  is_at_least: boolean;
+verdict?: "met" | "acceptable" | "missed";
+reason?: string;
+out_of_reach?: boolean;
+is_at_least: boolean;
   dose: number;
   volume?: number;
 };
@@ -87,7 +96,9 @@ type Blend = Plan & { weights: number[] };
 type Result = Omit<Plan, "dvh"> & {
   outcome: "optimal" | "feasible" | "infeasible" | "unresolved";
   stop_reason: string;
-  levels: { priority: number; objective: number | null; gap: number | null }[];
+  levels: { priority: number; objective: number | null; gap: number | null; leans_on_tolerance?: boolean }[];
+trade_offs?: string[];
+rbe?: number;
   constraints: { violation: number; met: boolean }[];
   conflict?: number[];
   give_way?: { constraints: number[]; total: number; least_total: number };

@@ -2,7 +2,7 @@
 
 import { el } from "./dom.js";
 import { doseScale } from "./scale.js";
-import { figure, limitWords, roundedUp } from "./words.js";
+import { figure, FUNCTIONS, limitWords, roundedUp } from "./words.js";
 
 /** @type {Record<string, string>} */
 const STOPS = {
@@ -12,7 +12,6 @@ const STOPS = {
   stalled: "It stopped making progress.",
   unbounded: "The objective can fall without end, so the model needs another limit.",
 };
-const DOSE_VOLUME = ["dose_at_volume", "volume_at_dose", "max_dvh", "min_dvh"];
 
 /** @param {GoalResult[]} goals */
 function goalCount(goals) {
@@ -49,18 +48,20 @@ function claim(result) {
         levels.length > 1
           ? "The proof holds for each priority in turn; later ones may use the slack that earlier ones leave."
           : "";
-      // A level whose optimum is about zero is proven by an absolute margin, where a share means nothing.
+      const rival = levels.some((level) => level.leans_on_tolerance)
+? "the best plan that uses the limits' tolerance no more than this one" : "the best possible plan";
+// A level whose optimum is about zero is proven by an absolute margin, where a share means nothing.
       const headline =
         gap < 0.5
-          ? `Proven within ${roundedUp(Math.max(1e-3, 100 * gap))} % of the best possible plan`
+          ? `Proven within ${roundedUp(Math.max(1e-3, 100 * gap))} % of ${rival}`
           : "Proven optimal, within the model's tolerance";
       return [headline, el("p", {}, goals.length > 0 && `${goalCount(goals)}. `, limits, order)];
     }
     case "feasible": {
       const isNotConvex = [...(model.objectives ?? []), ...(model.constraints ?? [])].some((term) =>
-        DOSE_VOLUME.includes(term.function),
+        FUNCTIONS[term.function]?.role !== "convex",
       );
-      const proof = isNotConvex
+      const proof = model.goals_first ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared." : isNotConvex
         ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
         : "It is not proven how near the best this plan is.";
       const headline = goals.length
@@ -88,7 +89,7 @@ function claim(result) {
         el(
           "p",
           {},
-          "Do not use the plan below. It misses the limits by as little as it can, whatever that costs elsewhere. Relax them by more than that, and re-plan.",
+          "Do not use the plan below. It only shows how little the limits can be missed by. Relax them by more than that, and re-plan.",
         ),
       ];
     }
@@ -99,6 +100,21 @@ function claim(result) {
         limitList(result, missed, (miss, unit) => ` is missed by ${figure(miss, 3)} ${unit}`),
       ];
   }
+}
+
+/** Why each missed goal is missed, where that is known. @param {GoalResult[]} goals */
+function reasons(goals) {
+const item = (/** @type {GoalResult} */ goal) => {
+const state = goal.out_of_reach ? "is proven out of reach" : "is missed";
+return el("li", {}, el("b", {}, `${goal.structure}: ${goal.goal} ${state}.`), ` ${goal.reason}`);
+};
+const missed = goals.filter((goal) => goal.reason);
+return missed.length > 0 && el("ul", { class: "reasons" }, ...missed.map(item));
+}
+
+/** @param {string[] | undefined} sentences */
+function tradeOffs(sentences) {
+return sentences && el("ul", {}, ...sentences.map((text) => el("li", {}, `${text[0].toUpperCase()}${text.slice(1)}.`)));
 }
 
 /** @param {Result} result @param {Blend} [blend]  shown in place of the result's own plan */
@@ -115,12 +131,14 @@ export function verdict(result, blend) {
     ? [`${hot.name} has a hot spot of ${hot.dose.toFixed(0)} Gy, which is off the scale of the pictures.`]
     : [];
   const warnings = [...hotSpot, ...result.warnings].map((text) => el("p", { class: "warning" }, text));
-  const tone = !isUsable ? "bad" : isGood && !hot ? "good" : "mixed";
+  const tone = !isUsable ? "bad" : isGood && !hot && !result.warnings.some((text) => text.startsWith("hot spot")) ? "good" : "mixed";
   return el(
     "section",
     { class: `verdict ${tone}`, "aria-label": "Verdict" },
     el("h2", {}, headline),
-    ...rest,
+reasons((blend ?? result).goals),
+...rest,
+!blend && tradeOffs(result.trade_offs),
     ...warnings,
   );
 }

@@ -26,7 +26,7 @@ export function jobName(job) {
 /** What a goal measures, without its limit: "D95%" of "D95% >= 60 Gy". @param {{goal: string}} goal */
 export function goalMetric({ goal }) {
   return String(goal)
-    .split(/[<>≤≥=]/)[0]
+    .split(/[<>≤≥⩽⩾=]/)[0]
     .trim();
 }
 
@@ -49,33 +49,10 @@ export function caseSize(patient) {
 }
 
 /**
- * Each function's name for people, its fields, and its unit as a limit where that is not its own.
- * @type {Record<string, {label: string, fields: string[], unit?: string, concave?: boolean, tail?: string}>}
+ * The server's own table of its dose functions.
+ * @type {Record<string, FunctionDefinition>}
  */
-export const FUNCTIONS = {
-  lower_tail: { label: "Underdose", fields: ["dose", "power"], tail: "every voxel ≥" },
-  upper_tail: { label: "Overdose", fields: ["dose", "power"], tail: "every voxel ≤" },
-  conformity: { label: "Deviation from a dose", fields: ["dose", "power"] },
-  eud_power: { label: "Mean of dose to a power", fields: ["power"] },
-  mean_dose: { label: "Mean dose", fields: [], unit: "Gy", concave: true },
-  max_dose: { label: "Maximum dose", fields: [], unit: "Gy" },
-  min_dose: { label: "Minimum dose", fields: [], unit: "Gy", concave: true },
-  geud: { label: "gEUD", fields: ["power"], unit: "Gy", concave: true },
-  geud_squared: { label: "gEUD squared", fields: ["power"] },
-  mean_upper_tail: { label: "Mean overdose", fields: ["dose", "power"], tail: "mean ≤" },
-  mean_lower_tail: { label: "Mean underdose", fields: ["dose", "power"], tail: "mean ≥" },
-  mean_conformity: { label: "Deviation of the mean", fields: ["dose", "power"] },
-  hot_tail_mean: { label: "Mean of the hottest part", fields: ["volume"], unit: "Gy" },
-  cold_tail_mean: { label: "Mean of the coldest part", fields: ["volume"], unit: "Gy", concave: true },
-  dose_at_volume: { label: "Dose at a volume", fields: ["volume"], unit: "Gy", concave: true },
-  volume_at_dose: { label: "Volume at a dose", fields: ["dose"], unit: "%", concave: true },
-  max_dvh: { label: "Maximum DVH", fields: ["dose", "volume", "power"] },
-  min_dvh: { label: "Minimum DVH", fields: ["dose", "volume", "power"] },
-  ltcp: { label: "LTCP", fields: ["dose", "alpha"] },
-  smoothness: { label: "Fluence roughness", fields: [] },
-  total_variation: { label: "Fluence variation", fields: [] },
-  linear: { label: "Linear in the fluence", fields: ["offset"], concave: true },
-};
+export const FUNCTIONS = (await (await fetch("model.schema.json")).json()).$defs.FunctionName["x-definitions"];
 
 /** @param {Term} term */
 export function termName(term) {
@@ -92,7 +69,7 @@ export function termName(term) {
 
 /** What a constraint asks, and the unit in which it is missed. @param {Term} term */
 export function limitWords(term) {
-  const { tail, unit = "" } = FUNCTIONS[term.function] ?? {};
+  const [tail, unit] = [FUNCTIONS[term.function]?.hard_limit, FUNCTIONS[term.function]?.unit ?? ""];
   if (tail && !term.at_most) return { text: `${tail} ${term.dose} Gy`, unit: "Gy" };
   const sides = [];
   if (term.at_least !== undefined) sides.push(`≥ ${term.at_least} ${unit}`);

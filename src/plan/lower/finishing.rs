@@ -27,7 +27,7 @@ const MOST_ORGAN_FACTOR: f64 = 8.0;
 /// Of the mean squared dose of an organ with a limit on its hottest part, which that spares the most.
 const SERIAL_ORGAN_WEIGHT: f64 = 0.1;
 /// Of the fluence's roughness, in units of the dose that an even fluence gives.
-const SMOOTHNESS_WEIGHT: f64 = 0.6;
+const SMOOTHNESS_WEIGHT: f64 = 1.0;
 /// For the projection methods, penalties start this share of the highest dose inside each goal.
 const PENALTY_MARGIN: f64 = 0.002;
 
@@ -64,7 +64,8 @@ pub fn even_fluence(case: &Case, anatomy: &Anatomy) -> Option<f64> {
 pub fn write_objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) {
     use FunctionName::*;
     let highest_goal = anatomy.goals.iter().map(|goal| goal.corner().0).fold(0.0, f64::max);
-    let highest = reference_dose(model, anatomy).unwrap_or(highest_goal);
+    let highest = reference_dose(model, anatomy)
+        .map_or(highest_goal, |reference| targets(anatomy).into_values().fold(reference, f64::max));
     let mut define = |wanted: &str, derived: Derived| {
         let mut name = wanted.to_owned();
         while anatomy.structures.contains_key(&name) {

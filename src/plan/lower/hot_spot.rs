@@ -14,11 +14,10 @@ pub struct HotSpot {
     pub exempt: Vec<String>,
 }
 
-/// The highest prescription or coverage goal.
+/// The highest prescription, or without one the highest coverage goal.
 pub fn reference_dose(model: &Model, anatomy: &Anatomy) -> Option<f64> {
     let covered = anatomy.goals.iter().filter(|goal| goal.is_at_least).map(|goal| goal.corner().0);
-    let prescribed = anatomy.prescriptions.values().copied().chain(model.prescription_of(""));
-    covered.chain(prescribed).reduce(f64::max).filter(|&dose| dose > 0.0)
+    model.highest_prescription().or(covered.reduce(f64::max)).filter(|&dose| dose > 0.0)
 }
 
 impl HotSpot {

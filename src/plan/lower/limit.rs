@@ -7,7 +7,7 @@ use crate::solver::{Function, Problem, Sum, Term};
 /// A limit is met within this share of its margin, which keeps a strict inequality strict.
 pub const USABLE_MARGIN: f64 = 0.99;
 
-/// Coverage goals and near-maximum limits exempt no more than this.
+/// Coverage goals and near-maximum limits, such as D95% and D2%, exempt no more than this.
 const SMALL_SHARE: f64 = 0.051;
 
 /// Why there is a limit.

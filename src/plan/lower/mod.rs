@@ -24,6 +24,7 @@ pub use goal::{Metric, ReadGoal};
 pub use hot_spot::HotSpot;
 pub use limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
 pub use term_checks::may_be_negative;
+pub use tiers::floors;
 
 use super::case::Case;
 use super::error::{Code, InputError, require};

@@ -1,5 +1,6 @@
 //! Goals as limits, in the order in which they are settled.
 
+use super::anatomy::Anatomy;
 use super::goal::ReadGoal;
 use super::hot_spot::HotSpot;
 use super::limit::{DoseLimit, Origin, USABLE_MARGIN};
@@ -63,11 +64,16 @@ pub fn add_goals(
             builder.limits.push(limit);
             tiers.insert((last_coverage, Place::HotSpot), vec![builder.limits.len() - 1]);
         }
-        for (name, floor) in floors(builder) {
-            // A cold spot may be the price of a dose limit beside the target, but never of a lower mean.
-            let opposed =
-                goals.iter().filter(|goal| !goal.is_at_least && goal.corner().1.is_some() && goal.corner().0 < floor);
-            let priority = opposed.map(ReadGoal::priority).fold(last_coverage, i64::max);
+        let floors = floors(builder.anatomy);
+        let highest = floors.values().copied().fold(0.0, f64::max);
+        for (name, floor) in floors {
+            // In the main target a cold spot may be the price of an organ's dose limit, but never of a lower mean.
+            // The other targets' floors give way to every goal.
+            let is_opposed = |goal: &&ReadGoal| {
+                let (dose, share) = goal.corner();
+                floor < highest || (!builder.anatomy.is_target(&goal.goal.structure) && share.is_some() && dose < floor)
+            };
+            let priority = goals.iter().filter(is_opposed).map(ReadGoal::priority).fold(last_coverage, i64::max);
             let limit = add_limit(builder, Origin::Floor(name.clone()), &name, -1.0, (floor, Some(1.0)), margin)?;
             tiers.entry((priority, Place::Floors)).or_default().push(limit);
         }
@@ -76,13 +82,12 @@ pub fn add_goals(
 }
 
 /// For each target whose coverage goals exempt some voxels, the least dose for those.
-fn floors(builder: &TermBuilder) -> BTreeMap<String, f64> {
+pub fn floors(anatomy: &Anatomy) -> BTreeMap<String, f64> {
     let mut floors = BTreeMap::new();
-    for goal in builder.anatomy.goals.iter().filter(|goal| goal.is_at_least) {
+    for goal in anatomy.goals.iter().filter(|goal| goal.is_at_least) {
         let ((dose, share), name) = (goal.corner(), &goal.goal.structure);
         if share.is_some_and(|share| (COVERAGE_SHARE..1.0).contains(&share)) {
-            let prescription =
-                builder.anatomy.prescriptions.get(name).map_or(dose, |prescription| prescription.max(dose));
+            let prescription = anatomy.prescriptions.get(name).map_or(dose, |prescription| prescription.max(dose));
             let floor = floors.entry(name.clone()).or_insert(0.0f64);
             *floor = floor.max((FLOOR_OF_PRESCRIPTION * prescription).min(FLOOR_OF_GOAL * dose));
         }

@@ -67,6 +67,8 @@ pub struct Definition {
     pub hard_limit: Option<&'static str>,
     /// Whether some arguments allow `maximize` and `at_least`.
     pub may_be_concave: bool,
+    /// Whether as an objective it needs `maximize`.
+    pub is_always_concave: bool,
     /// Whether it makes its structure a target.
     pub asks_for_dose: bool,
     pub role: Role,
@@ -83,6 +85,7 @@ impl Definition {
         unit: None,
         hard_limit: None,
         may_be_concave: false,
+        is_always_concave: false,
         asks_for_dose: false,
         role: Role::Convex,
         form: |_| Ok(Form::above(Voxels, 0.0, Shape::Mean)),
@@ -178,6 +181,7 @@ impl FunctionName {
             },
             MinDose => Definition {
                 label: "Minimum dose",
+                is_always_concave: true,
                 fields: &[],
                 form: |_| Ok(Form::concave(Shape::Max)),
                 unit: Some("Gy"),
@@ -206,6 +210,7 @@ impl FunctionName {
             },
             ColdTailMean => Definition {
                 label: "Mean of the coldest part",
+                is_always_concave: true,
                 fields: &["volume", "volume_cc"],
                 form: |a| Ok(Form::concave(a.tail_mean()?)),
                 unit: Some("Gy"),

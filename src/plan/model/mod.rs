@@ -171,12 +171,17 @@ impl Model {
         self.objectives.is_empty() && self.constraints.is_empty() && self.goals.is_empty()
     }
 
+    pub fn highest_prescription(&self) -> Option<f64> {
+        match self.prescription.as_ref()? {
+            Prescription::One(dose) => Some(*dose),
+            Prescription::ByStructure(doses) => doses.values().copied().reduce(f64::max),
+        }
+    }
+
     pub fn prescription_of(&self, structure: &str) -> Option<f64> {
         match self.prescription.as_ref()? {
             Prescription::One(dose) => Some(*dose),
-            Prescription::ByStructure(doses) => {
-                doses.get(structure).copied().or(doses.values().copied().reduce(f64::max))
-            }
+            Prescription::ByStructure(doses) => doses.get(structure).copied().or(self.highest_prescription()),
         }
     }
 }

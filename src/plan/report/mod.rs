@@ -133,6 +133,7 @@ impl Report {
             }
         }
         warnings.extend(warnings::hot_spot(plan, &products[..products.len() - 1]));
+        warnings.extend(warnings::cold_spots(plan, &products[..products.len() - 1]));
         if !is_within_bounds {
             warnings.push("`normalize` took the fluence past its bounds".into());
         }

@@ -1,7 +1,7 @@
 //! What a planner should know of a finished plan, although nobody asked.
 
 use super::goals::GoalResult;
-use crate::plan::lower::Plan;
+use crate::plan::lower::{Plan, floors};
 
 /// Where and by how much the dose is over the hot spot limit. `doses` holds each scenario's.
 pub fn hot_spot(plan: &Plan, doses: &[Vec<f64>]) -> Option<String> {
@@ -34,6 +34,18 @@ pub fn hot_spot(plan: &Plan, doses: &[Vec<f64>]) -> Option<String> {
         limit.dose,
         over.len()
     ))
+}
+
+/// Where a plan from goals leaves part of a target under its floor.
+pub fn cold_spots(plan: &Plan, doses: &[Vec<f64>]) -> Vec<String> {
+    let warning = |(name, floor): (String, f64)| {
+        let volume = plan.anatomy.volume(&name).ok()?;
+        let distributions = doses.iter().map(|dose| volume.distribution(dose));
+        let coldest = distributions.min_by(|a, b| a.dose_at(1.0).total_cmp(&b.dose_at(1.0)))?;
+        let (least, percent) = (coldest.dose_at(1.0), 100.0 * (1.0 - coldest.share_at(floor)));
+        (percent > 0.0).then(|| format!("cold spot: {percent:.2} % of `{name}` is under {floor:.1} Gy, down to {least:.1} Gy. To rule that out, give it a goal on Dmin"))
+    };
+    floors(&plan.anatomy).into_iter().filter(|_| !plan.tiers.is_empty()).filter_map(warning).collect()
 }
 
 /// Marks each failing goal that passed before a later step, and returns a warning for it.

@@ -5,13 +5,14 @@
 //! bound under the limits themselves. The goal's own statistic is bounded through the mean T of its worst share α:
 //! if at most v has e > t, then α·T ≤ v·C + (α − v)·t.
 
+use super::nearby::nearby_rows;
 use super::reach::Reach;
 use super::session::{Point, Session};
 use crate::plan::lower::{DoseLimit, Origin, Plan, ReadGoal, USABLE_MARGIN, may_be_negative};
 use crate::solver::{Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, Term};
 
 /// The bound is read to a few tenths of a Gy, and the relaxation loses more than this.
-const GAP: f64 = 0.02;
+const GAP: f64 = 0.03;
 /// The values of α that are tried, as shares of the volume that is not exempt.
 const TAILS: [f64; 8] = [0.01, 0.03, 0.07, 0.15, 0.3, 0.5, 0.75, 1.0];
 
@@ -22,6 +23,14 @@ pub struct Bound {
     pub value: f64,
     /// Each with its dose in Gy, where it has one.
     pub premises: Vec<(Origin, f64)>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Scope {
+    /// In a large case, a factor on the number of rows that the premises keep.
+    pub breadth: f64,
+    /// A floor for the targets that have none, as a share of their goal. Above zero, the bound is only an estimate.
+    pub assumed_floor: f64,
 }
 
 /// A constraint of the bounding problem, and the limits that it stands for.
@@ -37,6 +46,7 @@ struct Relaxation<'a> {
     reach: &'a Reach<'a>,
     held: &'a [usize],
     has_no_negative_dose: bool,
+    assumed_floor: f64,
     problem: Problem,
 }
 
@@ -66,7 +76,8 @@ impl Relaxation<'_> {
             }
         };
         let of_limits = self.held.iter().filter(covers).map(|&other| (self.threshold(other), Some(other)));
-        let no_dose = (term.sign < 0.0 && self.has_no_negative_dose).then_some((0.0, None));
+        let no_dose = (term.sign < 0.0 && self.has_no_negative_dose)
+            .then_some((self.assumed_floor * self.threshold(index), None));
         let (threshold, source) = no_dose.into_iter().chain(of_limits).min_by(|a, b| a.0.total_cmp(&b.0))?;
         Some((threshold - self.threshold(index), source))
     }
@@ -82,18 +93,33 @@ impl Relaxation<'_> {
         Function { branches }
     }
 
+    /// Leaves out the rows that are not `kept`, which only weakens a premise. Returns the share of the volume that is left.
+    fn restrict(&mut self, index: usize, kept: &[bool]) -> f64 {
+        let (limit, term) = (&self.reach.limits[index], &self.reach.base.terms[self.reach.limits[index].terms[0]]);
+        let places: Vec<usize> =
+            (0..term.rows.len()).filter(|&place| term.operand > 0 || kept[term.rows[place] as usize]).collect();
+        let share: f64 = places.iter().map(|&place| term.shares[place]).sum();
+        for &other in limit.terms.iter().filter(|_| term.operand == 0) {
+            let other = &mut self.problem.terms[other];
+            other.rows = places.iter().map(|&place| term.rows[place]).collect();
+            other.shares = places.iter().map(|&place| term.shares[place] / share).collect();
+            other.offsets.truncate(places.len());
+        }
+        share
+    }
+
     /// `None` if nothing convex follows from the limit, or only what another says already.
-    fn premise(&mut self, index: usize) -> Option<Premise> {
+    fn premise(&mut self, index: usize, kept: Option<&[bool]>) -> Option<Premise> {
+        let share = Some(kept.map_or(1.0, |kept| self.restrict(index, kept))).filter(|&share| share > 0.0)?;
         let (limit, term) = self.limit(index);
         let tolerance = limit.tolerance;
+
         if !limit.has_choice(&self.reach.base) {
-            return Some(Premise {
-                constraint: Constraint::new(self.function(index, Shape::Max, 0.0), tolerance),
-                limits: vec![index],
-            });
+            let constraint = Constraint::new(self.function(index, Shape::Max, 0.0), tolerance);
+            return Some(Premise { constraint, limits: vec![index] });
         }
         let (cap, source) = self.cap(index).filter(|cap| cap.0 > 0.0)?;
-        let exempt = exempt_share(limit, term, false);
+        let exempt = Some(exempt_share(limit, term, false) / share).filter(|&exempt| exempt < 1.0)?;
         let constraint = Constraint::new(self.function(index, Shape::Hinge(1.0), exempt * cap), tolerance * exempt);
         Some(Premise { constraint, limits: std::iter::once(index).chain(source).collect() })
     }
@@ -169,13 +195,21 @@ pub fn bound(
     (index, goal): (usize, &ReadGoal),
     convex: &[usize],
     held: &[usize],
-    point: &Point,
+    (point, scope): (&Point, Scope),
     session: &mut Session,
 ) -> Option<Bound> {
     let has_no_negative_dose = !may_be_negative(plan.case.as_deref(), &plan.model);
-    let mut relaxation = Relaxation { reach, held, has_no_negative_dose, problem: reach.base.clone() };
+    let mut relaxation = Relaxation {
+        reach,
+        held,
+        has_no_negative_dose,
+        assumed_floor: scope.assumed_floor,
+        problem: reach.base.clone(),
+    };
     let subject = Subject::new(&relaxation, index, goal, point)?;
-    let premises: Vec<Premise> = held.iter().filter_map(|&limit| relaxation.premise(limit)).collect();
+    let nearby = reach.is_large().then(|| nearby_rows(reach, index, held, point, scope.breadth));
+    let premises: Vec<Premise> =
+        held.iter().filter_map(|&limit| relaxation.premise(limit, nearby.as_deref())).collect();
     relaxation.problem.constraints.extend(premises.iter().map(|premise| premise.constraint.clone()));
     // Measured as a dose, not as a residual, so that the relative gap has a meaning near the limit too.
     let threshold = relaxation.threshold(index);
@@ -184,7 +218,12 @@ pub fn bound(
     relaxation.problem.slack = Slack { relative: 0.0, absolute: reach.limits[index].tolerance };
     let support_over = Some(threshold.abs() + subject.threshold());
     let settings = InteriorSettings { stops_at_conflict: true, support_over, ..InteriorSettings::with_gap(GAP) };
-    let support = session.solve(&relaxation.problem, &Method::Interior(settings), None).levels.pop()?.support?;
+
+    let support = session
+        .solve(&relaxation.problem.without_unused_terms(), &Method::Interior(settings), None)
+        .levels
+        .pop()?
+        .support?;
 
     let ((limit, term), least) = (relaxation.limit(index), support.bound - threshold.abs());
     let value = if goal.is_volume() {

@@ -8,6 +8,7 @@ mod bounds;
 pub mod conflict;
 pub mod dose_volume;
 pub mod goals;
+mod nearby;
 pub mod pareto;
 mod reach;
 mod session;

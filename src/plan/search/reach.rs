@@ -3,11 +3,15 @@
 //! search, so a problem small enough to afford it is also tried from random plans.
 
 use super::session::{Point, Session};
+use crate::linalg::vector::max_abs;
 use crate::plan::lower::{DoseLimit, Origin};
-use crate::solver::{Constraint, Function, InteriorSettings, Method, Problem, Shape, Slack, Sum};
+use crate::solver::{Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum};
 
 /// A solve here only has to show which limits hold.
-const GAP: f64 = 0.05;
+const GAP: f64 = 0.03;
+/// Leaving a target with no dose costs as much as missing a goal by this many times that dose. With the objectives
+/// that are written for goals, a mean then gives way only where one Gy of it costs the targets over 3 Gy² on average.
+const REGULARISATION: f64 = 20.0;
 const MOST_ROUNDS: usize = 10;
 /// The rounds end when one takes less than this share off the misses.
 const LEAST_GAIN: f64 = 0.1;
@@ -25,6 +29,10 @@ pub struct Reach<'a> {
     pub limits: &'a [DoseLimit],
     /// Each is about one more solve that the job can afford.
     pub spare_solves: usize,
+    /// In a large case, a small multiple of the first level is added to the penalties. The interior point needs a
+    /// third of the iterations for that, and the plan is then close to the final one.
+    regulariser: Option<Sum>,
+    is_large: bool,
     random: fastrand::Rng,
 }
 
@@ -53,6 +61,19 @@ pub fn hold(limit: &DoseLimit, base: &Problem, point: &Point, problem: &mut Prob
     Constraint { penalty: Some(limit.penalty()), ..Constraint::new(limit.function(), limit.tolerance - eased) }
 }
 
+/// The first level, scaled by its largest term at no dose. `None` if no term asks for a dose.
+fn regulariser(problem: &Problem) -> Option<Sum> {
+    let parts = &problem.levels.first()?.branches[0].parts;
+    let at_no_dose = |&(weight, index): &(f64, usize)| {
+        let term = &problem.terms[index];
+        let residuals = term.residuals(std::iter::repeat(0.0));
+        (weight * term.shape.value(&residuals, &term.shares), max_abs(&residuals))
+    };
+    let (largest, dose) = parts.iter().map(at_no_dose).max_by(|a, b| a.0.total_cmp(&b.0))?;
+    let factor = Some(REGULARISATION * dose / largest).filter(|factor| factor.is_normal() && *factor > 0.0)?;
+    Some(Sum { parts: parts.iter().map(|&(weight, term)| (factor * weight, term)).collect(), constant: 0.0 })
+}
+
 impl<'a> Reach<'a> {
     pub fn new(problem: &Problem, limits: &'a [DoseLimit]) -> Self {
         let (n, rows) = (problem.variables() as f64, problem.terms.iter().map(|term| term.rows.len()).sum::<usize>());
@@ -62,8 +83,19 @@ impl<'a> Reach<'a> {
             base: with_constraints(problem, &convex_constraints(problem, limits)),
             limits,
             spare_solves: ((RESTART_WORK / iteration) as usize).min(MOST_RESTARTS),
+            regulariser: (iteration > RESTART_WORK).then(|| regulariser(problem)).flatten(),
+            is_large: iteration > RESTART_WORK,
             random: fastrand::Rng::with_seed(1),
         }
+    }
+
+    /// Whether solves are too dear to spend on restarts.
+    pub fn is_large(&self) -> bool {
+        self.is_large
+    }
+
+    pub fn is_regularised(&self) -> bool {
+        self.regulariser.is_some()
     }
 
     pub fn holds(&self, limit: usize, point: &Point) -> bool {
@@ -98,6 +130,7 @@ impl<'a> Reach<'a> {
                 penalties.parts.push((weight * (problem.terms[penalty].rows.len() as f64).sqrt(), penalty));
             }
         }
+        penalties.parts.extend(self.regulariser.iter().flat_map(|sum| &sum.parts));
         for (&index, from) in held.iter().zip(from.iter().cycle()) {
             let constraint = hold(&self.limits[index], &self.base, from, &mut problem);
             problem.constraints.push(constraint);
@@ -114,6 +147,21 @@ impl<'a> Reach<'a> {
         Problem { levels: vec![Function { branches: vec![penalties] }], slack, ..problem }
     }
 
+    /// One round of `minimise_misses`.
+    pub fn solve_once(
+        &self,
+        sought: &[Sought],
+        held: &[usize],
+        from: Option<&Point>,
+        splits: bool,
+        session: &mut Session,
+    ) -> Option<Point> {
+        let settings = InteriorSettings { stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
+        let solution = session.solve(&self.problem(sought, held, from, splits), &Method::Interior(settings), None);
+        solution.levels[0].best?;
+        Some(Point::new(&self.base, solution.x)).filter(|point| self.all_hold(held, point))
+    }
+
     /// Minimises the misses of `sought`, and keeps `held`, which `from` must hold. `None` if it finds no plan
     /// that meets the convex constraints and keeps those.
     pub fn minimise_misses(
@@ -123,16 +171,10 @@ impl<'a> Reach<'a> {
         from: Option<&Point>,
         session: &mut Session,
     ) -> Option<Point> {
-        let settings = InteriorSettings { stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
         let (mut best, mut latest): (Option<(f64, Point)>, _) = (None, from.cloned());
         let mut splits = false;
         for _ in 0..MOST_ROUNDS {
-            let problem = self.problem(sought, held, latest.as_ref(), splits);
-            let solution = session.solve(&problem, &Method::Interior(settings), None);
-            let point = Point::new(&self.base, solution.x);
-            if solution.levels[0].best.is_none() || !self.all_hold(held, &point) {
-                break;
-            }
+            let Some(point) = self.solve_once(sought, held, latest.as_ref(), splits, session) else { break };
             let missed_by = self.missed_by(sought, &point);
             let has_gained = best.as_ref().is_none_or(|best| missed_by < (1.0 - LEAST_GAIN) * best.0);
             let may_gain = self.may_gain(sought, held, &point, latest.is_none());

@@ -43,7 +43,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn announce(&self, activity: String) {
-        tracing::debug!(self.work.iterations, "next step");
+        tracing::debug!(self.work.iterations, activity, "next step");
         (self.announce)(activity);
     }
 

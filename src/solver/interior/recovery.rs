@@ -62,7 +62,10 @@ pub fn solve_level(
                 }
                 known = Some(found.x);
             }
-            Remedy::WidenLimits if !needs_phase_one => stage.limits.iter_mut().for_each(|limit| limit.loosen(0.0)),
+            Remedy::WidenLimits if !needs_phase_one => {
+                let used = run.best.violations.iter().map(|&violation| if run.best.is_met { violation } else { 0.0 });
+                stage.limits.iter_mut().zip(used).for_each(|(limit, used)| limit.loosen(used));
+            }
             Remedy::FindRay if let (Task::Minimise(objective), None) = (stage.task, &solution.conflict) => {
                 let mut work = Work::default();
                 solution.ray = ray::find(context, objective, &stage.limits, solve, &mut work);

@@ -5,6 +5,7 @@ pub struct InteriorSettings {
     /// The relative distance from the optimum to prove at every level.
     pub gap: f64,
     pub shortcuts: Shortcuts,
+
     /// Where the limits clash, stop at the proof, and do not look for the least violating plan.
     pub stops_at_conflict: bool,
     /// Also find the constraints that the bound rests on. A bound over this value stays over it.

@@ -101,7 +101,7 @@ pub const SCREENED_ROWS_PER_VARIABLE: usize = 3;
 /// How near its threshold a row that is not moving enters the Newton system.
 pub const ENTRY_MARGIN: f64 = 0.02;
 
-/// How near it must be to enter at a cold start, or to stay in if it is a hard limit.
+/// How near it must be to enter at a cold start, or to stay in if its cost has a kink.
 pub const WIDE_MARGIN: f64 = 0.3;
 
 /// How far past its threshold one step may take a row that is left out.
@@ -244,8 +244,8 @@ pub const PROJECTED_PRODUCT: f64 = 0.3;
 
 // The first iterate
 
-/// Factor from the median past which a column's scale is compensated. Real beamlets lie within it.
-pub const COLUMN_SPREAD: f64 = 64.0;
+/// Factor from the median past which a column's scale is compensated. Beamlets that graze the body reach 500.
+pub const COLUMN_SPREAD: f64 = 1000.0;
 
 /// The same after a stall.
 pub const SAFEGUARDED_COLUMN_SPREAD: f64 = 2.0;
@@ -301,7 +301,7 @@ pub const LARGEST_WORKING_SET: usize = 20_000;
 pub const FIRST_WORKING_SET: usize = 2000;
 
 /// Share of the variables in the first set where the shortcut is forced on a small problem.
-pub const FORCED_WORKING_SET: f64 = 0.25;
+pub const FORCED_WORKING_SET: f64 = 0.6;
 
 /// Relative gap at which the first set is priced.
 pub const FIRST_SET_GAP: f64 = 0.1;

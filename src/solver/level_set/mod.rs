@@ -14,9 +14,10 @@ mod settings;
 mod superiorize;
 #[cfg(test)]
 mod tests;
+mod trace;
 
-pub use record::{TracePoint, Zigzag};
 pub use settings::*;
+pub use trace::{TracePoint, Zigzag};
 
 use super::layout::Layout;
 use super::{Conflict, LevelResult, Monitor, Solution, StopReason};

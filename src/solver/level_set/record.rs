@@ -1,37 +1,13 @@
 //! What a level's search leaves behind: the zigzag analysis of section 5.2 and the trace of Φ.
 
 use super::oracle::Oracle;
+use super::trace::{TracePoint, Zigzag};
 use crate::solver::{Progress, Work};
-use serde::{Deserialize, Serialize};
-use utoipa::ToSchema;
 
 /// Longer lists are cut here, so that a long run of tiny problems cannot fill the memory.
 const LONGEST_LIST: usize = 200_000;
 const BIN_DEGREES: usize = 5;
 const BINS: usize = 180 / BIN_DEGREES;
-
-/// Angles between successive projection steps, in degrees, over the problems that were solved.
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct Zigzag {
-    /// The mean angle in each problem, in order; null where it took under two steps.
-    pub mean_angles: Vec<Option<f64>>,
-    /// The cumulative histogram's edges.
-    pub angles: Vec<f64>,
-    /// The share of all angles that are at least each edge.
-    pub share_at_least: Vec<f64>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct TracePoint {
-    /// The 0-based place in `levels`.
-    pub level: usize,
-    pub iteration: u64,
-    pub dose_products: u64,
-    pub objective: Option<f64>,
-    pub perturbed: bool,
-    /// Whether this iterate solved its feasibility problem.
-    pub feasible: bool,
-}
 
 pub(super) struct Record {
     level: usize,

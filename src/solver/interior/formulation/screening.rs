@@ -13,6 +13,11 @@ pub struct Screening {
     first_margin: f64,
 }
 
+/// Such a row has its whole force as soon as it is past its threshold, so it must not come back by surprise.
+fn has_kink(cost: Cost) -> bool {
+    matches!(cost, Cost::Hard | Cost::LowPower(1.0))
+}
+
 impl Screening {
     pub fn new(program: &Program, scales: Vec<f64>, switch: Switch, is_warm: bool) -> Self {
         let fewest_rows =
@@ -65,6 +70,7 @@ impl Screening {
         if self.scales.iter().all(Option::is_none) {
             return;
         }
+
         let (mu, fixed_pairs) = (point.mu(), program.pair_of(program.functions.len()));
         let (mut s, mut z) = (point.s[..fixed_pairs].to_vec(), point.z[..fixed_pairs].to_vec());
         let mut families = Vec::new();
@@ -80,7 +86,7 @@ impl Screening {
                     Some(piece)
                         if room < tuning::LOOK_AHEAD * margin
                             || !may_drop_rows
-                            || (family.cost == Cost::Hard && room < tuning::WIDE_MARGIN * scale.unwrap_or(0.0)) =>
+                            || (has_kink(family.cost) && room < tuning::WIDE_MARGIN * scale.unwrap_or(0.0)) =>
                     {
                         s.extend_from_slice(&point.s[piece.pair as usize..][..pairs]);
                         z.extend_from_slice(&point.z[piece.pair as usize..][..pairs]);
