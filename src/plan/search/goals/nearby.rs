@@ -1,8 +1,8 @@
 //! The voxels that a proof about one goal needs. Only those that share beamlets with the goal's structure stand in
 //! its way, and they are a small part of a patient.
 
-use super::reach::Reach;
-use super::session::Point;
+use crate::plan::search::reach::Reach;
+use crate::plan::search::session::Point;
 use crate::solver::Term;
 
 /// Rows of each held limit that are kept for sharing the most dose with the goal's structure.

@@ -6,9 +6,9 @@
 //! if at most v has e > t, then α·T ≤ v·C + (α − v)·t.
 
 use super::nearby::nearby_rows;
-use super::reach::Reach;
-use super::session::{Point, Session};
 use crate::plan::lower::{DoseLimit, Origin, Plan, ReadGoal, USABLE_MARGIN, may_be_negative};
+use crate::plan::search::reach::Reach;
+use crate::plan::search::session::{Point, Session};
 use crate::solver::{Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, Term};
 
 /// The bound is read to a few tenths of a Gy, and the relaxation loses more than this.
