@@ -10,7 +10,7 @@ SOURCE = Path(__file__).parents[1] / "src"
 LAYERS = [
     ["cli", "api", "jobs", "store", "library", "formats", "plan", "solver", "linalg"],
     [f"formats/{name}" for name in ("upload", "planners", "matlab", "matrix", "io")],
-    [f"plan/{name}" for name in ("run", "report", "search", "lower", "case", "model")],
+    [f"plan/{name}" for name in ("run", "report", "delivery", "search", "lower", "case", "model")],
     ["solver/interior", "solver/terms"],
 ]
 Module = tuple[str, ...]
@@ -46,7 +46,7 @@ def main() -> None:
     uses = {module: {home(path) for path in paths(module)} - {module} for module in TEXTS if module}
     for layers in LAYERS:
         rank = {m: k for m in uses for k, name in enumerate(layers) if f"{'/'.join(m)}/".startswith(f"{name}/")}
-        for module, other in ((module, other) for module in rank for other in uses[module] if other in rank):
+        for module, other in ((user, used) for user in rank for used in uses[user] if used in rank):
             if rank[other] < rank[module]:
                 sys.exit(f"{'/'.join(module)} imports {'/'.join(other)}, which stands above it")
     # A folder's files extend what its mod.rs defines, which is no circle.

@@ -57,6 +57,7 @@ pub fn router(service: Arc<Service>, sites: Sites) -> Router {
         .routes(routes!(ticket::issue))
         .routes(routes!(downloads::fluence))
         .routes(routes!(downloads::dose))
+        .routes(routes!(downloads::plan))
         .routes(routes!(downloads::dvh))
         .routes(routes!(downloads::goals))
         .merge(operations())

@@ -17,6 +17,7 @@ const FILES: &[(&str, &str)] = files![
     "chart.js",
     "colours.js",
     "convergence.js",
+    "delivery.js",
     "dom.js",
     "dvh.js",
     "editor.js",

@@ -1,7 +1,7 @@
 //! The OpenAPI document, its viewer, and the model's JSON Schema, all derived from the router.
 
 use super::access::is_public;
-use super::downloads::formats_of;
+use crate::formats::export::parts::formats_of;
 use crate::plan::FunctionName;
 use axum::http::header;
 use axum::routing::get;

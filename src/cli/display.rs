@@ -2,7 +2,7 @@
 
 use super::Error;
 use crate::jobs::ProgressEvent;
-use crate::plan::{ConstraintReport, GoalResult, Outcome, Report, Verdict};
+use crate::plan::{ConstraintReport, DeliveryReport, GoalResult, Outcome, Report, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 use std::io::Write;
 use std::process::ExitCode;
@@ -103,6 +103,16 @@ pub fn missed_goals(report: &Report) -> String {
     report.goals.iter().filter_map(paragraph).collect()
 }
 
+fn delivery(delivery: &DeliveryReport) -> String {
+    let DeliveryReport { mu, seconds, segments, beams, ideal, .. } = delivery;
+    let (technique, fields) = (in_words(delivery.technique), beams.len());
+    let met = ideal.goals.iter().filter(|goal| goal.pass).count();
+    let goals = if ideal.goals.is_empty() { String::new() } else { format!("; the ideal fluence meets {met} goals") };
+    format!(
+        "\n  {technique}: {mu:.0} MU and {seconds:.0} s a fraction, in {fields} fields of {segments} segments{goals}"
+    )
+}
+
 pub fn verdict(report: &Report) -> String {
     let gap = report.levels.iter().filter_map(|level| level.gap).fold(0.0, f64::max);
     let reason = in_words(report.stop_reason);
@@ -124,6 +134,11 @@ pub fn verdict(report: &Report) -> String {
         Outcome::Feasible if report.model.goals_first == Some(true) => {
             format!("feasible: {met} of {} goals are met ({reason})", report.goals.len())
         }
+        Outcome::Feasible
+            if report.delivery.is_some() && report.levels.first().is_some_and(|level| level.gap.is_some()) =>
+        {
+            format!("feasible: within {:.1} % of the best ideal fluence at the first level", (1e3 * gap).ceil() / 10.0)
+        }
         Outcome::Feasible => format!("feasible, with no proof of how near the best it is ({reason})"),
         Outcome::Infeasible => {
             let total = report.give_way.as_ref().map_or(0.0, |give_way| give_way.total);
@@ -137,7 +152,8 @@ pub fn verdict(report: &Report) -> String {
         ),
     };
     let trade_offs: String = report.trade_offs.iter().map(|sentence| format!("\n  {}", printable(sentence))).collect();
-    format!("{claim}, in {:.2} s{trade_offs}", report.work.seconds)
+    let delivery = report.delivery.as_ref().map(delivery).unwrap_or_default();
+    format!("{claim}, in {:.2} s{trade_offs}{delivery}", report.work.seconds)
 }
 
 /// The first `text_columns` are set left, and the others right.

@@ -7,6 +7,7 @@ mod demo;
 mod display;
 mod input;
 mod remote;
+mod save;
 mod serve;
 mod server;
 mod solve;
@@ -49,7 +50,7 @@ enum Command {
     Worker(serve::WorkerArguments),
     /// Plan one case with no server, and print the result as JSON
     #[command(after_help = EXIT_CODES)]
-    Solve(solve::Arguments),
+    Solve(solve::Command),
     /// Plan a built-in phantom through the HTTP API
     Demo(demo::Arguments),
     /// Run the thesis's projection methods side by side on one case

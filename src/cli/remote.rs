@@ -2,6 +2,7 @@
 
 use super::client::{Answer, Client, Form};
 use super::input::Input;
+use super::save::{self, Wanted};
 use super::{EXIT_CODES, Error, display};
 use crate::plan::{InputError, Outcome, Report};
 use crate::store::{Job, Status, is_id};
@@ -20,8 +21,7 @@ pub enum Command {
     Result {
         #[command(flatten)]
         target: Target,
-        /// Also save a part of it. The file's name says which and how: dose.nrrd, fluence.mat, dvh.svg, goals.csv, …
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, value_name = "FILE", help = save::HELP)]
         save: Vec<PathBuf>,
     },
     /// Stop a job. A running one keeps its best plan
@@ -156,18 +156,10 @@ fn watch(Target { job, connection }: &Target) -> Result<ExitCode, Error> {
     connection.show_result(job)
 }
 
-/// Such as `plans/left-dose.nrrd`.
 fn save(Target { job, connection }: &Target, path: &Path) -> Result<(), Error> {
-    let (stem, format) = (path.file_stem().unwrap_or_default().to_string_lossy(), path.extension().unwrap_or_default());
-    let named: Vec<&str> = ["fluence", "dose", "dvh", "goals"].into_iter().filter(|part| stem.contains(part)).collect();
-    let (&[part], Some(format)) =
-        (&named[..], format.to_str().filter(|format| format.chars().all(char::is_alphanumeric)))
-    else {
-        let detail = format!("{} must name one of fluence, dose, dvh and goals, as dose.nrrd does", path.display());
-        return Err(InputError::invalid("", detail).into());
-    };
-    let answer = connection.client()?.get(&format!("/v1/jobs/{job}/{part}?format={format}"))?;
-    std::fs::write(path, answer.0).map_err(Error::while_trying(format!("write {}", path.display())))
+    let wanted = Wanted::new(path)?;
+    wanted
+        .write(&connection.client()?.get(&format!("/v1/jobs/{job}/{}?format={}", wanted.part, wanted.format.name()))?.0)
 }
 
 fn job_table(answer: &Answer) -> Result<String, Error> {

@@ -83,7 +83,7 @@ impl Upload {
         }
         let (mut contents, files) = read_tool_files(std::mem::take(&mut unpacker.files), limits)?;
         let geometry: Option<Geometry> =
-            only(&files, "geometry")?.map(|file| with_text(file, limits, |text| parse_json(text))).transpose()?;
+            only(&files, "geometry")?.map(|file| with_text(file, limits, parse_json)).transpose()?;
         let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
         let base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
         if let Some(Geometry { grid, beamlets, voxel_volumes_cc, structure_volumes_cc, outside_volumes_cc }) = geometry

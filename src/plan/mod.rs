@@ -1,7 +1,9 @@
 //! Radiotherapy. `lower` checks a `model` against a `case` and makes a convex problem of them. `run` solves it,
-//! through `search` where that takes many solves, and `report` works out every figure again and what may be claimed.
+//! through `search` where that takes many solves, `delivery` turns the fluence into leaf motion,
+//! and `report` works out every figure again and what may be claimed.
 
 mod case;
+mod delivery;
 mod error;
 mod json;
 mod lower;
@@ -12,11 +14,14 @@ mod run;
 mod search;
 
 pub use case::{Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, Stated, Structures, phantom};
+pub use delivery::{ControlPoint, Field};
 pub use error::{Code, InputError, nearest};
 pub use json::{parse_borrowed_json, parse_json, parse_json_value};
-pub use lower::{Anatomy, Plan};
+pub use lower::{Anatomy, Plan, check_patient, patient};
 pub use model::notation::has_comparison;
-pub use model::{Derived, FunctionName, Goal, MethodName, Model, PerturbationSpec, Prescription, TermSpec};
+pub use model::{
+    Derived, FunctionName, Goal, MethodName, Model, Patient, PerturbationSpec, Prescription, Technique, TermSpec,
+};
 pub use outcome::Outcome;
-pub use report::{Assessment, ConstraintReport, GoalResult, Report, Verdict};
+pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Report, Verdict};
 pub use run::{Planned, Progress};

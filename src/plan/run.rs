@@ -1,11 +1,12 @@
-//! Runs a checked plan: search, normalise, report.
+//! Runs a checked plan: search, deliver or normalise, report.
 
 use super::case::Dvh;
+use super::delivery;
 use super::lower::Plan;
 use super::outcome::Outcome;
 use super::report::{Findings, Report};
 use super::search::pareto::{self, FrontPlan};
-use super::search::{Session, conflict, dose_volume, goals};
+use super::search::{self, Session, conflict};
 use crate::solver::{self, Monitor, Solution, WarmStart};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, PoisonError};
@@ -72,21 +73,12 @@ impl Plan {
     }
 
     fn search(&self, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Findings) {
-        let mut findings = Findings::default();
-        session.shows_bounds = self.is_convex();
-        let mut solution = if self.is_convex() {
-            session.solve(&self.problem, &self.method, start)
-        } else if !self.tiers.is_empty()
-            && let Some(settled) = goals::solve(self, start, session)
-        {
-            findings.goal_bounds = Some(settled.bounds);
-            settled.solution
-        } else {
-            let solution = dose_volume::solve(self, start, session);
-            let has_plan = solution.levels.first().is_some_and(|level| level.best.is_some());
-            (!has_plan).then(|| conflict::among_convex(self, session)).flatten().unwrap_or(solution)
-        };
-        (session.shows_bounds, session.level) = (false, 0);
+        let (mut solution, goal_bounds) = search::solve(self, start, session);
+        let mut findings = Findings { goal_bounds, ..Findings::default() };
+        if let Some(treatment) = self.treatment.as_ref().filter(|_| solution.conflict.is_none()) {
+            let delivered = delivery::deliver(self, treatment, &solution, session);
+            (findings.delivered, solution) = (Some((delivered.fields, solution)), delivered.solution);
+        }
         if let Some(clash) = &mut solution.conflict {
             findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, session);
             conflict::keep_hot_spot(self, &mut solution, session);

@@ -86,6 +86,9 @@ impl<'a> Layout<'a> {
 
     /// y += the subgradient of `sum` with respect to the stacked rows.
     pub fn add_slopes(&self, sum: &Sum, r: &[f64], y: &mut [f64]) {
+        for (weight, function) in &sum.maxima {
+            self.add_slopes(&function.largest(|term| self.term_value(term, r)).0.scaled(*weight), r, y);
+        }
         for &(weight, index) in &sum.parts {
             let term = &self.problem.terms[index];
             let slopes = term.shape.gradient(&self.residuals(index, r), &term.shares);

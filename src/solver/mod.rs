@@ -3,6 +3,7 @@
 //! A `problem` is made of `terms` over `operand`s. `layout` stacks the rows that it uses, and `interior` or
 //! `level_set` turns that into a `solution`.
 
+mod augmented;
 mod interior;
 mod layout;
 pub mod level_set;
@@ -15,6 +16,7 @@ mod terms;
 mod warm_start;
 mod work;
 
+pub use augmented::{Augmented, Stiffness};
 pub use interior::{InteriorSettings, LARGEST_WORKING_SET};
 pub use monitor::{Monitor, Progress};
 pub use operand::Operand;
@@ -28,6 +30,7 @@ pub use work::Work;
 use crate::linalg::Interrupted;
 use layout::Layout;
 
+#[derive(Clone)]
 pub enum Method {
     Interior(InteriorSettings),
     LevelSet(level_set::Settings),

@@ -32,11 +32,13 @@ pub struct Term {
     pub resolution: f64,
 }
 
-/// constant + Σ weight · term, with positive weights.
+/// constant + Σ weight · term + Σ weight · maximum, with positive weights.
 #[derive(Debug, Clone, Default)]
 pub struct Sum {
     pub parts: Vec<(f64, usize)>,
     pub constant: f64,
+    /// Their own branches have none.
+    pub maxima: Vec<(f64, Function)>,
 }
 
 /// The largest of one or more sums.
@@ -92,13 +94,43 @@ impl Term {
 
 impl Sum {
     pub fn value(&self, mut term_value: impl FnMut(usize) -> f64) -> f64 {
-        self.parts.iter().fold(self.constant, |sum, &(weight, term)| sum + weight * term_value(term))
+        let mut of_parts =
+            |sum: &Sum| sum.parts.iter().fold(sum.constant, |sum, &(weight, term)| sum + weight * term_value(term));
+        let plain = of_parts(self);
+        let mut largest =
+            |function: &Function| function.branches.iter().map(&mut of_parts).fold(f64::NEG_INFINITY, f64::max);
+        self.maxima.iter().fold(plain, |sum, (weight, function)| sum + weight * largest(function))
+    }
+
+    /// Times a factor that is not negative. What that makes zero is left out.
+    pub fn scaled(&self, factor: f64) -> Self {
+        Self {
+            parts: self.parts.iter().map(|part| (factor * part.0, part.1)).filter(|part| part.0 > 0.0).collect(),
+            constant: factor * self.constant,
+            maxima: self
+                .maxima
+                .iter()
+                .map(|part| (factor * part.0, part.1.clone()))
+                .filter(|part| part.0 > 0.0)
+                .collect(),
+        }
+    }
+
+    pub fn add(&mut self, other: &Sum) {
+        self.parts.extend(&other.parts);
+        self.constant += other.constant;
+        self.maxima.extend_from_slice(&other.maxima);
+    }
+
+    fn for_each_term(&mut self, visit: &mut dyn FnMut(&mut usize)) {
+        self.parts.iter_mut().for_each(|part| visit(&mut part.1));
+        self.maxima.iter_mut().flat_map(|part| &mut part.1.branches).for_each(|sum| sum.for_each_term(visit));
     }
 }
 
 impl Function {
     pub fn of_term(term: usize) -> Self {
-        Self { branches: vec![Sum { parts: vec![(1.0, term)], constant: 0.0 }] }
+        Self { branches: vec![Sum { parts: vec![(1.0, term)], ..Sum::default() }] }
     }
 
     /// The largest branch and its value, with NaN counted as infinite.
@@ -121,14 +153,14 @@ impl Function {
     /// The sum with a function of as many branches, branch by branch.
     pub fn plus(mut self, other: &Function) -> Function {
         for (sum, other) in self.branches.iter_mut().zip(&other.branches) {
-            sum.parts.extend(&other.parts);
-            sum.constant += other.constant;
+            sum.add(other);
         }
         self
     }
 
     pub fn terms(&self) -> impl Iterator<Item = usize> {
-        self.branches.iter().flat_map(|sum| &sum.parts).map(|part| part.1)
+        let inner = self.branches.iter().flat_map(|sum| &sum.maxima).flat_map(|part| &part.1.branches);
+        self.branches.iter().chain(inner).flat_map(|sum| &sum.parts).map(|part| part.1)
     }
 }
 
@@ -155,16 +187,12 @@ impl Problem {
             .iter_mut()
             .flat_map(|constraint| std::iter::once(&mut constraint.function).chain(&mut constraint.penalty));
         let mut places = vec![None; self.terms.len()];
-        for (_, term) in problem
-            .levels
-            .iter_mut()
-            .chain(constraints)
-            .flat_map(|function| &mut function.branches)
-            .flat_map(|sum| &mut sum.parts)
-        {
-            *term = *places[*term].get_or_insert_with(|| {
-                problem.terms.push(self.terms[*term].clone());
-                problem.terms.len() - 1
+        for sum in problem.levels.iter_mut().chain(constraints).flat_map(|function| &mut function.branches) {
+            sum.for_each_term(&mut |term| {
+                *term = *places[*term].get_or_insert_with(|| {
+                    problem.terms.push(self.terms[*term].clone());
+                    problem.terms.len() - 1
+                });
             });
         }
         problem
@@ -173,9 +201,8 @@ impl Problem {
     /// A distance from the optimum that counts as none: the absolute slack, unless that would hide
     /// residuals that matter, as it would for a function whose values are all tiny.
     pub fn absolute_gap(&self, function: &Function) -> f64 {
-        let size =
-            |&(weight, term): &(f64, usize)| weight * self.terms[term].shape.size_at(self.terms[term].resolution);
-        let sizes = function.branches.iter().map(|sum| sum.parts.iter().map(size).sum::<f64>());
+        let size = |term: usize| self.terms[term].shape.size_at(self.terms[term].resolution);
+        let sizes = function.branches.iter().map(|sum| Sum { constant: 0.0, ..sum.clone() }.value(size));
         self.slack.absolute.min(sizes.fold(0.0, f64::max))
     }
 
@@ -194,10 +221,10 @@ impl Problem {
     }
 
     /// The term that a sum bounds row by row, if that is all it does.
-    pub(super) fn row_limit(&self, sum: &Sum) -> Option<usize> {
+    pub fn row_limit(&self, sum: &Sum) -> Option<usize> {
         let &[(weight, index)] = sum.parts.as_slice() else { return None };
         let term = &self.terms[index];
         let by_row = term.shape == Shape::Max || (term.shape == Shape::Mean && term.rows.len() == 1);
-        (weight == 1.0 && by_row).then_some(index)
+        (weight == 1.0 && by_row && sum.maxima.is_empty()).then_some(index)
     }
 }

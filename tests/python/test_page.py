@@ -228,3 +228,20 @@ def test_the_demo_and_a_stored_case(page, server, phantom):
     expect(page.get_by_label("dose, Gy of constraint 2")).to_have_value("66")
     press(page, "Small demo")
     expect(page.get_by_label("Goal 8", exact=True)).to_have_value("V40Gy <= 30%")
+
+
+def test_a_delivered_plan_shows_its_leaves_and_downloads_as_dicom(page, server, phantom):
+    upload(page, server, phantom)
+    page.get_by_label("Delivery").select_option("step_and_shoot")
+    press(page, "Optimise")
+    card = region(page, "Delivery")
+    expect(card).to_contain_text("not calibrated")
+    field = shown_job(page, server, "/plan")["beams"][1]
+    card.get_by_label("Field").select_option("1")
+    card.get_by_label("Control point").fill("1")
+    expect(card).to_contain_text(f"Segment 2 of {len(field['control_points']) // 2}")
+    assert float(card.locator(".leaf").nth(1).get_attribute("x")) == field["control_points"][2]["right_mm"][0]
+    expect(region(page, "Dose-volume histograms")).to_contain_text("Dotted: the ideal fluence")
+    with page.expect_download() as download:
+        press(page, "plan.dcm")
+    assert download.value.path().read_bytes()[128:132] == b"DICM"

@@ -6,10 +6,12 @@ import subprocess
 
 import h5py
 import numpy as np
+import pydicom
 import pytest
 import scipy.io
 import scipy.ndimage
 import scipy.sparse as sp
+
 import writers
 from client import BINARY
 
@@ -52,7 +54,7 @@ def voi(name, contours, terms=(), kind="TARGET", priority=1):
 def matrad(request, tmp_path):
     """By default one beamlet gives the four voxels 1, 0.5, 0.25 and 0 Gy, and the first should get 44 Gy."""
 
-    def write(dij=None, pln=None, cst=None):
+    def write(dij=None, pln=None, cst=None, **more):
         rows = cst or [voi("PTV", [[1]], [deviation(44)])]
         variables = {
             "dij": {"physicalDose": writers.cell([column(1, 0.5, 0.25, 0)]), "doseGrid": grid(), "ctGrid": grid()},
@@ -60,7 +62,7 @@ def matrad(request, tmp_path):
             "pln": {"numOfFractions": 4} | (pln or {}),
         }
         variables["dij"] |= dij or {}
-        request.param(tmp_path / "case.mat", variables)
+        request.param(tmp_path / "case.mat", variables | more)
         return tmp_path / "case.mat"
 
     return write
@@ -206,10 +208,11 @@ def portpy(tmp_path):
     ("kind", "parameters", "constraints", "value", "passes"),
     [
         ("mean_dose", {}, {"limit_dose_gy": 32}, 31.5, True),
-        ("dose_volume_V", {"dose_gy": 20}, {"limit_volume_perc": 80}, 75, True),
+        ("dose_volume_V", {"dose_gy": 20}, {"limit_volume_perc": 90}, 75, True),
         ("dose_volume_V", {"dose_gy": 40, "coldest": True}, {"limit_volume_cc": 0.2}, 0.12, False),
-        ("dose_volume_D", {"volume_perc": 20, "coldest": True}, {"limit_dose_gy": 5}, 0, True),
-        ("dose_volume_D", {"volume_perc": 40}, {"limit_dose_perc": 60, "bound_type": "lower"}, 70, True),
+        # D is linear between the lung's four equal parts, at 48, 42, 36 and 0 Gy.
+        ("dose_volume_D", {"volume_perc": 20, "coldest": True}, {"limit_dose_gy": 25}, 21.6, True),
+        ("dose_volume_D", {"volume_perc": 40}, {"limit_dose_perc": 60, "bound_type": "lower"}, 68, True),
         ("max_dose", {}, {"limit_dose_gy": "(prescription_gy - 20) * 1.1", "goal_dose_gy": -1}, 48, False),
     ],
 )
@@ -234,3 +237,22 @@ def test_definitions_are_worked_out_on_the_ct_masks(portpy):
         result = portpy("mean_dose", {"structure_name": "NEW", "structure_def": definition}, {"limit_dose_gy": 20})
         inside, found = mask & MASKS["BODY"], result["structures"]["NEW"]
         assert [found["volume_cc"], found["mean"]] == pytest.approx([inside.sum() * VOXEL_CC, CT_DOSE[inside].mean()])
+
+
+@pytest.mark.parametrize("isocenter", [[-200, -100, 50], [10, 10, 4]], ids=["from 3.1", "before 3.1"])
+def test_a_dicom_plan_takes_the_patient_and_setup_from_the_file(matrad, tmp_path, isocenter):
+    moved = grid()
+    moved |= {axis: moved[axis] + start for axis, start in zip("xyz", (-200, -100, 50), strict=True)}
+    dij = {"doseGrid": moved, "ctGrid": moved, "beamNum": 1.0, "rayNum": 1.0}
+    stf = {"gantryAngle": -90.0, "couchAngle": 10.0, "bixelWidth": 5.0, "isoCenter": np.array(isocenter, float)}
+    meta = {"PatientName": {"FamilyName": "Test", "GivenName": "Case"}, "FrameOfReferenceUID": "1.2.3"}
+    more = {"stf": stf | {"ray": {"rayPos_bev": np.zeros(3)}}, "ct": {"dicomMeta": meta, "cube": np.ones((9, 9))}}
+    model = {"objectives": [{"function": "conformity", "structure": "PTV", "dose": 44}]}
+    model = saved(tmp_path / "model.json", model | {"delivery": {"technique": "step_and_shoot"}})
+    solve(matrad(dij, {"machine": "Linac 2"}, **more), model, "--save", tmp_path / "plan.dcm")
+    plan = pydicom.dcmread(tmp_path / "plan.dcm")
+    beam, point = plan.BeamSequence[0], plan.BeamSequence[0].ControlPointSequence[0]
+    assert (plan.PatientName, plan.FrameOfReferenceUID, beam.TreatmentMachineName) == ("Test^Case", "1.2.3", "Linac 2")
+    assert (point.IsocenterPosition, point.GantryAngle, point.PatientSupportAngle) == ([-200, -100, 50], 270, 10)
+    assert plan.FractionGroupSequence[0].NumberOfFractionsPlanned == 4
+    assert "protons" in solve(matrad(dij, {"radiationMode": "protons"}, **more), model)

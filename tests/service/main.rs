@@ -9,6 +9,7 @@ mod cluster;
 mod command_line;
 mod conic;
 mod damage;
+mod delivery;
 mod files;
 mod goals;
 mod notation;

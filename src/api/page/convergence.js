@@ -14,7 +14,11 @@ const SMALLEST = 1e-6;
 
 /** Within one solve the bound never falls. @param {Progress} event @param {Progress | undefined} before */
 function startsSolve(event, before) {
-  return event.level !== before?.level || event.working_on !== before.working_on || (event.lower_bound ?? -Infinity) < (before.lower_bound ?? -Infinity);
+  return (
+    event.level !== before?.level ||
+    event.working_on !== before.working_on ||
+    (event.lower_bound ?? -Infinity) < (before.lower_bound ?? -Infinity)
+  );
 }
 
 /**

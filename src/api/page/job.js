@@ -16,7 +16,7 @@ function figures({ level, levels, iteration, objective, lower_bound, violation, 
     "Lower bound": figure(lower_bound, 6),
     Violation: figure(violation, 3),
     Seconds: seconds.toFixed(1),
-...(working_on && { "Working on": working_on }),
+    ...(working_on && { "Working on": working_on }),
   };
   return Object.entries(named).map(([name, value]) => el("div", {}, el("dt", {}, name), el("dd", {}, value)));
 }

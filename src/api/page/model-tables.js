@@ -13,7 +13,12 @@ const LABELS = {
 };
 /** @type {Record<string, string>} */
 const DEFAULTS = { power: "2", weight: "1", priority: "1" };
-const IN_TABLES = ["goals", "objectives", "constraints", "prescription", "fractions", "pareto"];
+const TECHNIQUES = [
+  ["", "Fluence only"],
+  ["sliding_window", "Sliding window"],
+  ["step_and_shoot", "Step and shoot"],
+];
+const IN_TABLES = ["goals", "objectives", "constraints", "prescription", "fractions", "pareto", "delivery"];
 /** Fields that a row of a table cannot hold, or holds only when they are given. */
 const NOT_IN_ROWS = ["coefficients", "doses", "volume_cc"];
 const NOT_OFFERED = { objectives: "dose_volume_limit", constraints: "dose_volume_penalty" };
@@ -88,7 +93,7 @@ export function modelTables(model, patient, redraw) {
   function termRow(list, term, index) {
     const { about, number, structure, remove } = row(list, term, index);
     const [isLimit, fields] = [list === "constraints", fieldsOf(term.function)];
-const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?? {};
+    const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?? {};
     const change = () => {
       const kept = ["weight", "priority", ...fieldsOf(kind.value)];
       Object.keys(term).forEach((field) => kept.includes(field) || delete term[field]);
@@ -97,7 +102,9 @@ const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?
       if (!isLimit && FUNCTIONS[kind.value].is_always_concave) term.maximize = true;
       redraw(`[data-pointer="/model/${list}/${index}/function"]`);
     };
-    const offered = Object.keys(FUNCTIONS).filter((name) => FUNCTIONS[name].role !== NOT_OFFERED[list] && !FUNCTIONS[name].fields.includes("coefficients"));
+    const offered = Object.keys(FUNCTIONS).filter(
+      (name) => FUNCTIONS[name].role !== NOT_OFFERED[list] && !FUNCTIONS[name].fields.includes("coefficients"),
+    );
     const label = (/** @type {string} */ name) => {
       const hard = isLimit && !(name === term.function && term.at_most) && FUNCTIONS[name]?.hard_limit;
       return hard ? `${hard[0].toUpperCase()}${hard.slice(1)} dose` : (FUNCTIONS[name]?.label ?? name);
@@ -166,6 +173,10 @@ const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?
           Object.assign(model, { prescription }),
         ),
       ];
+  const setTechnique = (/** @type {Event} */ event) => {
+    const technique = /** @type {HTMLSelectElement} */ (event.target).value;
+    model.delivery = technique ? { ...model.delivery, technique } : undefined;
+  };
   const setPlans = (/** @type {unknown} */ plans) =>
     (model.pareto = plans === undefined ? undefined : { ...model.pareto, plans });
   const others = Object.keys(model).filter((field) => !IN_TABLES.includes(field) && model[field] !== undefined);
@@ -198,6 +209,15 @@ const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?
       ...prescriptions,
       setting("Fractions", "fractions", model.fractions, (count) => (model.fractions = count)),
       setting("Plans on a Pareto front", "pareto", model.pareto?.plans, setPlans),
+      el(
+        "label",
+        {},
+        "Delivery",
+        select(TECHNIQUES, model.delivery?.technique ?? "", {
+          "data-pointer": "/model/delivery",
+          change: setTechnique,
+        }),
+      ),
     ),
     others.length > 0 && hint(`Also set, in the JSON: ${others.join(", ")}.`),
   ];

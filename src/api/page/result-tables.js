@@ -26,7 +26,9 @@ export function goalTable(goals, others, changer) {
     const asked = goal.goal.replace(">=", "≥").replace("<=", "≤");
     const compared = others ? [other && reached(other.value, other)] : [];
     return [
-      goal.verdict === "acceptable" ? el("span", { class: "acceptable" }, "≈ acceptable") : badge(goal.pass, goal.pass ? "pass" : "fail"),
+      goal.verdict === "acceptable"
+        ? el("span", { class: "acceptable" }, "≈ acceptable")
+        : badge(goal.pass, goal.pass ? "pass" : "fail"),
       goal.structure,
       asked,
       String(goal.priority),

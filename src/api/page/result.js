@@ -3,6 +3,7 @@
 import { dose, follow, get, request } from "./api.js";
 import { pen } from "./colours.js";
 import { convergenceCharts } from "./convergence.js";
+import { deliveryCard } from "./delivery.js";
 import { button, card, el, fill, hint, save, select } from "./dom.js";
 import { DvhView } from "./dvh.js";
 import { Editor } from "./editor.js";
@@ -31,9 +32,17 @@ function chooseStructures(model, plan, patient) {
   return { pens, shown: shown.size ? shown : new Set(all) };
 }
 
-/** @param {Job} job @param {Case | undefined} patient */
-function downloads(job, patient) {
-  const ofCase = [...(patient?.has_grid ? ["dose.nrrd"] : []), "dose.npy", "dose.mat", "dvh.csv", "goals.csv"];
+/** @param {Job} job @param {Case | undefined} patient @param {Result} result */
+function downloads(job, patient, result) {
+  const dicom = result.delivery?.beams.length ? ["plan.dcm"] : [];
+  const ofCase = [
+    ...dicom,
+    ...(patient?.has_grid ? ["dose.dcm", "dose.nrrd"] : []),
+    "dose.npy",
+    "dose.mat",
+    "dvh.csv",
+    "goals.csv",
+  ];
   const download = async (/** @type {string} */ name) => {
     const [part, format] = name.split(".");
     const response = await request(`v1/jobs/${job.id}/${part}${part === "result" ? "" : `?format=${format}`}`);
@@ -112,7 +121,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     `Job ${job.id} · case ${job.case_id ?? "none"} · isodose ${result.version} · doses are for the whole course`,
   );
   const ofFront = result.front && hint("The front's plans follow one another, each with its own weights and scale.");
-  const ending = [card("Convergence", "screen", convergence, ofFront), downloads(job, patient), signature];
+  const ending = [card("Convergence", "screen", convergence, ofFront), downloads(job, patient, result), signature];
   if (!patient) return fill(body, verdict(result), limits, ...ending);
 
   /** @type {[Dvh, Geometry, Record<string, number[]> | false, Float64Array | false]} */
@@ -126,6 +135,8 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const own = { ...result, dvh, dose: doses || undefined };
   /** @type {{blend?: Blend, other?: Other}} */
   const state = {};
+  /** What the plan is shown against, until another job is chosen. @type {Other | undefined} */
+  const ideal = result.delivery && { ...result.delivery.ideal, name: "the ideal fluence", events: [] };
   const { pens, shown } = chooseStructures(job.model, own, patient);
   const histograms = new DvhView(pens, shown, () => draw());
   const slices =
@@ -151,7 +162,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
       if (!goal || !unmatched.delete(goal)) return undefined;
       return goalInput(goal, editor.model.goals?.indexOf(goal) ?? 0, () => editor.showTables());
     };
-    fill(goals, goalTable((state.blend ?? own).goals, state.other?.goals, changer));
+    fill(goals, goalTable((state.blend ?? own).goals, (state.other ?? ideal)?.goals, changer));
   }
 
   function draw() {
@@ -159,7 +170,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     fill(claim, verdict(result, state.blend));
     drawGoals();
     const { top, hot } = doseScale(result.model, plan);
-    histograms.draw(plan, hot && top, state.other);
+    histograms.draw(plan, hot && top, state.other ?? ideal);
     if (slices && plan.dose) slices.draw(plan.dose, top);
     if (geometry.beamlets) fill(maps, ...fluenceMaps(geometry.beamlets, plan.fluence));
     fill(statistics, statisticsTable(plan.structures, pens.keys()));
@@ -195,10 +206,18 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     body,
     claim,
     isInfeasible && whole,
-    own.goals.length > 0 && card("Goals", "", goals, replan),
+    own.goals.length > 0 &&
+      card(
+        "Goals",
+        "",
+        goals,
+        ideal && hint("Until you compare with another plan, the other is the ideal fluence."),
+        replan,
+      ),
     trade,
     card("Dose-volume histograms", "", histograms.element),
     slices && card("Dose", "", slices.element),
+    result.delivery && deliveryCard(result.delivery),
     geometry.beamlets && card("Fluence", "", maps),
     limits,
     card("Statistics", "", statistics),

@@ -5,8 +5,14 @@ type Problem = { detail: string; code?: string; pointer?: string; status?: numbe
 
 type Term = Fields & { function: string; structure?: string };
 type FunctionDefinition = {
-label: string; fields: string[]; takes_structure: boolean; unit: string | null; hard_limit: string | null;
-may_be_concave: boolean; is_always_concave: boolean; role: string;
+  label: string;
+  fields: string[];
+  takes_structure: boolean;
+  unit: string | null;
+  hard_limit: string | null;
+  may_be_concave: boolean;
+  is_always_concave: boolean;
+  role: string;
 };
 type Goal = Fields & { structure: string; goal: string };
 type Model = Fields & {
@@ -16,6 +22,7 @@ type Model = Fields & {
   structures?: Fields;
   prescription?: number | Record<string, number>;
   goals_first?: boolean;
+  delivery?: { technique: string };
   pareto?: Fields;
   start_from?: string;
 };
@@ -70,10 +77,10 @@ type GoalResult = {
   limit: number;
   unit: string;
   pass: boolean;
-verdict?: "met" | "acceptable" | "missed";
-reason?: string;
-out_of_reach?: boolean;
-is_at_least: boolean;
+  verdict?: "met" | "acceptable" | "missed";
+  reason?: string;
+  out_of_reach?: boolean;
+  is_at_least: boolean;
   dose: number;
   volume?: number;
 };
@@ -93,14 +100,37 @@ type Plan = {
   dose?: ArrayLike<number>;
 };
 type Blend = Plan & { weights: number[] };
+type Field = {
+  gantry_degrees: number;
+  mu: number;
+  x_jaws_mm: number[] | null;
+  y_jaws_mm: number[];
+  leaf_edges_mm: number[];
+  first_leaf: number;
+  control_points: { mu: number; left_mm: number[]; right_mm: number[] }[];
+};
+
+type Delivery = {
+  technique: "sliding_window" | "step_and_shoot";
+  machine: { name: string };
+  mu: number;
+  is_calibrated: boolean;
+  seconds: number;
+  segments: number;
+  unconfirmed: string[];
+  beams: Field[];
+  ideal: { dvh: Dvh; goals: GoalResult[] };
+};
+
 type Result = Omit<Plan, "dvh"> & {
   outcome: "optimal" | "feasible" | "infeasible" | "unresolved";
   stop_reason: string;
   levels: { priority: number; objective: number | null; gap: number | null; leans_on_tolerance?: boolean }[];
-trade_offs?: string[];
-rbe?: number;
+  trade_offs?: string[];
+  rbe?: number;
   constraints: { violation: number; met: boolean }[];
   conflict?: number[];
+  delivery?: Delivery;
   give_way?: { constraints: number[]; total: number; least_total: number };
   front?: { plans: { objectives: number[]; outcome: string }[] };
   fractions?: number;

@@ -49,8 +49,9 @@ function claim(result) {
           ? "The proof holds for each priority in turn; later ones may use the slack that earlier ones leave."
           : "";
       const rival = levels.some((level) => level.leans_on_tolerance)
-? "the best plan that uses the limits' tolerance no more than this one" : "the best possible plan";
-// A level whose optimum is about zero is proven by an absolute margin, where a share means nothing.
+        ? "the best plan that uses the limits' tolerance no more than this one"
+        : "the best possible plan";
+      // A level whose optimum is about zero is proven by an absolute margin, where a share means nothing.
       const headline =
         gap < 0.5
           ? `Proven within ${roundedUp(Math.max(1e-3, 100 * gap))} % of ${rival}`
@@ -58,12 +59,16 @@ function claim(result) {
       return [headline, el("p", {}, goals.length > 0 && `${goalCount(goals)}. `, limits, order)];
     }
     case "feasible": {
-      const isNotConvex = [...(model.objectives ?? []), ...(model.constraints ?? [])].some((term) =>
-        FUNCTIONS[term.function]?.role !== "convex",
+      const isNotConvex = [...(model.objectives ?? []), ...(model.constraints ?? [])].some(
+        (term) => FUNCTIONS[term.function]?.role !== "convex",
       );
-      const proof = model.goals_first ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared." : isNotConvex
-        ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
-        : "It is not proven how near the best this plan is.";
+      const proof = model.goals_first
+        ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared."
+        : isNotConvex
+          ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
+          : result.delivery && typeof levels[0]?.gap === "number"
+            ? `What the leaves deliver is within ${roundedUp(100 * levels[0].gap)} % of the best ideal fluence, at the first priority.`
+            : "It is not proven how near the best this plan is.";
       const headline = goals.length
         ? goalCount(goals)
         : constraints.length
@@ -104,17 +109,19 @@ function claim(result) {
 
 /** Why each missed goal is missed, where that is known. @param {GoalResult[]} goals */
 function reasons(goals) {
-const item = (/** @type {GoalResult} */ goal) => {
-const state = goal.out_of_reach ? "is proven out of reach" : "is missed";
-return el("li", {}, el("b", {}, `${goal.structure}: ${goal.goal} ${state}.`), ` ${goal.reason}`);
-};
-const missed = goals.filter((goal) => goal.reason);
-return missed.length > 0 && el("ul", { class: "reasons" }, ...missed.map(item));
+  const item = (/** @type {GoalResult} */ goal) => {
+    const state = goal.out_of_reach ? "is proven out of reach" : "is missed";
+    return el("li", {}, el("b", {}, `${goal.structure}: ${goal.goal} ${state}.`), ` ${goal.reason}`);
+  };
+  const missed = goals.filter((goal) => goal.reason);
+  return missed.length > 0 && el("ul", { class: "reasons" }, ...missed.map(item));
 }
 
 /** @param {string[] | undefined} sentences */
 function tradeOffs(sentences) {
-return sentences && el("ul", {}, ...sentences.map((text) => el("li", {}, `${text[0].toUpperCase()}${text.slice(1)}.`)));
+  return (
+    sentences && el("ul", {}, ...sentences.map((text) => el("li", {}, `${text[0].toUpperCase()}${text.slice(1)}.`)))
+  );
 }
 
 /** @param {Result} result @param {Blend} [blend]  shown in place of the result's own plan */
@@ -131,14 +138,18 @@ export function verdict(result, blend) {
     ? [`${hot.name} has a hot spot of ${hot.dose.toFixed(0)} Gy, which is off the scale of the pictures.`]
     : [];
   const warnings = [...hotSpot, ...result.warnings].map((text) => el("p", { class: "warning" }, text));
-  const tone = !isUsable ? "bad" : isGood && !hot && !result.warnings.some((text) => text.startsWith("hot spot")) ? "good" : "mixed";
+  const tone = !isUsable
+    ? "bad"
+    : isGood && !hot && !result.warnings.some((text) => text.startsWith("hot spot"))
+      ? "good"
+      : "mixed";
   return el(
     "section",
     { class: `verdict ${tone}`, "aria-label": "Verdict" },
     el("h2", {}, headline),
-reasons((blend ?? result).goals),
-...rest,
-!blend && tradeOffs(result.trade_offs),
+    reasons((blend ?? result).goals),
+    ...rest,
+    !blend && tradeOffs(result.trade_offs),
     ...warnings,
   );
 }

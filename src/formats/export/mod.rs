@@ -1,6 +1,10 @@
-//! Results as the files that other tools read.
+//! Results as the files that other tools read. `parts` chooses among the writers.
 
 pub mod charts;
+mod dicom;
 pub mod mat;
-pub mod nrrd;
-pub mod tables;
+mod nrrd;
+pub mod parts;
+mod tables;
+
+pub use dicom::Identity;

@@ -19,6 +19,7 @@ pub fn read(file: &File, limits: &Limits) -> Result<Fields, InputError> {
 /// The file's one sparse matrix, or else its one variable if that is a dense matrix.
 pub fn only_matrix(mut variables: Fields, limits: &Limits) -> Result<Matrix, InputError> {
     let mut found = Vec::new();
+    variables.shift_remove("ct");
     variables.iter_mut().for_each(|(name, value)| value.take_sparse(name, &mut found));
     if found.len() > 1 {
         let names: Vec<&str> = found.iter().take(10).map(|entry| entry.0.as_str()).collect();

@@ -184,7 +184,7 @@ impl Parser<'_> {
         let (name, count) =
             (field.unwrap_or(&own_name), shape.iter().fold(1usize, |count, &length| count.saturating_mul(length)));
         let value = match class {
-            _ if is_complex => Value::Opaque,
+            _ if is_complex || (name == "ct" && class != 2) => Value::Opaque,
             1 => Value::Cell {
                 rows: shape.first().copied().unwrap_or(0),
                 items: (0..count).map(|_| self.child(body, name, depth)).collect::<Result<_, _>>()?,

@@ -66,6 +66,7 @@ pub fn read(path: &Path, limits: &Limits) -> Result<Fields, InputError> {
         }
     }
     let wanted = variables.iter().filter(|variable| is_wanted("", &variable.0));
+    let wanted = wanted.filter(|(name, node)| name != "ct" || matches!(node, Node::Group(_)));
     wanted.map(|(name, node)| Ok((name.clone(), parser.value(node, name, 0)?))).collect()
 }
 

@@ -22,9 +22,11 @@ const DIJ_FIELDS: &[&str] = &[
     "numParticlesPerMU",
     "numOfParticlesPerMU",
 ];
-const STF_FIELDS: &[&str] = &["gantryAngle", "bixelWidth", "ray", "radiationMode"];
+const STF_FIELDS: &[&str] = &["gantryAngle", "bixelWidth", "ray", "radiationMode", "couchAngle", "isoCenter"];
 const PLN_FIELDS: &[&str] =
-    &["numOfFractions", "radiationMode", "bioModel", "bioParam", "bioOptimization", "propOpt", "multScen"];
+    &["numOfFractions", "radiationMode", "bioModel", "bioParam", "bioOptimization", "propOpt", "multScen", "machine"];
+const DICOM_FIELDS: &[&str] =
+    &["PatientName", "PatientID", "PatientPosition", "StudyInstanceUID", "FrameOfReferenceUID"];
 
 pub type Fields = IndexMap<String, Value>;
 
@@ -54,7 +56,9 @@ pub enum Value {
 /// and further matrices that would only take memory.
 pub fn is_wanted(parent: &str, name: &str) -> bool {
     match parent {
-        "" => !["ct", "resultGUI"].contains(&name) && !name.starts_with('#'),
+        "" => name != "resultGUI" && !name.starts_with('#'),
+        "ct" => name == "dicomMeta",
+        "dicomMeta" => DICOM_FIELDS.contains(&name),
         "dij" => DIJ_FIELDS.contains(&name) || is_only_noted(name),
         "stf" => STF_FIELDS.contains(&name),
         "ray" => name == "rayPos_bev",

@@ -1,19 +1,21 @@
 //! A patient: dose-influence matrices, structures and, if known, `geometry`. It is checked once, when made.
 //! A structure's `volume` and a dose give a `dvh`.
 
+mod beam_map;
 mod ct_masks;
 mod dvh;
 mod geometry;
 pub mod phantom;
 mod volume;
 
+pub use beam_map::BeamMap;
 pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
-use super::model::Model;
+use super::model::{Model, Patient};
 use crate::linalg::Matrix;
 use crate::solver::Operand;
 use indexmap::IndexMap;
@@ -43,6 +45,14 @@ pub struct Stated {
     pub scenario_weights: Option<Vec<f64>>,
     /// The least and most fluence of each beamlet in one fraction.
     pub fluence_bounds: Option<Vec<(f64, f64)>>,
+    pub patient: Patient,
+    /// For each beam. With none, the couch is straight.
+    pub couch_degrees: Vec<f64>,
+    /// For each beam, along the patient's x, y and z.
+    pub isocenters_mm: Vec<[f64; 3]>,
+    pub machine_name: Option<String>,
+    /// Such as `photons` or `protons`.
+    pub radiation: Option<String>,
     /// The contours, where they are finer than the rows.
     pub ct_masks: Option<CtMasks>,
 }

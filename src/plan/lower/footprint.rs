@@ -1,6 +1,7 @@
 //! How much memory a plan will need, known before it runs.
 
 use super::Plan;
+use crate::plan::model::Technique;
 use crate::solver::{LARGEST_WORKING_SET, Method};
 
 /// Slacks, multipliers, steps and the like, for each voxel of each term.
@@ -34,7 +35,21 @@ impl Plan {
             _ => 0,
         };
         let dense = triangles * 2 * (self.variables().min(LARGEST_WORKING_SET) as u64).pow(2);
+        // Delivery makes each matrix again over its own variables, which for segments is dense.
+        let delivered = self.treatment.as_ref().map_or(0, |treatment| match treatment.technique {
+            Technique::SlidingWindow => {
+                if treatment.machine.leaf_widths_mm.is_empty() {
+                    0
+                } else {
+                    4 * matrices
+                }
+            }
+            Technique::StepAndShoot => 20 * voxels * (scenarios.len() * treatment.max_segments) as u64,
+        });
         // Each matrix as it was uploaded, and again in tiles.
-        Footprint { sparse: 2 * matrices + BYTES_PER_TERM_ROW * term_rows + scenarios.len() as u64 * doses, dense }
+        Footprint {
+            sparse: 2 * matrices + delivered + BYTES_PER_TERM_ROW * term_rows + scenarios.len() as u64 * doses,
+            dense,
+        }
     }
 }

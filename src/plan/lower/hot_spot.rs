@@ -5,6 +5,7 @@ use crate::plan::case::Case;
 use crate::plan::model::Model;
 use crate::solver::{Shape, Term};
 
+#[derive(Clone)]
 pub struct HotSpot {
     /// In Gy.
     pub dose: f64,

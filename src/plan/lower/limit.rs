@@ -76,6 +76,11 @@ impl Ranking {
 }
 
 impl DoseLimit {
+    /// Whether the user asked for it, and it is no safeguard.
+    pub fn is_goal(&self) -> bool {
+        !matches!(self.origin, Origin::HotSpot | Origin::Floor(_))
+    }
+
     /// The largest residual over the scenarios.
     pub fn function(&self) -> Function {
         self.of_terms(0)
@@ -87,7 +92,11 @@ impl DoseLimit {
 
     fn of_terms(&self, after: usize) -> Function {
         Function {
-            branches: self.terms.iter().map(|term| Sum { parts: vec![(1.0, term + after)], constant: 0.0 }).collect(),
+            branches: self
+                .terms
+                .iter()
+                .map(|term| Sum { parts: vec![(1.0, term + after)], constant: 0.0, maxima: Vec::new() })
+                .collect(),
         }
     }
 

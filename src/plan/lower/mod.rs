@@ -17,6 +17,7 @@ mod names;
 mod term_checks;
 mod terms;
 mod tiers;
+mod treatment;
 
 pub use anatomy::Anatomy;
 pub use finishing::even_fluence;
@@ -25,6 +26,7 @@ pub use hot_spot::HotSpot;
 pub use limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
 pub use term_checks::may_be_negative;
 pub use tiers::floors;
+pub use treatment::{IdealPlan, Treatment, check_patient, patient};
 
 use super::case::Case;
 use super::error::{Code, InputError, require};
@@ -36,6 +38,7 @@ use std::time::Instant;
 use terms::TermBuilder;
 
 /// A checked model, ready to run.
+#[derive(Clone)]
 pub struct Plan {
     /// With its defaults written out, and with objectives if it had only goals.
     pub model: Model,
@@ -52,6 +55,9 @@ pub struct Plan {
     /// Where goals come first: indices into `limits`, in the order in which they are settled.
     pub tiers: Vec<Vec<usize>>,
     pub hot_spot: Option<HotSpot>,
+    pub treatment: Option<Arc<Treatment>>,
+    /// Only in the search over what leaves can deliver.
+    pub ideal: Option<Arc<IdealPlan>>,
     /// The statistic to normalise by.
     pub normalization: Option<Metric>,
     pub warnings: Vec<String>,
@@ -94,7 +100,13 @@ impl Plan {
         let started = Instant::now();
         let variables = model_checks::count_variables(case.as_deref(), &model)?;
         model_checks::check_numbers(&model, variables)?;
-        let (anatomy, warnings) = prepare(case.as_deref(), &mut model)?;
+        let (anatomy, mut warnings) = prepare(case.as_deref(), &mut model)?;
+        let treatment =
+            model.delivery.as_ref().map(|spec| Treatment::new(case.as_deref(), &model, &anatomy, spec, &mut warnings));
+        let treatment = treatment.transpose().map_err(|error| error.under("delivery"))?.map(Arc::new);
+        let named =
+            case.as_deref().filter(|_| treatment.is_some()).map(|case| patient(case, &model)).or(model.patient.clone());
+        named.iter().try_for_each(check_patient).map_err(|error| error.under("patient"))?;
         let slack = model_checks::resolve_defaults(&mut model);
         let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
         let robustness = model.robustness.unwrap_or_default();
@@ -177,6 +189,8 @@ impl Plan {
             limits,
             tiers,
             hot_spot,
+            treatment,
+            ideal: None,
             normalization,
             warnings,
             started,
@@ -254,27 +268,24 @@ fn check_front(plan: &Plan) -> Result<(), InputError> {
     Err(InputError::invalid("/pareto", format!("a Pareto front needs {refusal}")))
 }
 
-/// One objective's function, from its term in each scenario or its one term for all.
-fn over_scenarios(terms: &[usize], weights: &[f64], robustness: Robustness) -> Function {
-    let sum = |parts| Sum { parts, constant: 0.0 };
-    let branches = match (robustness, terms) {
-        (Robustness::WorstCase, _) => {
-            (0..weights.len()).map(|scenario| sum(vec![(1.0, terms[scenario % terms.len()])])).collect()
+/// One objective's function, from its value in each scenario or its one value for all.
+fn over_scenarios(values: &[Sum], weights: &[f64], robustness: Robustness) -> Function {
+    let branches = match (robustness, values) {
+        (Robustness::WorstCase, _) => values.iter().cycle().take(weights.len()).cloned().collect(),
+        (_, [_]) => values.to_vec(),
+        _ => {
+            let mut expected = Sum::default();
+            values.iter().zip(weights).for_each(|(value, &weight)| expected.add(&value.scaled(weight)));
+            vec![expected]
         }
-        (_, &[term]) => vec![sum(vec![(1.0, term)])],
-        _ => vec![sum(weights.iter().copied().zip(terms.iter().copied()).filter(|part| part.0 > 0.0).collect())],
     };
     Function { branches }
 }
 
 /// Of at least one function, all with as many branches.
 pub fn weighted_sum<'a>(functions: impl Iterator<Item = (&'a Function, f64)>) -> Function {
-    let scaled = functions.map(|(function, weight)| {
-        let scale = |sum: &Sum| Sum {
-            parts: sum.parts.iter().map(|part| (weight * part.0, part.1)).filter(|part| part.0 > 0.0).collect(),
-            constant: 0.0,
-        };
-        Function { branches: function.branches.iter().map(scale).collect() }
+    let scaled = functions.map(|(function, weight)| Function {
+        branches: function.branches.iter().map(|sum| sum.scaled(weight)).collect(),
     });
     scaled.reduce(|sum, other| sum.plus(&other)).unwrap_or(Function { branches: vec![Sum::default()] })
 }

@@ -4,7 +4,7 @@ use super::anatomy::Anatomy;
 use super::limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
 use super::term_checks::{self, oriented};
 use crate::linalg::vector::max_abs;
-use crate::plan::case::Case;
+use crate::plan::case::{BeamMap, Case};
 use crate::plan::error::{Code, InputError, require};
 use crate::plan::model::{Form, FunctionName, Model, Role, Source, TermSpec, required};
 use crate::solver::{Constraint, Function, Kind, Shape, Sum, Term, scaled_tolerance};
@@ -34,8 +34,8 @@ impl TermBuilder<'_> {
         0..if spec.structure.is_none() || spec.nominal == Some(true) { 1 } else { self.scenarios() }
     }
 
-    /// The term to minimise in each scenario, or one for all.
-    pub fn objective(&mut self, spec: &TermSpec) -> Result<Vec<usize>, InputError> {
+    /// The value to minimise in each scenario, or one for all.
+    pub fn objective(&mut self, spec: &TermSpec) -> Result<Vec<Sum>, InputError> {
         let (form, share) = term_checks::check(
             self.case,
             self.model,
@@ -119,12 +119,13 @@ impl TermBuilder<'_> {
             }
             let mut terms = Vec::new();
             for scenario in self.scenarios_of(spec) {
-                let term = self.add(spec, form, scenario)?;
+                let sum = self.add(spec, form, scenario)?;
+                let term = self.terms.len() - 1;
                 terms.push(term);
-                branches.push(Sum { parts: vec![(1.0, term)], constant: -bound });
+                branches.push(Sum { constant: -bound, ..sum });
                 if by_row {
                     self.terms.push(Term { shape: penalty, ..self.terms[term].clone() });
-                    penalties.push(Sum { parts: vec![(1.0, term + 1)], constant: 0.0 });
+                    penalties.push(Sum { parts: vec![(1.0, term + 1)], constant: 0.0, maxima: Vec::new() });
                 }
             }
             if !is_in_gy {
@@ -172,10 +173,52 @@ impl TermBuilder<'_> {
         DOSE_RESOLUTION / peak.filter(|peak| peak.is_normal()).unwrap_or(1.0)
     }
 
-    fn add(&mut self, spec: &TermSpec, form: Form, scenario: usize) -> Result<usize, InputError> {
+    fn add(&mut self, spec: &TermSpec, form: Form, scenario: usize) -> Result<Sum, InputError> {
+        if form.source == Source::LeafRows {
+            return self.add_beam_on_time(spec, form);
+        }
         let term = self.term(spec, form, scenario)?;
         self.terms.push(term);
-        Ok(self.terms.len() - 1)
+        Ok(Sum { parts: vec![(1.0, self.terms.len() - 1)], ..Sum::default() })
+    }
+
+    /// The sum over the beams of the largest sum of rises along a row, which is 0 outside its beamlets.
+    fn add_beam_on_time(&mut self, spec: &TermSpec, form: Form) -> Result<Sum, InputError> {
+        let mut sum = Sum::default();
+        for map in
+            BeamMap::all(self.case.and_then(|case| case.geometry.beamlets.as_ref()), &format!("`{}`", spec.function))
+                .map_err(|error| error.under("function"))?
+        {
+            let mut branches = Vec::new();
+            for row in map.cells.chunks(map.columns).filter(|row| row.iter().any(Option::is_some)) {
+                let first = self.extra_rows.len() as u32;
+                for (before, column) in
+                    std::iter::once(&None).chain(row).zip(row).filter(|pair| pair.0.is_some() || pair.1.is_some())
+                {
+                    let mut entries: Vec<(u32, f64)> = [(before, -1.0), (column, 1.0)]
+                        .into_iter()
+                        .filter_map(|(column, sign)| Some(((*column)?, sign)))
+                        .collect();
+                    entries.sort_by_key(|entry| entry.0);
+                    self.extra_rows.push(entries);
+                }
+                let rows: Vec<u32> = (first..self.extra_rows.len() as u32).collect();
+                let (count, resolution) = (rows.len(), self.fluence_resolution());
+                let (offsets, shares) = (vec![0.0; count], vec![(count as f64).recip(); count]);
+                self.terms.push(Term {
+                    operand: self.scenarios(),
+                    rows,
+                    sign: 1.0,
+                    offsets,
+                    shares,
+                    shape: form.shape,
+                    resolution,
+                });
+                branches.push(Sum { parts: vec![(count as f64, self.terms.len() - 1)], ..Sum::default() });
+            }
+            sum.maxima.push((1.0, Function { branches }));
+        }
+        Ok(sum)
     }
 
     pub fn term(&mut self, spec: &TermSpec, form: Form, scenario: usize) -> Result<Term, InputError> {
@@ -183,7 +226,7 @@ impl TermBuilder<'_> {
         let sparse = |values: &[f64]| (0..).zip(values.iter().copied()).filter(|entry| entry.1 != 0.0).collect();
         let resolution = match form.source {
             Source::Voxels | Source::MeanDose => DOSE_RESOLUTION,
-            Source::Neighbours => self.fluence_resolution(),
+            Source::Neighbours | Source::LeafRows => self.fluence_resolution(),
             Source::Coefficients => self.fluence_resolution() * spec.coefficients.as_deref().map_or(1.0, max_abs),
         };
         let term = |operand, rows: Vec<u32>, shares| Term {

@@ -10,6 +10,8 @@ pub enum Source {
     MeanDose,
     Coefficients,
     Neighbours,
+    /// The steps along each row of beamlets.
+    LeafRows,
 }
 
 /// A function's value is shape(sign·input − offset) if it is convex, and minus that if it is concave.

@@ -43,6 +43,7 @@ function_names![
     MaxDvh,
     MinDvh,
     GeudSquared,
+    BeamOnTime,
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -279,6 +280,12 @@ impl FunctionName {
                 form: |a| Ok(Form::below(Voxels, a.dose()?, a.one_sided()?)),
                 role: Role::DoseVolumePenalty,
                 asks_for_dose: true,
+                ..Definition::PLAIN
+            },
+            BeamOnTime => Definition {
+                label: "Beam-on time",
+                form: |_| Ok(Form::above(Source::LeafRows, 0.0, Shape::Hinge(1.0))),
+                takes_structure: false,
                 ..Definition::PLAIN
             },
             GeudSquared => Definition {

@@ -1,18 +1,22 @@
 //! The JSON model, exactly as users write it: terms with their `function`, goals with their `notation`,
 //! `derived` structures and `solver` settings. `lower` checks it against a case.
 
+mod delivery;
 mod derived;
 mod form;
 mod function;
 mod goal;
+mod machine;
 pub mod notation;
 mod solver;
 mod term;
 
+pub use delivery::{DeliverySpec, Patient, Technique};
 pub use derived::Derived;
 pub use form::{Arguments, Form, Source, required};
 pub use function::{FunctionName, Role};
 pub use goal::Goal;
+pub use machine::{Machine, MachineName, MachineSpec};
 pub use solver::{Levels, MethodName, PerturbationSpec, ReductionSpec, SolverSpec, Step, SuperiorizationSpec, Toward};
 pub use term::TermSpec;
 
@@ -69,6 +73,9 @@ pub struct Model {
     /// Each scenario's probability, nominal first. Default: the case's, or equal.
     pub scenario_weights: Option<Vec<f64>>,
     pub pareto: Option<ParetoSpec>,
+    /// Turns the plan into leaf motion and monitor units.
+    pub delivery: Option<DeliverySpec>,
+    pub patient: Option<Patient>,
     /// Plan a file's own objectives in physical dose, although they are in Gy(RBE) with a variable RBE.
     pub physical_dose: Option<bool>,
     /// Repeated among the result's warnings. Reading a file of goals adds what it passed over.

@@ -3,15 +3,18 @@
 
 mod assessment;
 mod constraints;
+mod delivery;
 mod goals;
 mod levels;
 mod warnings;
 
 pub use assessment::{Assessment, Statistics};
 pub use constraints::ConstraintReport;
+pub use delivery::DeliveryReport;
 pub use goals::{GoalResult, Verdict};
 
-use super::lower::Plan;
+use super::delivery::Field;
+use super::lower::{Origin, Plan};
 use super::model::Model;
 use super::outcome::Outcome;
 use super::search::Bound;
@@ -59,6 +62,7 @@ pub struct Report {
     /// What `normalize` multiplied the fluence by.
     pub normalization_factor: Option<f64>,
     pub front: Option<Front>,
+    pub delivery: Option<DeliveryReport>,
     pub work: TimedWork,
     pub trace: Option<Vec<TracePoint>>,
     pub warnings: Vec<String>,
@@ -84,6 +88,8 @@ pub struct Findings {
     /// Where goals came first: what is proven of them, by their index.
     pub goal_bounds: Option<BTreeMap<usize, Bound>>,
     pub conflict_is_irreducible: bool,
+    /// The fields, and the ideal plan that they were made from.
+    pub delivered: Option<(Vec<Field>, Solution)>,
     /// The factor, and the products before it was applied.
     pub normalization: Option<(f64, Vec<Vec<f64>>)>,
 }
@@ -124,18 +130,30 @@ impl Report {
             .skip(1)
             .zip(&earlier)
             .map(|(priority, before)| (format!("priority {priority}"), &before[..]));
-        let steps: Vec<_> =
-            later_levels.chain(findings.normalization.iter().map(|step| ("normalize".into(), &step.1[..]))).collect();
+        let ideal = findings.delivered.as_ref().map(|(_, ideal)| plan.problem.products(&ideal.x));
+        let steps: Vec<_> = ideal
+            .iter()
+            .map(|before| ("delivery".into(), &before[..]))
+            .chain(later_levels)
+            .chain(findings.normalization.iter().map(|step| ("normalize".into(), &step.1[..])))
+            .collect();
         warnings.extend(warnings::broken_goals(plan, &mut goals, &steps));
+        let passes: Vec<bool> = goals.iter().map(|goal| goal.pass).collect();
+        let rests_on_met_goals = |bound: &&Bound| {
+            bound.premises.iter().all(|premise| !matches!(premise.0, Origin::Goal(index) if !passes[index]))
+        };
         for ((index, result), bounds) in goals.iter_mut().enumerate().zip(findings.goal_bounds.iter().cycle()) {
             if !result.pass && result.broken_by.is_none() {
-                result.explain(plan, &plan.anatomy.goals[index], bounds.get(&index));
+                result.explain(plan, &plan.anatomy.goals[index], bounds.get(&index).filter(rests_on_met_goals));
             }
         }
         warnings.extend(warnings::hot_spot(plan, &products[..products.len() - 1]));
         warnings.extend(warnings::cold_spots(plan, &products[..products.len() - 1]));
         if !is_within_bounds {
-            warnings.push("`normalize` took the fluence past its bounds".into());
+            warnings.push(format!(
+                "{} took the fluence past its bounds",
+                if ideal.is_some() { "delivery" } else { "`normalize`" }
+            ));
         }
         if conflict.is_some() && !findings.conflict_is_irreducible {
             warnings.push(
@@ -143,6 +161,14 @@ impl Report {
                     .into(),
             );
         }
+
+        if plan.treatment.is_some() && ideal.is_none() {
+            warnings.push("there is no `delivery`, since the constraints clash".into());
+        }
+        let delivered = plan.treatment.as_ref().zip(findings.delivered).zip(ideal);
+        let delivery = delivered.map(|((treatment, (fields, ideal)), products)| {
+            DeliveryReport::new(plan, treatment, fields, ideal, &products)
+        });
 
         let (fractions, rbe) = (plan.model.fractions, plan.case.as_ref().and_then(|case| case.stated.rbe));
         Self {
@@ -167,6 +193,7 @@ impl Report {
             goals,
             normalization_factor: findings.normalization.map(|step| step.0),
             front: None,
+            delivery,
             work: TimedWork { counts: solution.work, seconds: plan.started.elapsed().as_secs_f64() },
             trace: Some(solution.trace)
                 .filter(|_| matches!(&plan.method, Method::LevelSet(settings) if settings.trace)),

@@ -59,8 +59,9 @@ pub fn keep_hot_spot(plan: &Plan, solution: &mut Solution, session: &mut Session
         return;
     }
     let mut limited = problem.clone();
-    let branches =
-        (0..terms.len()).map(|place| Sum { parts: vec![(1.0, problem.terms.len() + place)], constant: 0.0 }).collect();
+    let branches = (0..terms.len())
+        .map(|place| Sum { parts: vec![(1.0, problem.terms.len() + place)], constant: 0.0, maxima: Vec::new() })
+        .collect();
     limited.constraints.push(Constraint { is_firm: true, ..Constraint::new(Function { branches }, tolerance) });
     limited.terms.extend(terms);
     limited.levels.extend(plan.problem.levels.first().cloned());

@@ -100,8 +100,11 @@ pub fn minimise(
 fn keep_level(function: &Function, best: f64, problem: &mut Problem) {
     let (bound, tolerance) = problem.level_bound(function, best);
     let power_of = |term: usize| if let Shape::Hinge(power) = problem.terms[term].shape { Some(power) } else { None };
-    let Some(powers) =
-        function.terms().map(power_of).collect::<Option<Vec<f64>>>().filter(|_| best == 0.0 && bound > 0.0)
+    let Some(powers) = function
+        .terms()
+        .map(power_of)
+        .collect::<Option<Vec<f64>>>()
+        .filter(|_| best == 0.0 && bound > 0.0 && function.branches.iter().all(|sum| sum.maxima.is_empty()))
     else {
         let branches =
             function.branches.iter().map(|sum| Sum { constant: sum.constant - bound, ..sum.clone() }).collect();

@@ -5,11 +5,38 @@
 //! clash, and `pareto` explores a front.
 
 pub mod conflict;
-pub mod dose_volume;
-pub mod goals;
+mod dose_volume;
+mod goals;
 pub mod pareto;
 mod reach;
 mod session;
 
 pub use goals::Bound;
-pub use session::Session;
+pub use reach::{convex_constraints, hold, with_constraints};
+pub use session::{Point, Session};
+
+use super::lower::Plan;
+use crate::solver::{Solution, WarmStart};
+use std::collections::BTreeMap;
+
+/// Solves the plan's problem by whatever it takes. Where goals came first, also returns their bounds, by their index.
+pub fn solve(
+    plan: &Plan,
+    start: Option<&WarmStart>,
+    session: &mut Session,
+) -> (Solution, Option<BTreeMap<usize, Bound>>) {
+    session.shows_bounds &= plan.is_convex();
+    let found = if plan.is_convex() {
+        (session.solve(&plan.problem, &plan.method, start), None)
+    } else if !plan.tiers.is_empty()
+        && let Some(settled) = goals::solve(plan, start, session)
+    {
+        (settled.solution, Some(settled.bounds))
+    } else {
+        let solution = dose_volume::solve(plan, start, session);
+        let has_plan = solution.levels.first().is_some_and(|level| level.best.is_some());
+        ((!has_plan).then(|| conflict::among_convex(plan, session)).flatten().unwrap_or(solution), None)
+    };
+    (session.shows_bounds, session.level) = (false, 0);
+    found
+}

@@ -63,15 +63,15 @@ pub fn hold(limit: &DoseLimit, base: &Problem, point: &Point, problem: &mut Prob
 
 /// The first level, scaled by its largest term at no dose. `None` if no term asks for a dose.
 fn regulariser(problem: &Problem) -> Option<Sum> {
-    let parts = &problem.levels.first()?.branches[0].parts;
+    let level = &problem.levels.first()?.branches[0];
     let at_no_dose = |&(weight, index): &(f64, usize)| {
         let term = &problem.terms[index];
         let residuals = term.residuals(std::iter::repeat(0.0));
         (weight * term.shape.value(&residuals, &term.shares), max_abs(&residuals))
     };
-    let (largest, dose) = parts.iter().map(at_no_dose).max_by(|a, b| a.0.total_cmp(&b.0))?;
+    let (largest, dose) = level.parts.iter().map(at_no_dose).max_by(|a, b| a.0.total_cmp(&b.0))?;
     let factor = Some(REGULARISATION * dose / largest).filter(|factor| factor.is_normal() && *factor > 0.0)?;
-    Some(Sum { parts: parts.iter().map(|&(weight, term)| (factor * weight, term)).collect(), constant: 0.0 })
+    Some(level.scaled(factor))
 }
 
 impl<'a> Reach<'a> {
@@ -130,7 +130,7 @@ impl<'a> Reach<'a> {
                 penalties.parts.push((weight * (problem.terms[penalty].rows.len() as f64).sqrt(), penalty));
             }
         }
-        penalties.parts.extend(self.regulariser.iter().flat_map(|sum| &sum.parts));
+        self.regulariser.iter().for_each(|sum| penalties.add(sum));
         for (&index, from) in held.iter().zip(from.iter().cycle()) {
             let constraint = hold(&self.limits[index], &self.base, from, &mut problem);
             problem.constraints.push(constraint);

@@ -56,6 +56,20 @@ impl<'a> Session<'a> {
         Monitor { observer: &|_| {}, ..self.monitor }
     }
 
+    /// For a step of a method that is not the solver's.
+    pub fn count_iteration(&mut self) {
+        self.work.iterations += 1;
+        self.work.gradients += 1;
+        self.work.dose_products += 2;
+        (self.monitor.observer)(Progress {
+            level: self.level,
+            iteration: self.work.iterations,
+            objective: None,
+            lower_bound: None,
+            violation: 0.0,
+        });
+    }
+
     pub fn solve(&mut self, problem: &Problem, method: &Method, start: Option<&WarmStart>) -> Solution {
         let Self { monitor, level, shows_bounds, work: Work { iterations, .. }, .. } = *self;
         let observer = |progress: Progress| {

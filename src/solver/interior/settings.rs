@@ -34,7 +34,7 @@ pub enum Switch {
     /// On where the problem is large enough to gain.
     #[default]
     Auto,
-    #[cfg_attr(not(test), expect(dead_code, reason = "tests force each shortcut on"))]
+    #[cfg_attr(not(test), allow(dead_code, reason = "tests force each shortcut on"))]
     On,
     Off,
 }

@@ -69,7 +69,11 @@ fn disc(seed: u64, side: u32, beamlets_per_beam: u32) -> Problem {
         operands: vec![Arc::new(Operand::new(matrix))],
         terms,
         levels: vec![Function {
-            branches: vec![Sum { parts: vec![(5.0, 0), (0.3, 1), (random.f64(), 2)], constant: 0.0 }],
+            branches: vec![Sum {
+                parts: vec![(5.0, 0), (0.3, 1), (random.f64(), 2)],
+                constant: 0.0,
+                maxima: Vec::new(),
+            }],
         }],
         constraints: [3, 4].map(|term| Constraint::new(Function::of_term(term), 1e-3)).to_vec(),
         slack: Slack::DEFAULT,

@@ -286,6 +286,9 @@ pub const ROOM_PER_PIECE: f64 = 0.1;
 /// Share of a limit's size by which it first gives way beyond its violation.
 pub const FIRST_GIVE_WAY: f64 = 0.5;
 
+/// Share of a typical variable by which a maximum inside a sum first lies above its branches, at the least.
+pub const FIRST_MAXIMUM_ROOM: f64 = 1.0;
+
 /// Factor by which a guess's depth falls until it lies inside the earlier levels' ceilings.
 pub const DEPTH_SHRINK: f64 = 4.0;
 

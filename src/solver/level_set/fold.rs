@@ -39,8 +39,8 @@ impl Fold {
             return Ok(None);
         }
         Ok(Some(Self {
-            squares: Sum { parts: squares, constant: 0.0 },
-            rest: Function { branches: vec![Sum { parts: rest, constant: sum.constant }] },
+            squares: Sum { parts: squares, constant: 0.0, maxima: sum.maxima.clone() },
+            rest: Function { branches: vec![Sum { parts: rest, constant: sum.constant, maxima: sum.maxima.clone() }] },
             gram: Gram::new(&layout.stack, &slope, &[], &(0..n as u32).collect::<Vec<_>>(), true, interrupt)?,
             slope,
             shift,

@@ -39,7 +39,7 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
     let terms: Vec<Term> =
         (0..6).map(|row| term(vec![row], Shape::Mean)).chain([term(vec![6, 7], Shape::Square)]).collect();
     let constraint = |term: usize| Constraint {
-        function: Function { branches: vec![Sum { parts: vec![(1.0, term)], constant: -0.01 }] },
+        function: Function { branches: vec![Sum { parts: vec![(1.0, term)], constant: -0.01, maxima: Vec::new() }] },
         tolerance: 1e-9,
         penalty: None,
         is_firm: false,

@@ -85,13 +85,19 @@ impl Axes {
         }
     }
 
-    pub fn grid(&self) -> Grid {
+    /// Both along z, y and x.
+    pub fn origin_and_spacing(&self) -> ([f64; 3], [f64; 3]) {
         let ([y, x, z], [dy, dx, dz]) = (&self.points, self.spacing.map(|mm| mm.unwrap_or(1.0)));
+        ([z[0], y[0], x[0]], [dz, dy, dx])
+    }
+
+    pub fn grid(&self) -> Grid {
+        let ([y, x, z], (origin, spacing_mm)) = (&self.points, self.origin_and_spacing());
         let voxel = |[iy, ix, iz]: [usize; 3]| (ix + x.len() * (iy + y.len() * iz)) as u32;
         Grid {
             shape_zyx: [z, y, x].map(|axis| axis.len() as u32),
-            spacing_mm: [dz, dy, dx],
-            origin_mm: Some([z[0], y[0], x[0]]),
+            spacing_mm,
+            origin_mm: Some(origin),
             voxel_of_row: (0..self.size()).map(|row| voxel(self.place(row))).collect(),
         }
     }

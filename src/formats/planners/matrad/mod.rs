@@ -1,5 +1,6 @@
 //! matRad's and pyRadPlan's `dij`, `cst`, `stf` and `pln`. In order: `scenarios` takes the matrices, `quantity`
-//! decides on an RBE, `grid` and `beamlets` give the geometry, `cst` the structures, and `objectives` the model.
+//! decides on an RBE, `grid` and `beamlets` give the geometry, `setup` the patient and isocentre, `cst` the structures,
+//! and `objectives` the model.
 
 mod beamlets;
 mod cst;
@@ -7,6 +8,7 @@ mod grid;
 mod objectives;
 mod quantity;
 mod scenarios;
+mod setup;
 
 use super::Contents;
 use crate::formats::io::bad_file;
@@ -37,6 +39,7 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
     contents.geometry.grid = dose_grid.as_ref().map(Axes::grid);
     contents.geometry.beamlets =
         beamlets::read(dij, field(&variables, "stf")).filter(|beamlets| beamlets.beam.len() == columns);
+    setup::read(&variables, &contents.matrices[0], contents.geometry.grid.as_ref(), &mut contents.stated);
     contents.stated.fractions = fractions(pln)?;
     contents.stated.fluence_bounds = fluence_bounds(dij, pln, columns, &mut contents.warnings)?;
     contents.stated.scenario_weights.clone_from(&scenarios.probabilities);

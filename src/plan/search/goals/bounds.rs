@@ -88,7 +88,7 @@ impl Relaxation<'_> {
         for &term in &self.reach.limits[index].terms {
             self.problem.terms[term].offsets.fill(threshold);
             self.problem.terms[term].shape = shape;
-            branches.push(Sum { parts: vec![(1.0, term)], constant: -allowed });
+            branches.push(Sum { parts: vec![(1.0, term)], constant: -allowed, maxima: Vec::new() });
         }
         Function { branches }
     }

@@ -59,7 +59,9 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> O
         search.settle(tier);
     }
     let solution = search.finish(start);
-    search.explain();
+    if plan.ideal.is_none() {
+        search.explain();
+    }
     let stop_reason = search.session.stop_reason().unwrap_or(solution.stop_reason);
     Some(Settled { solution: Solution { stop_reason, ..solution }, bounds: search.bounds })
 }
@@ -83,11 +85,16 @@ impl<'a, 'b> Search<'a, 'b> {
             tier.iter().map(move |&limit| (limit, TIER_FACTOR.powi(rank).min(MOST_TIER_WEIGHT)))
         });
         let sought: Vec<Sought> = weighted.collect();
+        let ideal = plan.ideal.as_ref().map(|ideal| Point { x: Vec::new(), products: ideal.products.clone() });
+        for &limit in plan.ideal.iter().flat_map(|ideal| &ideal.given_up) {
+            let excess = ideal.as_ref().map_or(0.0, |ideal| reach.excess(limit, ideal));
+            plan.limits[limit].shift((1.0 + MISS_SLACK) * excess.max(0.0), &mut reach.base);
+        }
         session.announce("all goals at once".into());
-        let mut point = reach.minimise_misses(&sought, &[], None, session);
+        let mut point = reach.minimise_misses(&sought, &[], ideal.as_ref(), session);
         if point.is_none() && reach.base.upper != plan.problem.upper {
             reach.base.upper.clone_from(&plan.problem.upper);
-            point = reach.minimise_misses(&sought, &[], None, session);
+            point = reach.minimise_misses(&sought, &[], ideal.as_ref(), session);
         }
         let (minimised, capped) = (sought.iter().map(|entry| entry.0).collect(), reach.base.upper.clone());
         Some(Self {
@@ -116,12 +123,15 @@ impl<'a, 'b> Search<'a, 'b> {
         if is_floor {
             return self.hold(tier);
         }
-        self.meet_most(tier);
+        // What even the ideal fluence missed is not sought again.
+        let (hopeless, hopeful): (Vec<usize>, Vec<usize>) =
+            tier.iter().partition(|limit| self.plan.ideal.as_ref().is_some_and(|ideal| ideal.given_up.contains(limit)));
+        self.meet_most(&hopeful);
         let is_variation_of = |limit: usize, goal: usize| matches!((&limits[limit].origin, &limits[goal].origin), (Origin::Variation(a), Origin::Goal(b)) if a == b);
-        let missed: Vec<usize> = self.failing(tier);
+        let missed: Vec<usize> = self.failing(&hopeful);
         self.meet_most(
             &(0..limits.len())
-                .filter(|&limit| missed.iter().any(|&goal| is_variation_of(limit, goal)))
+                .filter(|&limit| missed.iter().chain(&hopeless).any(|&goal| is_variation_of(limit, goal)))
                 .collect::<Vec<_>>(),
         );
         let missed = self.failing(&missed);

@@ -19,12 +19,14 @@ impl Search<'_, '_> {
         if assumed_floor > 0.0 {
             // Only the targets' exempt volume could meet the others, and it is enough for one at most.
             promising.sort_by(|&a, &b| self.relative_miss(a).total_cmp(&self.relative_miss(b)));
-            let rest: Vec<usize> = open
+            let near: Vec<usize> = open.iter().copied().filter(|limit| !far_out.contains(limit)).collect();
+            let holding: Vec<usize> =
+                near.iter().copied().filter(|&limit| self.reach.holds(limit, &self.point)).collect();
+            // Goals that are only just missed usually come along, which saves them a search of their own.
+            let company = if holding == near { vec![near] } else { vec![near, holding] };
+            let met = promising
                 .iter()
-                .copied()
-                .filter(|limit| !far_out.contains(limit) && self.reach.holds(*limit, &self.point))
-                .collect();
-            let met = promising.iter().position(|&limit| self.meet_by_exempting(&[&rest[..], &[limit]].concat()));
+                .position(|&limit| company.iter().any(|rest| self.meet_by_exempting(&[&rest[..], &[limit]].concat())));
             hopeless.extend(promising.iter().enumerate().filter(|entry| Some(entry.0) != met).map(|entry| entry.1));
         }
         hopeless

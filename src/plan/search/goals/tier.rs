@@ -18,14 +18,14 @@ const MOST_EXCHANGES: usize = 4;
 impl Search<'_, '_> {
     /// Holds as many of the limits as it can.
     pub(super) fn meet_most(&mut self, limits: &[usize]) {
-        let (mut open, mut ruled_out, mut tried) = (limits.to_vec(), Vec::new(), Vec::new());
+        let (mut open, mut tried, mut ruled_out) = (limits.to_vec(), Vec::new(), Vec::new());
         while self.session.stop_reason().is_none() {
             let is_new = |limit: &usize| self.relative_miss(*limit) > FAR_OUT && !tried.contains(limit);
             let far_out: Vec<usize> = self
                 .failing(&open)
                 .into_iter()
                 .filter(is_new)
-                .filter(|_| self.is_only_blocked_within(limits))
+                .filter(|_| self.plan.ideal.is_none() && self.is_only_blocked_within(limits))
                 .collect();
             ruled_out.extend(self.screen(&far_out, &open));
             tried.extend(far_out);

@@ -41,6 +41,11 @@ pub enum Threshold {
     /// Of this term: a squared power mean, as the least u² with u at least the mean.
     Root(usize),
     WorstCase,
+    /// Of this maximum in this function's sum.
+    Maximum {
+        payer: usize,
+        place: usize,
+    },
     GiveWay(usize),
 }
 
@@ -64,9 +69,11 @@ pub struct Smooth<'a> {
     pub squares: Vec<(f64, usize)>,
     /// Set where this is the inequality that holds a root up.
     pub root: Option<Root>,
+    /// Set where this is a branch of a maximum inside a sum, whose variable `payer` includes linearly.
+    pub branch_of: Option<Root>,
 }
 
-/// Function `payer` includes weight · w[variable]².
+/// Function `payer` includes weight · w[variable]², or for a maximum weight · w[variable].
 #[derive(Clone, Copy)]
 pub struct Root {
     pub variable: usize,
@@ -181,6 +188,15 @@ impl<'a> Program<'a> {
     fn add_sum(&mut self, owner: usize, sum: &'a Sum) {
         self.functions[owner].source = Some(sum);
         self.functions[owner].constant += sum.constant;
+        for (place, &(weight, ref maximum)) in sum.maxima.iter().enumerate() {
+            let variable = self.add_threshold(Threshold::Maximum { payer: owner, place });
+            self.functions[owner].thresholds.push((variable, weight));
+            for branch in &maximum.branches {
+                let branch_of = Some(Root { variable, payer: owner, weight });
+                self.functions.push(Smooth { branch_of, thresholds: vec![(variable, -1.0)], ..Smooth::default() });
+                self.add_sum(self.functions.len() - 1, branch);
+            }
+        }
         let splits_squares = self.functions[owner].limit.is_some() && self.squared_rows(sum) <= self.most_split_rows;
         for &(weight, term) in &sum.parts {
             let family = |cost| Family {

@@ -69,7 +69,8 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
     let multipliers = function_multipliers(program, point, claim);
     for (k, function) in program.functions.iter().enumerate().filter(|&(k, _)| multipliers[k] > 0.0) {
         let Some(sum) = function.source else { continue };
-        let bound = function.limit.map_or(0.0, |limit| stage.limits[limit].bound) + claim.allowance(function.limit)?;
+        let bound =
+            function.limit.map_or(Some(0.0), |limit| Some(stage.limits[limit].bound + claim.allowances[limit]?))?;
         minorant.add_constant(multipliers[k] * sum.constant);
         minorant.add_constant(-multipliers[k] * bound);
         axpy(multipliers[k], &function.linear, &mut minorant.linear);
@@ -141,15 +142,22 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
     Some(minorant)
 }
 
-/// λₖ. Those of a worst case's branches must sum to one.
+/// λₖ. Those of a worst case's branches must sum to one, and those of a maximum in a sum to its price.
 fn function_multipliers(program: &Program, point: &Point, claim: &Claim) -> Vec<f64> {
-    let is_branch = |k: usize| k > 0 && program.functions[k].limit.is_none() && program.functions[k].root.is_none();
-    let total: f64 = (0..program.functions.len()).filter(|&k| is_branch(k)).map(|k| point.multiplier(program, k)).sum();
-    let multiplier = |k: usize| match claim.allowance(program.functions[k].limit) {
-        None => 0.0,
-        Some(_) => point.multiplier(program, k) / if is_branch(k) { total } else { 1.0 },
-    };
-    (0..program.functions.len()).map(multiplier).collect()
+    let functions = &program.functions;
+    let is_branch = |k: usize| k > 0 && functions[k].limit.is_none() && functions[k].root.is_none();
+    let variable_of = |k: usize| functions[k].branch_of.map_or(0, |maximum| maximum.variable);
+    let mut totals = vec![0.0; program.variables()];
+    (0..functions.len()).filter(|&k| is_branch(k)).for_each(|k| totals[variable_of(k)] += point.multiplier(program, k));
+    let mut multipliers: Vec<f64> = Vec::new();
+    for (k, function) in functions.iter().enumerate() {
+        let share = point.multiplier(program, k) / if is_branch(k) { totals[variable_of(k)] } else { 1.0 };
+        multipliers.push(match function.branch_of {
+            Some(maximum) => multipliers[maximum.payer] * maximum.weight * share,
+            None => claim.allowance(function.limit).map_or(0.0, |_| share),
+        });
+    }
+    multipliers
 }
 
 fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f64]) -> Certificate {

@@ -54,6 +54,11 @@ fn recede(layout: &Layout, function: &Function, far: &mut Problem) -> (Function,
     let mut branches = Vec::new();
     for sum in &function.branches {
         let mut slope = Sum::default();
+        for (weight, maximum) in &sum.maxima {
+            let (inner, inner_size) = recede(layout, maximum, far);
+            size = size.max(weight * inner_size);
+            slope.maxima.push((*weight, inner));
+        }
         for &(weight, index) in &sum.parts {
             let term =
                 Term { offsets: vec![0.0; layout.positions[index].len()], ..layout.problem.terms[index].clone() };

@@ -18,7 +18,7 @@ fn magnitude(context: Context, sum: &Sum, r: &[f64], share: f64) -> f64 {
         let least = shape.size_at(residual);
         Some(context.layout.term_value(index, r).abs()).filter(|value| value.is_finite()).unwrap_or(1.0).max(least)
     };
-    Some(sum.parts.iter().map(|&(weight, term)| weight * size(term)).sum::<f64>().min(tuning::OVERFLOW))
+    Some(Sum { constant: 0.0, ..sum.clone() }.value(size).min(tuning::OVERFLOW))
         .filter(|size| size.is_normal())
         .unwrap_or(1.0)
 }
@@ -118,8 +118,12 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
             continue;
         }
         let sum = function.source.cloned().unwrap_or_default();
-        let lowered: f64 =
-            function.thresholds.iter().filter(|entry| is_outer(program, entry.0)).map(|entry| point.w[entry.0]).sum();
+        let lowered: f64 = function
+            .thresholds
+            .iter()
+            .filter(|entry| entry.1 < 0.0 && is_outer(program, entry.0))
+            .map(|entry| point.w[entry.0])
+            .sum();
         let bound = function.limit.map_or(0.0, |limit| stage.limits[limit].bound + stage.limits[limit].widening);
         let room = bound + lowered - sum.value(|term| program.layout.term_value(term, &point.r));
         let size = magnitude(context, &sum, &point.r, depth.rows);
@@ -191,7 +195,7 @@ fn depth_inside(context: Context, stage: &Stage, program: &Program, guess: &[f64
 fn is_outer(program: &Program, variable: usize) -> bool {
     matches!(
         program.thresholds[variable - program.layout.stack.columns()],
-        Threshold::WorstCase | Threshold::GiveWay(_)
+        Threshold::WorstCase | Threshold::GiveWay(_) | Threshold::Maximum { .. }
     )
 }
 
@@ -272,6 +276,11 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
                 value + depth * size
             }
             (Threshold::WorstCase, _) => 0.0,
+            (Threshold::Maximum { payer, place }, _) => {
+                let (value, size) =
+                    program.functions[payer].source.map_or((0.0, 1.0), |sum| above(&sum.maxima[place].1, 0.0));
+                value + size.max(tuning::FIRST_MAXIMUM_ROOM * context.scale)
+            }
         });
     }
 }

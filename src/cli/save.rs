@@ -1,0 +1,52 @@
+//! `--save`: a file's name says which part of a result it is to hold, and in what format.
+
+use super::Error;
+use crate::formats::export::Identity;
+use crate::formats::export::parts::{self, Format, PARTS, formats_of};
+use crate::plan::{Case, InputError, Planned};
+use std::path::{Path, PathBuf};
+
+pub const HELP: &str = "Also save a part of the result. The file's name says which and how: plan.dcm, dose.dcm, dose.nrrd, fluence.mat, dvh.svg, goals.csv, …";
+
+pub struct Wanted {
+    path: PathBuf,
+    pub part: &'static str,
+    pub format: Format,
+}
+
+impl Wanted {
+    /// Such as `plans/left-dose.nrrd`. In `plan-dose.dcm`, "plan" is only a word.
+    pub fn new(path: &Path) -> Result<Self, InputError> {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        let named: Vec<&str> = PARTS.into_iter().filter(|part| stem.contains(part)).collect();
+        let (&[part] | &[part, "plan"]) = &named[..] else {
+            let detail = format!("{} must name one of {}, as dose.nrrd does", path.display(), PARTS.join(", "));
+            return Err(InputError::invalid("", detail));
+        };
+        let extension = path.extension().unwrap_or_default().to_string_lossy();
+        let format = serde_json::from_value::<Format>(extension.as_ref().into()).map_err(|_| {
+            let offered = formats_of(part).join(", ").replace("dicom", "dcm");
+            InputError::invalid("", format!("{} must end in one of {offered}", path.display()))
+        })?;
+        match formats_of(part).contains(&format.name().as_str()) {
+            true => Ok(Self { path: path.into(), part, format }),
+            false => Err(format.refused(part)),
+        }
+    }
+
+    pub fn write(&self, bytes: &[u8]) -> Result<(), Error> {
+        std::fs::write(&self.path, bytes).map_err(Error::while_trying(format!("write {}", self.path.display())))
+    }
+
+    pub fn write_from(&self, planned: &Planned, case: Option<&Case>, identity: Identity) -> Result<(), Error> {
+        let (format, report) = (self.format, &planned.report);
+        let no_case = || InputError::missing("", format!("a model without a case has no {}", self.part));
+        self.write(&match self.part {
+            "fluence" => parts::fluence(format, report, case),
+            "dose" => parts::dose(format, planned.doses.first().ok_or_else(no_case)?, Some(report), case, identity),
+            "dvh" => parts::dvh(format, &planned.dvh),
+            "goals" => parts::goals(format, report),
+            _ => parts::plan(format, report, case, identity),
+        }?)
+    }
+}

@@ -1,0 +1,98 @@
+//! Step and shoot. The ideal fluence's sweep is cut into apertures, those are shaped against the model, and the model
+//! is then solved exactly over their MU.
+
+use super::aperture::{self, Aperture, inside_jaws};
+use super::collimator::Collimator;
+use super::field::{ControlPoint, Field};
+use super::shaping::shape;
+use super::variables::{basis, restate};
+use crate::plan::lower::{IdealPlan, Plan, Treatment};
+use crate::plan::search::{self, Point, Session};
+use crate::solver::Solution;
+use std::sync::Arc;
+
+/// A segment has at least this many MU over the machine's least, which covers rounding.
+const MU_MARGIN: f64 = 1e-5;
+/// A beam gets no more segments than would each have this multiple of the least MU, so that they can still vary.
+const MU_ROOM: f64 = 1.5;
+
+/// Gives each next segment to the beam whose segments would be heaviest without it.
+fn share_out(beam_mu: &[f64], treatment: &Treatment) -> Vec<usize> {
+    let (mut counts, machine) = (vec![0; beam_mu.len()], &treatment.machine);
+    for given in 0..treatment.max_segments {
+        let each = |beam: &usize| beam_mu[*beam] / (counts[*beam] + 1) as f64;
+        let has_room = |beam: &usize| {
+            2 * (counts[*beam] + 1) <= machine.max_control_points
+                && (given == 0 || each(beam) > MU_ROOM * machine.min_segment_mu)
+        };
+        let Some(beam) = (0..counts.len()).filter(has_room).max_by(|a, b| each(a).total_cmp(&each(b))) else { break };
+        counts[beam] += 1;
+    }
+    counts
+}
+
+fn field(apertures: &[Aperture], treatment: &Treatment) -> Field {
+    let (collimator, mut points, mut mu) = (apertures[0].collimator, Vec::new(), 0.0);
+    for aperture in apertures {
+        let tips: Vec<[f64; 2]> = aperture
+            .tips
+            .iter()
+            .map(|tips| tips.map(|tip| collimator.map.x_mm(0) + tip * collimator.map.width_mm))
+            .collect();
+        points.push(ControlPoint::new(collimator, mu, &tips));
+        mu += aperture.mu;
+        points.push(ControlPoint::new(collimator, mu, &tips));
+    }
+    Field::new(collimator, &treatment.machine, 0..collimator.map.columns, points)
+}
+
+/// The fields, and the solve of their MU if there was time for it.
+pub fn plan(
+    plan: &Plan,
+    treatment: &Treatment,
+    collimators: &[Collimator],
+    point: &Point,
+    ideal: &Arc<IdealPlan>,
+    session: &mut Session,
+) -> (Vec<Field>, Option<Solution>) {
+    let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
+    let ideal_mu: Vec<f64> = point.x.iter().map(|x| x * unit).collect();
+    let rows: Vec<_> = collimators.iter().map(|collimator| aperture::rows(collimator, &ideal_mu)).collect();
+    let counts = share_out(&rows.iter().map(|rows| aperture::least_mu(rows)).collect::<Vec<_>>(), treatment);
+    let beams = collimators.iter().zip(&rows).zip(counts);
+    let mut apertures: Vec<Aperture> =
+        beams.flat_map(|((collimator, rows), count)| Aperture::from_sweep(collimator, rows, count, machine)).collect();
+    session.announce("the apertures' shapes".into());
+    shape(plan, treatment, point, &ideal.given_up, &mut apertures, session);
+
+    let least = machine.min_segment_mu + MU_MARGIN;
+    apertures.iter_mut().for_each(|aperture| aperture.finish(machine.min_gap_mm));
+    let is_open = |aperture: &Aperture| aperture.tips.iter().any(|tips| tips[1] > tips[0]);
+    if apertures.iter().any(is_open) {
+        apertures.retain(is_open);
+    }
+    let column = |aperture: &Aperture| {
+        let mut entries = inside_jaws(aperture.collimator);
+        entries.iter_mut().for_each(|entry| entry.1 *= machine.transmission);
+        aperture.for_each_open(|beamlet, share| entries.push((beamlet, (1.0 - machine.transmission) * share)));
+        entries
+    };
+    let basis = basis(plan.variables(), &apertures.iter().map(column).collect::<Vec<_>>());
+    let mut solution = (session.stop_reason().is_none() && !apertures.is_empty())
+        .then(|| {
+            search::solve(
+                &restate(plan, Some(&basis), &vec![(least / unit, f64::INFINITY); apertures.len()], ideal),
+                None,
+                session,
+            )
+            .0
+        })
+        .filter(|_| session.stop_reason().is_none());
+    for (index, aperture) in apertures.iter_mut().enumerate() {
+        aperture.mu = solution.as_ref().map_or(aperture.mu, |solution| solution.x[index] * unit).max(least);
+    }
+    let levels = solution.iter_mut().flat_map(|solution| &mut solution.levels);
+    levels.filter(|level| !level.x.is_empty()).for_each(|level| level.x = basis.product(&level.x));
+    let by_beam = apertures.chunk_by(|a, b| a.collimator.map.beam == b.collimator.map.beam);
+    (by_beam.map(|apertures| field(apertures, treatment)).collect(), solution)
+}

@@ -1,0 +1,55 @@
+//! How a plan is to be delivered, and to whom.
+
+use super::machine::MachineSpec;
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct DeliverySpec {
+    pub technique: Technique,
+    /// For step and shoot, over all beams. Default 100.
+    pub max_segments: Option<usize>,
+    /// MU for one unit of fluence. Without it the MU are an estimate.
+    pub mu_per_fluence: Option<f64>,
+    /// Default `generic`.
+    pub machine: Option<MachineSpec>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Technique {
+    SlidingWindow,
+    StepAndShoot,
+}
+
+/// What DICOM files say of the patient.
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Patient {
+    /// As DICOM writes it: `Family^Given`.
+    pub name: Option<String>,
+    pub id: Option<String>,
+    pub study_uid: Option<String>,
+    pub frame_of_reference_uid: Option<String>,
+    /// Along the patient's x, y and z.
+    pub isocenter_mm: Option<[f64; 3]>,
+    /// Only `HFS`, head first supine.
+    pub position: Option<String>,
+}
+
+impl Patient {
+    /// With what it lacks taken from `other`.
+    pub fn or(self, other: Self) -> Self {
+        Self {
+            name: self.name.or(other.name),
+            id: self.id.or(other.id),
+            study_uid: self.study_uid.or(other.study_uid),
+            frame_of_reference_uid: self.frame_of_reference_uid.or(other.frame_of_reference_uid),
+            isocenter_mm: self.isocenter_mm.or(other.isocenter_mm),
+            position: self.position.or(other.position),
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Treatment machines, as data. Lengths are in mm at the isocentre. docs/delivery.md gives each figure's source.
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(
+    untagged,
+    expecting = "\"generic\", \"millennium_120\", \"hd120\", \"agility\", or an object with the fields of a machine"
+)]
+pub enum MachineSpec {
+    Named(MachineName),
+    Described(Machine),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum MachineName {
+    Generic,
+    #[serde(rename = "millennium_120", alias = "millennium120", alias = "millennium", alias = "Millennium 120")]
+    Millennium120,
+    #[serde(alias = "HD120")]
+    Hd120,
+    #[serde(alias = "Agility")]
+    Agility,
+}
+
+/// What is left out is as in the generic machine.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Machine {
+    pub name: String,
+    /// Of each leaf pair by rising y, centred on the axis. With none, the leaves are the rows of beamlets.
+    pub leaf_widths_mm: Vec<f64>,
+    pub leaf_speed_mm_per_s: f64,
+    /// How far apart two leaves of one bank can be.
+    pub span_mm: f64,
+    /// How far a leaf can travel past the axis.
+    pub overtravel_mm: f64,
+    /// The least gap of a moving pair.
+    pub min_gap_mm: f64,
+    /// The share of the beam that passes a leaf.
+    pub transmission: f64,
+    pub mu_per_minute: f64,
+    pub min_segment_mu: f64,
+    /// For one field.
+    pub max_control_points: usize,
+    pub has_x_jaws: bool,
+    pub energy_mv: f64,
+    pub source_axis_distance_mm: f64,
+}
+
+impl Default for Machine {
+    fn default() -> Self {
+        Self {
+            name: "generic".into(),
+            leaf_widths_mm: Vec::new(),
+            leaf_speed_mm_per_s: 25.0,
+            span_mm: 145.0,
+            overtravel_mm: 200.0,
+            min_gap_mm: 0.5,
+            transmission: 0.015,
+            mu_per_minute: 600.0,
+            min_segment_mu: 2.0,
+            max_control_points: 500,
+            has_x_jaws: true,
+            energy_mv: 6.0,
+            source_axis_distance_mm: 1000.0,
+        }
+    }
+}
+
+impl MachineSpec {
+    pub fn machine(&self) -> Machine {
+        let leaves = |groups: &[(usize, f64)]| groups.iter().flat_map(|&(count, mm)| vec![mm; count]).collect();
+        let generic = Machine::default();
+        match self {
+            Self::Described(machine) => machine.clone(),
+            Self::Named(MachineName::Generic) => generic,
+            Self::Named(MachineName::Millennium120) => Machine {
+                name: "Millennium 120".into(),
+                leaf_widths_mm: leaves(&[(10, 10.0), (40, 5.0), (10, 10.0)]),
+                ..generic
+            },
+            Self::Named(MachineName::Hd120) => Machine {
+                name: "HD120".into(),
+                leaf_widths_mm: leaves(&[(14, 5.0), (32, 2.5), (14, 5.0)]),
+                span_mm: 150.0,
+                transmission: 0.0117,
+                ..generic
+            },
+            Self::Named(MachineName::Agility) => Machine {
+                name: "Agility".into(),
+                leaf_widths_mm: leaves(&[(80, 5.0)]),
+                leaf_speed_mm_per_s: 35.0,
+                span_mm: 200.0,
+                overtravel_mm: 150.0,
+                min_gap_mm: 3.5,
+                transmission: 0.004,
+                min_segment_mu: 1.0,
+                max_control_points: 1000,
+                has_x_jaws: false,
+                ..generic
+            },
+        }
+    }
+
+    /// The figures that no source confirms.
+    pub fn unconfirmed(&self) -> &'static [&'static str] {
+        match self {
+            Self::Described(_) => &[],
+            Self::Named(MachineName::Generic | MachineName::Millennium120) => {
+                &["overtravel_mm", "transmission", "min_segment_mu", "max_control_points"]
+            }
+            Self::Named(MachineName::Hd120) => {
+                &["span_mm", "overtravel_mm", "min_gap_mm", "min_segment_mu", "max_control_points"]
+            }
+            Self::Named(MachineName::Agility) => {
+                &["span_mm", "overtravel_mm", "min_gap_mm", "mu_per_minute", "min_segment_mu", "max_control_points"]
+            }
+        }
+    }
+}
+
+impl Machine {
+    /// The MU that pass while a leaf moves 1 mm at full speed.
+    pub fn mu_per_mm(&self) -> f64 {
+        self.mu_per_minute / 60.0 / self.leaf_speed_mm_per_s
+    }
+}
