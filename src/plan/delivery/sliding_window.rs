@@ -1,5 +1,5 @@
 //! Sliding window. Once a field's MU are set, what passes the leaves and the moving gap are a least fluence in every
-//! place, and any fluence above that can be swept. So the model is solved again with those lower bounds.
+//! place, and the MU limit the modulation of each strip. Both are convex, so the model is solved again within them.
 
 use super::collimator::Collimator;
 use super::field::{ControlPoint, Field};
@@ -14,8 +14,6 @@ use std::sync::Arc;
 
 /// A field's MU allow this multiple of its ideal modulation, since making up for the leak takes more.
 const MODULATION_ROOM: f64 = 1.2;
-/// A field that needed even more gets up to this multiple of its MU. More would only leak, and call for more again.
-const MOST_GROWTH: f64 = 1.1;
 /// The share of a field's time that a limit on its modulation lets it use, which leaves room for the corrections.
 const TIME_SHARE: f64 = 0.99;
 /// With these, cutting the corners of the leaves' paths errs by under 0.1 % of the peak before it is corrected.
@@ -117,16 +115,14 @@ fn leaks(parts: &[Part], machine: &Machine) -> Vec<f64> {
     parts.iter().map(|part| machine.transmission * if machine.has_x_jaws { part.mu } else { of_beam(part) }).collect()
 }
 
-/// Solves for the exposure of every place that has a beamlet under it. With `limits_time`, each strip must be swept in
-/// its field's MU. That is many constraints, and seldom needed.
+/// Solves for the exposure of every place that has a beamlet under it. If it is stopped, the ideal one stays.
 fn solve(
     plan: &Plan,
     treatment: &Treatment,
     parts: &mut [Part],
     ideal: &Arc<IdealPlan>,
-    limits_time: bool,
     session: &mut Session,
-) -> Solution {
+) -> Option<Solution> {
     let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
     let (mut places, mut columns, mut bounds) = (Vec::new(), Vec::new(), Vec::new());
     for (index, (part, leak)) in parts.iter().zip(leaks(parts, machine)).enumerate() {
@@ -150,20 +146,21 @@ fn solve(
     bounds.iter().enumerate().for_each(|(place, &bound)| ordered[variable(place)] = bound);
     let basis = (!are_beamlets).then(|| basis(plan.variables(), &columns));
     let mut restated = restate(plan, basis.as_ref(), &ordered, ideal);
-    if limits_time {
-        let numbered: Vec<_> = places.iter().enumerate().collect();
-        let strips = numbered.chunk_by(|a, b| (a.1.0, a.1.1) == (b.1.0, b.1.1)).map(|strip| {
-            let (first, part) = (strip[0].0, &parts[strip[0].1.0]);
-            let spare_mu = part.mu - part.needed_mu(&[], machine, 1.0) - part.least_open(machine);
-            Modulation {
-                places: strip.iter().map(|&(place, at)| (at.2, variable(place))).collect(),
-                floor: bounds[first].0,
-                most: TIME_SHARE * spare_mu.max(0.0) * (1.0 - machine.transmission) / unit,
-            }
-        });
-        limit_modulation(&mut restated.problem, strips);
-    }
+    let numbered: Vec<_> = places.iter().enumerate().collect();
+    let strips = numbered.chunk_by(|a, b| (a.1.0, a.1.1) == (b.1.0, b.1.1)).map(|strip| {
+        let (first, part) = (strip[0].0, &parts[strip[0].1.0]);
+        let spare_mu = part.mu - part.needed_mu(&[], machine, 1.0) - part.least_open(machine);
+        Modulation {
+            places: strip.iter().map(|&(place, at)| (at.2, variable(place))).collect(),
+            floor: bounds[first].0,
+            most: TIME_SHARE * spare_mu.max(0.0) * (1.0 - machine.transmission) / unit,
+        }
+    });
+    limit_modulation(&mut restated.problem, strips);
     let solution = search::solve(&restated, None, session).0;
+    if session.stop_reason().is_some() {
+        return None;
+    }
     for (place, &(part, strip, column)) in places.iter().enumerate() {
         parts[part].exposure[strip][column] = unit * solution.x[variable(place)];
     }
@@ -171,10 +168,10 @@ fn solve(
         |x: Vec<f64>| basis.as_ref().filter(|_| !x.is_empty()).map_or(x.clone(), |basis| basis.product(&x));
     let mut levels = solution.levels.clone();
     levels.iter_mut().for_each(|level| level.x = in_beamlets(std::mem::take(&mut level.x)));
-    Solution { levels, ..solution }
+    Some(Solution { levels, ..solution })
 }
 
-/// The fields, and the last solve if there was time for one.
+/// The fields, and their solve if there was time for it.
 pub fn plan(
     plan: &Plan,
     treatment: &Treatment,
@@ -185,26 +182,10 @@ pub fn plan(
 ) -> (Vec<Field>, Option<Solution>) {
     let machine = &treatment.machine;
     let mut parts: Vec<Part> = collimators.iter().flat_map(|collimator| split(collimator, machine, ideal_mu)).collect();
-    let mut solution = None;
-    for limits_time in [false, true] {
-        let mut has_grown = false;
-        for (leak, part) in leaks(&parts, machine).into_iter().zip(&mut parts) {
-            let needed =
-                part.needed_mu(&part.open(machine, leak), machine, if limits_time { 1.0 } else { MODULATION_ROOM });
-            if needed > part.mu {
-                (part.mu, has_grown) = (if limits_time { needed.min(MOST_GROWTH * part.mu) } else { needed }, true);
-            }
-        }
-        if !has_grown || session.stop_reason().is_some() {
-            break;
-        }
-        let before: Vec<_> = parts.iter().map(|part| part.exposure.clone()).collect();
-        let solved = solve(plan, treatment, &mut parts, ideal, limits_time, session);
-        if session.stop_reason().is_some() {
-            parts.iter_mut().zip(before).for_each(|(part, exposure)| part.exposure = exposure);
-        } else {
-            solution = Some(solved);
-        }
+    for (leak, part) in leaks(&parts, machine).into_iter().zip(&mut parts) {
+        part.mu = part.needed_mu(&part.open(machine, leak), machine, MODULATION_ROOM);
     }
+    let solution =
+        session.stop_reason().is_none().then(|| solve(plan, treatment, &mut parts, ideal, session)).flatten();
     (parts.iter().zip(leaks(&parts, machine)).map(|(part, leak)| part.field(machine, leak)).collect(), solution)
 }
