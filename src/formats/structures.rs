@@ -256,6 +256,10 @@ pub fn read_csv(text: &str) -> Result<Listings, InputError> {
         }
     })?;
     listings.warnings = passed_over.into_warnings();
+    let total = listings.listings.last().filter(|last| ["total", "totals", "sum"].contains(&key(&last.name).as_str()));
+    let warning =
+        total.map(|last| format!("`{}` was read as a structure; if it is a sheet's totals, delete it", last.name));
+    listings.warnings.extend(warning);
     if let Layout::ByColumn(names) = &layout {
         listings.listings.sort_by_key(|listing| names.iter().position(|name| *name == listing.name));
     }

@@ -206,6 +206,8 @@ fn an_unused_file_and_doubtful_triplets_get_a_warning() {
     assert!(warnings(&[part("dose", TRIPLETS), stray]).contains("`shifted.csv` was not used"));
     assert!(warnings(&[part("dose", "1,1,2\n4,3,1")]).contains("set `index_base` to 1"));
     assert!(warnings(&[part("dose", "0,1,2\n0.0,0.0,1.5")]).contains("pandas's heading"));
+    let summed = [part("dose", TRIPLETS), part("structures", "structure,voxel\nT,0\nT,1\nTotal,1")];
+    assert!(server.post_form("/v1/cases", &summed).expect(201)["warnings"].to_string().contains("a sheet's totals"));
 }
 
 #[test]
