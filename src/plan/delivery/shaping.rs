@@ -3,7 +3,7 @@
 
 use super::aperture::{Aperture, inside_jaws};
 use crate::linalg::vector::max_abs;
-use crate::plan::lower::{Plan, Treatment};
+use crate::plan::lower::{Origin, Plan, Treatment};
 use crate::plan::search::{Point, Session, convex_constraints, hold, with_constraints};
 use crate::solver::{Augmented, Function, Kind, Problem, Stiffness};
 
@@ -22,7 +22,7 @@ const PLAIN_CURVATURE: f64 = 300.0;
 const LEVEL_FACTOR: f64 = 10.0;
 /// Limits are aimed this share of their dose inside, so that the exact solve of the weights finds room.
 const INSET: f64 = 0.002;
-/// The most shift of a limit's multipliers as a share of its dose: in the last tier with a goal, in earlier ones, and
+/// The most shift of a limit's multipliers as a share of its dose: for floors and the last goals, for all else, and
 /// for one that even the ideal fluence missed, which keeps only this share of its stiffness too.
 const MOST_SHIFT: [f64; 3] = [0.03, 0.3, 0.0];
 const GIVEN_UP_STIFFNESS: f64 = 0.02;
@@ -65,7 +65,7 @@ fn surrogate(plan: &Plan, ideal: &Point, given_up: &[usize]) -> (Problem, Vec<St
         problem.constraints.push(constraint);
         plan.limits[index].shift(-INSET * dose, &mut problem);
         let is_lesser = last_goals.is_some_and(|tier| tier.contains(&index) && *tier != plan.tiers[0])
-            || !plan.limits[index].is_goal();
+            || matches!(plan.limits[index].origin, Origin::Floor(_));
         all.push(match given_up.contains(&index) {
             true => {
                 Stiffness { curvature: GIVEN_UP_STIFFNESS * stiffness(dose, 0.0).curvature, most_shift: MOST_SHIFT[2] }

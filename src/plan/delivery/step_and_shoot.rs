@@ -6,7 +6,7 @@ use super::collimator::Collimator;
 use super::field::{ControlPoint, Field};
 use super::shaping::shape;
 use super::variables::{basis, restate};
-use crate::plan::lower::{IdealPlan, Plan, Treatment};
+use crate::plan::lower::{IdealPlan, Origin, Plan, Treatment};
 use crate::plan::search::{self, Point, Session};
 use crate::solver::Solution;
 use std::sync::Arc;
@@ -46,24 +46,18 @@ fn field(apertures: &[Aperture], treatment: &Treatment) -> Field {
     Field::new(collimator, &treatment.machine, 0..collimator.map.columns, points)
 }
 
-/// The fields, and the solve of their MU if there was time for it.
-pub fn plan(
+/// Shapes the apertures, and then solves for their MU if there is time.
+fn optimise(
     plan: &Plan,
     treatment: &Treatment,
-    collimators: &[Collimator],
     point: &Point,
     ideal: &Arc<IdealPlan>,
+    apertures: &mut Vec<Aperture>,
     session: &mut Session,
-) -> (Vec<Field>, Option<Solution>) {
+) -> Option<(Solution, Point)> {
     let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
-    let ideal_mu: Vec<f64> = point.x.iter().map(|x| x * unit).collect();
-    let rows: Vec<_> = collimators.iter().map(|collimator| aperture::rows(collimator, &ideal_mu)).collect();
-    let counts = share_out(&rows.iter().map(|rows| aperture::least_mu(rows)).collect::<Vec<_>>(), treatment);
-    let beams = collimators.iter().zip(&rows).zip(counts);
-    let mut apertures: Vec<Aperture> =
-        beams.flat_map(|((collimator, rows), count)| Aperture::from_sweep(collimator, rows, count, machine)).collect();
     session.announce("the apertures' shapes".into());
-    shape(plan, treatment, point, &ideal.given_up, &mut apertures, session);
+    shape(plan, treatment, point, &ideal.given_up, apertures, session);
 
     let least = machine.min_segment_mu + MU_MARGIN;
     apertures.iter_mut().for_each(|aperture| aperture.finish(machine.min_gap_mm));
@@ -93,6 +87,47 @@ pub fn plan(
     }
     let levels = solution.iter_mut().flat_map(|solution| &mut solution.levels);
     levels.filter(|level| !level.x.is_empty()).for_each(|level| level.x = basis.product(&level.x));
+    solution.map(|solution| {
+        let delivered = Point::new(&plan.problem, basis.product(&solution.x));
+        (solution, delivered)
+    })
+}
+
+/// The goal that is missed furthest among those after the first limit that is broken. Chasing it has cost that limit.
+fn overreach(plan: &Plan, delivered: &Point, given_up: &[usize]) -> Option<usize> {
+    let is_broken = |limit: &usize| {
+        let is_floor = matches!(plan.limits[*limit].origin, Origin::Floor(_));
+        !is_floor && !given_up.contains(limit) && !plan.limits[*limit].holds(&plan.problem, &delivered.products)
+    };
+    let later = plan.tiers.iter().skip_while(|tier| !tier.iter().any(is_broken)).skip(1).flatten().copied();
+    let excess = |limit: &usize| plan.limits[*limit].excess(&plan.problem, &delivered.products);
+    later
+        .filter(|limit| is_broken(limit) && plan.limits[*limit].is_goal())
+        .max_by(|a, b| excess(a).total_cmp(&excess(b)))
+}
+
+/// The fields, and the solve of their MU if there was time for it.
+pub fn plan(
+    plan: &Plan,
+    treatment: &Treatment,
+    collimators: &[Collimator],
+    point: &Point,
+    ideal: &Arc<IdealPlan>,
+    session: &mut Session,
+) -> (Vec<Field>, Option<Solution>) {
+    let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
+    let ideal_mu: Vec<f64> = point.x.iter().map(|x| x * unit).collect();
+    let rows: Vec<_> = collimators.iter().map(|collimator| aperture::rows(collimator, &ideal_mu)).collect();
+    let counts = share_out(&rows.iter().map(|rows| aperture::least_mu(rows)).collect::<Vec<_>>(), treatment);
+    let beams = collimators.iter().zip(&rows).zip(counts);
+    let mut apertures: Vec<Aperture> =
+        beams.flat_map(|((collimator, rows), count)| Aperture::from_sweep(collimator, rows, count, machine)).collect();
+    let mut solved = optimise(plan, treatment, point, ideal, &mut apertures, session);
+    if let Some(goal) = solved.as_ref().and_then(|(_, delivered)| overreach(plan, delivered, &ideal.given_up)) {
+        let given_up = [&ideal.given_up[..], &[goal]].concat();
+        let modest = Arc::new(IdealPlan { products: ideal.products.clone(), given_up });
+        solved = optimise(plan, treatment, point, &modest, &mut apertures, session);
+    }
     let by_beam = apertures.chunk_by(|a, b| a.collimator.map.beam == b.collimator.map.beam);
-    (by_beam.map(|apertures| field(apertures, treatment)).collect(), solution)
+    (by_beam.map(|apertures| field(apertures, treatment)).collect(), solved.map(|solved| solved.0))
 }
