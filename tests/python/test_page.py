@@ -93,7 +93,7 @@ def test_upload_a_bad_model_a_plan_and_a_replan(page, server, phantom):
     expect(region(page, "Goals")).to_contain_text("Other plan")
     expect(region(page, "Goals")).to_contain_text("Dmax ≤ 20 Gy")
     assert shown_job(page, server)["model"]["start_from"] == first_id
-    expect(page.locator(".dvh .curve")).to_have_count(14)
+    expect(page.locator(".dvh .curve")).to_have_count(16)
     expect(region(page, "Convergence").locator(".keys")).to_contain_text("First")
 
 
