@@ -2,6 +2,8 @@
 //!
 //! `cargo bench --features internals --bench kernels -- CASE_DIR`; `PYTHON` names a Python with SciPy.
 
+mod timing;
+
 use isodose::internals::{Isa, Limits, Stack, Tiles, Upload};
 use rayon::prelude::*;
 use std::error::Error;
@@ -9,24 +11,15 @@ use std::hint::black_box;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
-use std::time::Instant;
+use timing::median_seconds;
 
-fn median_seconds(mut work: impl FnMut() + Send) -> f64 {
-    let time = |_| {
-        let started = Instant::now();
-        work();
-        started.elapsed().as_secs_f64()
-    };
-    let mut times: Vec<f64> = rayon::scope(|_| (0..41).map(time).collect());
-    times.sort_by(f64::total_cmp);
-    times[times.len() / 2]
-}
+const REPEATS: usize = 41;
 
 /// Of summing 512 MiB on all cores, in bytes a second.
 fn bandwidth() -> f64 {
     let words = vec![1u64; 1 << 26];
     size_of_val(words.as_slice()) as f64
-        / median_seconds(|| {
+        / median_seconds(REPEATS, || {
             _ = black_box(black_box(&words).par_chunks(1 << 16).map(|chunk| chunk.iter().sum::<u64>()).sum::<u64>())
         })
 }
@@ -51,7 +44,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     let (x, ones, mut dose, mut gradient) = (vec![1.0; columns], vec![1.0; rows], vec![0.0; rows], vec![0.0; columns]);
     for isa in Isa::available() {
         let stack = Stack::new(vec![tiles.clone()], columns, isa);
-        let seconds = median_seconds(|| stack.product_and_gradient(&x, &ones, &ones, &mut dose, &mut gradient));
+        let seconds =
+            median_seconds(REPEATS, || stack.product_and_gradient(&x, &ones, &ones, &mut dose, &mut gradient));
         println!(
             "{:>8}: {:5.1} ms, {:4.1}× SciPy, {:3.0} % of the bandwidth",
             isa.name(),

@@ -10,6 +10,8 @@ services:
     ports: ["127.0.0.1:8080:8080"]
     volumes: ["data:/data"]
     read_only: true
+    # For SQLite's sorting, and for commands such as `demo` that run in the container.
+    tmpfs: [/tmp]
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
     restart: unless-stopped

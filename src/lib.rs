@@ -55,5 +55,5 @@ pub fn main() -> std::process::ExitCode {
 #[doc(hidden)]
 pub mod internals {
     pub use crate::formats::{Limits, Upload, read_anything};
-    pub use crate::linalg::{Isa, Stack, Tiles};
+    pub use crate::linalg::{Cholesky, Columns, GramSum, Isa, Real, Stack, Symmetric, Tiles};
 }

@@ -1,7 +1,7 @@
 //! The public Rust API. Its types are opaque, so that what is inside them can change.
 
 use crate::formats::{self, Limits, Upload};
-use crate::plan::{self, InputError, Outcome, Plan, Planned, Progress};
+use crate::plan::{self, Budget, InputError, Outcome, Plan, Planned, Progress};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -118,7 +118,7 @@ pub fn solve(
             ));
         }
         let model = formats::choose_model(Some(model.0.clone()), None, Some(&case.0))?;
-        rayon::scope(|_| Ok(Plan::new(Some(case.0.clone()), model)?.run(None, observer, stop)))
+        rayon::scope(|_| Ok(Plan::new(Some(case.0.clone()), model, Budget::of(u32::MAX))?.run(None, observer, stop)))
     }
     run(case, model, &|progress| observer(&progress), stop).map(Report).map_err(Error)
 }

@@ -14,7 +14,7 @@ spec:
       automountServiceAccountToken: false
       # Otherwise the service would appear in variables that start with ISODOSE_.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 15
+      terminationGracePeriodSeconds: 20
       securityContext: {runAsNonRoot: true, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: isodose
@@ -24,12 +24,14 @@ spec:
           ports: [{name: http, containerPort: 8080}]
           readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5, initialDelaySeconds: 30}
+          # Requests still come for a moment after a pod is told to stop.
+          lifecycle: {preStop: {exec: {command: [sleep, "5"]}}}
           resources:
             requests: {cpu: "1", memory: 2Gi}
             limits: {memory: 16Gi}
           securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
-          volumeMounts: [{name: scratch, mountPath: /data}]
-      volumes: [{name: scratch, emptyDir: {}}]
+          volumeMounts: [{name: scratch, mountPath: /data}, {name: tmp, mountPath: /tmp}]
+      volumes: [{name: scratch, emptyDir: {}}, {name: tmp, emptyDir: {}}]
 ---
 apiVersion: v1
 kind: Service

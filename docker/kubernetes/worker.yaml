@@ -14,7 +14,7 @@ spec:
       automountServiceAccountToken: false
       # Otherwise the service would appear in variables that start with ISODOSE_.
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 15
+      terminationGracePeriodSeconds: 20
       securityContext: {runAsNonRoot: true, fsGroup: 10001, seccompProfile: {type: RuntimeDefault}}
       containers:
         - name: isodose
@@ -24,9 +24,11 @@ spec:
           ports: [{name: http, containerPort: 8080}]
           readinessProbe: {httpGet: {path: /readyz, port: http}, timeoutSeconds: 5}
           livenessProbe: {httpGet: {path: /healthz, port: http}, timeoutSeconds: 5, initialDelaySeconds: 30}
+          # A job that is about to end need not start again elsewhere.
+          lifecycle: {preStop: {exec: {command: [sleep, "5"]}}}
           resources:
             requests: {cpu: "8", memory: 16Gi}
             limits: {cpu: "8", memory: 16Gi}
           securityContext: {readOnlyRootFilesystem: true, allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
-          volumeMounts: [{name: scratch, mountPath: /data}]
-      volumes: [{name: scratch, emptyDir: {}}]
+          volumeMounts: [{name: scratch, mountPath: /data}, {name: tmp, mountPath: /tmp}]
+      volumes: [{name: scratch, emptyDir: {}}, {name: tmp, emptyDir: {}}]

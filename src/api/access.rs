@@ -2,7 +2,7 @@
 
 use super::caller::Caller;
 use super::{Sites, ticket};
-use crate::jobs::{Failure, Service};
+use crate::jobs::{Failure, SCRAPE_PATIENCE, Service};
 use crate::plan::Code;
 use crate::store::StoreError;
 use axum::extract::{Request, State};
@@ -12,6 +12,8 @@ use axum::middleware::Next;
 use axum::response::Response;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+
+const UNKNOWN_KEY: &str = "this API key is unknown or revoked";
 
 /// These hold no data, and a browser or a supervisor needs them before it has a key.
 pub(super) fn is_public(path: &str) -> bool {
@@ -44,12 +46,8 @@ impl Gate {
             return self.sites.check(&request.headers).map(|()| Caller(None));
         }
         let database = &self.service.store.database;
-        let credentials =
-            request.headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let (key, refusal) = match (credentials, ticket::in_query(&request.uri)) {
-            (Some((scheme, token)), _) if scheme.eq_ignore_ascii_case("bearer") => {
-                (database.key_for_token(token.trim()).await?, "this API key is unknown or revoked")
-            }
+        let (key, refusal) = match (bearer_token(request), ticket::in_query(&request.uri)) {
+            (Some(token), _) => (database.key_for_token(token).await?, UNKNOWN_KEY),
             (_, Some(given)) => (
                 ticket::redeem(database, request.uri.path(), given).await?,
                 "this ticket has expired or is for something else",
@@ -58,6 +56,25 @@ impl Gate {
         };
         key.map(|key| Caller(Some(key.into()))).ok_or_else(|| Failure::new(Code::Unauthorized, refusal))
     }
+
+    /// Figures are needed most while the database is away, so then the keys that were last read from it will do.
+    async fn identify_scraper(&self, request: &Parts) -> Result<Caller, Failure> {
+        match tokio::time::timeout(SCRAPE_PATIENCE, self.identify(request)).await {
+            Ok(Err(Failure { code: Code::Unavailable | Code::Internal, .. })) | Err(_) => {}
+            Ok(identified) => return identified,
+        }
+        let keys = self.service.known_keys.borrow();
+        if keys.is_empty() && !self.has_keys.load(Ordering::Relaxed) {
+            return self.sites.check(&request.headers).map(|()| Caller(None));
+        }
+        let key = bearer_token(request).and_then(|token| keys.iter().find(|key| key.accepts(token)));
+        key.map(|key| Caller(Some(key.clone().into()))).ok_or_else(|| Failure::new(Code::Unauthorized, UNKNOWN_KEY))
+    }
+}
+
+fn bearer_token(request: &Parts) -> Option<&str> {
+    let (scheme, token) = request.headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
 pub(super) async fn admit(State(gate): State<Arc<Gate>>, request: Request, next: Next) -> Result<Response, Failure> {
@@ -69,7 +86,8 @@ pub(super) async fn admit(State(gate): State<Arc<Gate>>, request: Request, next:
         };
     }
     let (mut head, body) = request.into_parts();
-    let caller = gate.identify(&head).await?;
+    let caller =
+        if head.uri.path() == "/metrics" { gate.identify_scraper(&head).await } else { gate.identify(&head).await }?;
     head.extensions.insert(caller.clone());
     let mut response = next.run(Request::from_parts(head, body)).await;
     response.extensions_mut().insert(caller);

@@ -6,7 +6,7 @@ use super::extract::{OwnCase, Query, page};
 use super::problem::Problem;
 use super::submission::{self, FormSubmission, JsonSubmission};
 use crate::formats::phantom_files;
-use crate::jobs::{CaseSource, Failure, Received, StoredPart, blocking};
+use crate::jobs::{CaseSource, Failure, Received, StoredPart, Turn, blocking};
 use crate::plan::{self, CaseSummary, Code, Geometry, InputError, Model, phantom};
 use crate::store::CaseRow;
 use axum::extract::Request;
@@ -78,12 +78,13 @@ fn location(case: &Case) -> [(header::HeaderName, String); 1] {
 
 async fn store(
     service: &App,
+    turn: Turn,
     caller: &Caller,
     received: Option<Received>,
     name: Option<String>,
 ) -> Result<Case, Failure> {
     let received = received.ok_or_else(|| InputError::missing("/dose", "a case needs `dose` and `structures`"))?;
-    Case::new(service.add_case(caller.owner(), received, name).await?)
+    Case::new(service.add_case(turn, caller.owner(), received, name).await?)
 }
 
 /// Some of a case can be megabytes of JSON, so it is written off the async threads.
@@ -92,7 +93,8 @@ async fn part_of(
     row: &CaseRow,
     write: fn(&plan::Case) -> Result<Vec<u8>, Failure>,
 ) -> Result<Response, Failure> {
-    let case = service.load_case(row).await?;
+    let mut turn = service.turn().await?;
+    let case = service.load_case(&mut turn, row).await?;
     Ok(([(header::CONTENT_TYPE, "application/json")], blocking(move || write(&case)).await?).into_response())
 }
 
@@ -101,7 +103,7 @@ async fn part_of(
     request_body(content((FormSubmission = "multipart/form-data"), (JsonSubmission = "application/json"))),
     responses((status = 201, description = "The case", body = Case), (status = "4XX", response = inline(Problem))))]
 pub async fn create(service: App, caller: Extension<Caller>, request: Request) -> Result<impl IntoResponse, Failure> {
-    let given = submission::read(&service, request).await?;
+    let (given, turn) = submission::read(&service, request).await?;
     let of_jobs =
         [("model", given.model.is_some()), ("goals", given.goals.is_some()), ("priority", given.priority.is_some())];
     let received = if let CaseSource::Uploaded(received) = given.case { Some(received) } else { None };
@@ -109,7 +111,7 @@ pub async fn create(service: App, caller: Extension<Caller>, request: Request) -
         let detail = format!("a case has no `{part}`; post that to /v1/jobs");
         return Err(InputError::new(Code::UnknownField, "", detail).under(part).into());
     }
-    let case = store(&service, &caller, received, given.name).await?;
+    let case = store(&service, turn, &caller, received, given.name).await?;
     Ok((StatusCode::CREATED, location(&case), Json(case)))
 }
 
@@ -121,12 +123,12 @@ pub async fn demo(
     caller: Extension<Caller>,
     Query(query): Query<DemoQuery>,
 ) -> Result<impl IntoResponse, Failure> {
-    let mut received = None;
+    let (turn, mut received) = (service.turn().await?, None);
     for (part, name, bytes) in blocking(move || Ok(phantom_files(&phantom::Phantom::demo(query.coarse))?)).await? {
         submission::receive_whole(&service, &mut received, part, name, bytes.into()).await?;
     }
     let name = if query.coarse { "Small demo phantom" } else { "Demo phantom" };
-    let case = store(&service, &caller, received, Some(name.into())).await?;
+    let case = store(&service, turn, &caller, received, Some(name.into())).await?;
     Ok((StatusCode::CREATED, location(&case), Json(Demo { case, model: plan::parse_json(phantom::MODEL)? })))
 }
 

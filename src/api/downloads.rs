@@ -5,8 +5,9 @@ use super::extract::{OwnJob, Query};
 use super::problem::Problem;
 use crate::formats::export::Identity;
 use crate::formats::export::parts::{self, Dose, Fluence, Format, Goals};
-use crate::jobs::{Failure, StoredResult, blocking};
+use crate::jobs::{Failure, StoredResult, Turn};
 use crate::plan::{Case, DeliveryReport, Dvh, InputError};
+use crate::store::Job;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use serde::Deserialize;
@@ -22,29 +23,43 @@ pub struct Wanted {
     format: Format,
 }
 
-async fn send(
+/// A result, in its request's turn.
+struct Download<'a> {
+    service: &'a App,
+    turn: Turn,
+    result: StoredResult<'a>,
     format: Format,
-    name: &str,
-    write: impl FnOnce() -> Result<Vec<u8>, InputError> + Send + 'static,
-) -> Result<Response, Failure> {
-    let (media_type, disposition) = match format {
-        Format::Json => ("application/json", "inline"),
-        Format::Svg => ("image/svg+xml", "inline"),
-        Format::Csv => ("text/csv; charset=utf-8", "attachment"),
-        Format::Dicom => ("application/dicom", "attachment"),
-        Format::Npy | Format::Mat | Format::Nrrd => ("application/octet-stream", "attachment"),
-    };
-    let extension = if format == Format::Dicom { "dcm".into() } else { format.name() };
-    let disposition = format!("{disposition}; filename=\"{name}.{extension}\"");
-    let bytes = blocking(move || write().map_err(Failure::from)).await?;
-    Ok(([(header::CONTENT_TYPE, media_type), (header::CONTENT_DISPOSITION, &disposition)], bytes).into_response())
 }
 
-/// The job's case, if the format needs its geometry.
-async fn case_for(service: &App, result: &StoredResult<'_>, is_needed: bool) -> Result<Option<Arc<Case>>, Failure> {
-    match result.job.case_id.as_ref().filter(|_| is_needed) {
-        Some(id) => service.load_case(&service.case_row(&result.job.owner, id).await?).await.map(Some),
-        None => Ok(None),
+impl<'a> Download<'a> {
+    async fn of(service: &'a App, job: Job, format: Format) -> Result<Self, Failure> {
+        Ok(Self { result: StoredResult::of(&service.store, job)?, turn: service.turn().await?, service, format })
+    }
+
+    /// The job's case, if the format is one of those that need its geometry.
+    async fn case_for(&mut self, formats: &[Format]) -> Result<Option<Arc<Case>>, Failure> {
+        let Job { case_id, owner, .. } = &self.result.job;
+        let Some(id) = case_id.as_ref().filter(|_| formats.contains(&self.format)) else { return Ok(None) };
+        self.service.load_case(&mut self.turn, &self.service.case_row(owner, id).await?).await.map(Some)
+    }
+
+    async fn send(
+        mut self,
+        name: &str,
+        write: impl Fn(Identity) -> Result<Vec<u8>, InputError> + Send + Sync + 'static,
+    ) -> Result<Response, Failure> {
+        let (format, job, case) = (self.format, self.result.job.id, self.result.job.case_id.unwrap_or_default());
+        let (media_type, disposition) = match format {
+            Format::Json => ("application/json", "inline"),
+            Format::Svg => ("image/svg+xml", "inline"),
+            Format::Csv => ("text/csv; charset=utf-8", "attachment"),
+            Format::Dicom => ("application/dicom", "attachment"),
+            Format::Npy | Format::Mat | Format::Nrrd => ("application/octet-stream", "attachment"),
+        };
+        let extension = if format == Format::Dicom { "dcm".into() } else { format.name() };
+        let disposition = format!("{disposition}; filename=\"{name}.{extension}\"");
+        let bytes = self.turn.run(move |_| write(Identity { job: &job, case: &case })).await?;
+        Ok(([(header::CONTENT_TYPE, media_type), (header::CONTENT_DISPOSITION, &disposition)], bytes).into_response())
     }
 }
 
@@ -57,9 +72,9 @@ pub async fn fluence(
     OwnJob(job): OwnJob,
     Query(Wanted { format }): Query<Wanted>,
 ) -> Result<Response, Failure> {
-    let result = StoredResult::of(&service.store, job)?;
-    let (report, case) = (result.report().await?, case_for(&service, &result, format == Format::Svg).await?);
-    send(format, "fluence", move || parts::fluence(format, &report, case.as_deref())).await
+    let mut download = Download::of(&service, job, format).await?;
+    let (report, case) = (download.result.report().await?, download.case_for(&[Format::Svg]).await?);
+    download.send("fluence", move |_| parts::fluence(format, &report, case.as_deref())).await
 }
 
 /// The dose as `json`, `csv`, `npy`, `mat` (per fraction) or, on its grid, `nrrd` or `dicom` (RT Dose)
@@ -71,14 +86,14 @@ pub async fn dose(
     OwnJob(job): OwnJob,
     Query(Wanted { format }): Query<Wanted>,
 ) -> Result<Response, Failure> {
-    let (job_id, case_id) = (job.id.clone(), job.case_id.clone().unwrap_or_default());
-    let result = StoredResult::of(&service.store, job)?;
-    let dose = result.dose().await?;
-    let case = case_for(&service, &result, matches!(format, Format::Nrrd | Format::Dicom)).await?;
-    let report = if matches!(format, Format::Mat | Format::Dicom) { Some(result.report().await?) } else { None };
-    let write =
-        move || parts::dose(format, &dose, report.as_ref(), case.as_deref(), Identity { job: &job_id, case: &case_id });
-    send(format, "dose", write).await
+    let mut download = Download::of(&service, job, format).await?;
+    let case = download.case_for(&[Format::Nrrd, Format::Dicom]).await?;
+    let rows = download.result.size().await?.map_or(0, |size| size.voxels);
+    download.turn.reserve(parts::dose_bytes(format, rows, case.as_deref()), "this download").await?;
+    let dose = download.result.dose().await?;
+    let report =
+        if matches!(format, Format::Mat | Format::Dicom) { Some(download.result.report().await?) } else { None };
+    download.send("dose", move |identity| parts::dose(format, &dose, report.as_ref(), case.as_deref(), identity)).await
 }
 
 /// What the machine does, as `json` or `dicom` (RT Plan). The model must have `delivery`
@@ -90,11 +105,9 @@ pub async fn plan(
     OwnJob(job): OwnJob,
     Query(Wanted { format }): Query<Wanted>,
 ) -> Result<Response, Failure> {
-    let (job_id, case_id) = (job.id.clone(), job.case_id.clone().unwrap_or_default());
-    let result = StoredResult::of(&service.store, job)?;
-    let (report, case) = (result.report().await?, case_for(&service, &result, format == Format::Dicom).await?);
-    let write = move || parts::plan(format, &report, case.as_deref(), Identity { job: &job_id, case: &case_id });
-    send(format, "plan", write).await
+    let mut download = Download::of(&service, job, format).await?;
+    let (report, case) = (download.result.report().await?, download.case_for(&[Format::Dicom]).await?);
+    download.send("plan", move |identity| parts::plan(format, &report, case.as_deref(), identity)).await
 }
 
 /// Every structure's dose-volume histogram as `json`, `csv` or `svg`
@@ -106,8 +119,9 @@ pub async fn dvh(
     OwnJob(job): OwnJob,
     Query(Wanted { format }): Query<Wanted>,
 ) -> Result<Response, Failure> {
-    let dvh = StoredResult::of(&service.store, job)?.dvh().await?;
-    send(format, "dvh", move || parts::dvh(format, &dvh)).await
+    let download = Download::of(&service, job, format).await?;
+    let dvh = download.result.dvh().await?;
+    download.send("dvh", move |_| parts::dvh(format, &dvh)).await
 }
 
 /// Each goal with its value and pass or fail, as `json` or `csv`
@@ -119,6 +133,7 @@ pub async fn goals(
     OwnJob(job): OwnJob,
     Query(Wanted { format }): Query<Wanted>,
 ) -> Result<Response, Failure> {
-    let report = StoredResult::of(&service.store, job)?.report().await?;
-    send(format, "goals", move || parts::goals(format, &report)).await
+    let download = Download::of(&service, job, format).await?;
+    let report = download.result.report().await?;
+    download.send("goals", move |_| parts::goals(format, &report)).await
 }

@@ -27,7 +27,7 @@ pub async fn alive() -> Json<Health> {
     Json(HEALTHY)
 }
 
-/// Whether it can take jobs: the database and the file store answer, the disk takes a write, and it is not stopping
+/// Whether it can take jobs: the database, the file store and the disk each take a write, and it is not stopping
 #[utoipa::path(get, path = "/readyz", tag = "operations", responses(
     (status = 200, description = "It can", body = Health),
     (status = 503, description = "It cannot", body = Problem, content_type = "application/problem+json"),

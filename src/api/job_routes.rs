@@ -88,8 +88,8 @@ fn idempotency_key(headers: &HeaderMap) -> Result<Option<String>, Failure> {
 pub async fn create(service: App, caller: Extension<Caller>, request: Request) -> Result<impl IntoResponse, Failure> {
     let key = idempotency_key(request.headers())?;
     service.check_room(caller.owner(), key.as_deref()).await?;
-    let Accepted { job, is_repeat } =
-        service.submit(caller.owner(), submission::read(&service, request).await?, key).await?;
+    let (submission, turn) = submission::read(&service, request).await?;
+    let Accepted { job, is_repeat } = service.submit(turn, caller.owner(), submission, key).await?;
     let model = service.store.model(&job).await?;
     Ok((
         StatusCode::ACCEPTED,
@@ -107,9 +107,15 @@ pub async fn create(service: App, caller: Extension<Caller>, request: Request) -
     responses((status = 200, description = "The finding", body = Check), (status = "4XX", response = inline(Problem))))]
 pub async fn check(service: App, caller: Extension<Caller>, request: Request) -> Result<Json<Check>, Failure> {
     let mut model = None;
-    let checked = async { service.check(caller.owner(), submission::read(&service, request).await?, &mut model).await };
+    let checked = async {
+        let (submission, turn) = submission::read(&service, request).await?;
+        service.check(turn, caller.owner(), submission, &mut model).await
+    };
     match checked.await {
-        Err(failure) if status(failure.code).is_server_error() || failure.code == Code::UnsupportedMediaType => {
+        Err(failure)
+            if status(failure.code).is_server_error()
+                || matches!(failure.code, Code::UnsupportedMediaType | Code::QueueFull) =>
+        {
             Err(failure)
         }
         checked => Ok(Json(Check { problem: checked.err().map(Problem::from), model })),
@@ -164,6 +170,7 @@ pub async fn result(service: App, OwnJob(job): OwnJob) -> Result<impl IntoRespon
 #[utoipa::path(post, path = "/v1/jobs/{id}/navigate", tag = "results", params(("id" = String, Path)), request_body = Navigation,
     responses((status = 200, description = "The blend's fluence, statistics, goals and DVH", body = Blend), (status = "4XX", response = inline(Problem))))]
 pub async fn navigate(service: App, OwnJob(job): OwnJob, request: Request) -> Result<Json<Blend>, Failure> {
-    let Navigation { weights, dose } = submission::json(&service, request).await?;
-    StoredResult::of(&service.store, job)?.blend(weights, dose).await.map(Json)
+    let (Navigation { weights, dose }, mut turn) = submission::json(&service, request).await?;
+    let result = StoredResult::of(&service.store, job)?;
+    result.blend(&mut turn, weights, dose).await.map(Json)
 }

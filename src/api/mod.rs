@@ -1,6 +1,7 @@
 //! The HTTP API. Handlers are thin: they read a request, call `jobs`, and shape the answer.
 
 mod access;
+mod body;
 mod caller;
 mod cases;
 mod connections;

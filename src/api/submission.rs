@@ -1,8 +1,9 @@
 //! Reads a request's body: a multipart form, streamed to disk, or JSON.
 
+use super::body::{SMALL_BYTES, Text, broken, promptly};
 use super::form::Form;
 use crate::formats::{self, Limits};
-use crate::jobs::{CaseSource, Failure, Received, Service, StoredPart, Submission, blocking};
+use crate::jobs::{CaseSource, Failure, Received, Service, StoredPart, Submission, Turn};
 use crate::plan::{Code, InputError, Model, parse_json};
 use crate::store::{Checksum, sha256};
 use axum::body::Bytes;
@@ -12,7 +13,9 @@ use futures_util::{Stream, StreamExt};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
+use std::sync::Arc;
 use tokio::io::AsyncWriteExt;
+use tokio::sync::SemaphorePermit;
 use utoipa::ToSchema;
 
 const MOST_PARTS: usize = 2000;
@@ -82,43 +85,40 @@ fn media_type(request: &Request) -> String {
     value.split(';').next().unwrap_or_default().trim().to_lowercase()
 }
 
-fn broken(cause: impl std::fmt::Display) -> Failure {
-    Failure::new(Code::BadRequest, format!("the request's body is cut off or malformed: {cause}"))
+fn declared_bytes(request: &Request) -> Option<u64> {
+    request.headers().get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
-async fn promptly<T>(service: &Service, next: impl Future<Output = T>) -> Result<T, Failure> {
-    let longest = service.settings.upload_timeout;
-    tokio::time::timeout(longest, next)
-        .await
-        .map_err(|_| Failure::new(Code::UploadTimeout, format!("the upload stalled for {longest:?}")))
-}
-
-async fn collect<E: std::fmt::Display>(
-    service: &Service,
-    mut chunks: impl Stream<Item = Result<Bytes, E>> + Unpin,
-) -> Result<Vec<u8>, Failure> {
-    let mut bytes = Vec::new();
-    while let Some(chunk) = promptly(service, chunks.next()).await? {
-        bytes.extend_from_slice(&chunk.map_err(broken)?);
-        Limits::check(bytes.len() as u64, service.settings.limits.json_bytes, "bytes of JSON", "json-bytes")?;
+/// Only so many bodies that are not known to be small arrive at once.
+async fn place_for(service: &Service, declared: Option<u64>) -> Result<Option<SemaphorePermit<'_>>, Failure> {
+    if declared.is_some_and(|bytes| bytes <= SMALL_BYTES) {
+        Ok(None)
+    } else {
+        service.place_for_upload().await.map(Some)
     }
-    Ok(bytes)
 }
 
-pub async fn json<T: DeserializeOwned + Send + 'static>(service: &Service, request: Request) -> Result<T, Failure> {
+/// The turn begins once the body has come, so that a slow client holds nobody up.
+pub async fn json<T: DeserializeOwned + Send + 'static>(
+    service: &Arc<Service>,
+    request: Request,
+) -> Result<(T, Turn), Failure> {
     if media_type(&request) != "application/json" {
         return Err(Failure::new(
             Code::UnsupportedMediaType,
             "send `Content-Type: application/json`, or a multipart form where the route takes one",
         ));
     }
-    let bytes = collect(service, request.into_body().into_data_stream()).await?;
-    blocking(move || Ok(parse_json(&formats::decode(&bytes)?)?)).await
+    let _place = place_for(service, declared_bytes(&request)).await?;
+    let text = Text::receive(service, request.into_body().into_data_stream()).await?;
+    let mut turn = service.turn().await?;
+    let parsed = turn.run(move |allowance| parse_json(&formats::decode(&text.read(&allowance.limits)?)?)).await?;
+    Ok((parsed, turn))
 }
 
-pub async fn read(service: &Service, request: Request) -> Result<Submission, Failure> {
-    let declared = request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse().ok());
-    Limits::check(declared.unwrap_or(0), service.settings.limits.upload_bytes, "bytes of upload", "upload-bytes")?;
+pub async fn read(service: &Arc<Service>, request: Request) -> Result<(Submission, Turn), Failure> {
+    let declared = declared_bytes(&request).unwrap_or(0);
+    Limits::check(declared, service.settings.limits.upload_bytes, "bytes of upload", "upload-bytes")?;
     if media_type(&request) == "multipart/form-data" {
         from_form(service, request).await
     } else {
@@ -126,8 +126,8 @@ pub async fn read(service: &Service, request: Request) -> Result<Submission, Fai
     }
 }
 
-async fn from_json(service: &Service, request: Request) -> Result<Submission, Failure> {
-    let body: JsonSubmission = json(service, request).await?;
+async fn from_json(service: &Arc<Service>, request: Request) -> Result<(Submission, Turn), Failure> {
+    let (body, turn): (JsonSubmission, _) = json(service, request).await?;
     let single = [
         ("dose", body.dose),
         ("structures", body.structures),
@@ -142,10 +142,14 @@ async fn from_json(service: &Service, request: Request) -> Result<Submission, Fa
         receive_whole(service, &mut received, field, "", String::from(text).into()).await?;
     }
     let case = source(body.case_id, received)?;
-    Ok(Submission { case, model: body.model, name: body.name, priority: body.priority, ..Submission::default() })
+    Ok((
+        Submission { case, model: body.model, name: body.name, priority: body.priority, ..Submission::default() },
+        turn,
+    ))
 }
 
-async fn from_form(service: &Service, request: Request) -> Result<Submission, Failure> {
+async fn from_form(service: &Arc<Service>, request: Request) -> Result<(Submission, Turn), Failure> {
+    let _place = place_for(service, declared_bytes(&request)).await?;
     let mut form = Form::open(request).await.map_err(broken)?;
     let (mut received, mut texts) = (None, ["model", "goals", "case_id", "name", "priority"].map(|name| (name, None)));
     while let Some(field) = promptly(service, form.next_part()).await?.map_err(broken)? {
@@ -155,23 +159,27 @@ async fn from_form(service: &Service, request: Request) -> Result<Submission, Fa
             Some((_, Some(_))) => {
                 return Err(InputError::invalid("", format!("the part `{name}` is given twice")).under(name).into());
             }
-            Some((_, slot)) => *slot = Some(collect(service, field).await?),
+            Some((_, slot)) => *slot = Some(Text::receive(service, field).await?),
             None => receive(service, &mut received, name, file_name, field).await?,
         }
     }
-    let [model, goals, words @ ..] = texts.map(|text| text.1);
-    let [case_id, name, priority] =
-        words.map(|word| word.map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned()));
-    let priority = priority.map(|text| text.strip_suffix(".0").unwrap_or(&text).parse()).transpose();
-    let priority = priority.map_err(|_| InputError::invalid("/priority", "`priority` must be a whole number"))?;
-    let case = source(case_id, received)?;
-    blocking(move || {
+    let mut turn = service.turn().await?;
+    let parsed = turn.run(move |allowance| {
+        let [model, goals, case_id, name, priority] =
+            texts.each_ref().map(|text| text.1.as_ref().map(|text| text.read(&allowance.limits)).transpose());
+        let word = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).trim().to_owned();
+        let priority = priority?.map(word).map(|text| text.strip_suffix(".0").unwrap_or(&text).parse()).transpose();
+        let priority = priority.map_err(|_| InputError::invalid("/priority", "`priority` must be a whole number"))?;
+        let (model, goals) = (model?, goals?);
         let sum = goals.as_ref().or(model.as_ref()).map(sha256);
         let (model, goals) = formats::read_model_and_goals(model, goals)?;
         let goals_sha256 = sum.filter(|_| goals.is_some()).unwrap_or_default();
-        Ok(Submission { case, model, goals, goals_sha256, name, priority })
-    })
-    .await
+        let submission =
+            Submission { case: CaseSource::None, model, goals, goals_sha256, name: name?.map(word), priority };
+        Ok((submission, case_id?.map(word)))
+    });
+    let (submission, case_id) = parsed.await?;
+    Ok((Submission { case: source(case_id, received)?, ..submission }, turn))
 }
 
 fn source(case_id: Option<String>, received: Option<Received>) -> Result<CaseSource, Failure> {

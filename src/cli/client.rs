@@ -9,14 +9,22 @@ use serde::de::DeserializeOwned;
 use std::fs::File;
 use std::io::{BufRead, BufReader, Cursor, Read};
 use std::path::Path;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 /// How long a stream that broke is tried again, which is enough for a server to restart.
 const PATIENCE: Duration = Duration::from_secs(60);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long a server may be silent. An event stream sends a comment every 15 s.
+pub const TIMEOUT: Duration = Duration::from_secs(45);
+/// A server is silent while it checks an upload, which goes at least this fast.
+const CHECKED_BYTES_PER_SECOND: u64 = 1 << 20;
+const LONGEST_UPLOAD: Duration = Duration::from_secs(7 * 86_400);
 
+#[derive(Clone)]
 pub struct Client {
     agent: reqwest::blocking::Client,
+    timeout: Duration,
     url: String,
     key: Option<String>,
 }
@@ -44,7 +52,7 @@ impl Answer {
     }
 
     pub fn print(&self) -> Result<(), Error> {
-        display::print(&String::from_utf8_lossy(&self.0))
+        display::print_json(&String::from_utf8_lossy(&self.0))
     }
 }
 
@@ -95,21 +103,21 @@ impl Form {
 }
 
 /// The outer errors only say that a request failed.
-fn root_cause(error: reqwest::Error) -> String {
+fn root_cause(error: impl std::error::Error + 'static) -> String {
     let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
     causes.last().map(ToString::to_string).unwrap_or_default()
 }
 
 impl Client {
-    pub fn new(url: &str, key: Option<String>) -> Result<Self, Error> {
+    pub fn new(url: &str, key: Option<String>, timeout: Duration) -> Result<Self, Error> {
         let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
         let is_local = match url::Url::parse(&url).map_err(Error::while_trying("read --server"))?.host() {
             Some(url::Host::Ipv4(address)) => address.is_loopback() || address.is_unspecified(),
             Some(url::Host::Ipv6(address)) => address.is_loopback(),
             host => host == Some(url::Host::Domain("localhost")),
         };
-        // An event stream or an upload may rightly last for hours.
-        let builder = reqwest::blocking::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(None);
+        // The blocking client applies this to each read, so an event stream may still last for hours.
+        let builder = reqwest::blocking::Client::builder().connect_timeout(CONNECT_TIMEOUT).timeout(timeout);
         // Without TLS the system's certificates are not needed, and a minimal container has none.
         let builder = if url.to_lowercase().starts_with("http:") { builder.tls_certs_only([]) } else { builder };
         let agent = if is_local { builder.no_proxy() } else { builder }.build();
@@ -117,18 +125,25 @@ impl Client {
             agent: agent.map_err(Error::while_trying("set up HTTP"))?,
             url: url.trim_end_matches('/').to_owned(),
             key,
+            timeout,
         })
     }
 
+    fn with_key(&self, request: RequestBuilder) -> RequestBuilder {
+        self.key.iter().fold(request, |request, key| request.bearer_auth(key.trim()))
+    }
+
     fn send(&self, request: RequestBuilder) -> reqwest::Result<Response> {
-        self.key.iter().fold(request, |request, key| request.bearer_auth(key.trim())).send()
+        self.with_key(request).send()
     }
 
     fn read(&self, response: reqwest::Result<Response>) -> Result<Answer, Error> {
-        let response = response.map_err(root_cause).map_err(Error::while_trying(format!("reach {}", self.url)))?;
-        let status = response.status();
-        let body = response.bytes().map_err(root_cause).map_err(Error::while_trying("read the server's answer"))?;
-        let answer = Answer(body.into());
+        let mut response = response.map_err(root_cause).map_err(Error::while_trying(format!("reach {}", self.url)))?;
+        let (status, mut answer) = (response.status(), Answer(Vec::new()));
+        response
+            .read_to_end(&mut answer.0)
+            .map_err(root_cause)
+            .map_err(Error::while_trying("read the server's answer"))?;
         if status.is_success() {
             return Ok(answer);
         }
@@ -157,8 +172,25 @@ impl Client {
             .post(format!("{}/v1/jobs", self.url))
             .header("content-type", format!("multipart/form-data; boundary={}", form.boundary));
         let request = idempotency_key.into_iter().fold(request, |request, key| request.header("idempotency-key", key));
-        let body = display::upload_bar(form.bytes).wrap_read(form.body);
-        self.read(self.send(request.body(Body::sized(body, form.bytes))))
+        // An upload may rightly take hours, so it is watched for standing still instead.
+        let (bar, (sender, answers)) = (display::upload_bar(form.bytes), mpsc::channel());
+        let request =
+            self.with_key(request).timeout(LONGEST_UPLOAD).body(Body::sized(bar.wrap_read(form.body), form.bytes));
+        let client = self.clone();
+        std::thread::spawn(move || sender.send(client.read(request.send())));
+        let (mut sent, mut moved_at) = (0, Instant::now());
+        loop {
+            if let Ok(answer) = answers.recv_timeout(Duration::from_millis(100)) {
+                return answer;
+            }
+            if bar.position() > sent {
+                (sent, moved_at) = (bar.position(), Instant::now());
+            }
+            let checking = Duration::from_secs(if sent == form.bytes { sent / CHECKED_BYTES_PER_SECOND } else { 0 });
+            if moved_at.elapsed() > self.timeout + checking {
+                return Err(Error::Other(format!("cannot reach {}: the upload timed out", self.url)));
+            }
+        }
     }
 
     /// Passes on each event's kind and data, and returns the job as it ended. A broken stream is resumed.
@@ -169,6 +201,7 @@ impl Client {
                 Ok(response) if response.status() == 200 => {
                     let (mut number, mut kind, mut data) = Default::default();
                     for line in BufReader::new(response).lines().map_while(Result::ok) {
+                        last_heard = Some(Instant::now());
                         match line.split_once(':').map(|(field, value)| (field, value.trim().to_owned())) {
                             Some(("id", value)) => number = value,
                             Some(("event", value)) => kind = value,
@@ -184,7 +217,9 @@ impl Client {
                             _ => {}
                         }
                     }
-                    last_heard = Some(Instant::now());
+                    if last_heard.is_none_or(|time: Instant| time.elapsed() > PATIENCE) {
+                        return Err(Error::Other(format!("cannot reach {}: the job's events timed out", self.url)));
+                    }
                 }
                 refusal => {
                     let is_final = refusal.as_ref().is_ok_and(|response| response.status().is_client_error());

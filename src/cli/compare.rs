@@ -86,7 +86,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
     let (case, model) = arguments.input.read()?;
     let (mut rows, mut curves) = (Vec::new(), Vec::new());
     for &projection in &arguments.projections {
-        let plain = solve::plan(case.clone(), variant(&model, projection, None, false))?.report;
+        let plain = arguments.input.plan(case.clone(), variant(&model, projection, None, false), None, false)?.report;
         let can_superiorize =
             plain.levels.len() > 1 || model.solver.as_ref().is_some_and(|solver| solver.superiorization.is_some());
         let superiorized = can_superiorize.then_some((" + superiorization", None, true));
@@ -97,7 +97,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode, Error> {
             let report = if suffix.is_empty() {
                 plain.clone()
             } else {
-                solve::plan(case.clone(), variant(&model, projection, kind, superiorizes))?.report
+                arguments.input.plan(case.clone(), variant(&model, projection, kind, superiorizes), None, false)?.report
             };
             eprintln!("{name}: {}", display::verdict(&report));
             let points =

@@ -70,7 +70,7 @@ fn write_files(phantom: &Phantom, folder: &Path) -> std::io::Result<Vec<(&'stati
 }
 
 fn plan_over_http(url: &str, form: Form) -> Result<(String, Report), Error> {
-    let client = Client::new(url, None)?;
+    let client = Client::new(url, None, super::client::TIMEOUT)?;
     eprintln!("POST {url}/v1/jobs");
     let Job { id, .. } = client.submit(form, None)?.parse()?;
     eprintln!("GET  {url}/v1/jobs/{id}/events");

@@ -8,14 +8,35 @@ use std::io::Write;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Users' text must not steer the terminal.
+/// A longer cell is cut short, so that one name cannot widen every row.
+const WIDEST_CELL: usize = 120;
+
+fn steers(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Users' text must not steer the terminal, nor turn the figures beside it around.
 pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, "\u{fffd}")
+    text.replace(steers, "\u{fffd}")
+}
+
+fn shortened(text: &str) -> String {
+    text.char_indices().nth(WIDEST_CELL).map_or_else(|| printable(text), |(end, _)| printable(&text[..end]) + "…")
 }
 
 /// Unlike `println!`, does not panic when the reader has gone.
 pub fn print(text: &str) -> Result<(), Error> {
     writeln!(std::io::stdout().lock(), "{text}").map_err(Error::while_trying("write to standard output"))
+}
+
+/// JSON may hold direction characters and the later control characters as they are. Escaped, they mean the same.
+pub fn print_json(json: &str) -> Result<(), Error> {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        if c > '~' && steers(c) { escaped += &format!("\\u{:04x}", u32::from(c)) } else { escaped.push(c) }
+    }
+    print(&escaped)
 }
 
 pub fn warn(warnings: &[String]) {
@@ -66,7 +87,7 @@ impl Bar {
             figure("violation", Some(progress.violation)),
         ];
         let message = match &progress.working_on {
-            Some(activity) => format!("iteration {}: working on {}", progress.iteration, printable(activity)),
+            Some(activity) => format!("iteration {}: working on {}", progress.iteration, shortened(activity)),
             None => {
                 format!("level {}/{levels}, iteration {}{}", progress.level + 1, progress.iteration, figures.concat())
             }
@@ -158,11 +179,13 @@ pub fn verdict(report: &Report) -> String {
 
 /// The first `text_columns` are set left, and the others right.
 pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>, text_columns: usize) -> String {
+    let header = std::iter::once(header.iter().map(|cell| shortened(cell)).collect());
     let rows: Vec<Vec<String>> =
-        std::iter::once(header.iter().map(|&cell| cell.to_owned()).collect()).chain(rows).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        header.chain(rows.into_iter().map(|row| row.iter().map(|cell| shortened(cell)).collect())).collect();
+    let widest = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let widths: Vec<usize> = (0..rows[0].len()).map(widest).collect();
     let cell = |(column, text): (usize, &String)| {
-        let (text, width) = (printable(text), width(column));
+        let width = widths[column];
         if column < text_columns { format!("{text:<width$}") } else { format!("{text:>width$}") }
     };
     rows.iter()

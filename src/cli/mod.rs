@@ -6,13 +6,15 @@ mod compare;
 mod demo;
 mod display;
 mod input;
+mod kept;
 mod remote;
 mod save;
 mod serve;
 mod server;
 mod solve;
 
-use crate::plan::InputError;
+use crate::jobs::Failure;
+use crate::plan::{Code, InputError};
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
 use std::io::IsTerminal;
 use std::num::NonZero;
@@ -51,6 +53,8 @@ enum Command {
     /// Plan one case with no server, and print the result as JSON
     #[command(after_help = EXIT_CODES)]
     Solve(solve::Command),
+    /// Save parts of a plan that `solve --keep` wrote
+    Export(kept::Export),
     /// Plan a built-in phantom through the HTTP API
     Demo(demo::Arguments),
     /// Run the thesis's projection methods side by side on one case
@@ -74,6 +78,13 @@ enum Error {
 }
 
 impl Error {
+    fn to_failure(&self) -> Failure {
+        match self {
+            Self::Input(error) => error.clone().into(),
+            Self::Other(detail) => Failure::new(Code::Internal, detail),
+        }
+    }
+
     /// For `map_err`: says what was being done.
     fn while_trying<E: std::fmt::Display>(to: impl std::fmt::Display) -> impl FnOnce(E) -> Self {
         move |cause| Self::Other(format!("cannot {to}: {cause}"))
@@ -105,7 +116,18 @@ fn print_completions(shell: clap_complete::Shell) -> Result<ExitCode, Error> {
     display::print(String::from_utf8_lossy(&script).trim_end()).map(|()| ExitCode::SUCCESS)
 }
 
+/// glibc takes 64 MiB of address space for each thread's heap, which under `ulimit -v` the jobs would then lack.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[allow(unsafe_code, reason = "mallopt takes two numbers, and no other thread is running yet")]
+fn share_heaps_if_capped() {
+    if rustix::process::getrlimit(rustix::process::Resource::As).current.is_some() {
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+}
+
 pub fn main() -> ExitCode {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    share_heaps_if_capped();
     let Arguments { command, threads, log_format } = Arguments::parse();
     let threads = threads
         .map_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get), |threads| threads.get().into());
@@ -120,10 +142,15 @@ pub fn main() -> ExitCode {
         .num_threads(threads)
         .build_global()
         .map_err(Error::while_trying("start threads"));
+    let as_json = matches!(
+        command,
+        Command::Solve(solve::Command { json: true, .. }) | Command::Export(kept::Export { json: true, .. })
+    );
     let outcome = pool.and_then(|()| match command {
         Command::Serve(arguments) => serve::serve(arguments, threads),
         Command::Worker(arguments) => serve::work(arguments, threads),
         Command::Solve(arguments) => solve::run(&arguments),
+        Command::Export(arguments) => kept::export(&arguments),
         Command::Demo(arguments) => demo::run(&arguments, threads),
         Command::Compare(arguments) => compare::run(&arguments),
         Command::Remote(command) => remote::run(command),
@@ -132,7 +159,11 @@ pub fn main() -> ExitCode {
         Command::Completions { shell } => print_completions(shell),
     });
     outcome.unwrap_or_else(|error| {
-        eprintln!("error: {}", display::printable(&error.to_string()));
+        if as_json {
+            eprintln!("{}", serde_json::json!({"problem": error.to_failure()}));
+        } else {
+            eprintln!("error: {}", display::printable(&error.to_string()));
+        }
         ExitCode::from(if matches!(error, Error::Input(_)) { 2 } else { 1 })
     })
 }

@@ -1,6 +1,6 @@
 //! The commands that talk to a server.
 
-use super::client::{Answer, Client, Form};
+use super::client::{Answer, Client, Form, TIMEOUT};
 use super::input::Input;
 use super::save::{self, Wanted};
 use super::{EXIT_CODES, Error, display};
@@ -8,6 +8,7 @@ use crate::plan::{InputError, Outcome, Report};
 use crate::store::{Job, Status, is_id};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -40,6 +41,9 @@ pub struct Connection {
     /// An API key. Prefer the variable, since other users can see a command's flags
     #[arg(long, env = "ISODOSE_KEY", hide_env_values = true)]
     key: Option<String>,
+    /// Seconds that the server may stay silent
+    #[arg(long, env = "ISODOSE_TIMEOUT", default_value_t = TIMEOUT.as_secs(), value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    timeout: u64,
     /// Print the server's JSON; when following a job, one line for each event
     #[arg(long)]
     json: bool,
@@ -84,7 +88,7 @@ fn job_id(text: &str) -> Result<String, &'static str> {
 
 impl Connection {
     fn client(&self) -> Result<Client, Error> {
-        Client::new(&self.server, self.key.clone().filter(|key| !key.is_empty()))
+        Client::new(&self.server, self.key.clone().filter(|key| !key.is_empty()), Duration::from_secs(self.timeout))
     }
 
     /// Prints the answer itself, or `text` for people.
@@ -149,7 +153,7 @@ fn watch(Target { job, connection }: &Target) -> Result<ExitCode, Error> {
     let client = connection.client()?;
     if connection.json {
         let ended =
-            client.follow(job, |kind, data| display::print(&format!(r#"{{"event":"{kind}","data":{data}}}"#)))?;
+            client.follow(job, |kind, data| display::print_json(&format!(r#"{{"event":"{kind}","data":{data}}}"#)))?;
         return outcome(&ended).map(display::exit_code);
     }
     outcome(&client.watch(job)?)?;

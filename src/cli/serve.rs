@@ -34,9 +34,9 @@ struct Shared {
     /// Where files are kept: a folder, or s3://bucket/prefix with the usual AWS_* variables [default: the data directory]
     #[arg(long, env = "ISODOSE_STORE_URL", hide_env_values = true)]
     store_url: Option<String>,
-    /// Jobs solved at once; 0 leaves them to other processes
-    #[arg(long, env = "ISODOSE_WORKERS", default_value_t = 1)]
-    workers: u8,
+    /// Jobs solved at once; 0 leaves them to other processes [default: one, and a short one beside it]
+    #[arg(long, env = "ISODOSE_WORKERS")]
+    workers: Option<u8>,
     /// Memory for cases kept ready between jobs, in MiB
     #[arg(long, env = "ISODOSE_CACHE_MB", default_value_t = 4096)]
     cache_mb: u32,
@@ -110,20 +110,21 @@ fn run(shared: Shared, settings: Settings, front: Option<Front>) -> Result<ExitC
                 "--database-url needs --store-url: a folder or bucket that every process shares".into(),
             ));
         }
-        (None, _) if shared.workers == 0 => {
+        (None, _) if shared.workers == Some(0) => {
             return Err(Error::Other("--workers 0 needs --database-url, or no job would ever run".into()));
         }
         _ => {}
     }
-    let (workers, cache_bytes) = (shared.workers.into(), (shared.cache_mb as usize) << 20);
-    let settings = Settings { workers, cache_bytes, limits: shared.limits, ..settings };
+    let (workers, cache_bytes) = (shared.workers.unwrap_or(1).into(), (shared.cache_mb as usize) << 20);
+    let (threads, memory_mb) = (settings.threads, shared.limits.memory_mb);
+    let settings =
+        Settings { workers, has_short_lane: shared.workers.is_none(), cache_bytes, limits: shared.limits, ..settings };
     let (location, runtime) = (shared.database.location(shared.store_url), server::runtime()?);
     let served = runtime.block_on(async {
         let stop = server::stop_signal();
         let server = Server::start(&location, Duration::from_secs(shared.lease_seconds), settings, front).await?;
         let doing = server.url.as_ref().map_or("waiting for jobs".into(), |url| format!("listening on {url}"));
-        let (simd, memory_mb) = (crate::linalg::Isa::best().name(), settings.limits.memory_mb);
-        tracing::info!(simd, workers, threads = settings.threads, memory_mb, "{doing}");
+        tracing::info!(simd = crate::linalg::Isa::best().name(), workers, threads, memory_mb, "{doing}");
         server.run_until(stop).await.map(|()| ExitCode::SUCCESS)
     });
     runtime.shutdown_background();

@@ -1,12 +1,13 @@
 //! `isodose solve`
 
 use super::input::Input;
+use super::kept::Kept;
 use super::save::{self, Wanted};
 use super::{Error, display};
-use crate::formats::export::Identity;
 use crate::formats::{self, Limits};
 use crate::jobs::ProgressEvent;
-use crate::plan::{Case, InputError, Model, Plan, Planned};
+use crate::plan::{Budget, Case, InputError, Model, Plan, Planned};
+use crate::solver::WarmStart;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -27,6 +28,15 @@ pub struct Command {
     arguments: Arguments,
     #[arg(long, value_name = "FILE", help = save::HELP)]
     save: Vec<PathBuf>,
+    /// Also keep the whole plan in this file, for `export` and --start-from
+    #[arg(long, value_name = "FILE")]
+    keep: Option<PathBuf>,
+    /// Re-plan from what --keep wrote
+    #[arg(long, value_name = "FILE")]
+    start_from: Option<PathBuf>,
+    /// Write progress and errors to standard error as lines of JSON, and nothing for people
+    #[arg(long)]
+    pub json: bool,
 }
 
 impl Arguments {
@@ -47,27 +57,43 @@ impl Arguments {
         }
         Ok((case, model))
     }
+
+    pub fn plan(
+        &self,
+        case: Option<Arc<Case>>,
+        model: Model,
+        start: Option<WarmStart>,
+        as_json: bool,
+    ) -> Result<Planned, Error> {
+        // On the pool, so that parallel steps start without a hand-over.
+        rayon::scope(|_| {
+            let (started, plan) = (Instant::now(), Plan::new(case, model, Budget::of(self.limits.memory_mb))?);
+            if let Some(other) = start.as_ref().map(|start| start.x.len()).filter(|&other| other != plan.variables()) {
+                let detail = format!("the plan to start from has {other} beamlets, and this one {}", plan.variables());
+                return Err(InputError::invalid("/model/start_from", detail).into());
+            }
+            let bar = (!as_json).then(display::Bar::new);
+            let observer = |progress| match (&bar, ProgressEvent::new(progress, started.elapsed().as_secs_f64())) {
+                (Some(bar), event) => bar.show(&event),
+                (None, event) => eprintln!("{}", serde_json::json!({"progress": event})),
+            };
+            Ok(plan.run(start, &observer, &AtomicBool::new(false)))
+        })
+    }
 }
 
-pub fn plan(case: Option<Arc<Case>>, model: Model) -> Result<Planned, Error> {
-    // On the pool, so that parallel steps start without a hand-over.
-    rayon::scope(|_| {
-        let (started, plan) = (Instant::now(), Plan::new(case, model)?);
-        let bar = display::Bar::new();
-        let observer = |progress| bar.show(&ProgressEvent::new(progress, started.elapsed().as_secs_f64()));
-        Ok(plan.run(None, &observer, &AtomicBool::new(false)))
-    })
-}
-
-pub fn run(Command { arguments, save }: &Command) -> Result<ExitCode, Error> {
+pub fn run(Command { arguments, save, keep, start_from, json }: &Command) -> Result<ExitCode, Error> {
     let files = save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
+    let start = start_from.as_deref().map(Kept::read).transpose()?.map(|kept| kept.planned.warm_start);
     let (case, model) = arguments.read()?;
-    let planned = plan(case.clone(), model)?;
-    let report = &planned.report;
-    display::warn(&report.warnings);
-    eprintln!("{}{}", display::missed_goals(report), display::verdict(report));
-    display::print(&serde_json::to_string(report).map_err(Error::while_trying("write the result"))?)?;
-    let id = uuid::Uuid::now_v7().to_string();
-    files.iter().try_for_each(|file| file.write_from(&planned, case.as_deref(), Identity { job: &id, case: &id }))?;
+    let kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref());
+    let report = &kept.planned.report;
+    if !json {
+        display::warn(&report.warnings);
+        eprintln!("{}{}", display::missed_goals(report), display::verdict(report));
+    }
+    display::print_json(&serde_json::to_string(report).map_err(Error::while_trying("write the result"))?)?;
+    keep.iter().try_for_each(|path| kept.write(path))?;
+    kept.save(&files, case.as_deref())?;
     Ok(display::exit_code(report.outcome))
 }

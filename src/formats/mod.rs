@@ -72,7 +72,11 @@ pub fn read_anything(bytes: &[u8], folder: &std::path::Path) -> Vec<InputError> 
     let as_structures = read(vec![part("dose", b"[[1], [2], [3], [4]]"), part("structures", bytes)]);
     let as_model = read(vec![part("dose", b"[[1], [2]]"), part("structures", b"Target,0,1")]).and_then(|case| {
         let (model, goals) = read_model_and_goals(Some(bytes.to_vec()), None)?;
-        crate::plan::Plan::new(Some(case.clone()), choose_model(model, goals, Some(&case))?)
+        crate::plan::Plan::new(
+            Some(case.clone()),
+            choose_model(model, goals, Some(&case))?,
+            crate::plan::Budget::of(1000),
+        )
     });
     [as_dose.err(), as_structures.err(), as_model.err()].into_iter().flatten().collect()
 }

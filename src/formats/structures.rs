@@ -178,6 +178,7 @@ pub fn read_npz(path: &std::path::Path, limits: &Limits) -> Result<Listings, Inp
     for name in npz::array_names(&archive) {
         let (is_mask, numbers) = npz::with_array(&mut archive, &name, |array| {
             Limits::check(array.count(), limits.rows, "rows", "rows")?;
+            limits.hold(4 * array.count())?;
             if array.is_fortran && array.shape.iter().filter(|&&length| length > 1).count() > 1 {
                 return Err(bad_file(
                     "the order of a Fortran-order mask's voxels is not clear; flatten it in the order of the matrix's rows",

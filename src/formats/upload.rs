@@ -66,6 +66,8 @@ impl Upload {
     }
 
     pub fn read(&self, limits: &Limits) -> Result<Case, InputError> {
+        let metered = || limits.metered(limits.memory_mb, Default::default());
+        let limits = &if limits.meter.is_some() { limits.clone() } else { metered() };
         let mut unpacker = Unpacker::new(&self.scratch, limits);
         for part in &self.parts {
             let is_named = cort::claims(&part.name) || portpy::claims(&part.name);
@@ -120,6 +122,8 @@ impl Upload {
         for file in nominal.into_iter().chain(files.iter().filter(|file| file.role == "scenario")) {
             least = contents.matrices.first().map_or(least, |first| (first.rows(), first.columns()));
             let matrix = file.with(|| read_matrix(file, base, least, limits, &mut contents.warnings))?;
+            let is_held = matches!(file.kind, Kind::Mat5 | Kind::Hdf5);
+            file.with(|| limits.hold(if is_held { 0 } else { matrix.bytes() as u64 }))?;
             contents.matrices.push(matrix.scaled(contents.stated.rbe.unwrap_or(1.0)));
         }
         if let Some(mut listings) = listings {

@@ -2,15 +2,18 @@
 
 use super::isolation::isolated;
 use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
-use crate::plan::{Case, Code, Model, Plan};
+use crate::plan::{Budget, Case, Code, Model, Plan};
 use crate::solver::{StopReason, WarmStart};
 use crate::store::{Ending, Job, Status, sha256};
 use rayon::ThreadPool;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::time::Instant;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 use tokio::sync::watch;
+
+/// The pauses between tries while the database or the file store is away, which double from the first to the second.
+const BACKOFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(4));
 
 /// What passes between a solve and the task that holds its lease.
 #[derive(Default)]
@@ -27,6 +30,35 @@ struct Inputs {
     hashes: BTreeMap<String, String>,
 }
 
+/// Repeats a step for as long as the storage is away. A failure stands if the storage worked before and after it.
+async fn outlasting<T, F: Future<Output = Result<T, Failure>>>(
+    service: &Service,
+    link: &Link,
+    step: impl Fn() -> F,
+) -> Result<T, Failure> {
+    let mut pause = BACKOFF.0;
+    let mut worked_before = false;
+    loop {
+        let failure = match step().await {
+            Err(failure) => failure,
+            done => return done,
+        };
+        let mut has_waited = false;
+        while service.store.is_away().await {
+            if link.stop.load(Ordering::Relaxed) {
+                return Err(Failure::new(Code::Unavailable, "it was stopped while its storage was away"));
+            }
+            tracing::warn!(?pause, "waiting for the database or the file store");
+            tokio::time::sleep(pause).await;
+            (pause, has_waited) = ((2 * pause).min(BACKOFF.1), true);
+        }
+        if worked_before && !has_waited {
+            return Err(failure);
+        }
+        worked_before = true;
+    }
+}
+
 async fn read_inputs(service: &Service, job: &Job) -> Result<Inputs, Failure> {
     let text = service.store.model(job).await?.ok_or_else(|| Failure::not_found("job", &job.id))?;
     let hashes = BTreeMap::from([("model".to_owned(), sha256(&text))]);
@@ -39,8 +71,8 @@ async fn read_inputs(service: &Service, job: &Job) -> Result<Inputs, Failure> {
             inputs.hashes.insert(name, part.sha256);
         }
         let _spared = service.cache.get(&row.digest);
-        service.cache.make_room((service.free_mb() as usize) << 20);
-        inputs.case = Some(service.load_case(&row).await?);
+        service.make_room();
+        inputs.case = Some(service.load_case_for_job(&row).await?);
     }
     if let Some(id) = &inputs.model.start_from {
         let start = async { StoredResult::of(&service.store, service.job(&job.owner, id).await?)?.warm_start().await };
@@ -59,20 +91,21 @@ pub(super) async fn run(
     job: &Job,
     link: Arc<Link>,
 ) -> Result<Option<Ending>, Failure> {
-    let Inputs { model, case, start, hashes } = read_inputs(service, job).await?;
+    let Inputs { model, case, start, hashes } = outlasting(service, &link, || read_inputs(service, job)).await?;
     let has_lost_start = model.start_from.is_some() && start.is_none();
+    let (budget, solving) = (Budget::of(service.settings.limits.memory_mb), link.clone());
     let solve = move || {
-        let (started, plan) = (Instant::now(), Plan::new(case, model)?);
+        let (started, plan) = (Instant::now(), Plan::new(case, model, budget)?);
         let anatomy = plan.anatomy.clone();
         let observer = |progress| {
-            _ = link.progress.send_replace(Some(ProgressEvent::new(progress, started.elapsed().as_secs_f64())))
+            _ = solving.progress.send_replace(Some(ProgressEvent::new(progress, started.elapsed().as_secs_f64())))
         };
-        Ok((plan.run(start, &observer, &link.stop), anatomy))
+        Ok((plan.run(start, &observer, &solving.stop), anatomy))
     };
     let (mut planned, anatomy) = isolated(pool, solve).await.map_err(Failure::internal)??;
 
     let was_stopped = planned.report.stop_reason == StopReason::Cancelled;
-    if was_stopped && !service.job(&job.owner, &job.id).await?.cancel_requested {
+    if was_stopped && !outlasting(service, &link, || service.job(&job.owner, &job.id)).await?.cancel_requested {
         return Ok(None);
     }
     planned.report.inputs = hashes;
@@ -82,9 +115,10 @@ pub(super) async fn run(
     let outcome = serde_json::to_value(planned.report.outcome)?.as_str().unwrap_or_default().to_owned();
     let held = service.clone();
     let files = blocking(move || Ok(results::stage(&held.store, &planned, anatomy)?)).await?;
+    let folder = outlasting(service, &link, || async { Ok(service.store.place_result(&files).await?) }).await?;
     Ok(Some(Ending {
         status: if was_stopped { Status::Cancelled } else { Status::Succeeded },
-        result: Some((outcome, service.store.place_result(files).await?)),
+        result: Some((outcome, folder)),
         error: None,
     }))
 }

@@ -1,7 +1,7 @@
 //! Cases: checked when they come, and again against their checksums whenever they are read back.
 
 use super::name::check_name;
-use super::{Failure, Service, blocking};
+use super::{Failure, Service, Turn, blocking};
 use crate::formats::{self, Part, Upload};
 use crate::plan::{Case, Code};
 use crate::store::{CaseRow, Erasure, NewCase, Staging, StoreError, sha256, verify_file};
@@ -29,9 +29,9 @@ impl Received {
     /// The same for the same files in any order, but for the order of scenarios. It differs between
     /// owners, so nobody can learn what another has stored.
     pub(super) fn digest(&self, owner: &str) -> String {
-        let line = |(index, part): (usize, &StoredPart)| {
-            let rank =
-                self.parts[..index].iter().filter(|other| other.part == "scenario" && part.part == "scenario").count();
+        let mut scenarios = 0..;
+        let line = |part: &StoredPart| {
+            let rank = if part.part == "scenario" { scenarios.next().unwrap_or_default() } else { 0 };
             format!(
                 "{:?} {rank} {:?} {}\n",
                 part.part,
@@ -39,7 +39,7 @@ impl Received {
                 part.sha256
             )
         };
-        let mut lines: Vec<String> = self.parts.iter().enumerate().map(line).collect();
+        let mut lines: Vec<String> = self.parts.iter().map(line).collect();
         lines.sort();
         sha256(lines.concat() + owner)
     }
@@ -60,24 +60,22 @@ impl Service {
         Upload { parts: parts.iter().enumerate().map(part).collect(), scratch: self.store.scratch() }
     }
 
-    async fn cached_or(
+    pub(super) async fn check_upload(
         &self,
+        turn: &mut Turn,
+        received: &Received,
         digest: &str,
-        read: impl Future<Output = Result<Case, Failure>>,
     ) -> Result<Arc<Case>, Failure> {
-        if let Some(case) = self.cache.get(digest) {
-            return Ok(case);
-        }
-        let _turn = self.readers.acquire().await.map_err(Failure::internal)?;
+        let upload = self.upload(received.files.path(), &received.parts);
         match self.cache.get(digest) {
             Some(case) => Ok(case),
-            None => read.await.map(Arc::new),
+            None => turn.run(move |allowance| upload.read(&allowance.limits)).await.map(Arc::new),
         }
     }
 
-    pub(super) async fn check_upload(&self, received: &Received, digest: &str) -> Result<Arc<Case>, Failure> {
-        let (upload, limits) = (self.upload(received.files.path(), &received.parts), self.settings.limits);
-        self.cached_or(digest, blocking(move || Ok(upload.read(&limits)?))).await
+    pub(super) fn keep(&self, digest: &str, case: Arc<Case>) {
+        self.cache.insert(digest, case);
+        self.make_room();
     }
 
     /// Another owner's case does not exist.
@@ -85,35 +83,54 @@ impl Service {
         self.store.case(owner, id).await?.ok_or_else(|| Failure::not_found("case", id))
     }
 
-    pub async fn load_case(&self, row: &CaseRow) -> Result<Arc<Case>, Failure> {
-        let case = self.cached_or(&row.digest, self.read_stored(row)).await?;
-        self.cache.insert(&row.digest, case.clone());
-        Ok(case)
+    pub async fn load_case(&self, turn: &mut Turn, row: &CaseRow) -> Result<Arc<Case>, Failure> {
+        self.load(row, |upload| turn.run(move |allowance| upload.read(&allowance.limits))).await
     }
 
-    async fn read_stored(&self, row: &CaseRow) -> Result<Case, Failure> {
+    /// In the memory that the job has reserved.
+    pub(super) async fn load_case_for_job(&self, row: &CaseRow) -> Result<Arc<Case>, Failure> {
+        let limits = self.settings.limits.clone();
+        self.load(row, |upload| blocking(move || Ok(upload.read(&limits)?))).await
+    }
+
+    async fn load<F: Future<Output = Result<Case, Failure>>>(
+        &self,
+        row: &CaseRow,
+        read: impl FnOnce(Upload) -> F,
+    ) -> Result<Arc<Case>, Failure> {
+        if let Some(case) = self.cache.get(&row.digest) {
+            return Ok(case);
+        }
         let (parts, id): (Vec<StoredPart>, _) = (serde_json::from_str(&row.parts)?, row.id.clone());
         let (folder, _spare) = self.store.case_files(&id).await?;
-        let (upload, limits) = (self.upload(&folder, &parts), self.settings.limits);
+        let upload = self.upload(&folder, &parts);
         let verify = move |(index, part): (usize, &StoredPart)| -> Result<(), StoreError> {
             verify_file(&folder.join(index.to_string()), &part.sha256, &format!("cases/{id}/{index}"))
         };
-        let (intact, case) = tokio::join!(
-            blocking(move || Ok(parts.iter().enumerate().try_for_each(verify)?)),
-            blocking(move || Ok(upload.read(&limits)?))
-        );
-        intact.and(case)
+        let (intact, case) =
+            tokio::join!(blocking(move || Ok(parts.iter().enumerate().try_for_each(verify)?)), read(upload));
+        let case = Arc::new(intact.and(case)?);
+        self.keep(&row.digest, case.clone());
+        Ok(case)
     }
 
-    pub async fn add_case(&self, owner: &str, received: Received, name: Option<String>) -> Result<CaseRow, Failure> {
+    pub async fn add_case(
+        &self,
+        mut turn: Turn,
+        owner: &str,
+        received: Received,
+        name: Option<String>,
+    ) -> Result<CaseRow, Failure> {
         check_name(name.as_deref())?;
         let digest = received.digest(owner);
         if let Some(row) = self.store.renew_case(owner, &digest, name.as_deref()).await? {
             return Ok(row);
         }
-        let case = self.check_upload(&received, &digest).await?;
+        let case = self.check_upload(&mut turn, &received, &digest).await?;
+        let memory = turn.keeping(case.bytes());
         let row = self.store.insert_case(owner, NewCase { name, ..received.into_case(digest, &case)? }).await?;
-        self.cache.insert(&row.digest, case);
+        drop(memory);
+        self.keep(&row.digest, case);
         Ok(row)
     }
 
@@ -125,6 +142,6 @@ impl Service {
                 return Err(Failure::new(Code::CaseInUse, "a queued or running job uses this case; cancel it first"));
             }
         }
-        Ok(())
+        self.finish_erasing().await
     }
 }

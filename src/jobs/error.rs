@@ -37,7 +37,7 @@ impl Failure {
 }
 
 impl From<InputError> for Failure {
-    fn from(InputError { code, pointer, detail }: InputError) -> Self {
+    fn from(InputError { code, pointer, detail, .. }: InputError) -> Self {
         Self { code, detail, pointer }
     }
 }

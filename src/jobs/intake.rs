@@ -1,8 +1,9 @@
 //! Submissions. Everything is checked before anything is stored.
 
+use super::admission::SHORT_SECONDS;
 use super::name::check_name;
-use super::{Failure, Received, Service, StoredResult, blocking};
-use crate::formats::{self, GoalFile, Limits};
+use super::{Failure, Received, Service, StoredResult, Turn};
+use crate::formats::{self, GoalFile};
 use crate::plan::{Case, Code, InputError, Model, Plan};
 use crate::store::{Idempotency, Insertion, Job, NewCase, NewJob, Status, sha256};
 use std::sync::Arc;
@@ -40,6 +41,12 @@ struct FoundCase {
     id: Option<String>,
     new: Option<NewCase>,
     loaded: Option<(String, Arc<Case>)>,
+}
+
+/// What a checked model will take.
+struct Cost {
+    memory_mb: i64,
+    is_short: bool,
 }
 
 impl Submission {
@@ -94,7 +101,13 @@ impl Service {
         }
     }
 
-    pub async fn submit(&self, owner: &str, submission: Submission, key: Option<String>) -> Result<Accepted, Failure> {
+    pub async fn submit(
+        &self,
+        mut turn: Turn,
+        owner: &str,
+        submission: Submission,
+        key: Option<String>,
+    ) -> Result<Accepted, Failure> {
         submission.check_labels()?;
         let idempotency =
             key.map(|key| submission.fingerprint(owner).map(|fingerprint| Idempotency { key, fingerprint }));
@@ -104,15 +117,19 @@ impl Service {
         {
             return repeat(earlier, Some(given));
         }
-        let found = self.find_case(owner, submission.case).await?;
+        let found = self.find_case(&mut turn, owner, submission.case).await?;
         let case = found.loaded.as_ref().map(|loaded| loaded.1.clone());
         let model = formats::choose_model(submission.model, submission.goals, case.as_deref())?;
         let text = serde_json::to_string(&model)?;
+        let (bytes, cost) =
+            (case.as_ref().map_or(0, |case| case.bytes()), self.check_model(&mut turn, owner, case, model).await?);
+        let memory = turn.keeping(if found.new.is_some() { bytes } else { 0 });
         let job = NewJob {
             owner,
             name: submission.name.as_deref(),
             priority: submission.priority.unwrap_or(0),
-            memory_mb: self.check_model(owner, case, model).await?,
+            memory_mb: cost.memory_mb,
+            is_short: cost.is_short,
             model: &text,
             idempotency: idempotency.as_ref(),
             case_id: found.id.as_deref(),
@@ -120,7 +137,8 @@ impl Service {
         };
         match self.store.insert_job(job, self.settings.most_queued.into()).await? {
             Insertion::Queued(job) => {
-                found.loaded.into_iter().for_each(|(digest, case)| self.cache.insert(&digest, case));
+                drop(memory);
+                found.loaded.into_iter().for_each(|(digest, case)| self.keep(&digest, case));
                 self.announce(&job);
                 Ok(Accepted { job, is_repeat: false })
             }
@@ -131,23 +149,33 @@ impl Service {
     }
 
     /// Checks what `submit` checks. `chosen` gets the model as soon as there is one, even a faulty one.
-    pub async fn check(&self, owner: &str, submission: Submission, chosen: &mut Option<Model>) -> Result<(), Failure> {
+    pub async fn check(
+        &self,
+        mut turn: Turn,
+        owner: &str,
+        submission: Submission,
+        chosen: &mut Option<Model>,
+    ) -> Result<(), Failure> {
         submission.check_labels()?;
-        let case = self.find_case(owner, submission.case).await?.loaded.map(|loaded| loaded.1);
+        let case = self.find_case(&mut turn, owner, submission.case).await?.loaded.map(|loaded| loaded.1);
         let model = chosen.insert(formats::choose_model(submission.model, submission.goals, case.as_deref())?);
-        self.check_model(owner, case, model.clone()).await.map(drop)
+        self.check_model(&mut turn, owner, case, model.clone()).await.map(drop)
     }
 
-    async fn find_case(&self, owner: &str, source: CaseSource) -> Result<FoundCase, Failure> {
+    async fn find_case(&self, turn: &mut Turn, owner: &str, source: CaseSource) -> Result<FoundCase, Failure> {
         Ok(match source {
             CaseSource::None => FoundCase::default(),
             CaseSource::Stored(id) => {
                 let row = self.case_row(owner, &id).await.map_err(|failure| failure.at("/case_id"))?;
-                FoundCase { loaded: Some((row.digest.clone(), self.load_case(&row).await?)), id: Some(id), new: None }
+                FoundCase {
+                    loaded: Some((row.digest.clone(), self.load_case(turn, &row).await?)),
+                    id: Some(id),
+                    new: None,
+                }
             }
             CaseSource::Uploaded(received) => {
                 let digest = received.digest(owner);
-                let case = self.check_upload(&received, &digest).await?;
+                let case = self.check_upload(turn, &received, &digest).await?;
                 let id = self.store.case_with_digest(owner, &digest).await?.map(|row| row.id);
                 let new = id.is_none().then(|| received.into_case(digest.clone(), &case)).transpose()?;
                 FoundCase { id, new, loaded: Some((digest, case)) }
@@ -155,11 +183,18 @@ impl Service {
         })
     }
 
-    /// Returns the memory that the job will need, in MiB.
-    async fn check_model(&self, owner: &str, case: Option<Arc<Case>>, model: Model) -> Result<i64, Failure> {
+    async fn check_model(
+        &self,
+        turn: &mut Turn,
+        owner: &str,
+        case: Option<Arc<Case>>,
+        model: Model,
+    ) -> Result<Cost, Failure> {
         let start_from = model.start_from.clone();
-        let (variables, footprint) =
-            blocking(move || Ok(Plan::new(case, model).map(|plan| (plan.variables(), plan.footprint()))?)).await?;
+        let lowered = turn.run(move |allowance| {
+            Plan::new(case.clone(), model.clone(), allowance.budget()).map(|plan| (plan.variables(), plan.footprint))
+        });
+        let (variables, footprint) = lowered.await?;
         if let Some(id) = start_from {
             self.check_start(owner, &id, variables).await.map_err(|failure| match failure.code {
                 Code::NotFound | Code::NoResult | Code::InvalidValue => {
@@ -168,8 +203,7 @@ impl Service {
                 _ => failure,
             })?;
         }
-        Limits::check(footprint.sparse >> 20, self.settings.limits.memory_mb, "MiB for this job", "memory-mb")?;
-        Ok((footprint.sparse + footprint.dense).div_ceil(1 << 20) as i64)
+        Ok(Cost { memory_mb: footprint.bytes.div_ceil(1 << 20) as i64, is_short: footprint.seconds < SHORT_SECONDS })
     }
 
     async fn check_start(&self, owner: &str, id: &str, variables: usize) -> Result<(), Failure> {

@@ -1,7 +1,9 @@
-//! A panic in `rayon::spawn` would abort the process. Here it fails only its own job.
+//! A panic in `rayon::spawn` would abort the process, and one in a worker's task would end it. Here it fails only
+//! its own job.
 
 use super::Failure;
 use crate::plan::Code;
+use futures_util::FutureExt;
 use rayon::ThreadPool;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use tokio::sync::oneshot;
@@ -20,9 +22,23 @@ pub(super) fn isolated<T: Send + 'static>(
     receiver
 }
 
+pub(super) async fn caught<T>(work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|_| Err(Failure::internal("the worker panicked")))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[tokio::test]
+    async fn a_panic_between_awaits_is_a_failure() {
+        let work = async |count: u32| {
+            tokio::task::yield_now().await;
+            assert!(count < 2);
+            Ok(count)
+        };
+        assert_eq!((caught(work(2)).await.unwrap_err().code, caught(work(1)).await.unwrap()), (Code::Internal, 1));
+    }
 
     #[test]
     fn a_panic_is_a_failure_and_the_pool_goes_on() {

@@ -7,6 +7,10 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
     TextEncoder,
 };
+use std::time::Duration;
+
+/// How long `/metrics` waits for the database, at each step.
+pub const SCRAPE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Metrics {
     registry: Registry,
@@ -51,15 +55,17 @@ impl Metrics {
 impl Service {
     pub async fn render_metrics(&self) -> Result<String, Failure> {
         let Metrics { jobs, memory, registry, .. } = &self.metrics;
-        for status in [Status::Queued, Status::Running] {
-            // While the database is away, the other figures matter all the more.
-            match self.store.count(status).await {
-                Ok(count) => jobs.with_label_values(&[status.name()]).set(count),
-                Err(_) => jobs.reset(),
+        let counts = async { tokio::try_join!(self.store.count(Status::Queued), self.store.count(Status::Running)) };
+        // While the database is away, the other figures matter all the more.
+        match tokio::time::timeout(SCRAPE_PATIENCE, counts).await {
+            Ok(Ok((queued, running))) => {
+                jobs.with_label_values(&[Status::Queued.name()]).set(queued);
+                jobs.with_label_values(&[Status::Running.name()]).set(running);
             }
+            _ => jobs.reset(),
         }
         memory.with_label_values(&["limit"]).set(i64::from(self.settings.limits.memory_mb) << 20);
-        memory.with_label_values(&["reserved"]).set(self.admission.reserved_mb() << 20);
+        memory.with_label_values(&["reserved"]).set(self.memory.reserved_mb() << 20);
         memory.with_label_values(&["cache"]).set(self.cache.bytes() as i64);
         TextEncoder::new().encode_to_string(&registry.gather()).map_err(Failure::internal)
     }

@@ -8,11 +8,13 @@ mod error;
 mod follow;
 mod intake;
 mod isolation;
+mod memory;
 mod metrics;
 mod name;
 mod progress;
 mod results;
 mod signals;
+mod turn;
 mod upkeep;
 mod worker;
 
@@ -20,24 +22,32 @@ pub use cases::{Received, StoredPart};
 pub use error::Failure;
 pub use follow::Follower;
 pub use intake::{Accepted, CaseSource, Submission};
+pub use metrics::SCRAPE_PATIENCE;
 pub use progress::ProgressEvent;
 pub use results::{Blend, StoredResult};
+pub use turn::Turn;
 
 use crate::formats::Limits;
-use crate::store::{Job, Store};
+use crate::store::{Erasure, Job, Key, Lane, Store};
 use admission::Admission;
 use cache::CaseCache;
+use memory::Memory;
 use metrics::Metrics;
 use signals::Signals;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Mutex, Semaphore, SemaphorePermit, watch};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-#[derive(Debug, Clone, Copy)]
+/// An upload in flight holds up to this much in buffers.
+const UPLOAD_BUFFERS_MB: u32 = 20;
+
+#[derive(Debug, Clone)]
 pub struct Settings {
     pub workers: usize,
+    /// Whether one more worker takes short jobs while the others are held up.
+    pub has_short_lane: bool,
     /// For each worker.
     pub threads: usize,
     pub cache_bytes: usize,
@@ -52,6 +62,7 @@ pub struct Settings {
 impl Settings {
     pub const DEFAULT: Self = Self {
         workers: 1,
+        has_short_lane: false,
         threads: 1,
         cache_bytes: 4096 << 20,
         most_queued: 10_000,
@@ -70,8 +81,12 @@ pub struct Service {
     signals: Signals,
     cache: CaseCache,
     admission: Admission,
-    /// Reading a case can take gigabytes, so only a few are read at once.
-    readers: Semaphore,
+    memory: Arc<Memory>,
+    turns: Arc<Semaphore>,
+    large_turn: Arc<Mutex<()>>,
+    uploads: Semaphore,
+    /// The API keys as they were last read, for while the database is away.
+    pub known_keys: watch::Sender<Vec<Key>>,
     /// Tells idle workers to look at the queue again.
     wake: watch::Sender<()>,
 }
@@ -80,28 +95,35 @@ impl Service {
     pub fn new(store: Store, settings: Settings) -> Result<Self, Failure> {
         Ok(Self {
             store,
-            settings,
             shutdown: CancellationToken::new(),
             metrics: Metrics::new().map_err(Failure::internal)?,
             signals: Signals::default(),
             cache: CaseCache::new(settings.cache_bytes.min((settings.limits.memory_mb as usize) << 20)),
             admission: Admission::default(),
-            readers: Semaphore::new(2),
+            memory: Memory::new(settings.limits.memory_mb),
+            turns: Arc::new(Semaphore::new(turn::TURNS)),
+            large_turn: Arc::default(),
+            // A twelfth of the limit for them all.
+            uploads: Semaphore::new((settings.limits.memory_mb / 12 / UPLOAD_BUFFERS_MB).clamp(8, 256) as usize),
+            known_keys: watch::Sender::default(),
             wake: watch::Sender::default(),
+            settings,
         })
     }
 
     /// Takes up what the last process left, and starts the workers and chores. They end after `shutdown`.
     pub async fn start(self: &Arc<Self>) -> Result<JoinSet<()>, Failure> {
         self.recover(!self.store.database.is_shared()).await?;
+        self.known_keys.send_replace(self.store.database.keys().await?);
         let mut tasks = JoinSet::new();
-        for index in 0..self.settings.workers {
+        let lanes = std::iter::repeat_n(Lane::All, self.settings.workers);
+        for (index, lane) in lanes.chain(self.settings.has_short_lane.then_some(Lane::Short)).enumerate() {
             // A pool each: in a shared one, a thread waiting inside one solve could start on another.
             let pool = rayon::ThreadPoolBuilder::new()
                 .num_threads(self.settings.threads)
                 .thread_name(move |thread| format!("solver-{index}-{thread}"))
                 .start_handler(|_| give_way_to_requests());
-            tasks.spawn(worker::work(self.clone(), pool.build().map_err(Failure::internal)?));
+            tasks.spawn(worker::work(self.clone(), lane, pool.build().map_err(Failure::internal)?));
         }
         tasks.spawn(upkeep::do_chores(self.clone()));
         Ok(tasks)
@@ -121,10 +143,27 @@ impl Service {
     }
 
     pub async fn erase_job(&self, id: &str) -> Result<(), Failure> {
-        let was_there = self.store.erase_job(id).await;
+        let erasure = self.store.erase_job(id).await;
         self.signals.ask_to_stop(id);
         self.wake.send_replace(());
-        if was_there? { Ok(()) } else { Err(Failure::not_found("job", id)) }
+        if erasure? == Erasure::NotFound {
+            return Err(Failure::not_found("job", id));
+        }
+        self.finish_erasing().await
+    }
+
+    async fn finish_erasing(&self) -> Result<(), Failure> {
+        self.store.finish_erasures().await.map_err(|error| {
+            let failure = Failure::from(error);
+            let detail = "it is erased from the database, and its files will go as soon as the server can remove them";
+            Failure { detail: detail.into(), ..failure }
+        })
+    }
+
+    /// To be held while a large body arrives.
+    pub async fn place_for_upload(&self) -> Result<SemaphorePermit<'_>, Failure> {
+        let place = tokio::time::timeout(self.settings.upload_timeout, self.uploads.acquire()).await;
+        place.map_err(|_| turn::busy("place for another upload"))?.map_err(Failure::internal)
     }
 
     /// Follows every change of status that this process makes.

@@ -1,8 +1,8 @@
 //! A finished job's files.
 
-use super::{Failure, blocking};
+use super::{Failure, Turn, blocking};
 use crate::linalg::vector::axpy;
-use crate::plan::{Anatomy, Assessment, Code, Dvh, Planned, Report};
+use crate::plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, Planned, Report};
 use crate::solver::WarmStart;
 use crate::store::{Job, ResultFolder, Staging, Store, StoreError};
 use serde::de::DeserializeOwned;
@@ -103,6 +103,12 @@ impl<'a> StoredResult<'a> {
         blocking(move || Ok(serde_json::from_slice(&bytes)?)).await
     }
 
+    /// Of its case, known without reading that.
+    pub async fn size(&self) -> Result<Option<CaseSummary>, Failure> {
+        let Some(case) = &self.job.case_id else { return Ok(None) };
+        Ok(self.store.case(&self.job.owner, case).await?.map(|row| serde_json::from_str(&row.summary)).transpose()?)
+    }
+
     pub async fn report_json(&self) -> Result<Vec<u8>, Failure> {
         self.bytes(REPORT, "has been erased").await
     }
@@ -123,7 +129,11 @@ impl<'a> StoredResult<'a> {
         Ok(from_bytes(&self.bytes(DOSE, "has no case, and so no dose").await?))
     }
 
-    pub async fn blend(&self, weights: Vec<f64>, with_dose: bool) -> Result<Blend, Failure> {
+    pub async fn blend(&self, turn: &mut Turn, weights: Vec<f64>, with_dose: bool) -> Result<Blend, Failure> {
+        // Every plan's doses, and the blend's with its statistics and its JSON.
+        let size = self.size().await?;
+        let values = size.as_ref().map_or(0, |size| size.voxels * size.scenarios) as u64;
+        turn.reserve(values * (8 * weights.len().min(MOST_PLANS) as u64 + 100), "this front").await?;
         let missing = "has no Pareto front; give its model a `pareto` field";
         let (front, doses) =
             tokio::try_join!(self.parsed::<StoredFront>(FRONT, missing), self.bytes(FRONT_DOSES, missing))?;

@@ -1,10 +1,11 @@
 //! Chores that go on beside the workers. Every process does them, and any number may at once.
 
-use super::Service;
+use super::isolation::caught;
+use super::{Failure, Service};
 use crate::store::{Change, Erasure, Store, StoreError};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 /// How often a process looks for itself at what others may have changed.
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
@@ -15,7 +16,7 @@ const ORPHAN_GRACE: Duration = Duration::from_secs(6 * 3600);
 
 async fn keep_doing<F: Future<Output = Result<(), StoreError>>>(what: &str, pause: Duration, chore: impl Fn() -> F) {
     loop {
-        if let Err(error) = chore().await {
+        if let Ok(Err(error)) = caught(async { Ok::<_, Failure>(chore().await) }).await {
             tracing::warn!(%error, "cannot {what}");
         }
         sleep(pause).await;
@@ -35,7 +36,7 @@ pub(super) async fn do_chores(service: Arc<Service>) {
             let listen = keep_doing("listen to the database", POLL_INTERVAL, || {
                 store.database.listen(|change| service.hear(change))
             });
-            tokio::join!(listen, keep_doing("look for abandoned jobs", POLL_INTERVAL, || service.poll()));
+            tokio::join!(listen, service.watch_leases());
         }
     };
     let sweep = async {
@@ -45,7 +46,9 @@ pub(super) async fn do_chores(service: Arc<Service>) {
         }
         keep_doing("sweep", SWEEP_INTERVAL, || store.sweep(ORPHAN_GRACE)).await;
     };
-    service.shutdown.run_until_cancelled(async { tokio::join!(retention, company, sweep) }).await;
+    let erasures = keep_doing("finish erasing", POLL_INTERVAL, || store.finish_erasures());
+    let poll = keep_doing("read the keys", POLL_INTERVAL, || service.poll());
+    service.shutdown.run_until_cancelled(async { tokio::join!(retention, company, sweep, erasures, poll) }).await;
 }
 
 impl Service {
@@ -58,11 +61,32 @@ impl Service {
         }
     }
 
-    /// Also makes up for announcements that were lost.
+    /// Also makes up for announcements that were lost, and finds deferred jobs whose time has come.
     async fn poll(&self) -> Result<(), StoreError> {
-        self.signals.announce_all();
+        if self.store.database.is_shared() {
+            self.signals.announce_all();
+        }
         self.wake.send_replace(());
-        self.recover(false).await
+        self.known_keys.send_replace(self.store.database.keys().await?);
+        Ok(())
+    }
+
+    /// While the database is away nobody can renew a lease, so afterwards the workers get one lease to do so.
+    async fn watch_leases(&self) {
+        let mut out_of_touch: Option<Instant> = None;
+        loop {
+            let asked = Instant::now();
+            let mut heard = self.store.check_database().await;
+            if heard.is_err() || asked.elapsed() > self.store.lease / 2 {
+                out_of_touch = Some(Instant::now());
+            } else if out_of_touch.is_none_or(|time| time.elapsed() > self.store.lease) {
+                heard = self.recover(false).await;
+            }
+            if let Err(error) = heard {
+                tracing::warn!(%error, "cannot look for abandoned jobs");
+            }
+            sleep(POLL_INTERVAL).await;
+        }
     }
 
     async fn erase_older_than(&self, age: Duration) -> Result<(), StoreError> {
@@ -72,7 +96,7 @@ impl Service {
             && !jobs.is_empty()
         {
             for id in jobs {
-                if self.store.erase_job(&id).await? {
+                if self.store.erase_job(&id).await? == Erasure::Done {
                     audit("jobs", &id);
                 }
             }

@@ -1,10 +1,11 @@
 //! Claims jobs, keeps their leases alive, and sees each to its end.
 
 use super::attempt::{self, Link};
+use super::isolation::caught;
 use super::signals::Signal;
 use super::{Failure, Service};
 use crate::plan::Code;
-use crate::store::{Ending, Hold, Job, Status, StoreError};
+use crate::store::{Ending, Hold, Job, Lane, Requeue, Status, StoreError};
 use rayon::ThreadPool;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -17,12 +18,12 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// How long a solve gets to notice a shutdown, before its job is put back regardless.
 const STOP_PATIENCE: Duration = Duration::from_secs(4);
-/// A job whose worker died or lost its storage is run again this many times.
+/// A job whose worker died is run again this many times.
 const MOST_RERUNS: i64 = 3;
 
 enum Next {
     End(Ending),
-    Requeue { counts: bool },
+    Requeue(Requeue),
 }
 
 impl Next {
@@ -30,21 +31,13 @@ impl Next {
         tracing::warn!(code = ?failure.code, "the job cannot be finished");
         Self::End(Ending { status: Status::Failed, result: None, error: serde_json::to_value(failure).ok() })
     }
-
-    fn rerun_or_fail(job: &Job, failure: &Failure) -> Self {
-        if job.attempts > MOST_RERUNS && !job.cancel_requested {
-            Self::fail(failure)
-        } else {
-            Self::Requeue { counts: true }
-        }
-    }
 }
 
 impl Service {
     async fn take_step(&self, job: &Job, next: &Next) -> Result<(), StoreError> {
         let changed = match next {
             Next::End(ending) => self.store.finish(job, ending).await?,
-            Next::Requeue { counts } => self.store.requeue(job, *counts).await?,
+            Next::Requeue(why) => self.store.requeue(job, *why).await?,
         };
         match changed {
             Some(job) => self.announce(&job),
@@ -60,25 +53,39 @@ impl Service {
             self.metrics.abandoned.inc();
             let detail =
                 format!("the service died {} times while running this job; it may need more memory", job.attempts);
-            self.take_step(&job, &Next::rerun_or_fail(&job, &Failure::new(Code::Crashed, detail))).await?;
+            let is_last = job.attempts > MOST_RERUNS && !job.cancel_requested;
+            let next = if is_last {
+                Next::fail(&Failure::new(Code::Crashed, detail))
+            } else {
+                Next::Requeue(Requeue::Crashed)
+            };
+            self.take_step(&job, &next).await?;
         }
         Ok(())
     }
 }
 
-pub(super) async fn work(service: Arc<Service>, pool: ThreadPool) {
-    let mut wake = service.wake.subscribe();
+pub(super) async fn work(service: Arc<Service>, lane: Lane, pool: ThreadPool) {
+    let (mut wake, mut memory) = (service.wake.subscribe(), service.memory.changes());
     while !service.shutdown.is_cancelled() {
+        if lane == Lane::Short && service.shutdown.run_until_cancelled(service.until_held_up()).await.is_none() {
+            return;
+        }
         // Armed before the queue is read, so that a job which comes in between is not missed.
         wake.mark_unchanged();
-        match service.claim().await {
+        memory.mark_unchanged();
+        match service.claim(lane).await {
             Ok(Some(claim)) => {
                 let _timer = service.metrics.job_seconds.start_timer();
                 see_through(&service, &pool, &claim.job)
                     .instrument(tracing::info_span!("job", id = claim.job.id))
                     .await;
             }
-            Ok(None) => _ = service.shutdown.run_until_cancelled(wake.changed()).await,
+            Ok(None) => tokio::select! {
+                () = service.shutdown.cancelled() => {}
+                _ = wake.changed() => {}
+                _ = memory.changed() => {}
+            },
             Err(error) => {
                 tracing::error!(%error, "cannot read the queue");
                 service.shutdown.run_until_cancelled(sleep(RETRY_INTERVAL)).await;
@@ -98,14 +105,14 @@ async fn see_through(service: &Arc<Service>, pool: &ThreadPool, job: &Job) {
     let attempt = async {
         let _ended = ended.drop_guard_ref();
         tokio::select! {
-            outcome = attempt::run(service, pool, job, link.clone()) => outcome,
+            outcome = caught(attempt::run(service, pool, job, link.clone())) => outcome,
             () = give_up => Ok(None),
         }
     };
     let next = match tokio::join!(attempt, keep_lease(service, job, &signal, &link, &ended)).0 {
         Ok(Some(ending)) => Next::End(ending),
-        Ok(None) => Next::Requeue { counts: false },
-        Err(failure) if failure.code == Code::Unavailable => Next::rerun_or_fail(job, &failure),
+        Ok(None) => Next::Requeue(Requeue::Stopped),
+        Err(failure) if failure.code == Code::Unavailable => Next::Requeue(Requeue::Deferred),
         Err(failure) => Next::fail(&failure),
     };
     settle(service, job, next).await;

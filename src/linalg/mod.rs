@@ -2,6 +2,7 @@
 //! fixed order, so a result has the same bits with any number of threads.
 #![allow(unsafe_code)]
 
+mod averaged;
 mod cholesky;
 mod cluster;
 mod columns;
@@ -18,6 +19,7 @@ mod tile;
 mod tiles;
 pub mod vector;
 
+pub use averaged::{Averaged, AveragedStack};
 pub use cholesky::{Cholesky, FactorError};
 pub use columns::Columns;
 pub use gram::GramSum;

@@ -103,6 +103,7 @@ pub trait Simd {
     /// Rows of a register block two vectors wide that the register file holds.
     const BLOCK_ROWS: usize;
     unsafe fn widen(from: *const f32) -> Self::F64;
+    unsafe fn widen_i16(from: *const i16) -> Self::F32;
 }
 
 /// A storage precision.
@@ -163,39 +164,53 @@ pub fn prefetch<const SOON: bool>(address: *const impl Sized) {
     let _ = address;
 }
 
+/// 128-bit registers through the `wide` crate: NEON on Arm, SSE2 on x86-64, and plain numbers elsewhere.
 pub struct Portable;
 
-impl<T: Real, const N: usize> Lanes<T> for [T; N] {
-    const N: usize = N;
-    #[inline(always)]
-    unsafe fn splat(value: T) -> Self {
-        [value; N]
-    }
-    #[inline(always)]
-    unsafe fn load(from: *const T) -> Self {
-        unsafe { from.cast::<Self>().read() }
-    }
-    #[inline(always)]
-    unsafe fn store(self, to: *mut T) {
-        unsafe { to.cast::<Self>().write(self) }
-    }
-    #[inline(always)]
-    unsafe fn add_product(self, a: Self, b: Self) -> Self {
-        std::array::from_fn(|lane| self[lane] + a[lane] * b[lane])
-    }
-    #[inline(always)]
-    unsafe fn sum(self) -> T {
-        self.into_iter().fold(T::default(), T::add)
-    }
+macro_rules! portable_lanes {
+    ($vector:ty, $t:ty, $n:literal) => {
+        impl Lanes<$t> for $vector {
+            const N: usize = $n;
+            #[inline(always)]
+            unsafe fn splat(value: $t) -> Self {
+                Self::from([value; $n])
+            }
+            #[inline(always)]
+            unsafe fn load(from: *const $t) -> Self {
+                unsafe { from.cast::<Self>().read_unaligned() }
+            }
+            #[inline(always)]
+            unsafe fn store(self, to: *mut $t) {
+                unsafe { to.cast::<Self>().write_unaligned(self) }
+            }
+            #[inline(always)]
+            unsafe fn add_product(self, a: Self, b: Self) -> Self {
+                a.mul_add(b, self)
+            }
+            #[inline(always)]
+            unsafe fn sum(self) -> $t {
+                self.reduce_add()
+            }
+        }
+    };
 }
+portable_lanes!(wide::f32x4, f32, 4);
+portable_lanes!(wide::f64x2, f64, 2);
 
 impl Simd for Portable {
-    type F32 = [f32; 4];
-    type F64 = [f64; 2];
-    const BLOCK_ROWS: usize = 4;
+    type F32 = wide::f32x4;
+    type F64 = wide::f64x2;
+    /// Arm has twice the registers.
+    const BLOCK_ROWS: usize = if cfg!(target_arch = "aarch64") { 8 } else { 4 };
     #[inline(always)]
-    unsafe fn widen(from: *const f32) -> [f64; 2] {
-        unsafe { from.cast::<[f32; 2]>().read().map(f64::from) }
+    unsafe fn widen(from: *const f32) -> Self::F64 {
+        let [a, b] = unsafe { from.cast::<[f32; 2]>().read() };
+        wide::f64x2::from([a, b].map(f64::from))
+    }
+    #[inline(always)]
+    unsafe fn widen_i16(from: *const i16) -> Self::F32 {
+        let [a, b, c, d] = unsafe { from.cast::<[i16; 4]>().read() };
+        wide::i32x4::from([a, b, c, d].map(i32::from)).round_float()
     }
 }
 
@@ -273,7 +288,11 @@ mod x86 {
 
     #[inline(always)]
     unsafe fn sum_f32x8(vector: __m256) -> f32 {
-        unsafe { std::mem::transmute::<__m256, [f32; 8]>(vector).sum() }
+        unsafe {
+            let half = _mm_add_ps(_mm256_castps256_ps128(vector), _mm256_extractf128_ps::<1>(vector));
+            let quarter = _mm_add_ps(half, _mm_movehl_ps(half, half));
+            _mm_cvtss_f32(_mm_add_ss(quarter, _mm_movehdup_ps(quarter)))
+        }
     }
 
     #[inline(always)]
@@ -292,6 +311,10 @@ mod x86 {
         unsafe fn widen(from: *const f32) -> __m512d {
             unsafe { _mm512_cvtps_pd(_mm256_loadu_ps(from)) }
         }
+        #[inline(always)]
+        unsafe fn widen_i16(from: *const i16) -> __m512 {
+            unsafe { _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256(from.cast()))) }
+        }
     }
 
     pub struct Avx2;
@@ -303,6 +326,10 @@ mod x86 {
         #[inline(always)]
         unsafe fn widen(from: *const f32) -> __m256d {
             unsafe { _mm256_cvtps_pd(_mm_loadu_ps(from)) }
+        }
+        #[inline(always)]
+        unsafe fn widen_i16(from: *const i16) -> __m256 {
+            unsafe { _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128(from.cast()))) }
         }
     }
 }

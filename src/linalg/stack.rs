@@ -25,7 +25,7 @@ pub struct Stack {
     starts: Vec<usize>,
     tasks: Vec<Task>,
     columns: usize,
-    products: AtomicU64,
+    products: Arc<AtomicU64>,
 }
 
 impl Stack {
@@ -47,7 +47,13 @@ impl Stack {
             });
             starts.push(row);
         }
-        Self { isa, blocks, starts, tasks, columns, products: AtomicU64::new(0) }
+        Self { isa, blocks, starts, tasks, columns, products: Arc::default() }
+    }
+
+    /// With zeros in the columns that are not kept, which products then pass over. They count as this one's.
+    pub fn restricted(&self, is_kept: &[bool]) -> Self {
+        let blocks = self.blocks.iter().map(|block| Arc::new(block.restricted(is_kept))).collect();
+        Self { products: self.products.clone(), ..Self::new(blocks, self.columns, self.isa) }
     }
 
     pub fn rows(&self) -> usize {
@@ -61,6 +67,10 @@ impl Stack {
     /// Products with A or its transpose so far, however few rows they needed.
     pub fn products(&self) -> u64 {
         self.products.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn count_products(&self, count: u64) {
+        self.products.fetch_add(count, Ordering::Relaxed);
     }
 
     pub fn blocks(&self) -> &[Arc<Tiles>] {
@@ -115,7 +125,7 @@ impl Stack {
     }
 
     fn sweep(&self, sweep: Sweep, mut r: &mut [f64], sum: &mut [f64]) {
-        self.products.fetch_add(u64::from(!r.is_empty()) + u64::from(!sum.is_empty()), Ordering::Relaxed);
+        self.count_products(u64::from(!r.is_empty()) + u64::from(!sum.is_empty()));
         let mut work = Vec::with_capacity(self.tasks.len());
         let mut values = 0;
         for task in &self.tasks {

@@ -13,7 +13,7 @@ pub const WIDTH: usize = 32;
 #[repr(C, align(64))]
 pub struct Line<T>(pub [T; WIDTH]);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Symmetric<T> {
     size: usize,
     lines: Vec<Line<T>>,

@@ -173,3 +173,36 @@ fn an_indefinite_matrix_is_refused() {
     [(0, 0, 1.0), (0, 1, 2.0), (1, 1, 1.0)].into_iter().for_each(|(a, b, value)| cholesky.matrix.add(a, b, value));
     assert_eq!(cholesky.factor(Isa::best(), &|| false), Err(FactorError::NotPositive));
 }
+
+#[test]
+fn a_restricted_stack_has_zeros_in_the_other_columns() {
+    for (_, stack, dense) in examples() {
+        let (is_kept, x): (Vec<bool>, _) =
+            ((0..stack.columns()).map(|j| j % 3 == 1).collect(), patchy(stack.columns(), 4));
+        let kept: Vec<f64> = x.iter().zip(&is_kept).map(|(&x, &is_kept)| if is_kept { x } else { 0.0 }).collect();
+        let mut r = vec![0.0; stack.rows()];
+        stack.restricted(&is_kept).product(&x, &mut r);
+        assert_close(&r, &times(&dense, &kept), 1e-12);
+    }
+}
+
+#[test]
+fn an_averaged_stack_is_near_the_matrix_and_has_an_exact_transpose() {
+    for (isa, stack, dense) in examples() {
+        let peaks: Vec<f64> =
+            (0..stack.columns()).map(|j| dense.iter().map(|row| row[j].abs()).fold(0.0, f64::max)).collect();
+        let blocks: Vec<Averaged> = stack.blocks().iter().map(|block| Averaged::new(block, &peaks, isa)).collect();
+        let operands = [&peaks[..]];
+        let averaged =
+            AveragedStack::new(&stack, &blocks.iter().map(|block| (block, 0)).collect::<Vec<_>>(), &operands);
+        for j in (0..stack.columns()).step_by(7) {
+            let unit: Vec<f64> = (0..stack.columns()).map(|k| f64::from(k == j)).collect();
+            let error = vector::max_abs(&vector::difference(&averaged.product(&unit), &times(&dense, &unit)));
+            assert!(error <= 0.04 * peaks[j], "column {j}");
+        }
+        let (x, y) = (patchy(stack.columns(), 5), patchy(stack.rows(), 6));
+        let (product, transposed) = (averaged.product(&x), averaged.transposed(&y));
+        let size = vector::norm(&product) * vector::norm(&y);
+        assert!((vector::dot(&product, &y) - vector::dot(&transposed, &x)).abs() < 1e-6 * size);
+    }
+}

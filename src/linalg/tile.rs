@@ -47,6 +47,18 @@ impl<T: Real> Tile<T> {
         Self { rows: rows.len(), columns: columns.into(), values: values.into() }
     }
 
+    /// The same rows over the columns at these rising places.
+    pub fn keeping(&self, places: &[u32]) -> Self {
+        let width = places.len().next_multiple_of(PAD);
+        let mut values = Vec::with_capacity(self.rows * width);
+        for row in (0..self.rows).map(|row| self.row(row)) {
+            values.extend(places.iter().map(|&place| row[place as usize]));
+            values.resize(values.len() + width - places.len(), T::default());
+        }
+        let columns = places.iter().map(|&place| self.columns[place as usize]).collect();
+        Self { rows: self.rows, columns, values: values.into() }
+    }
+
     fn width(&self) -> usize {
         self.columns.len().next_multiple_of(PAD)
     }
@@ -147,10 +159,12 @@ unsafe fn sweep_body<S: Simd, T: Real>(
                     local.fill(0.0);
                 }
                 unsafe {
-                    if is_dense {
-                        add_rows::<S, T, BATCH>(rows, y, sweep.squared, local, ahead)
-                    } else {
-                        add_rows::<S, T, 1>(rows, y, sweep.squared, local, ahead)
+                    match () {
+                        () if sweep.squared => add_rows::<S, T, BATCH, true>(rows, y, local, ahead),
+                        // The dot products have asked for the next rows already.
+                        () if !sweep.x.is_empty() => add_rows::<S, T, 0, false>(rows, y, local, ahead),
+                        () if is_dense => add_rows::<S, T, BATCH, false>(rows, y, local, ahead),
+                        () => add_rows::<S, T, 1, false>(rows, y, local, ahead),
                     }
                 };
             }
@@ -174,11 +188,13 @@ unsafe fn dots<S: Simd, T: Real, const AHEAD: usize>(
 ) -> [f64; BATCH] {
     unsafe {
         let mut sums = [S::F64::splat(0.0); BATCH];
-        for at in (0..x.len()).step_by(S::F64::N) {
-            fetch::<S, T>(ahead, at, AHEAD);
-            let x = S::F64::load(x.as_ptr().add(at));
-            for k in 0..BATCH {
-                sums[k] = sums[k].add_product(T::load_f64::<S>(rows[k].add(at)), x);
+        for first in (0..x.len() / PAD).map(|step| step * PAD) {
+            fetch::<T, AHEAD>(ahead, first);
+            for at in (0..PAD / S::F64::N).map(|register| first + register * S::F64::N) {
+                let x = S::F64::load(x.as_ptr().add(at));
+                for k in 0..BATCH {
+                    sums[k] = sums[k].add_product(T::load_f64::<S>(rows[k].add(at)), x);
+                }
             }
         }
         [sums[0].sum(), sums[1].sum(), sums[2].sum(), sums[3].sum()]
@@ -187,32 +203,34 @@ unsafe fn dots<S: Simd, T: Real, const AHEAD: usize>(
 
 /// Each row must hold `sum.len()` values, a multiple of `PAD`.
 #[inline(always)]
-unsafe fn add_rows<S: Simd, T: Real, const AHEAD: usize>(
+unsafe fn add_rows<S: Simd, T: Real, const AHEAD: usize, const SQUARED: bool>(
     rows: [*const T; BATCH],
     y: [f64; BATCH],
-    squared: bool,
     sum: &mut [f64],
     ahead: *const T,
 ) {
     unsafe {
         let zero = S::F64::splat(0.0);
         let y = [S::F64::splat(y[0]), S::F64::splat(y[1]), S::F64::splat(y[2]), S::F64::splat(y[3])];
-        for at in (0..sum.len()).step_by(S::F64::N) {
-            fetch::<S, T>(ahead, at, AHEAD);
-            let mut total = S::F64::load(sum.as_ptr().add(at));
-            for k in 0..BATCH {
-                let value = T::load_f64::<S>(rows[k].add(at));
-                total = total.add_product(if squared { zero.add_product(value, value) } else { value }, y[k]);
+        for first in (0..sum.len() / PAD).map(|step| step * PAD) {
+            fetch::<T, AHEAD>(ahead, first);
+            for at in (0..PAD / S::F64::N).map(|register| first + register * S::F64::N) {
+                let mut total = S::F64::load(sum.as_ptr().add(at));
+                for k in 0..BATCH {
+                    let value = T::load_f64::<S>(rows[k].add(at));
+                    total = total.add_product(if SQUARED { zero.add_product(value, value) } else { value }, y[k]);
+                }
+                total.store(sum.as_mut_ptr().add(at));
             }
-            total.store(sum.as_mut_ptr().add(at));
         }
     }
 }
 
-/// Prefetches the next rows at the pace at which these are read.
+/// Prefetches the next `ROWS` rows at the pace at which these are read.
 #[inline(always)]
-fn fetch<S: Simd, T>(ahead: *const T, at: usize, rows: usize) {
-    for line in (0..rows * S::F64::N).step_by(64 / size_of::<T>()) {
-        prefetch::<false>(ahead.wrapping_add(rows * at + line));
+fn fetch<T, const ROWS: usize>(ahead: *const T, at: usize) {
+    let line = 64 / size_of::<T>();
+    for k in 0..(ROWS * PAD).div_ceil(line) {
+        prefetch::<false>(ahead.wrapping_add(ROWS * at + k * line));
     }
 }

@@ -73,6 +73,20 @@ impl Tiles {
         Ok(Self { storage: wrap(tiles), order, column_peaks, has_negative })
     }
 
+    /// With zeros in the columns that are not kept. The peaks stay those of the whole.
+    pub fn restricted(&self, is_kept: &[bool]) -> Self {
+        fn restrict<T: Real>(tiles: &[Tile<T>], is_kept: &[bool]) -> Vec<Tile<T>> {
+            let restrict =
+                |tile: &Tile<T>| tile.keeping(&places_where(tile, |place| is_kept[tile.columns[place] as usize]));
+            tiles.par_iter().with_min_len(16).map(restrict).collect()
+        }
+        let storage = match &self.storage {
+            Storage::Single(tiles) => Storage::Single(restrict(tiles, is_kept)),
+            Storage::Double(tiles) => Storage::Double(restrict(tiles, is_kept)),
+        };
+        Self { storage, order: self.order.clone(), column_peaks: self.column_peaks.clone(), ..*self }
+    }
+
     pub fn rows(&self) -> usize {
         self.order.len()
     }
@@ -89,6 +103,17 @@ impl Tiles {
         };
         self.stored() * value + self.stored() / TILE_ROWS * 4 + 4 * self.rows() + 8 * self.column_peaks.len()
     }
+}
+
+/// The places among the tile's columns that pass the test. It is too erratic to branch on.
+pub(super) fn places_where<T>(tile: &Tile<T>, test: impl Fn(usize) -> bool) -> Vec<u32> {
+    let (mut places, mut count) = (vec![0; tile.columns.len()], 0);
+    for place in 0..places.len() {
+        places[count] = place as u32;
+        count += usize::from(test(place));
+    }
+    places.truncate(count);
+    places
 }
 
 /// The range of each column's values, zero included.

@@ -18,7 +18,10 @@ pub fn norm(a: &[f64]) -> f64 {
 }
 
 pub fn max_abs(a: &[f64]) -> f64 {
-    a.iter().fold(0.0, |max, v| max.max(v.abs()))
+    let ((blocks, rest), larger) = (a.as_chunks::<8>(), |max: f64, v: &f64| if v.abs() > max { v.abs() } else { max });
+    let lanes =
+        blocks.iter().fold([0.0; 8], |maxima, block| std::array::from_fn(|lane| larger(maxima[lane], &block[lane])));
+    lanes.iter().chain(rest).fold(0.0, larger)
 }
 
 /// y += a·x

@@ -44,6 +44,8 @@ pub struct InputError {
     /// A JSON pointer to the field or part at fault; may be empty.
     pub pointer: String,
     pub detail: String,
+    /// The memory that would have been enough to go on, where it was too little.
+    pub wanted_mb: Option<u32>,
 }
 
 impl Display for InputError {
@@ -58,7 +60,7 @@ impl Display for InputError {
 
 impl InputError {
     pub fn new(code: Code, pointer: impl Into<String>, detail: impl Into<String>) -> Self {
-        Self { code, pointer: pointer.into(), detail: detail.into() }
+        Self { code, pointer: pointer.into(), detail: detail.into(), wanted_mb: None }
     }
 
     pub fn invalid(pointer: impl Into<String>, detail: impl Into<String>) -> Self {
@@ -88,11 +90,24 @@ pub fn require(is_valid: bool, pointer: &str, value: impl Display, rule: &str) -
     Err(InputError::invalid(pointer, format!("`{field}` is {value}, but must be {rule}")))
 }
 
+/// Refuses what would take over `limit_mb`, before it is allocated.
+pub fn require_memory(bytes: u64, limit_mb: u32, what: &str) -> Result<(), InputError> {
+    let wanted = bytes >> 20;
+    if wanted <= limit_mb.into() {
+        return Ok(());
+    }
+    let detail = format!("{wanted} MiB for {what} are over the limit of {limit_mb} (--max-memory-mb)");
+    Err(InputError {
+        wanted_mb: Some(wanted.try_into().unwrap_or(u32::MAX)),
+        ..InputError::new(Code::TooLarge, "", detail)
+    })
+}
+
 /// The known name that `name` is most likely a slip for.
 pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     let name: String = name.trim().to_lowercase().chars().take(100).collect();
     let likeness = |other: &str| {
-        let other = other.to_lowercase();
+        let other = other.chars().take(100).collect::<String>().to_lowercase();
         strsim::jaro_winkler(&name, &other) + strsim::normalized_damerau_levenshtein(&name, &other)
     };
     known.into_iter().map(|other| (likeness(other), other)).max_by(|a, b| a.0.total_cmp(&b.0)).map(|best| best.1)

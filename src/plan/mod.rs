@@ -15,12 +15,13 @@ mod search;
 
 pub use case::{Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, Stated, Structures, phantom};
 pub use delivery::{ControlPoint, Field};
-pub use error::{Code, InputError, nearest};
+pub use error::{Code, InputError, nearest, require_memory};
 pub use json::{parse_borrowed_json, parse_json, parse_json_value};
-pub use lower::{Anatomy, Plan, check_patient, patient};
+pub use lower::{Anatomy, Budget, Plan, check_patient, patient};
 pub use model::notation::has_comparison;
 pub use model::{
-    Derived, FunctionName, Goal, MethodName, Model, Patient, PerturbationSpec, Prescription, Technique, TermSpec,
+    Derived, FunctionName, Goal, MOST_PLANS, MethodName, Model, Patient, PerturbationSpec, Prescription, Technique,
+    TermSpec,
 };
 pub use outcome::Outcome;
 pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Report, Verdict};

@@ -8,11 +8,13 @@ use super::report::{Findings, Report};
 use super::search::pareto::{self, FrontPlan};
 use super::search::{self, Session, conflict};
 use crate::solver::{self, Monitor, Solution, WarmStart};
+use serde::{Deserialize, Serialize};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 /// Everything that a run produces.
+#[derive(Serialize, Deserialize)]
 pub struct Planned {
     pub report: Report,
     /// In each scenario, nominal first; none without a case.
@@ -20,6 +22,7 @@ pub struct Planned {
     pub dvh: Dvh,
     pub warm_start: WarmStart,
     /// For each plan of a Pareto front, its doses.
+    #[serde(skip)]
     pub front_doses: Vec<Vec<Vec<f64>>>,
 }
 
@@ -59,7 +62,9 @@ impl Plan {
         };
         let time_limit = self.model.solver.as_ref().and_then(|solver| solver.time_limit);
         let deadline = time_limit.map(|seconds| self.started + Duration::from_secs_f64(seconds));
-        let session = &mut Session::new(Monitor { observer: &observer, cancelled, deadline }, &announce);
+        let largest_working_set = self.footprint.largest_working_set;
+        let session =
+            &mut Session::new(Monitor { observer: &observer, cancelled, deadline, largest_working_set }, &announce);
         let start =
             self.model.start.clone().map(WarmStart::at).or(earlier).filter(|start| start.x.len() == self.variables());
         if self.model.pareto.is_some()

@@ -15,6 +15,8 @@ pub(crate) struct Layout<'a> {
     pub isa: Isa,
     pub stack: Stack,
     pub blocks: Vec<Arc<Block>>,
+    /// For each block, its operand.
+    pub block_operands: Vec<usize>,
     /// For each term, the stack row of each of its rows.
     pub positions: Vec<Vec<u32>>,
     /// For each term, the blocks that make it up.
@@ -24,7 +26,7 @@ pub(crate) struct Layout<'a> {
 impl<'a> Layout<'a> {
     pub fn new(problem: &'a Problem, interrupt: Interrupt) -> Result<Self, Interrupted> {
         let isa = Isa::best();
-        let (mut blocks, mut stacked) = (Vec::new(), 0);
+        let (mut blocks, mut block_operands, mut stacked) = (Vec::new(), Vec::new(), 0);
         let mut positions = vec![Vec::new(); problem.terms.len()];
         let mut term_blocks = vec![Vec::new(); problem.terms.len()];
         for (index, operand) in problem.operands.iter().enumerate() {
@@ -37,6 +39,7 @@ impl<'a> Layout<'a> {
                     stacked += 1;
                 }
                 blocks.push(block);
+                block_operands.push(index);
             }
             for (k, term) in terms() {
                 positions[k] = term.rows.iter().map(|&row| place[row as usize].1).collect();
@@ -46,7 +49,7 @@ impl<'a> Layout<'a> {
             }
         }
         let stack = Stack::new(blocks.iter().map(|block| block.tiles.clone()).collect(), problem.variables(), isa);
-        Ok(Self { problem, isa, stack, blocks, positions, term_blocks })
+        Ok(Self { problem, isa, stack, blocks, block_operands, positions, term_blocks })
     }
 
     /// One zero for each stacked row.

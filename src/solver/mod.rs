@@ -17,7 +17,7 @@ mod warm_start;
 mod work;
 
 pub use augmented::{Augmented, Stiffness};
-pub use interior::{InteriorSettings, LARGEST_WORKING_SET};
+pub use interior::{FEWEST_FOR_SUBSPACE, InteriorSettings, LARGEST_WORKING_SET};
 pub use monitor::{Monitor, Progress};
 pub use operand::Operand;
 pub use problem::{Constraint, Function, Problem, Slack, Sum, Term, scaled_tolerance};

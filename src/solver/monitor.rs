@@ -1,4 +1,4 @@
-//! All that a solver knows of the world: whom to tell, and when to stop.
+//! All that a solver knows of the world: whom to tell, when to stop, and how much memory there is.
 
 use super::StopReason;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -23,6 +23,8 @@ pub struct Monitor<'a> {
     pub observer: Observer<'a>,
     pub cancelled: &'a AtomicBool,
     pub deadline: Option<Instant>,
+    /// The most variables that a Newton matrix may cover.
+    pub largest_working_set: usize,
 }
 
 impl Monitor<'_> {

@@ -1,6 +1,6 @@
 //! A matrix, with whatever earlier solves prepared from it. A result never depends on what is kept.
 
-use crate::linalg::{Columns, GramSum, Interrupt, Interrupted, Isa, Matrix, Stack, Symmetric, Tiles, vector};
+use crate::linalg::{Averaged, Columns, GramSum, Interrupt, Interrupted, Isa, Matrix, Stack, Symmetric, Tiles, vector};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 /// A Gram matrix is scaled to this, which keeps its small entries far above subnormal numbers.
@@ -22,6 +22,7 @@ pub(crate) struct Block {
     rows: Vec<u32>,
     pub tiles: Arc<Tiles>,
     gram: OnceLock<Gram>,
+    averaged: OnceLock<Averaged>,
 }
 
 /// AᵀWA = `unit` · `matrix`; the unit keeps f32 in range whatever the scale of A.
@@ -46,7 +47,7 @@ impl Operand {
             Some(block) => block,
             None => {
                 let tiles = Arc::new(Tiles::new(&self.matrix, &rows, interrupt)?);
-                Arc::new(Block { rows, tiles, gram: OnceLock::new() })
+                Arc::new(Block { rows, tiles, gram: OnceLock::new(), averaged: OnceLock::new() })
             }
         };
         let mut blocks = self.blocks();
@@ -69,7 +70,18 @@ impl Operand {
 
 impl Block {
     fn bytes(&self) -> usize {
-        self.tiles.bytes() + self.gram.get().map_or(0, |gram| gram.matrix.bytes())
+        self.tiles.bytes()
+            + self.gram.get().map_or(0, |gram| gram.matrix.bytes())
+            + self.averaged.get().map_or(0, Averaged::bytes)
+    }
+
+    /// `peaks` are its operand's.
+    pub fn averaged(&self, peaks: &[f64], isa: Isa) -> &Averaged {
+        // Not inside `get_or_init`, where a thread that helps with the work could come to wait for itself.
+        self.averaged.get().unwrap_or_else(|| {
+            let averaged = Averaged::new(&self.tiles, peaks, isa);
+            self.averaged.get_or_init(|| averaged)
+        })
     }
 
     /// AᵀA of these rows, with their faint entries averaged.

@@ -19,10 +19,10 @@ pub struct Work {
 
 impl Work {
     /// An iteration of the interior point method, which takes one gradient.
-    pub(super) fn count_iteration(&mut self, factorizations_so_far: u64) {
+    pub(super) fn count_iteration(&mut self, factorizations: u64) {
         self.iterations += 1;
         self.gradients += 1;
-        self.factorizations = factorizations_so_far;
+        self.factorizations += factorizations;
     }
 
     /// Adds work that was done after this.

@@ -93,7 +93,8 @@ async fn fill(live: &Database, from: &Path, to: &Path) -> Result<Backup> {
     if from.join(LABEL).exists() {
         super::file_store::write_synced(&to.join(LABEL), &std::fs::read(from.join(LABEL))?)?;
     }
-    std::fs::File::open(to.join(FILE_NAME))?.sync_all()?;
+    // Windows flushes only a file that is open for writing.
+    std::fs::File::options().write(true).open(to.join(FILE_NAME))?.sync_all()?;
     [CASES, RESULTS, ""]
         .iter()
         .try_for_each(|name| create_private(&to.join(name)).and_then(|()| sync_folder(&to.join(name))))?;

@@ -1,7 +1,7 @@
 //! Cases: the uploaded files as they came, and a row that describes them.
 
 use super::database::Transaction;
-use super::files::{CASES, RESULTS};
+use super::files::CASES;
 use super::{Page, Result, Staging, Store, is_id, now};
 use sqlx::any::AnyRow;
 use sqlx::{FromRow, Row};
@@ -28,13 +28,6 @@ pub struct NewCase {
     pub summary: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Erasure {
-    Done,
-    NotFound,
-    InUse,
-}
-
 impl FromRow<'_, AnyRow> for CaseRow {
     fn from_row(row: &AnyRow) -> sqlx::Result<Self> {
         Ok(Self {
@@ -55,13 +48,13 @@ pub(super) async fn insert(transaction: &mut Transaction, owner: &str, id: &str,
          ON CONFLICT (digest) DO UPDATE SET used_at = $6 RETURNING *",
     );
     let query = query.bind(id).bind(owner).bind(&case.digest).bind(&case.parts).bind(&case.summary).bind(now());
-    Ok(query.bind(case.name.as_deref()).fetch_one(&mut **transaction).await?)
+    Ok(query.bind(case.name.as_deref()).fetch_one(&mut *transaction).await?)
 }
 
 /// Renews the case's age and locks its row. False if it is gone.
 pub(super) async fn touch(transaction: &mut Transaction, id: &str) -> Result<bool> {
     let query = sqlx::query("UPDATE cases SET used_at = $2 WHERE id = $1").bind(id).bind(now());
-    Ok(query.execute(&mut **transaction).await?.rows_affected() > 0)
+    Ok(query.execute(&mut *transaction).await?.rows_affected() > 0)
 }
 
 impl Store {
@@ -111,31 +104,5 @@ impl Store {
         if is_decided && matches!(self.case(owner, id).await, Ok(None)) {
             self.discard(CASES, id).await;
         }
-    }
-
-    /// Erases the case with its finished jobs and their results. With `unused_since`, only if it has no
-    /// jobs and was last used before then.
-    pub async fn erase_case(&self, id: &str, unused_since: Option<&str>) -> Result<Erasure> {
-        let mut transaction = self.database.begin().await?;
-        let lock =
-            sqlx::query_scalar("UPDATE cases SET owner = owner WHERE id = $1 RETURNING COALESCE(used_at, created_at)");
-        let Some::<String>(used_at) = lock.bind(id).fetch_optional(&mut *transaction).await? else {
-            return Ok(Erasure::NotFound);
-        };
-        let query = sqlx::query_as("SELECT COALESCE(result_folder, id), status FROM jobs WHERE case_id = $1").bind(id);
-        let jobs: Vec<(String, String)> = query.fetch_all(&mut *transaction).await?;
-        if jobs.iter().any(|job| job.1 == "queued" || job.1 == "running")
-            || unused_since.is_some_and(|time| !jobs.is_empty() || *used_at >= *time)
-        {
-            return Ok(Erasure::InUse);
-        }
-        sqlx::query("DELETE FROM cases WHERE id = $1").bind(id).execute(&mut *transaction).await?;
-        transaction.commit().await?;
-        self.remove(CASES, id).await?;
-        for (folder, _) in &jobs {
-            self.remove(RESULTS, folder).await?;
-        }
-        self.database.empty_log().await?;
-        Ok(Erasure::Done)
     }
 }

@@ -2,45 +2,59 @@
 //! but for the few that go through `pick`.
 
 use super::key::RecentKeys;
+use super::pool::{Connection, Pool, silence};
 use super::{Location, Result, StoreError, file_store};
 use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::migrate::{MigrateError, Migration, MigrationType, Migrator};
-use sqlx::{Any, AnyPool, AssertSqlSafe, ConnectOptions, SqlStr};
+use sqlx::{Any, AssertSqlSafe, ConnectOptions, SqlStr};
 use std::path::Path;
 use std::time::Duration;
 use url::Url;
 
 pub(super) const FILE_NAME: &str = "isodose.db";
 /// The version of the stored data, which is the number of the last migration.
-pub(super) const FORMAT: i64 = 2;
+pub(super) const FORMAT: i64 = 3;
 
 const SQLITE_MIGRATIONS: &[(i64, &str, &str)] = &[
     (1, "cases and jobs", include_str!("../../migrations/0001_cases_and_jobs.sql")),
     (2, "keys and leases", include_str!("../../migrations/0002_keys_and_leases.sql")),
+    (3, "erasures and lanes", include_str!("../../migrations/0003_erasures_and_lanes.sql")),
 ];
-const POSTGRES_MIGRATIONS: &[(i64, &str, &str)] =
-    &[(2, "schema", include_str!("../../migrations/postgres/0002_schema.sql"))];
+const POSTGRES_MIGRATIONS: &[(i64, &str, &str)] = &[
+    (2, "schema", include_str!("../../migrations/postgres/0002_schema.sql")),
+    (3, "erasures and lanes", include_str!("../../migrations/postgres/0003_erasures_and_lanes.sql")),
+];
 
 const TRUSTED_IDLE: Duration = Duration::from_millis(50);
+/// An idle connection that takes longer to answer a ping is replaced.
+const PING_PATIENCE: Duration = Duration::from_secs(1);
+/// A statement gets half a lease, and at least this.
+const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+/// SQLite cannot go silent, and copying it for a backup is one statement.
+const SQLITE_PATIENCE: Duration = Duration::from_secs(86_400);
+/// With `fullfsync`, macOS flushes the drive's own cache too. A short log needs little room to be emptied into.
+const SQLITE_WRITER_SETUP: &str = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; \
+    PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA wal_autocheckpoint = 250";
 
-pub(super) type Transaction = sqlx::Transaction<'static, Any>;
+pub(super) type Transaction = Connection;
 pub(super) type Query<'a> = sqlx::query::Query<'a, Any, sqlx::any::AnyArguments>;
 
 pub struct Database {
     /// For SQLite one connection, so that writers queue here and never meet a busy database.
-    pub(super) writer: AnyPool,
-    pub(super) readers: AnyPool,
+    pub(super) writer: Pool,
+    pub(super) readers: Pool,
     pub(super) postgres_url: Option<String>,
     pub(super) recent_keys: RecentKeys,
 }
 
-async fn pool(url: &Url, options: AnyPoolOptions, setup: String) -> Result<AnyPool> {
+async fn pool(url: &Url, options: AnyPoolOptions, setup: String, patience: Duration) -> Result<Pool> {
     sqlx::any::install_default_drivers();
     let options = options.after_connect(move |connection, _| {
         let setup = setup.clone();
         Box::pin(async move { sqlx::raw_sql(AssertSqlSafe(setup)).execute(connection).await.map(drop) })
     });
-    Ok(options.connect_with(AnyConnectOptions::from_url(url)?.disable_statement_logging()).await?)
+    let untimed = options.connect_with(AnyConnectOptions::from_url(url)?.disable_statement_logging()).await?;
+    Ok(Pool { untimed, patience })
 }
 
 impl Database {
@@ -71,10 +85,8 @@ impl Database {
             let options = AnyPoolOptions::new().max_connections(connections).test_before_acquire(false);
             options.idle_timeout(None).max_lifetime(None)
         };
-        let setup = "PRAGMA busy_timeout = 10000; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; \
-                     PRAGMA secure_delete = ON";
-        let writer = pool(&url("rwc")?, options(1), setup.into()).await?;
-        let readers = pool(&url("ro")?, options(4), "PRAGMA busy_timeout = 10000".into()).await?;
+        let writer = pool(&url("rwc")?, options(1), SQLITE_WRITER_SETUP.into(), SQLITE_PATIENCE).await?;
+        let readers = pool(&url("ro")?, options(4), "PRAGMA busy_timeout = 10000".into(), SQLITE_PATIENCE).await?;
         Ok(Self { writer, readers, postgres_url: None, recent_keys: RecentKeys::default() })
     }
 
@@ -85,7 +97,9 @@ impl Database {
         })?;
         // Once without the pool, which would retry and then report only that it timed out.
         sqlx::any::install_default_drivers();
-        sqlx::Connection::close(AnyConnectOptions::from_url(&url)?.connect().await?).await?;
+        let patience = (lease / 2).max(LEAST_PATIENCE);
+        let first = tokio::time::timeout(patience, AnyConnectOptions::from_url(&url)?.connect()).await;
+        sqlx::Connection::close(first.map_err(|_| silence())??).await?;
         let setup = format!(
             "SET client_min_messages = warning; SET idle_in_transaction_session_timeout = {}",
             lease.as_millis()
@@ -96,13 +110,16 @@ impl Database {
             options.test_before_acquire(false).before_acquire(|connection, about| {
                 Box::pin(async move {
                     if about.idle_for > TRUSTED_IDLE {
-                        sqlx::Connection::ping(connection).await?;
+                        tokio::time::timeout(PING_PATIENCE, sqlx::Connection::ping(connection))
+                            .await
+                            .map_err(|_| silence())??;
                     }
                     Ok(true)
                 })
             })
         };
-        let (writer, readers) = (pool(&url, options(), setup.clone()).await?, pool(&url, options(), setup).await?);
+        let (writer, readers) =
+            (pool(&url, options(), setup.clone(), patience).await?, pool(&url, options(), setup, patience).await?);
         Ok(Self { writer, readers, postgres_url: Some(text.to_owned()), recent_keys: RecentKeys::default() })
     }
 
@@ -111,7 +128,7 @@ impl Database {
             Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
         };
         let migrations = self.pick(SQLITE_MIGRATIONS, POSTGRES_MIGRATIONS).iter().map(migration).collect();
-        Migrator::with_migrations(migrations).run(&self.writer).await.map_err(|error| match error {
+        Migrator::with_migrations(migrations).run(&self.writer.untimed).await.map_err(|error| match error {
             MigrateError::VersionMissing(version) => StoreError::Newer(version),
             other => StoreError::Migration(other),
         })
@@ -127,19 +144,23 @@ impl Database {
     }
 
     pub(super) async fn begin(&self) -> Result<Transaction> {
-        Ok(self.writer.begin_with(self.pick("BEGIN IMMEDIATE", "BEGIN")).await?)
+        Ok(self.writer.acquire().await?.begin(self.pick("BEGIN IMMEDIATE", "BEGIN")).await?)
     }
 
-    /// SQLite overwrites deleted rows, but its log holds their old pages until it is emptied.
-    pub(super) async fn empty_log(&self) -> Result<()> {
-        if !self.is_shared() {
-            sqlx::query("PRAGMA wal_checkpoint(TRUNCATE)").execute(&self.writer).await?;
+    /// SQLite overwrites deleted rows, but its log holds their old pages until it is emptied. False if a reader is in
+    /// the way, which is not waited for, since every write would wait too.
+    pub(super) async fn empty_log(&self) -> Result<bool> {
+        if self.is_shared() {
+            return Ok(true);
         }
-        Ok(())
+        let mut writer = self.writer.acquire().await?;
+        let statements = "PRAGMA busy_timeout = 100; PRAGMA wal_checkpoint(TRUNCATE); PRAGMA busy_timeout = 10000";
+        let answers = sqlx::raw_sql(statements).fetch_all(&mut writer).await?;
+        Ok(answers.get(1).map(|busy| sqlx::Row::try_get::<i64, _>(busy, 0)).transpose()? == Some(0))
     }
 
     pub async fn close(&self) {
-        self.readers.close().await;
-        self.writer.close().await;
+        self.readers.untimed.close().await;
+        self.writer.untimed.close().await;
     }
 }

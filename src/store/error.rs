@@ -47,9 +47,11 @@ impl StoreError {
         match self {
             Self::Bucket(_) => true,
             Self::Database(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut | sqlx::Error::PoolClosed) => true,
-            // SQLITE_BUSY; PostgreSQL's lost connections, deadlocks, crowding, restarts and idle timeout.
+            // SQLITE_BUSY; PostgreSQL's lost connections, deadlocks, crowding, restarts, idle timeout and standbys.
             _ => self.database_code().is_some_and(|code| {
-                code == "5" || code.len() == 5 && ["08", "40", "533", "57", "25P03"].iter().any(|c| code.starts_with(c))
+                code == "5"
+                    || code.len() == 5
+                        && ["08", "40", "533", "57", "25P03", "25006"].iter().any(|c| code.starts_with(c))
             }),
         }
     }

@@ -17,7 +17,7 @@ pub(super) async fn append(transaction: &mut Transaction, job: &str, kind: &str,
     let query = sqlx::query(
         "INSERT INTO events (job_id, id, kind, data) SELECT $1, COALESCE(MAX(id), 0) + 1, $2, $3 FROM events WHERE job_id = $1",
     );
-    query.bind(job).bind(kind).bind(data).execute(&mut **transaction).await?;
+    query.bind(job).bind(kind).bind(data).execute(&mut *transaction).await?;
     Ok(())
 }
 

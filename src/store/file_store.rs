@@ -4,7 +4,6 @@
 use super::{Location, Result, StoreError};
 use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3Builder;
-use object_store::buffered::BufWriter;
 use object_store::prefix::PrefixStore;
 use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
 use std::fs::{self, File};
@@ -12,11 +11,12 @@ use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use url::Url;
 
-/// Objects are fetched in pieces, each of which must come within the client's timeout.
+/// Objects are sent and fetched in pieces, each of which must pass within the client's timeout.
 const PIECE_BYTES: u64 = 16 << 20;
+const PROBE: &str = "isodose-probe";
 
 pub(super) enum FileStore {
     Folder(PathBuf),
@@ -64,6 +64,31 @@ async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Se
     Ok(tokio::task::spawn_blocking(work).await.map_err(io::Error::other)??)
 }
 
+async fn upload(bucket: &dyn ObjectStore, file: &Path, name: object_store::path::Path) -> Result<()> {
+    let mut file = tokio::fs::File::open(file).await?;
+    let pieces = file.metadata().await?.len().div_ceil(PIECE_BYTES);
+    let mut next_piece = async || {
+        let mut piece = Vec::new();
+        (&mut file).take(PIECE_BYTES).read_to_end(&mut piece).await.map(|_| piece.into())
+    };
+    if pieces <= 1 {
+        return Ok(bucket.put(&name, next_piece().await?).await.map(drop)?);
+    }
+    let mut parts = bucket.put_multipart(&name).await?;
+    let sent = async {
+        for _ in 0..pieces {
+            parts.put_part(next_piece().await?).await?;
+        }
+        Result::Ok(parts.complete().await?)
+    };
+    let sent = sent.await;
+    if sent.is_err() {
+        // Otherwise the bucket keeps the parts, unseen.
+        drop(parts.abort().await);
+    }
+    sent.map(drop)
+}
+
 impl FileStore {
     pub fn at(location: &Location) -> Result<Self> {
         let Some(text) = &location.store_url else { return Ok(Self::Folder(location.data_dir.clone())) };
@@ -103,11 +128,7 @@ impl FileStore {
             Self::Bucket(bucket) => {
                 for entry in fs::read_dir(staged)?.collect::<io::Result<Vec<_>>>()? {
                     let name = format!("{folder}/{}", entry.file_name().to_string_lossy());
-                    let mut object = BufWriter::new(bucket.clone(), name.into());
-                    let mut file =
-                        tokio::io::BufReader::with_capacity(1 << 20, tokio::fs::File::open(entry.path()).await?);
-                    let sent = async { tokio::io::copy_buf(&mut file, &mut object).await.and(object.shutdown().await) };
-                    sent.await.map_err(|error| object_store::Error::Generic { store: "S3", source: error.into() })?;
+                    upload(bucket, &entry.path(), name.into()).await?;
                 }
                 Ok(())
             }
@@ -151,6 +172,23 @@ impl FileStore {
                 Ok(sync_folder(root)?)
             }
             Self::Bucket(bucket) => Ok(bucket.put(&name.into(), text.into()).await.map(drop)?),
+        }
+    }
+
+    /// Writes something, and leaves nothing.
+    pub async fn probe(&self) -> Result<()> {
+        match self {
+            Self::Folder(root) => {
+                let root = root.clone();
+                off_thread(move || tempfile::tempfile_in(root)?.write_all(PROBE.as_bytes())).await
+            }
+            Self::Bucket(bucket) => {
+                bucket.put(&PROBE.into(), PROBE.into()).await?;
+                match bucket.delete(&PROBE.into()).await {
+                    Err(object_store::Error::NotFound { .. }) => Ok(()),
+                    deleted => Ok(deleted?),
+                }
+            }
         }
     }
 

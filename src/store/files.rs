@@ -1,4 +1,4 @@
-//! A case's or a result's files, from the scratch folder to the file_store and back.
+//! A case's or a result's files, from the scratch folder to the file store and back.
 
 use super::file_store::write_synced;
 use super::{Result, Store, StoreError, new_id, sha256};
@@ -71,10 +71,12 @@ impl Store {
         Ok(name)
     }
 
-    /// Removes a folder that no row names. If that fails, `sweep` will get it.
+    /// Removes a folder that no row names, now or with the erasures. Failing both, `sweep` will get it.
     pub(super) async fn discard(&self, kind: &str, name: &str) {
         if let Err(error) = self.remove(kind, name).await {
             tracing::warn!(%error, "cannot remove {kind}/{name} yet");
+            let query = sqlx::query("INSERT INTO erasures VALUES ($1)").bind(format!("{kind}/{name}"));
+            drop(query.execute(&self.database.writer).await);
         }
     }
 
@@ -82,8 +84,8 @@ impl Store {
         self.file_store.remove(&format!("{kind}/{name}")).await
     }
 
-    pub async fn place_result(&self, files: Staging) -> Result<ResultFolder> {
-        Ok(ResultFolder { sums: Some(serde_json::to_string(&files.sums)?), name: self.place(&files, RESULTS).await? })
+    pub async fn place_result(&self, files: &Staging) -> Result<ResultFolder> {
+        Ok(ResultFolder { sums: Some(serde_json::to_string(&files.sums)?), name: self.place(files, RESULTS).await? })
     }
 
     pub async fn discard_result(&self, folder: &ResultFolder) {

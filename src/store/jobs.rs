@@ -1,7 +1,7 @@
 //! The job table: adding, reading and erasing. `queue` moves jobs from one status to the next.
 
 use super::database::{Query, Transaction};
-use super::files::{CASES, RESULTS};
+use super::files::CASES;
 use super::{NewCase, Page, Result, ResultFolder, Store, cases, events, is_id, new_id, now};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -68,6 +68,7 @@ pub struct NewJob<'a> {
     pub name: Option<&'a str>,
     pub priority: i64,
     pub memory_mb: i64,
+    pub is_short: bool,
     /// JSON
     pub model: &'a str,
     pub idempotency: Option<&'a Idempotency>,
@@ -132,7 +133,7 @@ impl FromRow<'_, AnyRow> for Job {
 
 /// Runs a statement that returns the job whose status it set, and logs the matching event.
 pub(super) async fn change_status(transaction: &mut Transaction, query: Query<'_>) -> Result<Option<Job>> {
-    let Some(row) = query.fetch_all(&mut **transaction).await?.pop() else { return Ok(None) };
+    let Some(row) = query.fetch_all(&mut *transaction).await?.pop() else { return Ok(None) };
     let job = Job::from_row(&row)?;
     let kind = if job.status.is_final() { "done" } else { "status" };
     events::append(transaction, &job.id, kind, &serde_json::to_string(&job)?).await?;
@@ -202,15 +203,15 @@ impl Store {
         let mut transaction = self.database.begin().await?;
         if self.database.is_shared() {
             // Submissions take turns, as they do in SQLite, so that the checks below hold at the commit.
-            sqlx::query("SELECT 1 FROM installation FOR UPDATE").execute(&mut *transaction).await?;
+            sqlx::query("SELECT 1 FROM installation FOR UPDATE").execute(&mut transaction).await?;
         }
         if let Some(Idempotency { key, .. }) = job.idempotency
             && let Some(earlier) =
-                sqlx::query_as(WITH_KEY).bind(job.owner).bind(key).fetch_optional(&mut *transaction).await?
+                sqlx::query_as(WITH_KEY).bind(job.owner).bind(key).fetch_optional(&mut transaction).await?
         {
             return Ok(Insertion::Repeated(earlier));
         }
-        if sqlx::query_scalar::<_, i64>(COUNT).bind("queued").fetch_one(&mut *transaction).await? >= most_queued {
+        if sqlx::query_scalar::<_, i64>(COUNT).bind("queued").fetch_one(&mut transaction).await? >= most_queued {
             return Ok(Insertion::QueueFull);
         }
         let case_id = match (placed, job.case_id) {
@@ -219,24 +220,17 @@ impl Store {
             (None, id) => id.map(str::to_owned),
         };
         let query = sqlx::query(
-            "INSERT INTO jobs (id, case_id, created_at, owner, name, priority, memory_mb, idempotency_key, fingerprint, status)
-             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, 'queued') RETURNING *",
+            "INSERT INTO jobs (id, case_id, created_at, owner, name, priority, memory_mb, idempotency_key, fingerprint, is_short, status)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, 'queued') RETURNING *",
         );
         let (key, fingerprint) = job.idempotency.map(|given| (&*given.key, &*given.fingerprint)).unzip();
         let query = query.bind(new_id()).bind(case_id).bind(now()).bind(job.owner).bind(job.name).bind(job.priority);
-        let stored = change_status(&mut transaction, query.bind(job.memory_mb).bind(key).bind(fingerprint)).await?;
+        let query = query.bind(job.memory_mb).bind(key).bind(fingerprint).bind(i64::from(job.is_short));
+        let stored = change_status(&mut transaction, query).await?;
         let stored = stored.ok_or(sqlx::Error::RowNotFound)?;
         let query = sqlx::query("INSERT INTO models (job_id, model) VALUES ($1, $2)").bind(&stored.id).bind(job.model);
-        query.execute(&mut *transaction).await?;
+        query.execute(&mut transaction).await?;
         transaction.commit().await?;
         Ok(Insertion::Queued(stored))
-    }
-
-    /// False if it was gone already.
-    pub async fn erase_job(&self, id: &str) -> Result<bool> {
-        let query = sqlx::query_scalar("DELETE FROM jobs WHERE id = $1 RETURNING COALESCE(result_folder, id)").bind(id);
-        let Some::<String>(folder) = query.fetch_all(&self.database.writer).await?.pop() else { return Ok(false) };
-        self.remove(RESULTS, &folder).await?;
-        Ok(true)
     }
 }

@@ -7,7 +7,6 @@ use ring::rand::{SecureRandom, SystemRandom};
 use sqlx::any::AnyRow;
 use sqlx::{FromRow, Row};
 use std::time::Instant;
-use subtle::ConstantTimeEq;
 
 const PREFIX: &str = "isodose_";
 
@@ -43,7 +42,7 @@ impl Database {
         let query = sqlx::query(
             "INSERT INTO api_keys (name, id, hash, created_at) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
         );
-        if query.bind(name).bind(id).bind(sha256(&token)).bind(now()).execute(&mut *transaction).await?.rows_affected()
+        if query.bind(name).bind(id).bind(sha256(&token)).bind(now()).execute(&mut transaction).await?.rows_affected()
             == 0
         {
             return Err(StoreError::Refused(format!(
@@ -54,7 +53,7 @@ impl Database {
             for statement in
                 ["UPDATE cases SET owner = $1 WHERE owner = ''", "UPDATE jobs SET owner = $1 WHERE owner = ''"]
             {
-                sqlx::query(statement).bind(name).execute(&mut *transaction).await?;
+                sqlx::query(statement).bind(name).execute(&mut transaction).await?;
             }
         }
         transaction.commit().await?;
@@ -108,6 +107,6 @@ impl Database {
 
     pub async fn key_for_token(&self, token: &str) -> Result<Option<Key>> {
         let Some((id, _)) = token.strip_prefix(PREFIX).and_then(|rest| rest.split_once('_')) else { return Ok(None) };
-        Ok(self.live_key(id).await?.filter(|key| key.hash.as_bytes().ct_eq(sha256(token).as_bytes()).into()))
+        Ok(self.live_key(id).await?.filter(|key| key.accepts(token)))
     }
 }

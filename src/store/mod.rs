@@ -7,6 +7,7 @@ mod cases;
 mod changes;
 mod checksum;
 mod database;
+mod erasure;
 mod error;
 mod events;
 mod file_store;
@@ -14,25 +15,30 @@ mod files;
 mod jobs;
 mod key;
 mod keys;
+mod pool;
 mod queue;
+mod reserve;
 mod upkeep;
 
 pub use backup::back_up;
-pub use cases::{CaseRow, Erasure, NewCase};
+pub use cases::{CaseRow, NewCase};
 pub use changes::Change;
 pub use checksum::{Checksum, sha256, verify_file};
 pub use database::Database;
+pub use erasure::Erasure;
 pub use error::StoreError;
 pub use events::EventRow;
 pub use files::{ResultFolder, Staging};
 pub use jobs::{Idempotency, Insertion, Job, JobFilter, NewJob, Status};
 pub use key::Key;
-pub use queue::{Ending, Hold};
+pub use queue::{Ending, Hold, Lane, Requeue};
 
 use file_store::FileStore;
+use reserve::Reserve;
 use std::fs::File;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use tokio::sync::Mutex;
 
 type Result<T> = std::result::Result<T, StoreError>;
 
@@ -51,6 +57,9 @@ pub struct Store {
     scratch: PathBuf,
     /// How long a claim lasts without a heartbeat.
     pub lease: Duration,
+    reserve: Reserve,
+    /// When the file store last took a write to show that it can.
+    probed_at: Mutex<Option<Instant>>,
     _lock: File,
 }
 
@@ -87,7 +96,12 @@ impl Location {
             None => vec![String::new()],
         };
         for suffix in suffixes {
-            let lock = File::options().create(true).append(true).open(self.data_dir.join(format!("lock{suffix}")))?;
+            // Windows does not lock a file that is open only for appending.
+            let lock = File::options()
+                .create(true)
+                .write(true)
+                .truncate(false)
+                .open(self.data_dir.join(format!("lock{suffix}")))?;
             if lock.try_lock().is_ok() {
                 return Ok((self.data_dir.join(format!("isodose-tmp{suffix}")), lock));
             }
@@ -99,14 +113,18 @@ impl Location {
 impl Store {
     pub async fn open(location: &Location, lease: Duration) -> Result<Self> {
         let (scratch, lock) = location.take_scratch()?;
-        let file_store = FileStore::at(location)?;
-        let store = Self { database: Database::open(location, lease).await?, file_store, scratch, lease, _lock: lock };
-        store.pair_with_shelf().await?;
+        let (file_store, reserve) = (FileStore::at(location)?, Reserve::of(location));
+        // On a full disk, opening takes some room too.
+        reserve.release();
+        let database = Database::open(location, lease).await?;
+        let store = Self { database, file_store, scratch, lease, reserve, probed_at: Mutex::default(), _lock: lock };
+        store.pair_with_files().await?;
         file_store::remove_folder(&store.scratch)?;
         file_store::create_private(&store.scratch)?;
         if !store.database.is_shared() {
             store.sweep(Duration::ZERO).await?;
         }
+        store.reserve.refill();
         Ok(store)
     }
 

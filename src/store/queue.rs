@@ -23,6 +23,25 @@ pub enum Hold {
     Lost,
 }
 
+/// Which jobs a worker takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lane {
+    All,
+    Short,
+}
+
+/// Why a running job goes back to the queue. Only a crash counts as one of its attempts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Requeue {
+    Crashed,
+    Stopped,
+    /// The store works, but not for this job. It lets others pass, for twice as long each time.
+    Deferred,
+}
+
+/// Doublings of a second that a deferred job waits at most: about four minutes.
+const MOST_DOUBLINGS: u32 = 8;
+
 impl Store {
     /// Unix milliseconds by the database's clock, so that workers' own clocks do not matter.
     fn clock(&self) -> &'static str {
@@ -41,19 +60,21 @@ impl Store {
         Ok(job)
     }
 
-    /// Starts the job of highest priority that has waited longest. If that needs more than `room_mb`,
+    /// Starts the lane's job of highest priority that has waited longest. If that needs more than `room_mb`,
     /// none is started, so that small jobs cannot starve it.
-    pub async fn claim(&self, room_mb: i64) -> Result<Option<Job>> {
+    pub async fn claim(&self, lane: Lane, room_mb: i64) -> Result<Option<Job>> {
         let statement = format!(
             "UPDATE jobs SET status = 'running', started_at = $1, attempts = attempts + 1, lease = $2, {}
              WHERE memory_mb <= $3 AND seq = (
-                 SELECT seq FROM jobs WHERE status = 'queued' ORDER BY priority DESC, seq LIMIT 1 {}
+                 SELECT seq FROM jobs WHERE status = 'queued' AND is_short >= $4 AND not_before <= {}
+                 ORDER BY priority DESC, seq LIMIT 1 {}
              ) RETURNING *",
             self.new_expiry(),
+            self.clock(),
             self.database.pick("", "FOR UPDATE SKIP LOCKED"),
         );
         let query = sqlx::query(AssertSqlSafe(statement)).bind(now()).bind(new_id());
-        self.commit_status(query.bind(room_mb)).await
+        self.commit_status(query.bind(room_mb).bind(i64::from(lane == Lane::Short))).await
     }
 
     /// Renews the lease, and logs the progress if there is any.
@@ -65,7 +86,7 @@ impl Store {
         );
         let mut transaction = self.database.begin().await?;
         let query = sqlx::query_scalar(AssertSqlSafe(statement)).bind(&job.id).bind(&job.lease).bind(progress);
-        let Some::<i64>(cancel_requested) = query.fetch_all(&mut *transaction).await?.pop() else {
+        let Some::<i64>(cancel_requested) = query.fetch_all(&mut transaction).await?.pop() else {
             return Ok(Hold::Lost);
         };
         if let Some(progress) = progress {
@@ -82,16 +103,20 @@ impl Store {
         Ok(sqlx::query_as(AssertSqlSafe(statement)).bind(i64::from(all)).fetch_all(&self.database.readers).await?)
     }
 
-    /// Puts a running job back, or ends it if it was cancelled meanwhile. An orderly stop does not count
-    /// as one of its attempts. `None` if the lease was lost.
-    pub async fn requeue(&self, job: &Job, counts: bool) -> Result<Option<Job>> {
-        let query = sqlx::query(
+    /// Puts a running job back, or ends it if it was cancelled meanwhile. `None` if the lease was lost.
+    pub async fn requeue(&self, job: &Job, why: Requeue) -> Result<Option<Job>> {
+        let statement = format!(
             "UPDATE jobs SET status = CASE cancel_requested WHEN 0 THEN 'queued' ELSE 'cancelled' END,
-                             finished_at = CASE cancel_requested WHEN 0 THEN NULL ELSE $4 END,
-                             progress = NULL, attempts = attempts - $3
+                             finished_at = CASE cancel_requested WHEN 0 THEN NULL ELSE $3 END,
+                             progress = NULL, attempts = attempts - $4, deferrals = deferrals + $5,
+                             not_before = $5 * ({} + (1000 << CAST({}(deferrals, {MOST_DOUBLINGS}) AS INTEGER)))
              WHERE id = $1 AND lease = $2 AND status = 'running' RETURNING *",
+            self.clock(),
+            self.database.pick("MIN", "LEAST"),
         );
-        self.commit_status(query.bind(&job.id).bind(&job.lease).bind(i64::from(!counts)).bind(now())).await
+        let query = sqlx::query(AssertSqlSafe(statement)).bind(&job.id).bind(&job.lease).bind(now());
+        self.commit_status(query.bind(i64::from(why != Requeue::Crashed)).bind(i64::from(why == Requeue::Deferred)))
+            .await
     }
 
     /// Ends a running job, and may be repeated. `None` if the lease was lost; then nothing is kept.
@@ -121,7 +146,7 @@ impl Store {
         let mut transaction = self.database.begin().await?;
         let query =
             sqlx::query("UPDATE jobs SET cancel_requested = 1 WHERE id = $1 AND status IN ('queued', 'running')");
-        query.bind(id).execute(&mut *transaction).await?;
+        query.bind(id).execute(&mut transaction).await?;
         let query = sqlx::query(
             "UPDATE jobs SET status = 'cancelled', finished_at = $2 WHERE id = $1 AND status = 'queued' RETURNING *",
         );

@@ -1,12 +1,14 @@
-//! Keeping the database and the file_store in step: that they belong together, and that nothing is left over.
+//! Keeping the database and the file store in step: that they belong together, and that nothing is left over.
 
 use super::files::{CASES, RESULTS};
 use super::{Result, Store, StoreError, timestamp};
 use std::collections::HashSet;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
-/// At the top of the file_store. Holds the database's id.
+/// At the top of the file store. Holds the database's id.
 pub(super) const LABEL: &str = "isodose-store";
+/// Anyone may ask for a check, so a write that worked is trusted this long.
+const PROBE_TRUST: Duration = Duration::from_secs(1);
 
 /// A folder's name is a UUID of version 7, which starts with the time when it was placed.
 fn age(name: &str) -> Duration {
@@ -20,7 +22,7 @@ impl Store {
     }
 
     /// Against the wrong database, every file would look like an orphan.
-    pub(super) async fn pair_with_shelf(&self) -> Result<()> {
+    pub(super) async fn pair_with_files(&self) -> Result<()> {
         let (id, has_store) = self.installation().await?;
         let refuse = |reason: &str| Err(StoreError::Refused(format!("{reason}; check --store-url and --database-url")));
         match self.file_store.read(LABEL).await? {
@@ -39,13 +41,32 @@ impl Store {
         Ok(())
     }
 
+    /// The statement changes nothing, yet a database that is read-only or locked refuses it.
+    pub async fn check_database(&self) -> Result<()> {
+        Ok(sqlx::query("UPDATE installation SET has_store = 1 WHERE id = ''")
+            .execute(&self.database.writer)
+            .await
+            .map(drop)?)
+    }
+
     /// Whether a job could be stored now.
     pub async fn check(&self) -> Result<()> {
         if self.file_store.read(LABEL).await? != Some(self.installation().await?.0.into_bytes()) {
             return Err(StoreError::Damaged(LABEL.into()));
         }
-        drop(self.database.writer.acquire().await?);
+        self.check_database().await?;
+        let mut probed_at = self.probed_at.lock().await;
+        if probed_at.is_none_or(|time| time.elapsed() > PROBE_TRUST) {
+            self.file_store.probe().await?;
+            *probed_at = Some(Instant::now());
+        }
         Ok(tokio::fs::write(self.staging()?.path().join("probe"), [0; 4096]).await?)
+    }
+
+    /// For after a failure: whether that was a sign of the database or the file store being away altogether.
+    pub async fn is_away(&self) -> bool {
+        self.probed_at.lock().await.take();
+        self.check().await.is_err_and(|error| !error.is_disk_full())
     }
 
     /// Removes folders that no row names. Those younger than `grace` may be about to get their row.

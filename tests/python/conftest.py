@@ -1,5 +1,6 @@
 """Tests through other people's tools: a browser, curl, schemathesis and an S3 server. `.ci/run` runs them."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,11 @@ from pathlib import Path
 import pytest
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "benches"))
+# Last, so that an installed wheel is what gets tested.
+sys.path.append(str(Path(__file__).parents[2] / "python"))
 from client import BINARY, serve
+
+os.environ |= {"MPLBACKEND": "agg"} | ({"ISODOSE_BINARY": str(BINARY)} if BINARY.exists() else {})
 
 
 @pytest.fixture

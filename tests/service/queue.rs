@@ -11,6 +11,7 @@ on_both_databases![
     a_job_that_keeps_killing_the_service_fails_after_three_reruns,
     an_orderly_stop_ends_streams_and_puts_the_job_back,
     higher_priorities_start_first_and_the_queue_is_bounded,
+    a_short_job_passes_long_ones,
     a_repeated_request_makes_one_job,
     a_job_waits_for_memory_and_small_ones_do_not_pass_it,
     jobs_are_listed_by_status_and_case,
@@ -28,7 +29,7 @@ fn listed(server: &Server, query: &str) -> Vec<String> {
 }
 
 fn cancelling_keeps_the_best_plan(site: Site) {
-    let server = site.serve(&[]);
+    let server = site.serve(&["--workers", "1"]);
     let (case, id) = server.start_endless_job();
     let waiting = server.post("/v1/jobs", &tiny_job()).id(202);
     server.get(&format!("/v1/jobs/{id}/result")).expect_problem(409, "no_result", "", "running");
@@ -57,7 +58,7 @@ fn erasing_a_running_job_frees_its_worker(site: Site) {
 }
 
 fn accepted_jobs_survive_a_kill(site: Site) {
-    let server = site.serve(&[]);
+    let server = site.serve(&["--workers", "1"]);
     let (_, interrupted) = server.start_endless_job();
     let queued = server.post("/v1/jobs", &tiny_job()).id(202);
     let orphan = server.kill().path().join("cases/01900000-0000-7000-8000-000000000000");
@@ -94,7 +95,7 @@ fn an_orderly_stop_ends_streams_and_puts_the_job_back(site: Site) {
 }
 
 fn higher_priorities_start_first_and_the_queue_is_bounded(site: Site) {
-    let server = site.serve(&["--max-queued", "4"]);
+    let server = site.serve(&["--max-queued", "4", "--workers", "1"]);
     let (_, blocker) = server.start_endless_job();
     let job = |priority: i64| with(&tiny_job(), "/priority", json!(priority));
     let ids = [("a", 0), ("b", -1), ("c", 7), ("d", 0)]
@@ -111,6 +112,18 @@ fn higher_priorities_start_first_and_the_queue_is_bounded(site: Site) {
     let log = server.log_with(&format!("running job=\"{}\"", ids[1]));
     assert!([2, 0, 3, 1].map(|index| log.find(&format!("running job=\"{}\"", ids[index])).unwrap()).is_sorted());
     server.post("/v1/jobs", &job(101)).expect_problem(422, "invalid_value", "/priority", "100");
+}
+
+fn a_short_job_passes_long_ones(site: Site) {
+    let server = site.serve(&[]);
+    let (case, running) = server.start_endless_job();
+    let long = server.post("/v1/jobs", &json!({"case_id": case, "model": endless_model(), "priority": 100})).id(202);
+    assert_eq!(server.solve(&tiny_job())["outcome"], "optimal");
+    assert_eq!(
+        server.solve(&json!({"case_id": case, "model": {"objectives": weighted_model()["objectives"]}}))["outcome"],
+        "optimal"
+    );
+    assert_eq!((listed(&server, "status=running"), listed(&server, "status=queued")), (vec![running], vec![long]));
 }
 
 fn a_repeated_request_makes_one_job(site: Site) {
@@ -156,8 +169,8 @@ fn a_job_waits_for_memory_and_small_ones_do_not_pass_it(site: Site) {
 fn a_matrix_or_a_job_over_the_memory_limit_is_refused() {
     let server = Site::sqlite().serve(&["--max-memory-mb", "1"]);
     server.post_form("/v1/cases", &phantom_parts()).expect_problem(413, "too_large", "/dose", "--max-memory-mb");
-    let many_voxels = json!({"dose": vec![[1]; 20_000], "structures": {"Organ": (0..20_000).collect::<Vec<_>>()}});
-    let model = json!({"objectives": tiny_job()["model"]["objectives"]});
+    let many_voxels = json!({"dose": vec![[1]; 2000], "structures": {"Organ": (0..2000).collect::<Vec<_>>()}});
+    let model = json!({"objectives": vec![tiny_job()["model"]["objectives"][0].take(); 10]});
     server.post("/v1/jobs", &with(&many_voxels, "/model", model)).expect_problem(413, "too_large", "", "for this job");
 }
 

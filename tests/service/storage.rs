@@ -21,6 +21,10 @@ fn contents(folder: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     std::fs::read_dir(folder).unwrap().flat_map(|entry| read(entry.unwrap().path())).collect()
 }
 
+fn has_trace(site: &Site) -> bool {
+    contents(site.path()).values().any(|bytes| bytes.windows(7).any(|word| word == b"JaneDoe"))
+}
+
 fn flip_a_bit(site: &Site, folder: &str, name: &str) {
     let (path, mut bytes) =
         contents(&site.path().join(folder)).into_iter().find(|file| file.0.ends_with(name)).unwrap();
@@ -42,7 +46,7 @@ fn is_within(old: &Value, new: &Value) -> bool {
 
 #[test]
 fn every_released_format_opens_whole() {
-    for format in ["format-1", "format-2"] {
+    for format in ["format-1", "format-2", "format-3"] {
         let site = Site::sqlite();
         copy_folder(&fixture(format), site.path());
         let then: Value = serde_json::from_slice(&std::fs::read(site.path().join("answers.json")).unwrap()).unwrap();
@@ -120,7 +124,7 @@ fn a_queued_job_whose_case_is_damaged_fails_and_the_next_one_runs() {
 
 #[test]
 fn a_backup_of_a_running_service_restores_keys_results_and_the_queue() {
-    let mut server = Server::start();
+    let mut server = Site::sqlite().serve(&["--workers", "1"]);
     server.key = Some(server.site.create_key(&["ana"]));
     let finished = server.post("/v1/jobs", &tiny_job()).id(202);
     let (result, (_, running)) = (server.result(&finished), server.start_endless_job());
@@ -146,11 +150,19 @@ fn an_erased_case_leaves_no_trace_on_disk() {
         .post("/v1/jobs", &serde_json::from_str(&tiny_job().to_string().replace("Organ", "JaneDoe")).unwrap())
         .expect(202);
     server.result(job["id"].as_str().unwrap());
-    let has_trace =
-        || contents(server.site.path()).values().any(|bytes| bytes.windows(7).any(|word| word == b"JaneDoe"));
-    assert!(has_trace());
+    assert!(has_trace(&server.site));
     server.delete(&format!("/v1/cases/{}", job["case_id"].as_str().unwrap())).expect(204);
-    assert!(!has_trace());
+    assert!(!has_trace(&server.site));
+}
+
+#[test]
+fn an_erased_job_leaves_no_trace_on_disk() {
+    let (server, union) = (Server::start(), json!({"JaneDoe": {"union": ["Organ"]}}));
+    let id = server.post("/v1/jobs", &with(&tiny_job(), "/model/structures", union)).id(202);
+    server.result(&id);
+    assert!(has_trace(&server.site));
+    server.delete(&format!("/v1/jobs/{id}")).expect(204);
+    assert!(!has_trace(&server.site));
 }
 
 #[test]

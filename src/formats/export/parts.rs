@@ -104,6 +104,13 @@ pub fn fluence(format: Format, report: &Report, case: Option<&Case>) -> Result<V
     })
 }
 
+/// The most memory that `dose` takes, with its argument.
+pub fn dose_bytes(format: Format, rows: usize, case: Option<&Case>) -> u64 {
+    let voxels = case.and_then(|case| case.geometry.grid.as_ref()).map_or(0, Grid::voxels) as u64;
+    let for_each_row = if matches!(format, Format::Json | Format::Csv) { 100 } else { 40 };
+    for_each_row * rows as u64 + 8 * voxels
+}
+
 /// Only `nrrd` and `dicom` need the case, and only `mat` and `dicom` the report.
 pub fn dose(
     format: Format,

@@ -3,13 +3,18 @@
 use crate::plan::{Dvh, GoalResult, Verdict};
 use std::io;
 
-/// A leading apostrophe stops a spreadsheet from taking users' text for a formula.
+/// What one spreadsheet or another splits a file at, whatever it was written with.
+const SEPARATORS: [char; 6] = [',', ';', '|', '\t', '\r', '\n'];
+
+/// An apostrophe, wherever a cell could begin, stops a spreadsheet from taking users' text for a formula.
 fn inert(text: &str) -> String {
-    if text.trim_start().starts_with(['=', '+', '-', '@']) || text.starts_with(['\t', '\r', '\n']) {
-        format!("'{text}")
-    } else {
-        text.to_owned()
-    }
+    let guarded = |piece: &str| {
+        let is_formula =
+            piece.trim_start_matches(|c: char| c.is_whitespace() || c == '"').starts_with(['=', '+', '-', '@']);
+        if is_formula { format!("'{piece}") } else { piece.to_owned() }
+    };
+    let first = if text.starts_with(['\t', '\r', '\n']) { "'" } else { "" };
+    first.to_owned() + &text.split_inclusive(SEPARATORS).map(guarded).collect::<String>()
 }
 
 fn write(header: Vec<String>, rows: impl Iterator<Item = Vec<String>>) -> io::Result<Vec<u8>> {
@@ -75,4 +80,13 @@ pub fn goals(goals: &[GoalResult]) -> io::Result<Vec<u8>> {
         cells[..columns].to_vec()
     };
     write(HEADER[..columns].iter().map(|&name| name.into()).collect(), goals.iter().map(row))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn no_cell_starts_a_formula_wherever_the_text_is_split() {
+        let texts = ["b;=2*3;", "=1", "a\t @b", "a;\"+1", "a\n-1", "PTV-5; left, high"];
+        assert_eq!(texts.map(super::inert), ["b;'=2*3;", "'=1", "a\t' @b", "a;'\"+1", "a\n'-1", "PTV-5; left, high"]);
+    }
 }

@@ -50,6 +50,9 @@ impl File {
 
 pub fn read_small_file(path: &Path, limits: &Limits) -> Result<Vec<u8>, InputError> {
     let failed = |error| bad_file(format!("cannot read {}: {error}", path.display()));
-    Limits::check(std::fs::metadata(path).map_err(failed)?.len(), limits.json_bytes, "bytes of JSON", "json-bytes")?;
-    std::fs::read(path).map_err(failed)
+    let size = std::fs::metadata(path).map_err(failed)?.len();
+    Limits::check(size, limits.json_bytes, "bytes of JSON", "json-bytes")?;
+    limits.check_memory(size, "this text")?;
+    let text = std::fs::read(path).map_err(failed)?;
+    limits.check_text(&text).map(|()| text)
 }

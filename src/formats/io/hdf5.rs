@@ -36,7 +36,7 @@ impl<'a> Reader<'a> {
 
     pub fn spend(&mut self, bytes: u64) -> Result<(), InputError> {
         self.used = self.used.saturating_add(bytes);
-        self.limits.check_unpacked(self.used)
+        self.limits.check_unpacked(self.used).and(self.limits.hold(bytes))
     }
 
     /// The number of elements, if the file could hold that many.
@@ -67,6 +67,8 @@ impl<'a> Reader<'a> {
         let values = if dataset.chunks().is_some() { CHUNKED_SLAB_VALUES } else { PLAIN_SLAB_VALUES };
         let step = (values / (count / length.max(1)).max(1)).max(1).next_multiple_of(chunk.into());
         for start in (0..length).step_by(step as usize) {
+            self.limits
+                .check_memory(step.min(length).saturating_mul(count / length).saturating_mul(24), "this dataset")?;
             let mut slice = SliceInfo::all(shape.len());
             if let Some(first) = slice.selections.first_mut() {
                 *first = SliceInfoElem::Slice { start, end: length.min(start + step), step: 1 };

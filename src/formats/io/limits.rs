@@ -1,11 +1,24 @@
 //! Sizes past which a file is refused, before anything that large is allocated.
 
-use crate::plan::{Code, InputError};
+use crate::plan::{Code, InputError, require_memory};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 /// Deflate cannot pack better than this.
 pub const BEST_RATIO: u64 = 1032;
 
-#[derive(Debug, Clone, Copy)]
+/// Parsing text can take this much for each cell or item, and this much for each JSON object.
+const BYTES_PER_ITEM: u64 = 64;
+const BYTES_PER_OBJECT: u64 = 600;
+
+/// The state of one reading.
+#[derive(Debug, Default)]
+pub struct Meter {
+    held_bytes: AtomicU64,
+    is_abandoned: Arc<AtomicBool>,
+}
+
+#[derive(Debug, Clone)]
 #[cfg_attr(feature = "service", derive(clap::Args))]
 #[cfg_attr(feature = "service", command(next_help_heading = "Limits"))]
 pub struct Limits {
@@ -31,23 +44,10 @@ pub struct Limits {
     #[cfg_attr(feature = "service", arg(long = "max-nesting", env = "ISODOSE_MAX_NESTING", default_value_t = Self::DEFAULT.nesting, value_parser = clap::value_parser!(u32).range(1..=100)))]
     pub nesting: u32,
     /// Memory for running jobs and cached cases, in MiB; by default 3/4 of the machine's or the container's
-    #[cfg_attr(feature = "service", arg(long = "max-memory-mb", env = "ISODOSE_MAX_MEMORY_MB", default_value_t = usable_memory_mb(), hide_default_value = true))]
+    #[cfg_attr(feature = "service", arg(long = "max-memory-mb", env = "ISODOSE_MAX_MEMORY_MB", default_value_t = super::memory::usable_mb(), hide_default_value = true))]
     pub memory_mb: u32,
-}
-
-/// The rest is left for uploads that are being checked, and for the system.
-#[cfg(feature = "service")]
-fn usable_memory_mb() -> u32 {
-    let number_in = |path: &str, label: &str| {
-        let text = std::fs::read_to_string(path).ok()?;
-        text.lines().find_map(|line| line.strip_prefix(label)?.split_whitespace().next()?.parse::<u64>().ok())
-    };
-    let bytes = [
-        number_in("/proc/meminfo", "MemTotal:").map(|kib| kib << 10),
-        number_in("/sys/fs/cgroup/memory.max", ""),
-        number_in("/sys/fs/cgroup/memory/memory.limit_in_bytes", ""),
-    ];
-    bytes.into_iter().flatten().min().and_then(|bytes| u32::try_from((bytes / 4 * 3) >> 20).ok()).unwrap_or(u32::MAX)
+    #[cfg_attr(feature = "service", arg(skip))]
+    pub meter: Option<Arc<Meter>>,
 }
 
 impl Limits {
@@ -60,7 +60,39 @@ impl Limits {
         nonzeros: 1_000_000_000,
         nesting: 16,
         memory_mb: u32::MAX,
+        meter: None,
     };
+
+    /// For one reading, whose files count together. It is refused at its next check once it is abandoned.
+    pub fn metered(&self, memory_mb: u32, is_abandoned: Arc<AtomicBool>) -> Self {
+        Self { memory_mb, meter: Some(Arc::new(Meter { is_abandoned, ..Meter::default() })), ..*self }
+    }
+
+    /// For bytes that are needed for a moment, beside those held.
+    pub fn check_memory(&self, bytes: u64, what: &str) -> Result<(), InputError> {
+        if self.meter.as_ref().is_some_and(|meter| meter.is_abandoned.load(Ordering::Relaxed)) {
+            return Err(InputError::new(Code::BadRequest, "", "the request was given up"));
+        }
+        let held = self.meter.as_ref().map_or(0, |meter| meter.held_bytes.load(Ordering::Relaxed));
+        require_memory(held.saturating_add(bytes), self.memory_mb, what)
+    }
+
+    /// For bytes that stay until the case is made.
+    pub fn hold(&self, bytes: u64) -> Result<(), InputError> {
+        self.check_memory(bytes, "these files")?;
+        self.meter.iter().for_each(|meter| _ = meter.held_bytes.fetch_add(bytes, Ordering::Relaxed));
+        Ok(())
+    }
+
+    /// Before JSON or CSV is parsed whole.
+    pub fn check_text(&self, text: &[u8]) -> Result<(), InputError> {
+        let cost = |byte: &u8| match byte {
+            b',' | b';' | b'\t' | b'\n' | b'[' => BYTES_PER_ITEM,
+            b'{' => BYTES_PER_OBJECT,
+            _ => 3,
+        };
+        self.check_memory(text.iter().map(cost).sum(), "parsing this text")
+    }
 
     pub fn check(found: u64, limit: impl Into<u64>, what: &str, flag: &str) -> Result<(), InputError> {
         let limit = limit.into();
@@ -89,12 +121,15 @@ impl Limits {
             error.detail += if rows < columns { "; the matrix may be transposed" } else { "" };
             error
         })?;
-        self.check_nonzeros(nonzeros).map(|()| (rows as usize, columns as usize))
+        self.check_nonzeros(nonzeros)?;
+        // Where each line starts, also transposed, and a mark for each row as the structures are checked.
+        self.check_memory(24 * (rows + columns) + 16 * nonzeros.min(1 << 56), "this matrix")?;
+        Ok((rows as usize, columns as usize))
     }
 
     pub fn check_nonzeros(&self, nonzeros: u64) -> Result<(), InputError> {
         Self::check(nonzeros, self.nonzeros, "non-zeros", "nonzeros")?;
         // An index and an f32 for each entry, twice over while it is sorted or solved.
-        Self::check((16 * nonzeros.min(1 << 56)) >> 20, self.memory_mb, "MiB for this matrix", "memory-mb")
+        self.check_memory(16 * nonzeros.min(1 << 56), "this matrix")
     }
 }

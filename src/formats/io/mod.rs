@@ -5,6 +5,8 @@ mod error;
 mod file;
 pub mod hdf5;
 mod limits;
+#[cfg(feature = "service")]
+mod memory;
 pub mod numbers;
 pub mod read_ahead;
 pub mod sheet;

@@ -73,7 +73,7 @@ impl Parser<'_> {
 
     fn spend(&mut self, bytes: u64) -> Result<(), InputError> {
         self.used = self.used.saturating_add(bytes);
-        self.limits.check_unpacked(self.used)
+        self.limits.check_unpacked(self.used).and(self.limits.hold(bytes))
     }
 
     fn inflated(&mut self, stream: &mut dyn Read, packed: u64) -> Result<Option<(String, Value)>, InputError> {

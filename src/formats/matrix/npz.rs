@@ -69,6 +69,13 @@ pub fn read_matrix(path: &Path, limits: &Limits) -> Result<Matrix, InputError> {
             "the archive holds the arrays {names:?}, not a sparse matrix; write it with scipy.sparse.save_npz"
         )));
     }
+    // Before any is read, since a damaged file's arrays need not agree in length.
+    let mut values_in_all = 0u64;
+    for name in &names {
+        values_in_all =
+            values_in_all.saturating_add(with_array(&mut archive, name, |array| Ok(array.count())).unwrap_or(0));
+    }
+    limits.check_memory(values_in_all.saturating_mul(8), "this matrix")?;
     let format = with_array(&mut archive, "format", |array| array.word())?;
     let &[rows, columns] = numbers::<usize>(&mut archive, "shape")?.as_slice() else {
         return Err(bad_file("`shape` must hold two numbers"));

@@ -115,10 +115,11 @@ impl Geometry {
                 return Err(InputError::new(Code::ShapeMismatch, "", detail).under(name).under("structure_volumes_cc"));
             }
         }
+        let has_volumes = self.voxel_volumes_cc.is_some() || self.grid.is_some();
         if let Some((name, _)) = self
             .outside_volumes_cc
             .iter()
-            .find(|(name, cc)| !structures.contains_key(*name) || !is_size(cc) || self.volumes().is_none())
+            .find(|(name, cc)| !structures.contains_key(*name) || !is_size(cc) || !has_volumes)
         {
             let detail =
                 format!("`{name}` must be a structure with a positive volume outside, and the rows need volumes too");
@@ -136,10 +137,15 @@ impl Geometry {
 }
 
 impl Grid {
-    /// The centre of a row's voxel, along z, y and x.
-    pub fn position_mm(&self, row: usize) -> [f64; 3] {
+    /// The place of a row's voxel, along z, y and x.
+    pub fn steps(&self, row: usize) -> [u32; 3] {
         let (voxel, [_, ny, nx]) = (self.voxel_of_row[row], self.shape_zyx);
-        let steps = [voxel / nx / ny, voxel / nx % ny, voxel % nx];
+        [voxel / nx / ny, voxel / nx % ny, voxel % nx]
+    }
+
+    /// Its centre.
+    pub fn position_mm(&self, row: usize) -> [f64; 3] {
+        let steps = self.steps(row);
         std::array::from_fn(|axis| {
             self.origin_mm.unwrap_or_default()[axis] + f64::from(steps[axis]) * self.spacing_mm[axis]
         })

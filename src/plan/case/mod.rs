@@ -129,10 +129,15 @@ impl Case {
         &self.scenarios[0].matrix
     }
 
+    pub fn bytes_of_matrices(&self) -> u64 {
+        self.scenarios.iter().map(|scenario| scenario.matrix.bytes() as u64).sum()
+    }
+
     /// Memory held, with everything that solves have prepared.
     pub fn bytes(&self) -> usize {
         self.scenarios.iter().map(|scenario| scenario.bytes()).sum::<usize>()
             + self.stated.ct_masks.as_ref().map_or(0, CtMasks::bytes)
+            + self.geometry.grid.as_ref().map_or(0, |grid| 4 * grid.voxel_of_row.len())
             + 4 * self.structures.values().map(Vec::len).sum::<usize>()
     }
 

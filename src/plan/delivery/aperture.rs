@@ -1,14 +1,16 @@
 //! The apertures of step and shoot: where they start from, and the fluence and gradient of each.
 
 use super::collimator::Collimator;
-use super::sweep::{Sweep, rises};
+use super::field::ROUNDING_MM;
+use super::sweep::{Sweep, least_mu};
 use crate::plan::model::Machine;
 
 /// A first aperture's tips are the means of this many moments of a sweep.
 const MOMENTS: usize = 8;
 /// A sweep that is to be cut into apertures takes this multiple of its least MU, so that its rows keep abreast.
 const SWEEP_ROOM: f64 = 1.05;
-
+/// Places of an opening that a window gives up to lie one place nearer its natural start. It only breaks ties.
+const OFF_CENTRE_COST: f64 = 0.1;
 /// Half the width of the blur at a beamlet's edge, in beamlet widths.
 const BLUR: f64 = 0.15;
 
@@ -19,16 +21,6 @@ pub struct Aperture<'a> {
     pub tips: Vec<[f64; 2]>,
     /// Where each strip's tips may be: over one run of beamlets, and within the leaves' span of all the others.
     pub ranges: Vec<[f64; 2]>,
-}
-
-/// A beam's MU in each place of each strip.
-pub fn rows(collimator: &Collimator, mu: &[f64]) -> Vec<Vec<f64>> {
-    let row = |strip: usize| (0..collimator.map.columns).map(|column| collimator.mean(strip, column, mu)).collect();
-    (0..collimator.strips.len()).map(row).collect()
-}
-
-pub fn least_mu(rows: &[Vec<f64>]) -> f64 {
-    rows.iter().map(|row| rises(row)).fold(0.0, f64::max)
 }
 
 /// The run of places that may open and has most of `tips` in it, or else is nearest, cut to `window`.
@@ -46,8 +38,7 @@ impl<'a> Aperture<'a> {
     pub fn from_sweep(collimator: &'a Collimator<'a>, rows: &[Vec<f64>], count: usize, machine: &Machine) -> Vec<Self> {
         let (total, columns) = (SWEEP_ROOM * least_mu(rows), collimator.map.columns as f64);
         let sweeps: Vec<Sweep> = rows.iter().map(|row| Sweep::new(row, 1.0, total)).collect();
-        // Less the rounding of positions.
-        let span = ((machine.span_mm - 0.002) / collimator.map.width_mm).min(columns);
+        let span = ((machine.span_mm - ROUNDING_MM) / collimator.map.width_mm).min(columns);
         let aperture = |index: usize| {
             let moment = |step: usize| total * (index as f64 + (step as f64 + 0.5) / MOMENTS as f64) / count as f64;
             let mean_tips = |sweep: &Sweep| {
@@ -61,7 +52,7 @@ impl<'a> Aperture<'a> {
             };
             // Among windows that hold as much, the one that suits the aperture's place in the sweep.
             let natural = (columns - span) * (index as f64 + 0.5) / count as f64;
-            let merit = |start: &f64| area(start) - 0.1 * (start - natural).abs();
+            let merit = |start: &f64| area(start) - OFF_CENTRE_COST * (start - natural).abs();
             let starts = (0..=collimator.map.columns).map(|start| (start as f64).min(columns - span));
             let start = starts.max_by(|a, b| merit(a).total_cmp(&merit(b))).unwrap_or(0.0);
             let ranges = tips
@@ -86,7 +77,7 @@ impl<'a> Aperture<'a> {
     /// Closes the pairs whose gap is under `least_mm`.
     pub fn finish(&mut self, least_mm: f64) {
         let width = self.collimator.map.width_mm;
-        for tips in self.tips.iter_mut().filter(|tips| (tips[1] - tips[0]) * width < least_mm + 0.002) {
+        for tips in self.tips.iter_mut().filter(|tips| (tips[1] - tips[0]) * width < least_mm + ROUNDING_MM) {
             tips[1] = tips[0];
         }
     }

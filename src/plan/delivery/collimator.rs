@@ -70,8 +70,14 @@ impl<'a> Collimator<'a> {
         self.beamlets(strip, column).count() == self.strips[strip].rows.len()
     }
 
+    /// `mean` in these columns of each strip.
+    pub fn means(&self, columns: std::ops::Range<usize>, fluence: &[f64]) -> Vec<Vec<f64>> {
+        let row = |strip: usize| columns.clone().map(|column| self.mean(strip, column, fluence)).collect();
+        (0..self.strips.len()).map(row).collect()
+    }
+
     /// The mean of a fluence over one place of a strip, or zero where that may not open.
-    pub fn mean(&self, strip: usize, column: usize, fluence: &[f64]) -> f64 {
+    fn mean(&self, strip: usize, column: usize, fluence: &[f64]) -> f64 {
         let (sum, area) = self
             .beamlets(strip, column)
             .fold((0.0, 0.0), |(sum, area), (beamlet, share)| (sum + share * fluence[beamlet], area + share));

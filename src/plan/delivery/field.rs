@@ -9,6 +9,8 @@ use utoipa::ToSchema;
 /// Positions are stated to a thousandth of a mm, and MU to a millionth, so that files hold them exactly.
 const STEPS_PER_MM: f64 = 1e3;
 const STEPS_PER_MU: f64 = 1e6;
+/// The most by which that changes the distance between two leaves, with a margin.
+pub const ROUNDING_MM: f64 = 2.0 / STEPS_PER_MM;
 
 /// A beam, or one part of a beam that is too wide for the leaves. Lengths are in mm at the isocentre.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]

@@ -2,12 +2,12 @@
 //! place, and the MU limit the modulation of each strip. Both are convex, so the model is solved again within them.
 
 use super::collimator::Collimator;
-use super::field::{ControlPoint, Field};
-use super::sweep::{Sweep, rises};
-use super::variables::{Modulation, basis, limit_modulation, restate};
+use super::field::{ControlPoint, Field, ROUNDING_MM};
+use super::sweep::{Sweep, least_mu};
+use super::variables::{self, Modulation, basis, limit_modulation, restate};
 use crate::plan::lower::{IdealPlan, Plan, Treatment};
 use crate::plan::model::Machine;
-use crate::plan::search::{self, Session};
+use crate::plan::search::Session;
 use crate::solver::Solution;
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,9 +19,8 @@ const TIME_SHARE: f64 = 0.99;
 /// With these, cutting the corners of the leaves' paths errs by under 0.1 % of the peak before it is corrected.
 const CONTROL_POINTS: usize = 201;
 const CORRECTIONS: usize = 4;
-/// Leaves are planned at this share of their speed, and this much over their gap, so rounding breaks neither.
+/// Leaves are planned at this share of their speed, so that rounding does not break it.
 const SPEED_SHARE: f64 = 0.99;
-const GAP_MARGIN_MM: f64 = 0.002;
 /// Two control points are at least this far apart in a leaf's travel, or rounding would show in its speed.
 const LEAST_TRAVEL_MM: f64 = 0.2;
 
@@ -34,13 +33,20 @@ struct Part<'a> {
     exposure: Vec<Vec<f64>>,
 }
 
+/// A place that has a beamlet under it. Its column counts from its part's first.
+struct Place {
+    part: usize,
+    strip: usize,
+    column: usize,
+}
+
 impl Part<'_> {
     fn length_mm(&self) -> f64 {
         self.columns.len() as f64 * self.collimator.map.width_mm
     }
 
     fn gap_mm(&self, machine: &Machine) -> f64 {
-        (machine.min_gap_mm + GAP_MARGIN_MM).min(self.length_mm())
+        (machine.min_gap_mm + ROUNDING_MM).min(self.length_mm())
     }
 
     /// The least MU for which a place is open, as the gap passes in the slowest possible sweep.
@@ -54,15 +60,15 @@ impl Part<'_> {
         self.exposure.iter().map(|row| row.iter().map(open).collect()).collect()
     }
 
-    fn needed_mu(&self, open: &[Vec<f64>], machine: &Machine, room: f64) -> f64 {
-        room * open.iter().map(|row| rises(row)).fold(0.0, f64::max)
-            + self.length_mm() * machine.mu_per_mm() / SPEED_SHARE
+    /// What the leaves take to cross the field, with no modulation.
+    fn travel_mu(&self, machine: &Machine) -> f64 {
+        self.length_mm() * machine.mu_per_mm() / SPEED_SHARE
     }
 
     /// Control points evenly spaced in MU. Between them leaves cut corners, which keeps their speed and their gap.
     fn sequence(&self, open: &[Vec<f64>], machine: &Machine) -> Field {
         let (map, length, gap) = (self.collimator.map, self.length_mm(), self.gap_mm(machine));
-        let mu = self.mu.max(self.needed_mu(open, machine, 1.0));
+        let mu = self.mu.max(least_mu(open) + self.travel_mu(machine));
         let sweeps: Vec<Sweep> = open.iter().map(|row| Sweep::new(row, map.width_mm, mu)).collect();
         let intervals = (CONTROL_POINTS.min(machine.max_control_points) - 1)
             .min((mu / machine.mu_per_mm() / LEAST_TRAVEL_MM) as usize)
@@ -102,8 +108,7 @@ fn split<'a>(collimator: &'a Collimator<'a>, machine: &Machine, ideal_mu: &[f64]
     let parts = count.div_ceil(widest);
     (0..parts).map(move |part| {
         let columns = part * count / parts..(part + 1) * count / parts;
-        let row = |strip: usize| columns.clone().map(|column| collimator.mean(strip, column, ideal_mu)).collect();
-        Part { collimator, exposure: (0..collimator.strips.len()).map(row).collect(), columns, mu: 0.0 }
+        Part { collimator, exposure: collimator.means(columns.clone(), ideal_mu), columns, mu: 0.0 }
     })
 }
 
@@ -132,7 +137,7 @@ fn solve(
         {
             let entries: Vec<(usize, f64)> = part.collimator.beamlets(strip, column).collect();
             if !entries.is_empty() {
-                places.push((index, strip, column - part.columns.start));
+                places.push(Place { part: index, strip, column: column - part.columns.start });
                 bounds.push((least, if part.collimator.may_open(strip, column) { f64::INFINITY } else { least }));
                 columns.push(entries);
             }
@@ -147,28 +152,21 @@ fn solve(
     let basis = (!are_beamlets).then(|| basis(plan.variables(), &columns));
     let mut restated = restate(plan, basis.as_ref(), &ordered, ideal);
     let numbered: Vec<_> = places.iter().enumerate().collect();
-    let strips = numbered.chunk_by(|a, b| (a.1.0, a.1.1) == (b.1.0, b.1.1)).map(|strip| {
-        let (first, part) = (strip[0].0, &parts[strip[0].1.0]);
-        let spare_mu = part.mu - part.needed_mu(&[], machine, 1.0) - part.least_open(machine);
+    let strips = numbered.chunk_by(|a, b| (a.1.part, a.1.strip) == (b.1.part, b.1.strip)).map(|strip| {
+        let (first, part) = (strip[0].0, &parts[strip[0].1.part]);
+        let spare_mu = part.mu - part.travel_mu(machine) - part.least_open(machine);
         Modulation {
-            places: strip.iter().map(|&(place, at)| (at.2, variable(place))).collect(),
+            places: strip.iter().map(|&(place, at)| (at.column, variable(place))).collect(),
             floor: bounds[first].0,
             most: TIME_SHARE * spare_mu.max(0.0) * (1.0 - machine.transmission) / unit,
         }
     });
     limit_modulation(&mut restated.problem, strips);
-    let solution = search::solve(&restated, None, session).0;
-    if session.stop_reason().is_some() {
-        return None;
-    }
-    for (place, &(part, strip, column)) in places.iter().enumerate() {
+    let solution = variables::solve(&restated, basis.as_ref(), session)?;
+    for (place, &Place { part, strip, column }) in places.iter().enumerate() {
         parts[part].exposure[strip][column] = unit * solution.x[variable(place)];
     }
-    let in_beamlets =
-        |x: Vec<f64>| basis.as_ref().filter(|_| !x.is_empty()).map_or(x.clone(), |basis| basis.product(&x));
-    let mut levels = solution.levels.clone();
-    levels.iter_mut().for_each(|level| level.x = in_beamlets(std::mem::take(&mut level.x)));
-    Some(Solution { levels, ..solution })
+    Some(solution)
 }
 
 /// The fields, and their solve if there was time for it.
@@ -183,7 +181,7 @@ pub fn plan(
     let machine = &treatment.machine;
     let mut parts: Vec<Part> = collimators.iter().flat_map(|collimator| split(collimator, machine, ideal_mu)).collect();
     for (leak, part) in leaks(&parts, machine).into_iter().zip(&mut parts) {
-        part.mu = part.needed_mu(&part.open(machine, leak), machine, MODULATION_ROOM);
+        part.mu = MODULATION_ROOM * least_mu(&part.open(machine, leak)) + part.travel_mu(machine);
     }
     let solution =
         session.stop_reason().is_none().then(|| solve(plan, treatment, &mut parts, ideal, session)).flatten();

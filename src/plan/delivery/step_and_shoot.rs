@@ -1,13 +1,14 @@
 //! Step and shoot. The ideal fluence's sweep is cut into apertures, those are shaped against the model, and the model
 //! is then solved exactly over their MU.
 
-use super::aperture::{self, Aperture, inside_jaws};
+use super::aperture::{Aperture, inside_jaws};
 use super::collimator::Collimator;
 use super::field::{ControlPoint, Field};
 use super::shaping::shape;
-use super::variables::{basis, restate};
+use super::sweep::least_mu;
+use super::variables::{basis, restate, solve};
 use crate::plan::lower::{IdealPlan, Origin, Plan, Treatment};
-use crate::plan::search::{self, Point, Session};
+use crate::plan::search::{Point, Session};
 use crate::solver::Solution;
 use std::sync::Arc;
 
@@ -72,21 +73,12 @@ fn optimise(
         entries
     };
     let basis = basis(plan.variables(), &apertures.iter().map(column).collect::<Vec<_>>());
-    let mut solution = (session.stop_reason().is_none() && !apertures.is_empty())
-        .then(|| {
-            search::solve(
-                &restate(plan, Some(&basis), &vec![(least / unit, f64::INFINITY); apertures.len()], ideal),
-                None,
-                session,
-            )
-            .0
-        })
-        .filter(|_| session.stop_reason().is_none());
+    let bounds = vec![(least / unit, f64::INFINITY); apertures.len()];
+    let restated = (!apertures.is_empty()).then(|| restate(plan, Some(&basis), &bounds, ideal));
+    let solution = restated.and_then(|restated| solve(&restated, Some(&basis), session));
     for (index, aperture) in apertures.iter_mut().enumerate() {
         aperture.mu = solution.as_ref().map_or(aperture.mu, |solution| solution.x[index] * unit).max(least);
     }
-    let levels = solution.iter_mut().flat_map(|solution| &mut solution.levels);
-    levels.filter(|level| !level.x.is_empty()).for_each(|level| level.x = basis.product(&level.x));
     solution.map(|solution| {
         let delivered = Point::new(&plan.problem, basis.product(&solution.x));
         (solution, delivered)
@@ -117,8 +109,9 @@ pub fn plan(
 ) -> (Vec<Field>, Option<Solution>) {
     let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
     let ideal_mu: Vec<f64> = point.x.iter().map(|x| x * unit).collect();
-    let rows: Vec<_> = collimators.iter().map(|collimator| aperture::rows(collimator, &ideal_mu)).collect();
-    let counts = share_out(&rows.iter().map(|rows| aperture::least_mu(rows)).collect::<Vec<_>>(), treatment);
+    let rows: Vec<_> =
+        collimators.iter().map(|collimator| collimator.means(0..collimator.map.columns, &ideal_mu)).collect();
+    let counts = share_out(&rows.iter().map(|rows| least_mu(rows)).collect::<Vec<_>>(), treatment);
     let beams = collimators.iter().zip(&rows).zip(counts);
     let mut apertures: Vec<Aperture> =
         beams.flat_map(|((collimator, rows), count)| Aperture::from_sweep(collimator, rows, count, machine)).collect();

@@ -11,7 +11,7 @@ pub struct Sweep {
 }
 
 /// The final U: the least MU in which a row can be delivered.
-pub fn rises(row: &[f64]) -> f64 {
+fn rises(row: &[f64]) -> f64 {
     std::iter::once(&0.0).chain(row).zip(row).map(|(before, value)| (value - before).max(0.0)).sum()
 }
 
@@ -36,4 +36,9 @@ impl Sweep {
             self.sums.iter().enumerate().map(crossed).sum()
         })
     }
+}
+
+/// Of a field: its slowest strip's.
+pub fn least_mu(rows: &[Vec<f64>]) -> f64 {
+    rows.iter().map(|row| rises(row)).fold(0.0, f64::max)
 }

@@ -2,7 +2,8 @@
 
 use crate::linalg::Matrix;
 use crate::plan::lower::{IdealPlan, Plan};
-use crate::solver::{Constraint, Function, Operand, Problem, Shape, Sum, Term};
+use crate::plan::search::{self, Session};
+use crate::solver::{Constraint, Function, Operand, Problem, Shape, Solution, Sum, Term};
 use std::sync::Arc;
 
 /// Delivered goals are aimed this many of their margins further inside, for the rounding of leaf motion.
@@ -53,6 +54,15 @@ pub fn restate(plan: &Plan, basis: Option<&Matrix>, bounds: &[(f64, f64)], ideal
         problem.operands.push(Arc::new(Operand::new(basis.clone())));
     }
     restated
+}
+
+/// The solution's own point is in the new variables, and its levels' are fluences. `None` if it was stopped.
+pub fn solve(restated: &Plan, basis: Option<&Matrix>, session: &mut Session) -> Option<Solution> {
+    let mut solution = session.stop_reason().is_none().then(|| search::solve(restated, None, session).0)?;
+    for (level, basis) in solution.levels.iter_mut().filter(|level| !level.x.is_empty()).zip(basis.iter().cycle()) {
+        level.x = basis.product(&level.x);
+    }
+    session.stop_reason().is_none().then_some(solution)
 }
 
 /// A limit on the sum of the rises along one strip.

@@ -1,6 +1,7 @@
 //! The structures and goals of one plan. A Pareto front stores this, so its fields only ever grow.
 
-use super::derived::Builder;
+use super::budget::Budget;
+use super::derived::{self, Builder};
 use super::goal::ReadGoal;
 use crate::plan::case::{Case, Structures, Volume};
 use crate::plan::error::{Code, InputError, nearest};
@@ -28,7 +29,12 @@ pub struct Anatomy {
 
 impl Anatomy {
     /// Takes from the model's prescription each target that only optional goals name and the patient lacks.
-    pub fn new(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<String>) -> Result<Self, InputError> {
+    pub fn new(
+        case: Option<&Case>,
+        model: &mut Model,
+        budget: Budget,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self, InputError> {
         let mut anatomy = case.map_or_else(Self::default, |case| Self {
             structures: case.structures.clone(),
             volumes: case.geometry.volumes(),
@@ -36,11 +42,11 @@ impl Anatomy {
             outside_volumes: case.geometry.outside_volumes_cc.clone(),
             ..Self::default()
         });
-        anatomy.add_derived(case, model, warnings)?;
+        anatomy.add_derived(case, model, budget, warnings)?;
         if let Some(Prescription::ByStructure(doses)) = &mut model.prescription {
             doses.retain(|name, _| {
                 let mut goals = model.goals.iter().filter(|goal| goal.structure == *name).peekable();
-                let is_absent = anatomy.rows(name).is_err()
+                let is_absent = !anatomy.has_voxels(name)
                     && goals.peek().is_some()
                     && goals.all(|goal| goal.optional == Some(true));
                 warnings.extend(
@@ -50,6 +56,7 @@ impl Anatomy {
             });
         }
         for (index, goal) in model.goals.iter().enumerate() {
+            budget.go_on()?;
             let read = anatomy.read_goal(goal, model, case.and_then(|case| case.stated.rbe), warnings);
             anatomy.goals.extend(read.map_err(|error| error.under_item("goals", index))?);
         }
@@ -61,16 +68,22 @@ impl Anatomy {
         &mut self,
         case: Option<&Case>,
         model: &Model,
+        budget: Budget,
         warnings: &mut Vec<String>,
     ) -> Result<(), InputError> {
-        let mut builder = Builder::default();
+        let (mut builder, mut rows_in_all) = (Builder::default(), self.rows_in_all());
+        let working_bytes = case.map(|case| derived::working_bytes(case, model)).transpose()?.unwrap_or(0);
         for (name, derived) in &model.structures {
             let place = |error: InputError| error.under(name).under("structures");
             if self.structures.contains_key(name) {
                 return Err(place(InputError::invalid("", format!("the case already has a structure named `{name}`"))));
             }
             let case = case.ok_or_else(|| place(InputError::missing("", "a derived structure needs a case")))?;
+            // A row is kept with its volume, here and in the copy that a job holds for its front.
+            let bytes = working_bytes + 24 * rows_in_all;
+            budget.admit(case.bytes_of_matrices() + bytes, bytes)?;
             let made = builder.make(name, derived, case, &|name| self.find(name), warnings).map_err(place)?;
+            rows_in_all += made.rows.len() as u64;
             self.own_volumes.extend(made.sizes.map(|sizes| (name.clone(), sizes)));
             self.outside_volumes.extend((made.outside > 0.0).then(|| (name.clone(), made.outside)));
             self.structures.insert(name.clone(), made.rows);
@@ -85,17 +98,15 @@ impl Anatomy {
         rbe: Option<f64>,
         warnings: &mut Vec<String>,
     ) -> Result<Option<ReadGoal>, InputError> {
-        let volume = match self.volume(&goal.structure) {
-            Err(_) if goal.optional == Some(true) => {
-                ReadGoal::statement(goal)?;
-                warnings.push(format!(
-                    "the optional goal `{}` was passed over: `{}` is missing or empty",
-                    goal.goal, goal.structure
-                ));
-                return Ok(None);
-            }
-            volume => volume.map_err(|error| error.under("structure"))?,
-        };
+        if goal.optional == Some(true) && !self.has_voxels(&goal.structure) {
+            ReadGoal::statement(goal)?;
+            warnings.push(format!(
+                "the optional goal `{}` was passed over: `{}` is missing or empty",
+                goal.goal, goal.structure
+            ));
+            return Ok(None);
+        }
+        let volume = self.volume(&goal.structure).map_err(|error| error.under("structure"))?;
         ReadGoal::new(goal, &volume, model.prescription_of(&goal.structure), rbe.is_some(), warnings)
     }
 
@@ -116,6 +127,14 @@ impl Anatomy {
             self.prescriptions.extend(model.prescription_of(name).map(|dose| (name.clone(), dose)));
         }
         Ok(())
+    }
+
+    pub fn rows_in_all(&self) -> u64 {
+        self.structures.values().map(|rows| rows.len() as u64).sum()
+    }
+
+    fn has_voxels(&self, name: &str) -> bool {
+        self.structures.get(name).is_some_and(|rows| !rows.is_empty())
     }
 
     /// A structure's rows, which may be none.

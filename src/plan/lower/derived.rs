@@ -1,10 +1,16 @@
 //! The voxels of derived structures: on the CT's masks where the case has them, and else in whole rows.
 
-use super::distance::distances;
+use super::distance::{Extent, distances};
 use crate::plan::case::{Case, CtMasks, Mask};
-use crate::plan::error::{InputError, require};
-use crate::plan::model::Derived;
+use crate::plan::error::{Code, InputError, require};
+use crate::plan::model::{Derived, Model};
 use std::collections::HashMap;
+
+/// Visits of a voxel in all of a model's derived structures, about a minute's worth.
+const MOST_VISITS: u64 = 40_000_000_000;
+/// A distance costs as much as this many, and a margin on the CT, which mostly keeps to the surface, this many.
+const VISITS_FOR_A_DISTANCE: u64 = 100;
+const VISITS_ON_THE_CT: u64 = 4;
 
 /// A structure's rows, by its name.
 type Find<'a> = &'a dyn Fn(&str) -> Result<&'a [u32], InputError>;
@@ -20,6 +26,24 @@ pub struct Made {
 pub struct Builder {
     /// Of the structures made so far.
     masks: HashMap<String, Mask>,
+}
+
+/// The most memory that making any of the model's structures takes. Refuses those that would take too long together.
+pub fn working_bytes(case: &Case, model: &Model) -> Result<u64, InputError> {
+    let is_by_distance = |derived: &&Derived| matches!(derived, Derived::Margin { .. } | Derived::Ring { .. });
+    let (rows, margins) =
+        (case.matrix().rows() as u64, model.structures.values().filter(is_by_distance).count() as u64);
+    let operands: u64 = model.structures.values().map(|derived| derived.operands().len() as u64).sum();
+    let extent = case.geometry.grid.as_ref().filter(|_| margins > 0).map(Extent::of);
+    let (voxels, grid_bytes) = extent.map_or((0, 0), |extent| (extent.voxels() as u64, extent.bytes()));
+    let ct_voxels = case.stated.ct_masks.as_ref().map_or(0, |ct| ct.shape_zyx.iter().product::<usize>() as u64);
+    let visits = operands.saturating_mul(rows + ct_voxels / 64)
+        + margins * (VISITS_FOR_A_DISTANCE * voxels + VISITS_ON_THE_CT * ct_voxels);
+    if visits > MOST_VISITS {
+        let detail = format!("the derived structures would visit {visits} voxels, over the limit of {MOST_VISITS}");
+        return Err(InputError::new(Code::TooLarge, "/structures", detail));
+    }
+    Ok(20 * rows + grid_bytes + ct_voxels / 8 * (model.structures.len() as u64 + 16))
 }
 
 impl Builder {

@@ -2,14 +2,48 @@
 
 use crate::plan::case::Grid;
 
+/// The box around a grid's rows. One more layer holds the nearest voxels that are in no row.
+pub struct Extent {
+    first: [u32; 3],
+    shape: [usize; 3],
+}
+
+impl Extent {
+    pub fn of(grid: &Grid) -> Self {
+        let (mut first, mut last) = ([u32::MAX; 3], [0; 3]);
+        for steps in (0..grid.voxel_of_row.len()).map(|row| grid.steps(row)) {
+            for axis in 0..3 {
+                first[axis] = first[axis].min(steps[axis].saturating_sub(1));
+                last[axis] = last[axis].max((steps[axis] + 1).min(grid.shape_zyx[axis] - 1));
+            }
+        }
+        Self { first, shape: std::array::from_fn(|axis| (last[axis] - first[axis]) as usize + 1) }
+    }
+
+    pub fn voxels(&self) -> usize {
+        self.shape.iter().product()
+    }
+
+    /// The squared distances, and a line with its envelope.
+    pub fn bytes(&self) -> u64 {
+        (4 * self.voxels() + 64 * self.shape.into_iter().max().unwrap_or(0)) as u64
+    }
+
+    fn place(&self, steps: [u32; 3]) -> usize {
+        (0..3).fold(0, |place, axis| place * self.shape[axis] + (steps[axis] - self.first[axis]) as usize)
+    }
+}
+
 /// Each row's distance in mm to the nearest voxel inside the mask, or to the nearest one outside it.
 pub fn distances(grid: &Grid, inside: &[bool], from_outside: bool) -> Vec<f64> {
     let (of_mask, of_rest) = if from_outside { (f32::INFINITY, 0.0) } else { (0.0, f32::INFINITY) };
-    let mut squared = vec![of_rest; grid.voxels()];
-    grid.voxel_of_row.iter().zip(inside).filter(|row| *row.1).for_each(|(&voxel, _)| squared[voxel as usize] = of_mask);
+    let extent = Extent::of(grid);
+    let places = || (0..inside.len()).map(|row| extent.place(grid.steps(row)));
+    let mut squared = vec![of_rest; extent.voxels()];
+    places().zip(inside).filter(|row| *row.1).for_each(|(place, _)| squared[place] = of_mask);
     let mut stride = 1;
-    for (&length, spacing) in grid.shape_zyx.iter().zip(grid.spacing_mm).rev() {
-        for slab in squared.chunks_mut(stride * length as usize) {
+    for (&length, spacing) in extent.shape.iter().zip(grid.spacing_mm).rev().filter(|axis| *axis.0 > 1) {
+        for slab in squared.chunks_mut(stride * length) {
             for first in 0..stride {
                 let line: Vec<f64> = slab[first..].iter().step_by(stride).map(|&value| value.into()).collect();
                 slab[first..]
@@ -19,9 +53,9 @@ pub fn distances(grid: &Grid, inside: &[bool], from_outside: bool) -> Vec<f64> {
                     .for_each(|(to, value)| *to = value as f32);
             }
         }
-        stride *= length as usize;
+        stride *= length;
     }
-    grid.voxel_of_row.iter().map(|&voxel| f64::from(squared[voxel as usize]).sqrt()).collect()
+    places().map(|place| f64::from(squared[place]).sqrt()).collect()
 }
 
 /// min over j of line[j] + (spacing·(i − j))², in linear time (Felzenszwalb and Huttenlocher, 2012).
@@ -64,5 +98,12 @@ mod tests {
             let nearest = (0..210).filter(|&other| inside[other]).map(to).fold(f64::INFINITY, f64::min);
             assert!((distance - nearest).abs() < 1e-5, "voxel {k}");
         }
+    }
+
+    #[test]
+    fn only_the_box_around_the_rows_is_held_and_what_lies_beyond_it_is_outside() {
+        let voxel_of_row = vec![0, 1, 2];
+        let grid = Grid { shape_zyx: [1, 1, 1 << 28], spacing_mm: [2.0; 3], origin_mm: None, voxel_of_row };
+        assert_eq!((Extent::of(&grid).voxels(), distances(&grid, &[true; 3], true)), (4, vec![6.0, 4.0, 2.0]));
     }
 }

@@ -1,9 +1,11 @@
 //! Checks a model against its case, and lowers it to a convex problem. Whatever passes here can be solved.
 //!
 //! In order: `names` and `anatomy` find the structures and read each `goal`, `finishing` gives a model of goals its
-//! objectives, `terms` lowers objectives and constraints, `tiers` adds the goals as `limit`s, and `method` the settings.
+//! objectives, the `footprint` is held against the `budget`, `terms` lowers objectives and constraints, `tiers` adds
+//! the goals as `limit`s, and `method` the settings.
 
 mod anatomy;
+mod budget;
 mod derived;
 mod distance;
 mod finishing;
@@ -20,6 +22,7 @@ mod tiers;
 mod treatment;
 
 pub use anatomy::Anatomy;
+pub use budget::Budget;
 pub use finishing::even_fluence;
 pub use goal::{Metric, ReadGoal};
 pub use hot_spot::HotSpot;
@@ -30,9 +33,10 @@ pub use treatment::{IdealPlan, Treatment, check_patient, patient};
 
 use super::case::Case;
 use super::error::{Code, InputError, require};
-use super::model::{MethodName, Model, Robustness, TermSpec, Toward};
+use super::model::{MOST_PLANS, MethodName, Model, Robustness, SolverSpec, TermSpec, Toward};
 use crate::linalg::Matrix;
 use crate::solver::{Function, Method, Operand, Problem, Sum};
+use footprint::Footprint;
 use std::sync::Arc;
 use std::time::Instant;
 use terms::TermBuilder;
@@ -61,13 +65,15 @@ pub struct Plan {
     /// The statistic to normalise by.
     pub normalization: Option<Metric>,
     pub warnings: Vec<String>,
+    pub footprint: Footprint,
     pub started: Instant,
 }
 
 impl Plan {
-    /// Errors point into the request, so they start with `/model`.
-    pub fn new(case: Option<Arc<Case>>, model: Model) -> Result<Self, InputError> {
-        Self::build(case, model).map_err(|error| error.under("model"))
+    /// Errors point into the request, so they start with `/model`, but for memory, which the case takes too.
+    pub fn new(case: Option<Arc<Case>>, model: Model, budget: Budget) -> Result<Self, InputError> {
+        Self::build(case, model, budget)
+            .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
     }
 
     pub fn variables(&self) -> usize {
@@ -96,18 +102,19 @@ impl Plan {
         self.limits.is_empty() && self.penalties.is_empty()
     }
 
-    fn build(case: Option<Arc<Case>>, mut model: Model) -> Result<Self, InputError> {
+    fn build(case: Option<Arc<Case>>, mut model: Model, budget: Budget) -> Result<Self, InputError> {
         let started = Instant::now();
         let variables = model_checks::count_variables(case.as_deref(), &model)?;
         model_checks::check_numbers(&model, variables)?;
-        let (anatomy, mut warnings) = prepare(case.as_deref(), &mut model)?;
+        let (anatomy, mut warnings) = prepare(case.as_deref(), &mut model, budget)?;
+        let slack = model_checks::resolve_defaults(&mut model);
+        let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, variables, budget)?;
         let treatment =
             model.delivery.as_ref().map(|spec| Treatment::new(case.as_deref(), &model, &anatomy, spec, &mut warnings));
         let treatment = treatment.transpose().map_err(|error| error.under("delivery"))?.map(Arc::new);
         let named =
             case.as_deref().filter(|_| treatment.is_some()).map(|case| patient(case, &model)).or(model.patient.clone());
         named.iter().try_for_each(check_patient).map_err(|error| error.under("patient"))?;
-        let slack = model_checks::resolve_defaults(&mut model);
         let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
         let robustness = model.robustness.unwrap_or_default();
 
@@ -116,6 +123,7 @@ impl Plan {
             model: &model,
             anatomy: &anatomy,
             variables,
+            budget,
             terms: Vec::new(),
             extra_rows: Vec::new(),
             limits: Vec::new(),
@@ -148,9 +156,7 @@ impl Plan {
         };
         let constraints = model.constraints.iter().enumerate().map(constraint).collect::<Result<_, _>>()?;
 
-        let mut priorities: Vec<i64> = model.objectives.iter().map(|spec| spec.priority.unwrap_or(1)).collect();
-        priorities.sort_unstable();
-        priorities.dedup();
+        let priorities = model.priorities();
         let level = |&priority: &i64| {
             let weight =
                 |spec: &TermSpec| if spec.priority.unwrap_or(1) == priority { spec.weight.unwrap_or(1.0) } else { 0.0 };
@@ -193,6 +199,7 @@ impl Plan {
             ideal: None,
             normalization,
             warnings,
+            footprint,
             started,
         };
         check_front(&plan)?;
@@ -201,7 +208,7 @@ impl Plan {
 }
 
 /// Fits the model to the patient, and gives it objectives if it has only goals. Returns the warnings too.
-fn prepare(case: Option<&Case>, model: &mut Model) -> Result<(Anatomy, Vec<String>), InputError> {
+fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<String>), InputError> {
     let mut warnings = [case.map_or(&[][..], |case| &case.warnings), &model.notes].concat();
     if let Some(case) = case {
         names::match_to_case(model, &case.structures, &mut warnings);
@@ -214,7 +221,11 @@ fn prepare(case: Option<&Case>, model: &mut Model) -> Result<(Anatomy, Vec<Strin
             "left out for a file with a constant RBE; set `pln.propOpt.quantityOpt` to 'physicalDose' there",
         )?;
     }
-    let mut anatomy = Anatomy::new(case, model, &mut warnings)?;
+    let ignores_gap = |solver: &SolverSpec| solver.method == Some(MethodName::LevelSet) && solver.gap.is_some();
+    if model.solver.as_ref().is_some_and(ignores_gap) {
+        warnings.push("`solver.gap` has no effect with `level_set`, which proves nothing".into());
+    }
+    let mut anatomy = Anatomy::new(case, model, budget, &mut warnings)?;
     if let Some(case) =
         case.filter(|_| model.objectives.is_empty() && !anatomy.goals.is_empty() && model.goals_first != Some(false))
     {
@@ -226,7 +237,7 @@ fn prepare(case: Option<&Case>, model: &mut Model) -> Result<(Anatomy, Vec<Strin
         } else {
             (model.goals_first, model.hot_spot) = (Some(true), Some(model.hot_spot()));
         }
-        anatomy = Anatomy::new(Some(case), model, &mut Vec::new())?;
+        anatomy = Anatomy::new(Some(case), model, budget, &mut Vec::new())?;
     }
     if model.objectives.is_empty() && model.constraints.is_empty() {
         return Err(match model.goals_first {
@@ -258,10 +269,10 @@ fn check_front(plan: &Plan) -> Result<(), InputError> {
         () if spec.gap.is_some_and(|gap| gap <= 0.0 || gap >= 1.0) => "a `gap` between 0 and 1".into(),
         () => {
             return require(
-                (count + 1..=50).contains(&spec.plans),
+                (count + 1..=MOST_PLANS).contains(&spec.plans),
                 "/pareto/plans",
                 spec.plans,
-                &format!("from {} to 50", count + 1),
+                &format!("from {} to {MOST_PLANS}", count + 1),
             );
         }
     };

@@ -31,16 +31,19 @@ pub fn count_variables(case: Option<&Case>, model: &Model) -> Result<usize, Inpu
 }
 
 pub fn check_numbers(model: &Model, variables: usize) -> Result<(), InputError> {
-    let terms = model.objectives.len() + model.constraints.len() + model.goals.len();
-    if terms == 0 {
+    if model.is_empty() {
         return Err(InputError::missing("/objectives", "the model has no objectives, constraints or goals"));
     }
-    if terms + model.structures.len() > MOST_TERMS {
+    if model.terms().count() + model.goals.len() + model.structures.len() > MOST_TERMS {
         return Err(InputError::new(
             Code::TooLarge,
             "",
             format!("the model has over {MOST_TERMS} terms, goals and derived structures"),
         ));
+    }
+    let prescribed = if let Some(Prescription::ByStructure(doses)) = &model.prescription { doses.len() } else { 0 };
+    if prescribed > MOST_TERMS {
+        return Err(InputError::new(Code::TooLarge, "/prescription", format!("there are over {MOST_TERMS} targets")));
     }
     let slack = model.slack.unwrap_or_default();
     let sizes = [

@@ -1,6 +1,7 @@
 //! Turns each objective and constraint of a model into the solver's terms.
 
 use super::anatomy::Anatomy;
+use super::budget::Budget;
 use super::limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
 use super::term_checks::{self, oriented};
 use crate::linalg::vector::max_abs;
@@ -17,6 +18,7 @@ pub struct TermBuilder<'a> {
     pub model: &'a Model,
     pub anatomy: &'a Anatomy,
     pub variables: usize,
+    pub budget: Budget<'a>,
     pub terms: Vec<Term>,
     /// The rows of one more operand, after the scenarios: means, coefficients and differences.
     pub extra_rows: Vec<Vec<(u32, f64)>>,
@@ -184,6 +186,7 @@ impl TermBuilder<'_> {
 
     /// The sum over the beams of the largest sum of rises along a row, which is 0 outside its beamlets.
     fn add_beam_on_time(&mut self, spec: &TermSpec, form: Form) -> Result<Sum, InputError> {
+        self.budget.go_on()?;
         let mut sum = Sum::default();
         for map in
             BeamMap::all(self.case.and_then(|case| case.geometry.beamlets.as_ref()), &format!("`{}`", spec.function))
@@ -222,6 +225,7 @@ impl TermBuilder<'_> {
     }
 
     pub fn term(&mut self, spec: &TermSpec, form: Form, scenario: usize) -> Result<Term, InputError> {
+        self.budget.go_on()?;
         let (extra, first_extra) = (self.scenarios(), self.extra_rows.len() as u32);
         let sparse = |values: &[f64]| (0..).zip(values.iter().copied()).filter(|entry| entry.1 != 0.0).collect();
         let resolution = match form.source {

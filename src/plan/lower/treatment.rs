@@ -3,11 +3,10 @@
 use super::anatomy::{Anatomy, asks_for_dose};
 use crate::plan::case::{BeamMap, Case};
 use crate::plan::error::{InputError, require};
-use crate::plan::model::{DeliverySpec, Machine, MachineName, MachineSpec, Model, Patient, Technique};
+use crate::plan::model::{DeliverySpec, Machine, Model, Patient, Technique};
 
-const DEFAULT_SEGMENTS: usize = 100;
 /// Each segment is a dense column of dose.
-const MOST_SEGMENTS: usize = 1000;
+pub const MOST_SEGMENTS: usize = 1000;
 const MOST_LEAVES: usize = 400;
 /// A linac is calibrated to give about 1 Gy with this many MU.
 const MU_PER_GY: f64 = 100.0;
@@ -43,7 +42,7 @@ impl Treatment {
     ) -> Result<Self, InputError> {
         let maps = BeamMap::all(case.and_then(|case| case.geometry.beamlets.as_ref()), "`delivery`")?;
         let case = case.ok_or_else(|| InputError::missing("", "`delivery` needs a case"))?;
-        let described = spec.machine.clone().unwrap_or(MachineSpec::Named(MachineName::Generic));
+        let described = spec.described_machine();
         let machine = described.machine();
         check_machine(&machine).map_err(|error| error.under("machine"))?;
         check_beams(case, &maps, &machine, warnings)?;
@@ -55,7 +54,7 @@ impl Treatment {
                 format!("`delivery` cannot be combined with `{other}`, whose plans the leaves would not deliver"),
             ));
         }
-        let max_segments = spec.max_segments.unwrap_or(DEFAULT_SEGMENTS);
+        let max_segments = spec.max_segments();
         require((1..=MOST_SEGMENTS).contains(&max_segments), "/max_segments", max_segments, "from 1 to 1,000")?;
         let mu_per_fluence = spec
             .mu_per_fluence

@@ -1,6 +1,6 @@
 //! How a plan is to be delivered, and to whom.
 
-use super::machine::MachineSpec;
+use super::machine::{MachineName, MachineSpec};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -38,6 +38,16 @@ pub struct Patient {
     pub isocenter_mm: Option<[f64; 3]>,
     /// Only `HFS`, head first supine.
     pub position: Option<String>,
+}
+
+impl DeliverySpec {
+    pub fn max_segments(&self) -> usize {
+        self.max_segments.unwrap_or(100)
+    }
+
+    pub fn described_machine(&self) -> MachineSpec {
+        self.machine.clone().unwrap_or(MachineSpec::Named(MachineName::Generic))
+    }
 }
 
 impl Patient {

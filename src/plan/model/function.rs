@@ -104,6 +104,21 @@ impl std::fmt::Display for FunctionName {
 }
 
 impl FunctionName {
+    /// It does not depend on the arguments, so any valid ones will show it.
+    pub fn source(self) -> Source {
+        let (dose, alpha, share) = (Some(1.0), Some(1.0), Some(0.5));
+        let arguments = Arguments {
+            name: String::new(),
+            dose,
+            power: Some(2.0),
+            alpha,
+            offset: 0.0,
+            share,
+            may_be_negative: false,
+        };
+        (self.definition().form)(&arguments).map_or(Voxels, |form| form.source)
+    }
+
     pub fn definition(self) -> Definition {
         use FunctionName::*;
         match self {

@@ -16,17 +16,19 @@ pub use derived::Derived;
 pub use form::{Arguments, Form, Source, required};
 pub use function::{FunctionName, Role};
 pub use goal::Goal;
-pub use machine::{Machine, MachineName, MachineSpec};
+pub use machine::Machine;
 pub use solver::{Levels, MethodName, PerturbationSpec, ReductionSpec, SolverSpec, Step, SuperiorizationSpec, Toward};
 pub use term::TermSpec;
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use utoipa::ToSchema;
 
 /// What trial protocols commonly accept of a conventional plan, in %.
 const DEFAULT_HOT_SPOT: f64 = 115.0;
+/// In a Pareto front.
+pub const MOST_PLANS: usize = 50;
 
 #[serde_with::skip_serializing_none]
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -159,6 +161,21 @@ impl Model {
 
     pub fn tolerance(&self) -> f64 {
         self.tolerance.unwrap_or(1e-6)
+    }
+
+    /// The objectives, the constraints, and what superiorization steps toward.
+    pub fn terms(&self) -> impl Iterator<Item = &TermSpec> {
+        let toward = match self.solver.as_ref().and_then(|solver| solver.superiorization.as_ref()?.toward.as_ref()) {
+            Some(Toward::Terms(specs)) => &specs[..],
+            _ => &[],
+        };
+        self.objectives.iter().chain(&self.constraints).chain(toward)
+    }
+
+    /// Of the objectives, in the order in which they are solved.
+    pub fn priorities(&self) -> Vec<i64> {
+        let distinct: BTreeSet<i64> = self.objectives.iter().map(|spec| spec.priority.unwrap_or(1)).collect();
+        distinct.into_iter().collect()
     }
 
     /// Every place that names a structure, but for the prescription.

@@ -5,8 +5,8 @@ use super::reach::{Reach, convex_constraints, hold, with_constraints};
 use super::session::{Point, Session};
 use crate::plan::lower::{DoseLimit, Origin, Plan};
 use crate::solver::{
-    Constraint, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution, StopReason, Sum, Term,
-    WarmStart,
+    Constraint, FEWEST_FOR_SUBSPACE, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution,
+    StopReason, Sum, Term, WarmStart,
 };
 
 const MOST_ROUNDS: usize = 12;
@@ -68,7 +68,7 @@ pub fn minimise(
         .witness
         .as_ref()
         .map(|witness| &witness.x)
-        .filter(|_| matches!(plan.method, Method::LevelSet(_))));
+        .filter(|x| matches!(plan.method, Method::LevelSet(_)) || x.len() > FEWEST_FOR_SUBSPACE));
     let mut rounds = Rounds {
         plan,
         base,
@@ -126,6 +126,7 @@ fn round_method(method: &Method, level: usize) -> Method {
     match method {
         Method::Interior(settings) => Method::Interior(InteriorSettings {
             gap: settings.gap.max(ROUND_GAP),
+            needs_bound: false,
             stops_at_conflict: true,
             ..*settings
         }),

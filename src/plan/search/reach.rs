@@ -5,7 +5,9 @@
 use super::session::{Point, Session};
 use crate::linalg::vector::max_abs;
 use crate::plan::lower::{DoseLimit, Origin};
-use crate::solver::{Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum};
+use crate::solver::{
+    Constraint, FEWEST_FOR_SUBSPACE, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, WarmStart,
+};
 
 /// A solve here only has to show which limits hold.
 const GAP: f64 = 0.03;
@@ -156,8 +158,12 @@ impl<'a> Reach<'a> {
         splits: bool,
         session: &mut Session,
     ) -> Option<Point> {
-        let settings = InteriorSettings { stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
-        let solution = session.solve(&self.problem(sought, held, from, splits), &Method::Interior(settings), None);
+        let settings =
+            InteriorSettings { needs_bound: false, stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
+        // A start saves first-order steps. The interior point method alone does better without one.
+        let start = from.filter(|from| from.x.len() > FEWEST_FOR_SUBSPACE).map(|from| WarmStart::at(from.x.clone()));
+        let solution =
+            session.solve(&self.problem(sought, held, from, splits), &Method::Interior(settings), start.as_ref());
         solution.levels[0].best?;
         Some(Point::new(&self.base, solution.x)).filter(|point| self.all_hold(held, point))
     }

@@ -5,15 +5,20 @@ use super::formulation::{Limit, Stage, Task};
 use super::recovery;
 use super::run::End;
 use super::settings::InteriorSettings;
-use super::tuning;
+use super::{subspace, tuning};
 use crate::solver::layout::Layout;
-use crate::solver::{LevelResult, Monitor, Solution, StallCause, StopReason, WarmStart};
+use crate::solver::{LevelResult, Monitor, Solution, StallCause, StopReason, WarmStart, Work};
 
 pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
     let (problem, units) = (layout.problem, column_units(layout, tuning::COLUMN_SPREAD));
     let context = Context::new(layout, monitor, settings, &units);
+    let mut tried = Work::default();
+    if let Some(found) = subspace::solve(context, start, solve, &mut tried) {
+        tried.dose_products += layout.stack.products();
+        return Solution { work: tried, ..found };
+    }
     let x = problem.clamped(start.map(|start| start.x.as_slice()));
-    let mut solution = Solution::new(problem, x, StopReason::ConstraintsMet);
+    let mut solution = Solution { work: tried, ..Solution::new(problem, x, StopReason::ConstraintsMet) };
     let mut limits: Vec<Limit> = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
     let (mut warm_start, mut counted_products) = (WarmStart::default(), 0);
     for level in 0..problem.levels.len().max(1) {

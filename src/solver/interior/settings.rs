@@ -5,7 +5,8 @@ pub struct InteriorSettings {
     /// The relative distance from the optimum to prove at every level.
     pub gap: f64,
     pub shortcuts: Shortcuts,
-
+    /// False for a step of a local search, whose bounds are never shown.
+    pub needs_bound: bool,
     /// Where the limits clash, stop at the proof, and do not look for the least violating plan.
     pub stops_at_conflict: bool,
     /// Also find the constraints that the bound rests on. A bound over this value stays over it.
@@ -19,6 +20,8 @@ pub struct Shortcuts {
     pub screening: Switch,
     /// So are variables that are likely to stay at their lower bound.
     pub working_set: Switch,
+    /// Where no bound is needed, most variables stay at a first-order estimate.
+    pub subspace: Switch,
     /// The squared terms' Hessian is formed once.
     pub constant_hessian: Switch,
     /// The preconditioner is factored in f32.
@@ -54,6 +57,7 @@ impl Shortcuts {
         Self {
             screening: switch,
             working_set: switch,
+            subspace: switch,
             constant_hessian: switch,
             mixed_precision: switch,
             sparsified_preconditioner: switch,
@@ -64,6 +68,6 @@ impl Shortcuts {
 
 impl InteriorSettings {
     pub fn with_gap(gap: f64) -> Self {
-        Self { gap, shortcuts: Shortcuts::default(), stops_at_conflict: false, support_over: None }
+        Self { gap, shortcuts: Shortcuts::default(), needs_bound: true, stops_at_conflict: false, support_over: None }
     }
 }

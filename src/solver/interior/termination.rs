@@ -7,41 +7,27 @@ use super::run::{End, Measure, Run};
 use super::tuning;
 use crate::solver::{StallCause, within_gap};
 
-/// The variables held at their lower bound, and the relative gap at which to choose again.
-pub struct WorkingSet {
-    pub closed: Vec<bool>,
-    pub gap: f64,
-}
-
 /// What termination needs to remember of a run.
 pub struct Termination<'a> {
     context: Context<'a>,
     stage: &'a Stage<'a>,
-    program: &'a Program<'a>,
-    working_set: Option<&'a WorkingSet>,
     is_resumed: bool,
     first_gap: f64,
     /// The share of the start's residuals that the steps have left.
     residuals: f64,
     short_steps: u32,
+    /// The gap under which variables may next enter the working set.
+    pricing_gap: f64,
     /// The gap and residuals when one of them last halved, and the iteration.
     milestone: (f64, f64, u64),
 }
 
 impl<'a> Termination<'a> {
-    pub fn new(
-        context: Context<'a>,
-        stage: &'a Stage,
-        program: &'a Program,
-        working_set: Option<&'a WorkingSet>,
-        is_resumed: bool,
-        first_gap: f64,
-    ) -> Self {
+    pub fn new(context: Context<'a>, stage: &'a Stage, is_resumed: bool, first_gap: f64) -> Self {
         Self {
             context,
             stage,
-            program,
-            working_set,
+            pricing_gap: tuning::PRICING_FALL * first_gap,
             is_resumed,
             first_gap,
             residuals: 1.0,
@@ -60,12 +46,19 @@ impl<'a> Termination<'a> {
         }
     }
 
+    /// For when the working set has grown. Returns the relative gap.
+    pub fn record_pricing(&mut self, run: &Run, point: &Point) -> f64 {
+        self.residuals = self.residuals.max(tuning::RESIDUALS_AFTER_PRICING);
+        self.pricing_gap = tuning::PRICING_FALL * point.gap();
+        (point.gap() / run.best.objective.abs()).min(1.0)
+    }
+
     /// How the run ends, if it does. `latest` is `None` before the first step.
-    pub fn check(&self, run: &Run, point: &Point, latest: Option<&Measure>) -> Option<End> {
+    pub fn check(&self, run: &Run, program: &Program, point: &Point, latest: Option<&Measure>) -> Option<End> {
         if self.is_solved(run) {
             return Some(End::Done);
         }
-        let (latest, Self { context, stage, program, .. }) = (latest?, self);
+        let (latest, Self { context, stage, .. }) = (latest?, self);
         let is_blocked = self.short_steps >= tuning::SHORT_STEPS_TO_GIVE_UP
             && self.residuals > tuning::RESIDUALS_LEFT
             && !stage.is_safeguarded;
@@ -74,7 +67,7 @@ impl<'a> Termination<'a> {
         Some(match () {
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
             () if may_clash && (is_blocked || conflict::is_evident(stage, program, point)) => End::Infeasible,
-            () if self.wants_other_variables(run, point, latest) => End::Reprice,
+            () if self.wants_other_variables(program, point, latest) => End::Reprice,
             () if point.x().iter().enumerate().any(runs_away) => End::Stalled(StallCause::Diverged),
             () if point.gap() < tuning::GAP_EXHAUSTED * self.first_gap => End::Stalled(StallCause::PrecisionExhausted),
             () if run.work.iterations - self.milestone.2 > tuning::PATIENCE => End::Stalled(StallCause::NoProgress),
@@ -98,25 +91,27 @@ impl<'a> Termination<'a> {
         }
     }
 
-    /// Whether the working set is solved well enough to trust the prices of the other variables.
-    fn wants_other_variables(&self, run: &Run, point: &Point, Measure { objective, certificate }: &Measure) -> bool {
-        let Some(set) = self.working_set else { return false };
-        let (size, distance) = match self.stage.task {
-            Task::Minimise(_) => (objective.abs(), point.gap().max(objective - certificate.over_working_set)),
-            Task::Elastic | Task::Feasibility => (run.best.total_violation(), point.gap()),
-        };
-        distance < set.gap * size
-            && self.residuals < tuning::PRICING_RESIDUALS
-            && set.closed.iter().zip(&certificate.reduced_costs).any(|(&closed, &cost)| closed && cost < 0.0)
+    /// Whether variables outside the working set could help, and their prices can be trusted.
+    fn wants_other_variables(
+        &self,
+        program: &Program,
+        point: &Point,
+        Measure { objective, certificate }: &Measure,
+    ) -> bool {
+        let wanted = self.context.settings.gap * objective.abs();
+        let is_set_solved = point.gap().max(objective - certificate.over_working_set) < wanted;
+        let open = program.closed.iter().filter(|&&closed| !closed).count();
+        let is_worth_a_factor =
+            open < tuning::FEWEST_TO_PRICE_LATE || certificate.over_working_set - certificate.value > point.gap();
+        (is_set_solved
+            || (point.gap() < self.pricing_gap && self.residuals < tuning::PRICING_RESIDUALS && is_worth_a_factor))
+            && program.closed.iter().zip(&certificate.reduced_costs).any(|(&closed, &cost)| closed && cost < 0.0)
     }
 
     /// Whether inexact products keep the certificate from following the iteration.
     pub fn is_proof_trailing(&self, point: &Point, Measure { objective, certificate }: &Measure) -> bool {
         let gap = point.gap();
-        // A working set is often replaced before it needs a proof, and exact products cost it the most.
-        let is_wanted = self.working_set.is_none() || gap < self.context.settings.gap * objective.abs();
         matches!(self.stage.task, Task::Minimise(_))
-            && is_wanted
             && self.residuals < tuning::TRAILING_RESIDUALS
             && objective - certificate.over_working_set > tuning::TRAILING_GAPS * gap
     }

@@ -16,7 +16,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 static NEVER: AtomicBool = AtomicBool::new(false);
-const QUIET: Monitor = Monitor { observer: &|_| {}, cancelled: &NEVER, deadline: None };
+const QUIET: Monitor =
+    Monitor { observer: &|_| {}, cancelled: &NEVER, deadline: None, largest_working_set: usize::MAX };
 const ORGAN_SHAPES: [Shape; 8] = [
     Shape::Square,
     Shape::Hinge(2.0),
@@ -132,6 +133,24 @@ fn every_shortcut_proves_the_same_optimum() {
     assert!(changed_the_path.iter().all(|&count| count >= decided / 2), "a switch does nothing: {changed_the_path:?}");
 }
 
+#[test]
+fn a_subspace_gives_a_good_plan_within_the_limits_and_claims_no_bound() {
+    let mut sampled = 0;
+    for seed in 0..ORGAN_SHAPES.len() as u64 {
+        let problem = disc(seed, 48, 50);
+        let Some(optimum) = solve(&problem, 1e-4, Shortcuts::default()).levels[0].best else { continue };
+        let shortcuts = Shortcuts { subspace: Switch::On, ..Shortcuts::default() };
+        let settings = InteriorSettings { shortcuts, needs_bound: false, ..InteriorSettings::with_gap(1e-2) };
+        let found = solver::solve(&problem, &Method::Interior(settings), None, &QUIET);
+        let layout = Layout::new(&problem, &|| false).unwrap();
+        let value = |function| layout.value(function, &layout.product(&found.x));
+        assert!(problem.constraints.iter().all(|limit| value(&limit.function) <= 1e-3), "seed {seed}");
+        assert!((0.999 * optimum..1.05 * optimum).contains(&value(&problem.levels[0])), "seed {seed}");
+        sampled += usize::from(found.levels[0].lower_bound.is_none());
+    }
+    assert!(sampled >= ORGAN_SHAPES.len() - 1, "only {sampled} problems were solved in a subspace");
+}
+
 /// Calls `test` at the first iterate of a small problem.
 fn at_start(problem: &Problem, test: impl FnOnce(Context, &Stage, &Program, Point, Screening)) {
     let (layout, settings) = (Layout::new(problem, &|| false).unwrap(), InteriorSettings::with_gap(1e-3));
@@ -151,7 +170,7 @@ fn at_start(problem: &Problem, test: impl FnOnce(Context, &Stage, &Program, Poin
 }
 
 fn exact_solver<'a>(program: &'a Program) -> LinearSolver<'a> {
-    LinearSolver::new(program, Shortcuts::all(Switch::Off), 1e-3, false, &|| false).unwrap()
+    LinearSolver::new(program, Shortcuts::all(Switch::Off), 1e-3, 0, &|| false).unwrap()
 }
 
 #[test]

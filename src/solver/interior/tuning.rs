@@ -259,11 +259,8 @@ pub const COLD_DEPTH: Depth = Depth { gap: 3.0, variables: 1.0, rows: 0.1 };
 /// A guess may meet the limits, so stay near it, but it says nothing of the objective.
 pub const GUESS_DEPTH: Depth = Depth { gap: 10.0, variables: 0.02, rows: 0.01 };
 
-/// After a new choice of working set, whose new variables need room.
-pub const NEAR_DEPTH: Depth = Depth { gap: 1.0, variables: 0.1, rows: 0.03 };
-
 /// From the end of a similar run. The gap is a least value.
-pub const RESUME_DEPTH: Depth = Depth { gap: 0.02, variables: 0.0, rows: 0.002 };
+pub const RESUME_DEPTH: Depth = Depth { gap: 0.05, variables: 0.0, rows: 0.002 };
 
 /// Share of the objective's relative change that the first gap of a resumed run is.
 pub const RESUME_GAP_PER_CHANGE: f64 = 0.2;
@@ -300,56 +297,121 @@ pub const MOST_WITHOUT_WORKING_SET: usize = 6000;
 /// Variables whose dense factor takes 1.6 GB in f64.
 pub const LARGEST_WORKING_SET: usize = 20_000;
 
-/// Variables in the first set: about as many as are open in a plan.
-pub const FIRST_WORKING_SET: usize = 2000;
+/// Variables under which a working set saves less than it takes to find one.
+pub const FEWEST_FOR_WORKING_SET: usize = 1000;
 
-/// Share of the variables in the first set where the shortcut is forced on a small problem.
-pub const FORCED_WORKING_SET: f64 = 0.6;
+/// Share of its typical size over which a variable of an estimate counts as open.
+pub const OPEN_SHARE: f64 = 1e-6;
 
-/// Relative gap at which the first set is priced.
-pub const FIRST_SET_GAP: f64 = 0.1;
+/// Further variables in a first set, as a share of the open ones.
+pub const SPARE_SHARE: f64 = 0.1;
 
-/// Share of the last round's gain at which the next is priced. As much of the dose may be closed again.
-pub const NEXT_SET_GAP: f64 = 0.2;
+/// Further variables in a first set that cost less to factor than to bring in later.
+pub const SPARE_WORTH_HAVING: f64 = 400.0;
 
-/// Share of the wanted gap to which a set is solved at the tightest.
-pub const LAST_SET_GAP: f64 = 0.5;
+/// The share of the open ones that those are at most.
+pub const MOST_SPARE_SHARE: f64 = 0.5;
 
-/// Multiple of the wanted gap under which nothing is closed again, so that rounds cannot cycle.
-pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
+/// Share of the variables that may be open in an estimate. Past it, a set would hold nearly all.
+pub const MOST_OPEN_SHARE: f64 = 0.7;
 
-/// Choices of a set in one run. Real cases take under ten.
-pub const MOST_SET_ROUNDS: usize = 60;
+/// Further variables in any set, so that a small one has room too.
+pub const SPARE_VARIABLES: usize = 20;
 
-/// A round adds this multiple of the variables that would help, plus this many.
-pub const ADDED_VARIABLES: (usize, usize) = (4, 200);
+/// Variables that enter for each one that would help, since others will soon follow it.
+pub const ADDED_FOR_EACH: usize = 2;
 
-/// Variables by which a set may more than double in one round.
-pub const SPARE_VARIABLES: usize = 100;
+/// Share of a set that enters beside them, which saves a later round of pricing.
+pub const ADDED_SHARE: f64 = 0.03;
 
 /// Factor by which a set grows when a run on it fails.
-pub const SET_GROWTH: usize = 3;
-
-/// Share of its typical size at which a guess's variable counts as open.
-pub const OPEN_IN_GUESS: f64 = 0.01;
+pub const SET_GROWTH: usize = 2;
 
 /// Share of the first residuals under which reduced costs can be trusted.
-pub const PRICING_RESIDUALS: f64 = 0.1;
+pub const PRICING_RESIDUALS: f64 = 0.3;
 
-/// Variables under which a re-plan gains nothing from a working set.
-pub const FEWEST_FOR_WARM_SET: usize = 500;
+/// Share of the gap that may be left when variables next enter. Each time costs about one iteration.
+pub const PRICING_FALL: f64 = 0.3;
 
-/// Relative change of the objective under which the same variables are likely to be open.
-pub const SMALL_CHANGE: f64 = 0.03;
+/// Share of the first residuals that variables bring with them as they enter.
+pub const RESIDUALS_AFTER_PRICING: f64 = 0.1;
+
+/// Size of a set from which variables enter only once they account for most of the gap. Its Hessian must be formed again.
+pub const FEWEST_TO_PRICE_LATE: usize = 3000;
+
+/// Share of the columns under which a copy of the matrix with only those pays for itself.
+pub const MOST_SHARE_TO_RESTRICT: f64 = 0.6;
 
 /// Relative change past which the earlier multipliers are no guide.
 pub const LARGEST_CHANGE: f64 = 9.0;
 
-/// Share of the earlier plan's dose that a re-plan's set gives.
-pub const WARM_SET_COVER: f64 = 0.995;
+// The first-order estimate. Its work is counted in steps, rounds of steps, and cycles of rounds.
 
-/// Further variables in that set, in % of the open ones.
-pub const WARM_SET_SPARE_PERCENT: usize = 30;
+/// Steps between updates of the multipliers. Fewer leave the quasi-Newton model no time to form.
+pub const STEPS_IN_A_ROUND: usize = 10;
 
-/// The same share for a large problem, where a second round costs more.
-pub const LARGE_WARM_SET_COVER: f64 = 0.999;
+/// Rounds for each exact product, which costs about as much as one round.
+pub const ROUNDS_IN_A_CYCLE: usize = 4;
+
+/// Cycles that it takes to see whether the objective still moves.
+pub const FEWEST_CYCLES: usize = 2;
+
+/// Cycles after which a cold estimate shows most of the open variables.
+pub const FEWEST_COLD_CYCLES: usize = 3;
+
+/// Cycles after which a first-order method gains too little to go on.
+pub const MOST_CYCLES: usize = 10;
+
+/// The cube of the open variables that takes as long to factor as a cycle takes for one byte of the averaged matrix,
+/// over the share of that work which a further cycle saves.
+pub const FACTOR_WORK_PER_BYTE: f64 = 140.0;
+
+/// Multiple of the gap by which a cycle may change the objective of an estimate that has settled.
+pub const SETTLED_GAPS: f64 = 0.5;
+
+/// Share of a limit's size by which such an estimate may break it. A sample of the variables can mend that much.
+pub const SETTLED_VIOLATION: f64 = 3e-4;
+
+/// Share of a limit's size by which an estimate may break it and still be a start. Past it the limits may clash.
+pub const PLAUSIBLE_VIOLATION: f64 = 0.05;
+
+/// Share of a term's scale that its residuals are taken to be at least, so that a term at zero still has a size.
+pub const ESTIMATE_RESIDUAL: f64 = 0.05;
+
+/// The penalty's curvature for a limit on rows, in objectives for each squared size. Few of the rows bind.
+pub const ROW_STIFFNESS: f64 = 1000.0;
+
+/// The same for a limit on a sum, which acts on all its rows at once.
+pub const CEILING_STIFFNESS: f64 = 3.0;
+
+/// Share of a term's size over which a linear penalty's kink is rounded.
+pub const KINK_WIDTH: f64 = 0.03;
+
+/// Share of the one-sided rows that the diagonal scaling takes to be active.
+pub const ACTIVE_SHARE: f64 = 0.2;
+
+/// Share of the mean that is added to that diagonal, so that a faint variable takes no huge step.
+pub const LEAST_DIAGONAL: f64 = 0.01;
+
+/// Share of the diagonal Newton step that is tried first. Columns overlap, so the whole step is far too long.
+pub const FIRST_STEP: f64 = 0.01;
+
+/// Steps that the quasi-Newton model remembers. More cost time and gain nothing.
+pub const REMEMBERED_STEPS: usize = 20;
+
+/// Share of the first downward slope that may point upward at the end of a step.
+pub const MOST_OVERSHOOT: f64 = 0.5;
+
+/// Share of its length that a shortened step keeps at least.
+pub const LEAST_SHORTENING: f64 = 0.1;
+
+/// Lengths that one step tries. A later one would be lost in the rounding of f32.
+pub const MOST_LINE_SEARCHES: usize = 6;
+
+// Subspaces
+
+/// Variables past which an estimate and a sample of them take less time than factoring them all.
+pub const FEWEST_FOR_SUBSPACE: usize = 3000;
+
+/// Variables in the first sample. Their factor costs about as much as a product with a large matrix.
+pub const FIRST_SUBSPACE: usize = 1500;

@@ -76,7 +76,7 @@ fn settings(projection: Projection, relaxation: f64) -> Settings {
 /// x⁰ = 0, x¹, …, each from a fresh run of that many iterations, and the last run's perturbations.
 fn iterates(problem: &Problem, settings: &Settings, count: u64) -> (Vec<Vec<f64>>, u64) {
     let (layout, cancelled) = (Layout::new(problem, &|| false).unwrap(), AtomicBool::new(false));
-    let monitor = Monitor { observer: &|_| {}, cancelled: &cancelled, deadline: None };
+    let monitor = Monitor { observer: &|_| {}, cancelled: &cancelled, deadline: None, largest_working_set: 0 };
     let mut perturbations = 0;
     let run = |max_iterations: u64| {
         let settings = &Settings { max_iterations, ..settings.clone() };
@@ -167,8 +167,13 @@ fn a_margin_ends_in_finitely_many_steps_what_otherwise_only_converges() {
     let (layout, cancelled) = (Layout::new(&problem, &|| false).unwrap(), AtomicBool::new(false));
     let reason = |margin: f64| {
         let settings = Settings { margin, max_iterations: 30, ..settings(Projection::Cyclic, 0.5) };
-        solve(&layout, &settings, None, &Monitor { observer: &|_| {}, cancelled: &cancelled, deadline: None })
-            .stop_reason
+        solve(
+            &layout,
+            &settings,
+            None,
+            &Monitor { observer: &|_| {}, cancelled: &cancelled, deadline: None, largest_working_set: 0 },
+        )
+        .stop_reason
     };
     assert_eq!([reason(0.0), reason(1.0)], [StopReason::IterationLimit, StopReason::ConstraintsMet]);
 }

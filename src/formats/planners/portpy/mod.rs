@@ -118,7 +118,8 @@ impl Patient<'_> {
                 numbers::extend(&mut entries.rows, column(0)).and(numbers::extend(&mut entries.columns, column(1)))
             })?;
             let shape = entries.shape((0, beamlets), self.limits)?;
-            entries.into_matrix(shape, Repeats::Add)
+            let matrix = entries.into_matrix(shape, Repeats::Add)?;
+            self.limits.hold(matrix.bytes() as u64).map(|()| matrix)
         })
     }
 
@@ -211,6 +212,7 @@ pub fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
             .ok_or_else(|| InputError::missing("/case", format!("a structure in {STRUCTURES} has no `name`")))?;
         let mask = patient.mask(structure, ct_voxels)?;
         let (inside, sizes, outside) = ct.on_rows(&mask, rows);
+        limits.hold((ct_voxels / 8 + 12 * inside.len()) as u64)?;
         if structures.insert(name.to_owned(), inside).is_some() {
             return Err(InputError::invalid("/case", format!("{STRUCTURES} has two structures named `{name}`")));
         }

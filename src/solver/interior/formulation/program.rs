@@ -6,7 +6,7 @@
 //! worst case and limit that may give way.
 
 use super::stage::{Stage, Task};
-use crate::linalg::vector;
+use crate::linalg::{Stack, vector};
 use crate::solver::Sum;
 use crate::solver::interior::context::Context;
 use crate::solver::interior::tuning;
@@ -15,6 +15,10 @@ use crate::solver::terms::{Cost, Kind, Lowering};
 
 pub struct Program<'a> {
     pub layout: &'a Layout<'a>,
+    /// The variables outside the working set; empty for none.
+    pub closed: Vec<bool>,
+    /// The stack without the columns outside the working set.
+    restricted: Option<Stack>,
     pub thresholds: Vec<Threshold>,
     pub bounds: Vec<Bound>,
     /// F₀, then the inequalities.
@@ -103,6 +107,8 @@ impl<'a> Program<'a> {
         let layout = context.layout;
         let mut program = Self {
             layout,
+            closed: closed.to_vec(),
+            restricted: None,
             thresholds: Vec::new(),
             bounds: Vec::new(),
             functions: vec![Smooth::default()],
@@ -132,7 +138,21 @@ impl<'a> Program<'a> {
             layout.add_square(weight, term, &mut program.slope, &mut program.shift);
         }
         program.add_bounds(closed);
+        let is_moving: Vec<bool> = program.fixed[..layout.stack.columns()].iter().map(|is_fixed| !is_fixed).collect();
+        let moving = is_moving.iter().filter(|&&is_moving| is_moving).count();
+        if (moving as f64) < tuning::MOST_SHARE_TO_RESTRICT * is_moving.len() as f64 {
+            program.restricted = Some(layout.stack.restricted(&is_moving));
+        }
         program
+    }
+
+    /// For products with a step, and with the transpose where only the variables that can move matter.
+    pub fn moving(&self) -> &Stack {
+        self.restricted.as_ref().unwrap_or(&self.layout.stack)
+    }
+
+    pub fn is_restricted(&self) -> bool {
+        self.restricted.is_some()
     }
 
     pub fn variables(&self) -> usize {

@@ -36,26 +36,25 @@ impl ConstantHessian {
             .squares
             .iter()
             .for_each(|&(weight, term)| layout.add_square(weight, term, &mut weights, &mut unused));
-        if !switch
-            .or_if(tuning::HESSIAN_BREAK_EVEN * layout.stack.weighted_size(&weights).0 >= columns.len().pow(2) as f64)
-        {
+        if !switch.or_if(
+            tuning::HESSIAN_BREAK_EVEN * program.moving().weighted_size(&weights).0 >= columns.len().pow(2) as f64,
+        ) {
             return Ok(None);
         }
         // A large block with one weight keeps its own Gram matrix, for the next solve to use again.
         let mut kept = Vec::new();
-        for (index, block) in layout
-            .blocks
-            .iter()
-            .enumerate()
-            .filter(|(_, block)| tuning::CACHED_HESSIAN_BREAK_EVEN * block.tiles.stored() > n * n)
-        {
+        for (index, block) in layout.blocks.iter().enumerate().filter(|(_, block)| {
+            !program.is_restricted()
+                && !program.closed.contains(&true)
+                && tuning::CACHED_HESSIAN_BREAK_EVEN * block.tiles.stored() > n * n
+        }) {
             let weights = &mut weights[layout.stack.rows_of(index)];
             if weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
                 kept.push((weights[0], block.gram(layout.isa, interrupt)?));
                 weights.fill(0.0);
             }
         }
-        let gram = Gram::new(&layout.stack, &weights, &kept, &columns, false, interrupt)?;
+        let gram = Gram::new(program.moving(), &weights, &kept, &columns, false, interrupt)?;
         Ok(Some(Self { function, gram, columns }))
     }
 

@@ -37,17 +37,20 @@ pub struct LinearSolver<'a> {
     pub sensitivity: Vec<f64>,
     /// What a group of rows may leave out of the preconditioner, as a share of a variable's sure curvature.
     negligible: f64,
+    /// The multiple of its regularisation that the last factor in f32 needed. The next will too.
+    boost: f64,
     /// Iterations past each solve's first, since the last factorisation.
     extra_iterations: u32,
     pub factorizations: u64,
 }
 
 impl<'a> LinearSolver<'a> {
+    /// A run that starts nearer its end needs a preconditioner with more `refinements`.
     pub fn new(
         program: &'a Program,
         shortcuts: Shortcuts,
         gap: f64,
-        is_near_the_end: bool,
+        refinements: i32,
         interrupt: Interrupt<'a>,
     ) -> Result<Self, Interrupted> {
         let layout = program.layout;
@@ -56,7 +59,7 @@ impl<'a> LinearSolver<'a> {
         let may_approximate = work >= tuning::SMALL_WORK && gap >= tuning::TIGHT_GAP;
         let constant_hessian =
             if shortcuts.constant_hessian.or_if(may_approximate) { shortcuts.constant_hessian } else { Switch::Off };
-        let negligible = tuning::FIRST_NEGLIGIBLE / if is_near_the_end { tuning::NEGLIGIBLE_SHRINK } else { 1.0 };
+        let negligible = tuning::FIRST_NEGLIGIBLE / tuning::NEGLIGIBLE_SHRINK.powi(refinements);
         Ok(Self {
             program,
             interrupt,
@@ -70,6 +73,7 @@ impl<'a> LinearSolver<'a> {
             columns: Columns::default(),
             sensitivity: Vec::new(),
             negligible: if shortcuts.sparsified_preconditioner.or_if(may_approximate) { negligible } else { 0.0 },
+            boost: 1.0,
             extra_iterations: 0,
             factorizations: 0,
         })
@@ -93,7 +97,7 @@ impl<'a> LinearSolver<'a> {
             })
             .collect();
         self.columns = Columns::new(diagonal.len(), picked, scale);
-        let mut boost = 1.0;
+        let mut boost = if matches!(self.factor, Factor::Single(_)) { self.boost } else { 1.0 };
         while boost < tuning::MOST_REGULARISATION {
             self.factorizations += 1;
             let mut factor = std::mem::replace(&mut self.factor, Factor::Double(Cholesky::default()));
@@ -103,7 +107,10 @@ impl<'a> LinearSolver<'a> {
             };
             self.factor = factor;
             match outcome {
-                Ok(()) => return Ok(true),
+                Ok(()) => {
+                    self.boost = boost;
+                    return Ok(true);
+                }
                 Err(FactorError::Interrupted) => return Err(Interrupted),
                 Err(FactorError::NotPositive) => {
                     tracing::debug!(remedy = "more_regularisation");
@@ -133,7 +140,7 @@ impl<'a> LinearSolver<'a> {
 
     fn full_diagonal(&self, system: &System) -> Vec<f64> {
         let mut diagonal = system.diagonal.clone();
-        self.program.layout.stack.add_normal_diagonal(&system.weights, &mut diagonal);
+        self.program.moving().add_normal_diagonal(&system.weights, &mut diagonal);
         self.hessians
             .iter()
             .zip(&system.hessian_weights)
@@ -166,7 +173,7 @@ impl<'a> LinearSolver<'a> {
             .map(|&j| self.negligible * (system.diagonal[j as usize] + floor[j as usize]))
             .collect();
         let sum = GramSum {
-            stack: &layout.stack,
+            stack: self.program.moving(),
             weights: &system.weights,
             dense_rows: &system.dense_rows,
             columns: &self.columns,
@@ -195,9 +202,9 @@ impl<'a> LinearSolver<'a> {
         if self.needs_exact_products {
             let mut weights = system.weights.clone();
             axpy(1.0, &system.hessian_row_weights, &mut weights);
-            layout.stack.add_normal_product(&w[..n], &weights, &mut r, &mut image);
+            self.program.moving().add_normal_product(&w[..n], &weights, &mut r, &mut image);
         } else {
-            layout.stack.add_normal_product(&w[..n], &system.weights, &mut r, &mut image);
+            self.program.moving().add_normal_product(&w[..n], &system.weights, &mut r, &mut image);
             for (hessian, &weight) in self.hessians.iter().zip(&system.hessian_weights) {
                 hessian.add_product(layout.isa, weight, &w, &mut image);
             }

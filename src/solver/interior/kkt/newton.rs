@@ -54,7 +54,7 @@ pub struct Direction {
 
 impl<'a> Newton<'a> {
     pub fn new(program: &'a Program, point: &'a Point, solver: &LinearSolver) -> Self {
-        let (layout, size) = (program.layout, program.variables());
+        let size = program.variables();
         let mut newton = Self {
             program,
             point,
@@ -72,7 +72,7 @@ impl<'a> Newton<'a> {
         }
         for (coupling, rows) in newton.couplings.iter_mut().zip(coupled).skip(1) {
             if !rows.is_empty() {
-                layout.stack.add_transposed(&rows, &mut coupling.b);
+                program.moving().add_transposed(&rows, &mut coupling.b);
             }
             newton.system.dense_rows.push(coupling.b.iter().map(|b| b / coupling.d.sqrt()).collect());
         }
@@ -111,7 +111,7 @@ impl<'a> Newton<'a> {
                 coupling.residual += weight * layout.term_value(term, &point.r);
             }
             y.iter_mut().zip(&slope).zip(&point.r).for_each(|((y, slope), r)| *y += slope * r);
-            layout.stack.add_transposed(&y, &mut coupling.b);
+            program.moving().add_transposed(&y, &mut coupling.b);
             axpy(multiplier, &slope, weights);
         }
         axpy(multiplier, &coupling.b, &mut self.gradient);
@@ -168,7 +168,7 @@ impl<'a> Newton<'a> {
             locals.push(local);
         }
         if let Some(threshold) = threshold {
-            layout.stack.add_transposed(&cross, &mut self.system.borders[threshold - layout.stack.columns()]);
+            program.moving().add_transposed(&cross, &mut self.system.borders[threshold - layout.stack.columns()]);
         }
         self.locals.push(locals);
     }
@@ -255,7 +255,7 @@ impl<'a> Newton<'a> {
                 rhs[threshold] += on_threshold;
             }
         }
-        program.layout.stack.add_transposed(&y, &mut rhs);
+        program.moving().add_transposed(&y, &mut rhs);
         for (k, coupling) in self.couplings.iter().enumerate().skip(1) {
             e3[k] += targets[program.pair_of(k)] / point.z[program.pair_of(k)];
             axpy(-e3[k] / coupling.d, &coupling.b, &mut rhs);

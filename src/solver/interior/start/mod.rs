@@ -3,6 +3,8 @@
 
 mod restart;
 
+pub use restart::fingerprint;
+
 use super::context::Context;
 use super::formulation::{Piece, Point, Program, Screening, Stage, Task, Threshold};
 use super::tuning::{self, Depth};
@@ -11,7 +13,7 @@ use crate::solver::warm_start::Restart;
 use crate::solver::{Shape, Sum};
 
 /// Σ weight·|term|, with no term counted as less than its value at residuals of `share` of its scale.
-fn magnitude(context: Context, sum: &Sum, r: &[f64], share: f64) -> f64 {
+pub fn magnitude(context: Context, sum: &Sum, r: &[f64], share: f64) -> f64 {
     let size = |index: usize| {
         let shape = context.layout.problem.terms[index].shape;
         let residual = share * context.term_size(index, r);
@@ -29,8 +31,6 @@ pub enum Origin<'a> {
     Cold,
     /// A point that may meet the limits, but says little about this objective.
     Guess(&'a [f64]),
-    /// A good point for this very stage.
-    Near(&'a [f64]),
     /// The end of a run on a similar stage, and the share by which the objective there has changed since.
     Resume(&'a Restart, f64),
 }
@@ -43,7 +43,7 @@ impl<'a> Origin<'a> {
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
-            Self::Guess(x) | Self::Near(x) => Some(x),
+            Self::Guess(x) => Some(x),
             Self::Resume(restart, _) => Some(&restart.x),
         }
     }
@@ -65,7 +65,6 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
             rows: tuning::GUESS_DEPTH.rows * guess_depth / tuning::GUESS_DEPTH.variables,
             ..tuning::GUESS_DEPTH
         },
-        Origin::Near(_) => tuning::NEAR_DEPTH,
         Origin::Resume(_, change) => Depth {
             gap: (tuning::RESUME_GAP_PER_CHANGE * change).clamp(tuning::RESUME_DEPTH.gap, 1.0),
             ..tuning::RESUME_DEPTH
@@ -200,7 +199,7 @@ fn is_outer(program: &Program, variable: usize) -> bool {
 }
 
 /// The guess, moved the share `depth` of the way to a uniform point well inside the bounds.
-fn first_variables(context: Context, program: &Program, guess: Option<&[f64]>, depth: f64) -> Vec<f64> {
+pub fn first_variables(context: Context, program: &Program, guess: Option<&[f64]>, depth: f64) -> Vec<f64> {
     let problem = program.layout.problem;
     // Fewer variables must each give more.
     let scale = context.scale * problem.variables() as f64
@@ -232,13 +231,45 @@ fn first_variables(context: Context, program: &Program, guess: Option<&[f64]>, d
     (0..problem.variables()).map(variable).collect()
 }
 
+/// Carries a point over to a program with a larger working set. Its new variables enter on the central path.
+pub fn enlarge(context: Context, old: &Program, new: &Program, reduced_costs: &[f64], depth: f64, point: &mut Point) {
+    let (mu, problem) = (point.mu(), context.layout.problem);
+    let mut known = old.bounds.iter().zip(point.s.iter().zip(&point.z)).peekable();
+    let (mut s, mut z) = (Vec::new(), Vec::new());
+    for bound in &new.bounds {
+        let j = bound.variable;
+        let (slack, multiplier) = match known.next_if(|known| (known.0.variable, known.0.sign) == (j, bound.sign)) {
+            Some((_, (&slack, &multiplier))) => (slack, multiplier),
+            None => {
+                let reach = recentring_reach(context, j, depth);
+                point.w[j] = problem.lower[j]
+                    + positive_root(reach * reach / mu * reduced_costs[j].max(0.0), reach * reach)
+                        .max(tuning::BOUND_MARGIN * problem.lower[j].abs());
+                let slack = bound.sign * (point.w[j] - bound.value);
+                (slack, mu / slack)
+            }
+        };
+        s.push(slack);
+        z.push(multiplier);
+    }
+    point.s.splice(..old.bounds.len(), s);
+    point.z.splice(..old.bounds.len(), z);
+    point.pieces.iter_mut().flatten().for_each(|piece| piece.pair += (new.bounds.len() - old.bounds.len()) as u32);
+    point.refresh(new);
+}
+
+/// How far a variable may be moved to put it on the central path, at this relative gap.
+fn recentring_reach(context: Context, j: usize, depth: f64) -> f64 {
+    let range = context.layout.problem.upper[j] - context.layout.problem.lower[j];
+    (tuning::RESUME_VARIABLE_REACH * depth.sqrt() * context.size_of(j)).min(tuning::RESUME_RANGE_REACH * range)
+}
+
 /// Keeps the larger of each slack and its earlier multiplier, and raises the other until s·z = μ.
 fn recentre_variables(context: Context, program: &Program, restart: &Restart, mu: f64, depth: f64, point: &mut Point) {
     let problem = program.layout.problem;
     for bound in program.bounds.iter().filter(|bound| bound.variable < problem.variables()) {
         let j = bound.variable;
-        let reach = (tuning::RESUME_VARIABLE_REACH * depth.sqrt() * context.size_of(j))
-            .min(tuning::RESUME_RANGE_REACH * (problem.upper[j] - problem.lower[j]));
+        let reach = recentring_reach(context, j, depth);
         let (slack, earlier) =
             (bound.sign * (point.w[j] - bound.value), (bound.sign * restart.reduced_costs[j]).max(0.0));
         let recentred = positive_root(reach * reach / mu * earlier - slack, reach * reach);

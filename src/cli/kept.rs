@@ -1,0 +1,104 @@
+//! `solve --keep` and `export`: a finished plan in one file, with all that saving its parts or re-planning needs.
+
+use super::Error;
+use super::save::{self, Wanted};
+use crate::formats::export::Identity;
+use crate::linalg::Matrix;
+use crate::plan::{Beamlets, Case, Code, Geometry, Grid, InputError, Patient, Planned, Stated, Structures, parse_json};
+use serde::{Deserialize, Serialize};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+#[derive(clap::Args)]
+pub struct Export {
+    /// What `solve --keep` wrote
+    kept: PathBuf,
+    #[arg(long, value_name = "FILE", help = save::HELP, required = true)]
+    save: Vec<PathBuf>,
+    /// Write an error as a line of JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// Files of it outlive a release, so its fields only ever grow.
+#[derive(Serialize, Deserialize)]
+pub struct Kept {
+    /// DICOM's UIDs are made from it.
+    id: String,
+    pub planned: Planned,
+    setup: Option<Setup>,
+}
+
+/// A case without its matrices and structures.
+#[derive(Serialize, Deserialize)]
+struct Setup {
+    grid: Option<Grid>,
+    beamlets: Option<Beamlets>,
+    patient: Patient,
+    couch_degrees: Vec<f64>,
+    isocenters_mm: Vec<[f64; 3]>,
+    machine_name: Option<String>,
+}
+
+impl Kept {
+    pub fn new(planned: Planned, case: Option<&Case>) -> Self {
+        let setup = case.map(|Case { geometry, stated, .. }| Setup {
+            grid: geometry.grid.clone(),
+            beamlets: geometry.beamlets.clone(),
+            patient: stated.patient.clone(),
+            couch_degrees: stated.couch_degrees.clone(),
+            isocenters_mm: stated.isocenters_mm.clone(),
+            machine_name: stated.machine_name.clone(),
+        });
+        Self { id: uuid::Uuid::now_v7().to_string(), planned, setup }
+    }
+
+    pub fn read(path: &Path) -> Result<Self, InputError> {
+        let unusable = |cause: String| {
+            InputError::new(
+                Code::InvalidFile,
+                "",
+                format!("{} is not what `solve --keep` writes: {cause}", path.display()),
+            )
+        };
+        let bytes = std::fs::read(path).map_err(|error| unusable(error.to_string()))?;
+        let kept: Self = crate::formats::decode(&bytes)
+            .and_then(|text| parse_json(&text))
+            .map_err(|error| unusable(error.to_string()))?;
+        let Planned { dvh, .. } = &kept.planned;
+        let bands = dvh.bands.values().flat_map(|band| [&band.low, &band.high]);
+        let is_whole = dvh.structures.values().chain(bands).all(|curve| curve.len() == dvh.dose.len());
+        if is_whole { Ok(kept) } else { Err(unusable("its histograms differ in length".into())) }
+    }
+
+    pub fn write(&self, path: &Path) -> Result<(), Error> {
+        let written =
+            serde_json::to_vec(self).map_err(std::io::Error::from).and_then(|json| std::fs::write(path, json));
+        written.map_err(Error::while_trying(format!("write {}", path.display())))
+    }
+
+    pub fn save(&self, files: &[Wanted], case: Option<&Case>) -> Result<(), Error> {
+        files
+            .iter()
+            .try_for_each(|file| file.write_from(&self.planned, case, Identity { job: &self.id, case: &self.id }))
+    }
+
+    /// With an empty matrix of the right shape.
+    fn take_case(&mut self) -> Result<Option<Case>, InputError> {
+        let Some((setup, dose)) = self.setup.take().zip(self.planned.doses.first()) else { return Ok(None) };
+        let Setup { grid, beamlets, patient, couch_degrees, isocenters_mm, machine_name } = setup;
+        let empty = Matrix::from_rows(self.planned.report.fluence.len(), dose.iter().map(|_| []));
+        let case = Case::new(vec![empty], Structures::new(), Geometry { grid, beamlets, ..Geometry::default() })?;
+        Ok(Some(Case {
+            stated: Stated { patient, couch_degrees, isocenters_mm, machine_name, ..Stated::default() },
+            ..case
+        }))
+    }
+}
+
+pub fn export(arguments: &Export) -> Result<ExitCode, Error> {
+    let files = arguments.save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
+    let mut kept = Kept::read(&arguments.kept)?;
+    let case = kept.take_case()?;
+    kept.save(&files, case.as_ref()).map(|()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,262 @@
+//! A matrix near the given one, in about a tenth of the bytes. Most entries of a dose matrix are faint scatter that
+//! a tile's rows nearly share, so each such column of a tile is replaced by its mean. What is left is rounded to
+//! 16 bits, and products with it are in f32.
+
+use super::simd::{Isa, Lanes, Real, Simd, dispatched, prefetch};
+use super::tile::{TILE_ROWS, Tile};
+use super::tiles::{places_where, with_tiles};
+use super::{Stack, Tiles, vector};
+use rayon::prelude::*;
+
+/// A tile keeps a column whose entries span more than this share of the column's peak.
+const NOTICEABLE_SPAN: f32 = 0.04;
+/// The stored value of a column's peak.
+const PEAK: f32 = i16::MAX as f32;
+/// Pieces of a product. Each has its own sums, and they outweigh the work of a smaller piece.
+const TASKS: usize = 8;
+
+/// Sixteen rows, column by column.
+#[derive(Default)]
+struct Panel {
+    columns: Vec<u32>,
+    values: Vec<[i16; TILE_ROWS]>,
+}
+
+/// Up to sixteen tiles.
+struct Group {
+    kept: Vec<Panel>,
+    /// One row for each tile, with the means of its other columns.
+    means: Panel,
+}
+
+/// One block of rows.
+pub struct Averaged {
+    groups: Vec<Group>,
+}
+
+/// Stands in for a `Stack`.
+pub struct AveragedStack<'a> {
+    whole: &'a Stack,
+    peaks: &'a [&'a [f64]],
+    tasks: Vec<Task<'a>>,
+}
+
+struct Task<'a> {
+    groups: &'a [Group],
+    /// Its place in `peaks`.
+    operand: usize,
+    rows: std::ops::Range<usize>,
+}
+
+impl Averaged {
+    /// Values are stored as shares of `peaks`.
+    pub fn new(block: &Tiles, peaks: &[f64], isa: Isa) -> Self {
+        let inverse = |peak: &f64| Some(f64::from(PEAK) / peak).filter(|factor| factor.is_finite()).unwrap_or(0.0);
+        let factors: Vec<f64> = peaks.iter().map(inverse).collect();
+        let spans: Vec<f32> = block
+            .column_peaks
+            .iter()
+            .zip(&factors)
+            .map(|(peak, factor)| NOTICEABLE_SPAN * (peak * factor) as f32)
+            .collect();
+        let groups = with_tiles!(block, tiles => tiles.par_chunks(TILE_ROWS).map(|tiles| Group::new(isa, tiles, &factors, &spans)).collect());
+        Self { groups }
+    }
+
+    pub fn bytes(&self) -> usize {
+        let panels = self.groups.iter().flat_map(|group| group.kept.iter().chain([&group.means]));
+        panels.map(|panel| size_of_val(&panel.columns[..]) + size_of_val(&panel.values[..])).sum()
+    }
+}
+
+impl Group {
+    fn new<T: Real>(isa: Isa, tiles: &[Tile<T>], factors: &[f64], spans: &[f32]) -> Self {
+        let mut means = vec![[0; TILE_ROWS]; factors.len()];
+        let panel = |(index, tile): (usize, &Tile<T>)| {
+            let (mut sums, mut lows, mut highs) = (tile.row(0).to_vec(), tile.row(0).to_vec(), tile.row(0).to_vec());
+            add_other_rows(isa, tile, &mut sums, &mut lows, &mut highs);
+            let stored = |place: usize, value: T| (value.to_f64() * factors[tile.columns[place] as usize]) as f32;
+            let kept = places_where(tile, |place| {
+                stored(place, highs[place] - lows[place]) > spans[tile.columns[place] as usize]
+            });
+            kept.iter().for_each(|&place| sums[place as usize] = T::default());
+            let share = (tile.rows as f32).recip();
+            for (place, &column) in tile.columns.iter().enumerate() {
+                means[column as usize][index] = rounded(share * stored(place, sums[place]));
+            }
+            let mut values = vec![[0; TILE_ROWS]; kept.len()];
+            for (lane, row) in (0..tile.rows).map(|row| tile.row(row)).enumerate() {
+                for (column, &place) in values.iter_mut().zip(&kept) {
+                    column[lane] = rounded(stored(place as usize, row[place as usize]));
+                }
+            }
+            Panel { columns: kept.iter().map(|&place| tile.columns[place as usize]).collect(), values }
+        };
+        let kept = tiles.iter().enumerate().map(panel).collect();
+        let (columns, values) = (0..).zip(means).filter(|column| column.1 != [0; TILE_ROWS]).unzip();
+        Self { kept, means: Panel { columns, values } }
+    }
+}
+
+/// `f32::round` is a call into the C library on the baseline x86-64.
+fn rounded(value: f32) -> i16 {
+    (value + 0.5f32.copysign(value)) as i16
+}
+
+dispatched! {
+    /// Takes each column's sum, least and greatest entry on from the first row's.
+    fn add_other_rows(tile: &Tile<T>, sums: &mut [T], lows: &mut [T], highs: &mut [T]) = add_other_rows_body
+}
+
+#[inline(always)]
+unsafe fn add_other_rows_body<S: Simd, T: Real>(tile: &Tile<T>, sums: &mut [T], lows: &mut [T], highs: &mut [T]) {
+    for row in 1..tile.rows {
+        for (((sum, low), high), &value) in sums.iter_mut().zip(&mut *lows).zip(&mut *highs).zip(tile.row(row)) {
+            *sum += value;
+            *low = if value < *low { value } else { *low };
+            *high = if value > *high { value } else { *high };
+        }
+    }
+}
+
+impl<'a> AveragedStack<'a> {
+    /// For each block of `whole`: its averaged form, and the place in `peaks` of those that it was made with.
+    pub fn new(whole: &'a Stack, blocks: &[(&'a Averaged, usize)], peaks: &'a [&'a [f64]]) -> Self {
+        let most_groups = blocks.iter().map(|block| block.0.groups.len()).sum::<usize>().div_ceil(TASKS);
+        let mut tasks = Vec::new();
+        for (index, &(block, operand)) in blocks.iter().enumerate() {
+            let (rows, length) =
+                (whole.rows_of(index), block.groups.len().div_ceil(block.groups.len().div_ceil(most_groups)));
+            let firsts = rows.clone().step_by(length * TILE_ROWS * TILE_ROWS);
+            tasks.extend(block.groups.chunks(length).zip(firsts).map(|(groups, first)| Task {
+                groups,
+                operand,
+                rows: first..rows.end.min(first + length * TILE_ROWS * TILE_ROWS),
+            }));
+        }
+        Self { whole, peaks, tasks }
+    }
+
+    pub fn product(&self, x: &[f64]) -> Vec<f64> {
+        self.whole.count_products(1);
+        let scaled = |peaks: &&[f64]| in_f32(&x.iter().zip(*peaks).map(|(x, peak)| x * peak).collect::<Vec<_>>());
+        let inputs: Vec<_> = self.peaks.iter().map(scaled).collect();
+        let mut r = vec![0.0; self.whole.rows()];
+        let mut rest = &mut r[..];
+        let parts: Vec<_> =
+            self.tasks.iter().map(|task| rest.split_off_mut(..task.rows.len()).unwrap_or_default()).collect();
+        self.tasks.par_iter().zip(parts).with_max_len(1).for_each(|(task, r)| {
+            let (x, unit) = &inputs[task.operand];
+            multiply::<f32>(self.whole.isa, task.groups, x, *unit, r);
+        });
+        r
+    }
+
+    pub fn transposed(&self, y: &[f64]) -> Vec<f64> {
+        self.whole.count_products(1);
+        let part = |task: &Task| {
+            let ((y, unit), mut sums) = (in_f32(&y[task.rows.clone()]), vec![0.0; self.whole.columns()]);
+            multiply_transposed::<f32>(self.whole.isa, task.groups, &y, &mut sums);
+            let column = |(sum, peak): (f32, &f64)| unit * peak * f64::from(sum);
+            sums.into_iter().zip(self.peaks[task.operand]).map(column).collect::<Vec<f64>>()
+        };
+        let (parts, mut sum) =
+            (self.tasks.par_iter().with_max_len(1).map(part).collect::<Vec<_>>(), vec![0.0; self.whole.columns()]);
+        parts.iter().for_each(|part| vector::axpy(1.0, part, &mut sum));
+        sum
+    }
+}
+
+/// The values over the largest of them, and the factor that a product with stored values then needs.
+fn in_f32(values: &[f64]) -> (Vec<f32>, f64) {
+    /// Smaller shares become zero, since subnormal numbers are very slow.
+    const TINY: f32 = 1e-20;
+    let largest = vector::max_abs(values).max(f64::MIN_POSITIVE);
+    let (inverse, flushed) = (largest.recip(), |share: f32| if share.abs() < TINY { 0.0 } else { share });
+    (values.iter().map(|value| flushed((value * inverse) as f32)).collect(), largest / f64::from(PEAK))
+}
+
+/// Registers that sixteen rows take, at the most.
+const REGISTERS: usize = 4;
+/// How far ahead values are asked for: about the memory's latency.
+const COLUMNS_AHEAD: usize = 64;
+
+impl Panel {
+    #[inline(always)]
+    unsafe fn times<S: Simd>(&self, x: &[f32]) -> [f32; TILE_ROWS] {
+        let n = S::F32::N;
+        unsafe {
+            // Several sets of sums, so that one addition need not wait for the last.
+            let mut sums = [[S::F32::splat(0.0); REGISTERS]; 2];
+            let ((columns, last), (values, last_values)) =
+                (self.columns.as_chunks::<2>(), self.values.as_chunks::<2>());
+            let padded = last.first().map(|&column| ([column; 2], [last_values[0], [0; TILE_ROWS]]));
+            for (columns, values) in columns.iter().zip(values).chain(padded.iter().map(|pair| (&pair.0, &pair.1))) {
+                prefetch::<true>(values.as_ptr().wrapping_add(COLUMNS_AHEAD));
+                for k in 0..2 {
+                    let x = S::F32::splat(x[columns[k] as usize]);
+                    for v in 0..TILE_ROWS / n {
+                        sums[k][v] = sums[k][v].add_product(S::widen_i16(values[k].as_ptr().add(v * n)), x);
+                    }
+                }
+            }
+            let mut products = [0.0; TILE_ROWS];
+            for v in 0..TILE_ROWS / n {
+                sums[0][v].add_product(sums[1][v], S::F32::splat(1.0)).store(products.as_mut_ptr().add(v * n));
+            }
+            products
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn add_transposed<S: Simd>(&self, y: &[f32; TILE_ROWS], sums: &mut [f32]) {
+        let n = S::F32::N;
+        for (&column, values) in self.columns.iter().zip(&self.values) {
+            prefetch::<true>(std::ptr::from_ref(values).wrapping_add(COLUMNS_AHEAD));
+            unsafe {
+                let mut sum = S::F32::splat(0.0);
+                for lane in (0..TILE_ROWS / n).map(|v| v * n) {
+                    sum = sum.add_product(S::widen_i16(values.as_ptr().add(lane)), S::F32::load(y.as_ptr().add(lane)));
+                }
+                sums[column as usize] += sum.sum();
+            }
+        }
+    }
+}
+
+dispatched! {
+    fn multiply(groups: &[Group], x: &[f32], unit: f64, r: &mut [f64]) = multiply_body
+}
+
+#[inline(always)]
+unsafe fn multiply_body<S: Simd, T: Real>(groups: &[Group], x: &[f32], unit: f64, r: &mut [f64]) {
+    for (group, r) in groups.iter().zip(r.chunks_mut(TILE_ROWS * TILE_ROWS)) {
+        for ((panel, shared), r) in
+            group.kept.iter().zip(unsafe { group.means.times::<S>(x) }).zip(r.chunks_mut(TILE_ROWS))
+        {
+            for (r, own) in r.iter_mut().zip(unsafe { panel.times::<S>(x) }) {
+                *r = unit * f64::from(own + shared);
+            }
+        }
+    }
+}
+
+dispatched! {
+    fn multiply_transposed(groups: &[Group], y: &[f32], sums: &mut [f32]) = multiply_transposed_body
+}
+
+#[inline(always)]
+unsafe fn multiply_transposed_body<S: Simd, T: Real>(groups: &[Group], y: &[f32], sums: &mut [f32]) {
+    for (group, y) in groups.iter().zip(y.chunks(TILE_ROWS * TILE_ROWS)) {
+        let mut totals = [0.0; TILE_ROWS];
+        for ((panel, y), total) in group.kept.iter().zip(y.chunks(TILE_ROWS)).zip(&mut totals) {
+            let mut padded = [0.0; TILE_ROWS];
+            padded[..y.len()].copy_from_slice(y);
+            *total = padded.iter().sum();
+            if padded != [0.0; TILE_ROWS] {
+                unsafe { panel.add_transposed::<S>(&padded, sums) };
+            }
+        }
+        unsafe { group.means.add_transposed::<S>(&totals, sums) };
+    }
+}
