@@ -1,6 +1,6 @@
 """Plans real patients through the HTTP API and checks every claim with NumPy. Nothing here is timed.
 
-usage: acceptance.py DATA, a folder with cases/, models/ and samples/ (see docs/performance.md)
+usage: acceptance.py DATA, a folder with cases/, models/ and perhaps samples/ (see docs/performance.md)
 """
 
 import io
@@ -118,7 +118,8 @@ def check_samples(server: Server, samples: Path) -> None:
 def main() -> None:
     data = Path(sys.argv[1])
     with serve() as server:
-        check_samples(server, data / "samples")
+        if (data / "samples").is_dir():
+            check_samples(server, data / "samples")
         for name, model_name in OPTIMA:
             check_optimum(server, data, name, model_name)
         for name in ("hn-small", "hn-1"):

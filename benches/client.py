@@ -6,7 +6,7 @@ import re
 import subprocess
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,10 +71,17 @@ def create_key(*flags: str) -> str:
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
 
-def start(folder: Path, *flags: str, command: str = "serve", bind: str = "127.0.0.1:0") -> Server:
+def start(
+    folder: Path,
+    *flags: str,
+    command: str = "serve",
+    bind: str = "127.0.0.1:0",
+    wrapper: Sequence[str] = (),
+    binary: Path = BINARY,
+) -> Server:
     """Keeps its data in `folder`/data. The caller ends the process."""
     with tempfile.NamedTemporaryFile("w", dir=folder, suffix=".log", delete=False) as errors:
-        arguments = [str(BINARY), command, "--bind", bind, "--data-dir", str(folder / "data"), *flags]
+        arguments = [*wrapper, str(binary), command, "--bind", bind, "--data-dir", str(folder / "data"), *flags]
         process, log = subprocess.Popen(arguments, stderr=errors), Path(errors.name)
     while not (found := re.search(r"listening on (\S+) ", log.read_text())):
         if process.poll() is not None:
@@ -84,10 +91,10 @@ def start(folder: Path, *flags: str, command: str = "serve", bind: str = "127.0.
 
 
 @contextmanager
-def serve(*flags: str, with_key: bool = False, command: str = "serve") -> Iterator[Server]:
+def serve(*flags: str, with_key: bool = False, command: str = "serve", binary: Path = BINARY) -> Iterator[Server]:
     with tempfile.TemporaryDirectory() as folder:
         key = create_key("--data-dir", f"{folder}/data") if with_key else None
-        server = start(Path(folder), *flags, command=command)
+        server = start(Path(folder), *flags, command=command, binary=binary)
         server.key = key
         with server.process:
             try:

@@ -1,16 +1,20 @@
 """Times isodose, and the peers in the same run. Each isodose figure is the median of cold runs.
 
 usage: speed.py DATA [PART...], where DATA holds cases/ and models/ (see docs/performance.md)
+
+With ISODOSE_BASELINE, the path of another build, the parts `sizes`, `goals` and `relative` also time that.
 """
 
 import copy
 import json
+import os
+import signal
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -18,39 +22,70 @@ import numpy as np
 import scipy.sparse as sp
 
 from checker import Case, Json
-from client import ROOT, Server, case_parts, read_json, serve
+from client import BINARY, ROOT, Server, case_parts, read_json, serve
 
 DATA = Path(sys.argv[1])
+BASELINE = os.environ.get("ISODOSE_BASELINE")
 REPEATS, PAIRS = 3, 5
+CLINICAL_SIZES = ("fine-11", "fine-1", "many-11", "many-1")
+# A slower program is stopped once it has taken this many times as long.
+PATIENCE = 6
 
 
 def model(name: str) -> Json:
     return read_json(DATA / f"models/{name}.json")
 
 
-def cold(folder: Path, job: Json, repeats: int = REPEATS) -> tuple[float, Json, float]:
+def cold(folder: Path, job: Json, repeats: int = REPEATS, binary: Path = BINARY) -> tuple[float, Json, float]:
     """The median seconds, a result, and the server's peak memory in MB, with a new server each time."""
     times = []
     for _ in range(repeats):
-        with serve() as server:
+        with serve(binary=binary) as server:
             result, peak = server.solve(server.add_case(folder), job), server.peak_mb()
         times.append(result["work"]["seconds"])
     return statistics.median(times), result, peak
 
 
-def race(case: str, name: str, optimum: float, peers: list[str]) -> None:
-    """The first peer runs to the end, and each later one only for as long as could still win."""
+def race(case: str, name: str, optimum: float | None, peers: list[str], seconds: float = 900) -> None:
+    """Each peer runs only for as long as it could still win. Without an optimum, it must match isodose's plan."""
     ours, result, _ = cold(DATA / "cases" / case, model(name))
-    fastest = 1e9
+    fastest, optimum = seconds, optimum or result["levels"][0]["objective"]
     print(f"{case} {name}: isodose {ours:.2f} s, {result['outcome']}, {result['work']['iterations']} iterations")
     for peer in peers:
         files = [str(DATA / "cases" / case), str(DATA / f"models/{name}.json")]
-        limits = ["--optimum", str(optimum), "--seconds", str(fastest)]
-        command = [sys.executable, str(ROOT / "benches/peers.py"), peer, *files, *limits]
-        theirs = json.loads(subprocess.check_output(command).splitlines()[-1])
-        verdict = "stopped" if theirs["seconds"] > fastest else f"{theirs['seconds'] / ours:.1f} times as long"
-        print(f"  {peer}: {theirs['seconds']} s, {verdict}, at {theirs['objectives']}", flush=True)
+        command = [sys.executable, str(ROOT / "benches/peers.py"), peer, *files, "--optimum", str(optimum)]
+        done = subprocess.run([*command, "--seconds", str(fastest)], stdout=subprocess.PIPE, check=False)
+        if done.returncode == -signal.SIGALRM:
+            print(f"  {peer}: stopped after {fastest:.0f} s, {fastest / ours:.1f} times as long", flush=True)
+            continue
+        done.check_returncode()
+        theirs = json.loads(done.stdout.splitlines()[-1])
+        print(f"  {peer}: {theirs['seconds'] / ours:.1f} times as long, {theirs}", flush=True)
         fastest = min(fastest, theirs["seconds"])
+
+
+def sizes(name: str, cases: Sequence[str]) -> None:
+    for case in cases:
+        folder, job = DATA / "cases" / case, model(name)
+        if "goals" in job:
+            # So that a build from before `optional` reads it too.
+            present = read_json(folder / "structures.json")
+            job["prescription"] = {target: dose for target, dose in job["prescription"].items() if target in present}
+            job["goals"] = [goal for goal in job["goals"] if goal["structure"] in present]
+        stored = np.load(folder / "dose.npz")
+        entries, repeats = stored["indptr"][-1].item(), 1 if case in CLINICAL_SIZES else PAIRS
+        print(f"{case} {name}: {stored['shape']}, {entries / 1e6:.0f} M non-zeros")
+        ours = 0.0
+        for binary in [BINARY, *([Path(BASELINE)] if BASELINE else [])]:
+            limit = {"solver": {"time_limit": PATIENCE * ours}} if ours and "goals" in job else {}
+            seconds, result, peak = cold(folder, job | limit, repeats, binary)
+            ours, met = ours or seconds, [goal["pass"] for goal in result.get("goals", [])]
+            reached = f"{sum(met)} of {len(met)} goals" if met else result["levels"][0]["objective"]
+            print(
+                f"  {binary.name}: {seconds:.2f} s ({seconds / ours:.1f}×), {result['work']['iterations']} iterations,"
+                f" {result['stop_reason']} at {reached}, {1e6 * peak / (8 * entries):.2f} times the CSR",
+                flush=True,
+            )
 
 
 def level_set() -> None:
@@ -80,9 +115,11 @@ def relative() -> None:
 
     def report(title: str, work: Callable[[], Json]) -> None:
         # Each run is paired with a cold solve just before it, since a shared machine's speed drifts.
-        pairs = [(cold(folder, weighted, 1)[0], work()) for _ in range(PAIRS)]
-        ratios, result = [result["work"]["seconds"] / base for base, result in pairs], pairs[-1][1]
-        print(f"{title}: {spread(ratios)}, {result['work']['iterations']} iterations, {result['outcome']}", flush=True)
+        binaries = [BINARY, *([Path(BASELINE)] if BASELINE else [])]
+        pairs = [([cold(folder, weighted, 1, binary)[0] for binary in binaries], work()) for _ in range(PAIRS)]
+        ratios = np.transpose([result["work"]["seconds"] / np.array(bases) for bases, result in pairs])
+        times, result = ", against the baseline ".join(spread(list(each)) for each in ratios), pairs[-1][1]
+        print(f"{title}: {times}, {result['work']['iterations']} iterations, {result['outcome']}", flush=True)
 
     def afresh(job: Json) -> Json:
         return cold(folder, job, 1)[1]
@@ -139,12 +176,15 @@ def large() -> None:
     )
 
 
-PARTS: dict[str, Callable[[], None]] = {
+PARTS: dict[str, Callable[[], object]] = {
     "level-set": level_set,
-    "hn-1": lambda: race("hn-1", "hn-weighted", 3153.5247, ["newton"]),
+    "hn-1": lambda: race("hn-1", "hn-weighted", 3153.5247, ["newton", "ipax", "piqp"]),
     "tg119": lambda: race("tg119", "tg119-penalties", 547.1139, ["lbfgsb", "newton"]),
     "protons": lambda: race("tg119-protons", "tg119-sparing", 4459.668, ["lbfgsb"]),
     "lexicographic": lambda: race("hn-small", "hn-lexicographic", 10.9103, ["clarabel"]),
+    "fine": lambda: race("fine-11", "hn-weighted", None, ["newton"], seconds=300),
+    "sizes": lambda: (sizes("hn-weighted", ["hn-1", *CLINICAL_SIZES]), sizes("tg119-penalties", ["tg119"])),
+    "goals": lambda: sizes("hn-protocol", CLINICAL_SIZES),
     "relative": relative,
     "invariance": invariance,
     "large": large,

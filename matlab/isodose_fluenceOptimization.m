@@ -1,0 +1,245 @@
+function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, varargin)
+% ISODOSE_FLUENCEOPTIMIZATION  Stands in for matRad_fluenceOptimization.
+%
+%   resultGUI = isodose_fluenceOptimization(dij, cst, pln)
+%   [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'server', url, ...)
+%
+%   resultGUI.w holds the weights for one fraction. With matRad on the path, resultGUI has all that
+%   matRad_calcCubes adds; without it, only the dose. report is isodose's whole result.
+%   A first guess wInit may follow pln, as in matRad. It is not needed, and not used.
+%
+%   'binary'  The isodose program. Default: ISODOSE_BINARY, or isodose on the PATH.
+%   'server'  Plan on this server instead, through curl. Default: ISODOSE_SERVER, unless 'binary' is given.
+%   'key'     Its API key. Default: ISODOSE_KEY.
+%   'model'   A model, as JSON text or a struct. If it has terms or goals, they replace those in cst.
+%   'stf'     matRad's stf, which a model with smoothness or delivery needs.
+%
+%   A refusal is an error with the identifier isodose:CODE. So is a plan that misses the constraints.
+
+  options = read_options(varargin);
+  folder = tempname();
+  mkdir(folder);
+  cleanup = onCleanup(@() remove_folder(folder));
+
+  variables = struct('dij', dij, 'cst', {plain(cst, 0)}, 'pln', plain(pln, 0));
+  if ~isempty(options.stf)
+    variables.stf = plain(options.stf, 0);
+  end
+  save_case(fullfile(folder, 'case.mat'), variables);
+  write_text(fullfile(folder, 'model.json'), options.model);
+  if isempty(options.server)
+    solve_here(folder, options.binary);
+  else
+    solve_on_server(folder, options.server, options.key);
+  end
+
+  report = jsondecode(fileread(fullfile(folder, 'result.json')));
+  for index = 1:numel(report.warnings)
+    warning('isodose:plan', '%s', report.warnings{index});
+  end
+  if ~any(strcmp(report.outcome, {'optimal', 'feasible'}))
+    error(['isodose:' report.outcome], '%s', explain_miss(report));
+  end
+  fluence = load(fullfile(folder, 'fluence.mat'));
+  if exist('matRad_calcCubes', 'file')
+    resultGUI = matRad_calcCubes(fluence.w, dij);
+  else
+    resultGUI = as_cubes(load(fullfile(folder, 'dose.mat')), dij);
+  end
+  resultGUI.w = fluence.w;
+  resultGUI.wUnsequenced = fluence.w;
+  resultGUI.usedOptimizer = 'isodose';
+end
+
+function options = read_options(given)
+  if ~isempty(given) && isnumeric(given{1})
+    given = given(2:end);
+  end
+  options = struct('binary', '', 'server', '', 'key', getenv('ISODOSE_KEY'), 'model', '{}', 'stf', []);
+  for index = 1:2:numel(given)
+    name = char(given{index});
+    if ~isfield(options, name) || index == numel(given)
+      error('isodose:unknown_field', 'options are pairs, named %s', strjoin(fieldnames(options)', ', '));
+    end
+    options.(name) = given{index + 1};
+  end
+  if isstruct(options.model)
+    options.model = jsonencode(with_lists(options.model));
+  end
+  if isempty(options.server) && isempty(options.binary)
+    options.server = getenv('ISODOSE_SERVER');
+    options.binary = getenv('ISODOSE_BINARY');
+  end
+  if isempty(options.binary)
+    options.binary = 'isodose';
+  end
+  options.server = regexprep(char(options.server), '/+$', '');
+end
+
+function model = with_lists(model)
+  % jsonencode would write a struct array of one as an object.
+  for name = {'objectives', 'constraints', 'goals'}
+    if isfield(model, name{1}) && isstruct(model.(name{1}))
+      model.(name{1}) = num2cell(model.(name{1}));
+    end
+  end
+end
+
+function value = plain(value, depth)
+  % A class object in a MAT-file can be read only by its class. Handles may refer to each other in a circle.
+  DEEPEST = 5;
+  if isa(value, 'function_handle') || (isobject(value) && depth > DEEPEST)
+    value = [];
+  elseif isa(value, 'string')
+    value = char(value);
+  elseif iscell(value)
+    value = cellfun(@(item) plain(item, depth + 1), value, 'UniformOutput', false);
+  elseif isobject(value)
+    fields = struct('className', class(value));
+    for name = reshape(properties(value), 1, [])
+      fields.(name{1}) = plain(value.(name{1}), depth + 1);
+    end
+    value = fields;
+  elseif isstruct(value)
+    for index = 1:numel(value)
+      for name = fieldnames(value)'
+        value(index).(name{1}) = plain(value(index).(name{1}), depth + 1);
+      end
+    end
+  end
+end
+
+function save_case(file, variables)
+  % Version 6 is not compressed, and so by far the quickest, but holds under 2 GB.
+  about = whos('variables');
+  if about.bytes < 2e9 || exist('OCTAVE_VERSION', 'builtin')
+    save(file, '-struct', 'variables', '-v6');
+  else
+    save(file, '-struct', 'variables', '-v7.3', '-nocompression');
+  end
+end
+
+function solve_here(folder, binary)
+  inside = @(name) quoted(fullfile(folder, name));
+  status = run_program([quoted(binary) ' solve --json ' inside('case.mat') ' ' inside('model.json') ...
+    ' --save ' inside('fluence.mat') ' --save ' inside('dose.mat') ' > ' inside('result.json') ' 2> ' inside('log')]);
+  % 3 is for a plan that misses the constraints, which has a result.
+  if status ~= 0 && status ~= 3
+    lines = strsplit(strtrim(fileread(fullfile(folder, 'log'))), newline);
+    if ~strncmp(lines{end}, '{"problem":', 11)
+      error('isodose:crashed', '%s ended with status %d: %s', binary, status, lines{end});
+    end
+    said = jsondecode(lines{end});
+    refuse(said.problem);
+  end
+end
+
+function solve_on_server(folder, server, key)
+  [~, once] = fileparts(folder);
+  part = @(field, name) {'form', sprintf('%s=@"%s"', field, escaped(fullfile(folder, name)))};
+  call(folder, [server '/v1/jobs'], key, 'job.json', ...
+    [part('case', 'case.mat'); part('model', 'model.json'); {'header', ['Idempotency-Key: ' once]}]);
+  job = jsondecode(fileread(fullfile(folder, 'job.json')));
+  url = [server '/v1/jobs/' job.id];
+  while any(strcmp(job.status, {'queued', 'running'}))
+    % The stream ends with the job, or when the server restarts.
+    call(folder, [url '/events'], key, 'events', cell(0, 2));
+    call(folder, url, key, 'job.json', cell(0, 2));
+    job = jsondecode(fileread(fullfile(folder, 'job.json')));
+  end
+  if strcmp(job.status, 'failed')
+    refuse(job.error);
+  end
+  call(folder, [url '/result'], key, 'result.json', cell(0, 2));
+  call(folder, [url '/fluence?format=mat'], key, 'fluence.mat', cell(0, 2));
+  call(folder, [url '/dose?format=mat'], key, 'dose.mat', cell(0, 2));
+end
+
+function call(folder, url, key, output, settings)
+  % In a file, where neither a shell nor another user sees the key.
+  output = fullfile(folder, output);
+  settings = [settings; {'url', url; 'output', output; 'write-out', '%{http_code}'; 'retry', '5'; ...
+    'connect-timeout', '10'; 'noproxy', ['localhost,127.0.0.1,' getenv('no_proxy')]}];
+  if ~isempty(key)
+    settings(end + 1, :) = {'oauth2-bearer', strtrim(char(key))};
+  end
+  lines = cellfun(@(name, value) sprintf('%s = "%s"\n', name, escaped(value)), ...
+    settings(:, 1), settings(:, 2), 'UniformOutput', false);
+  write_text(fullfile(folder, 'curl'), [lines{:}]);
+  [status, said] = run_program(['curl -sS -K ' quoted(fullfile(folder, 'curl')) ' 2>&1']);
+  if status ~= 0
+    error('isodose:unavailable', 'cannot reach %s: %s', url, regexprep(said, '\s*\d*$', ''));
+  end
+  answer = regexp(said, '\d{3}$', 'match', 'once');
+  if answer(1) ~= '2'
+    text = fileread(output);
+    if ~strncmp(text, '{"type"', 7)
+      error('isodose:unavailable', '%s answered %s', url, answer);
+    end
+    refuse(jsondecode(text));
+  end
+end
+
+function [status, said] = run_program(command)
+  if ispc()
+    % cmd.exe takes the outermost quotes off a line that starts with one.
+    command = ['call ' command];
+  elseif ~exist('OCTAVE_VERSION', 'builtin')
+    % MATLAB puts its own C libraries first, which other programs cannot use.
+    command = ['LD_LIBRARY_PATH= ' command];
+  end
+  [status, said] = system(command);
+end
+
+function refuse(problem)
+  place = '';
+  if isfield(problem, 'pointer')
+    place = [problem.pointer ': '];
+  end
+  error(['isodose:' problem.code], '%s%s', place, problem.detail);
+end
+
+function text = explain_miss(report)
+  text = sprintf('no plan that meets the constraints was found (%s)', report.stop_reason);
+  if strcmp(report.outcome, 'infeasible')
+    clashing = report.constraints(report.conflict + 1);
+    if isstruct(clashing)
+      clashing = num2cell(clashing);
+    end
+    names = cellfun(@jsonencode, clashing, 'UniformOutput', false);
+    text = ['it is proven that no plan meets these constraints together: ' strjoin(names(:)', ', ')];
+  end
+end
+
+function doses = as_cubes(doses, dij)
+  if isfield(dij, 'doseGrid') && isfield(dij.doseGrid, 'dimensions')
+    shape = double(dij.doseGrid.dimensions(:)');
+    doses = structfun(@(dose) reshape(dose, shape), doses, 'UniformOutput', false);
+  end
+end
+
+function text = quoted(text)
+  if ispc()
+    text = ['"' char(text) '"'];
+  else
+    text = ['''' strrep(char(text), '''', '''\''''') ''''];
+  end
+end
+
+function text = escaped(text)
+  text = strrep(strrep(text, '\', '\\'), '"', '\"');
+end
+
+function write_text(file, text)
+  handle = fopen(file, 'w');
+  fwrite(handle, unicode2native(char(text), 'UTF-8'));
+  fclose(handle);
+end
+
+function remove_folder(folder)
+  listing = dir(folder);
+  for file = listing(~[listing.isdir])'
+    delete(fullfile(folder, file.name));
+  end
+  rmdir(folder);
+end

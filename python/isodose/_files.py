@@ -1,0 +1,75 @@
+"""Arrays and dicts as the files that isodose reads."""
+
+import json
+import os
+from collections.abc import Mapping, Sequence, Set
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from ._errors import InputError
+
+Json = Mapping[str, Any]
+AnyPath = str | os.PathLike[str]
+Matrix = scipy.sparse.spmatrix | ArrayLike
+Structures = Mapping[str, ArrayLike]
+
+
+def to_json(value: object, pointer: str) -> bytes:
+    def plain(item: object) -> object:
+        if isinstance(item, np.ndarray | np.generic):
+            return item.tolist()
+        if isinstance(item, Mapping):
+            return dict(item)
+        raise TypeError(f"a {type(item).__name__} cannot be written as JSON")
+
+    try:
+        return json.dumps(value, default=plain, separators=(",", ":")).encode()
+    except TypeError as error:
+        raise InputError("invalid_value", str(error), pointer) from None
+
+
+def write_matrix(path: Path, matrix: Any, pointer: str) -> int:
+    """Returns its number of rows."""
+    is_sparse = scipy.sparse.issparse(matrix)
+    try:
+        matrix = matrix if is_sparse else np.asarray(matrix)
+    except ValueError:
+        raise InputError("shape_mismatch", "the matrix's rows differ in length", pointer) from None
+    if matrix.ndim != 2 or matrix.dtype.kind not in "fiub":
+        found = f"{matrix.dtype} of shape {matrix.shape}"
+        raise InputError("invalid_value", f"a matrix is real numbers, voxels × beamlets, but this is {found}", pointer)
+    with path.open("wb") as file:
+        if is_sparse:
+            is_read = matrix.format in ("csr", "csc", "coo")
+            scipy.sparse.save_npz(file, matrix if is_read else matrix.tocsr(), compressed=False)
+        else:
+            np.save(file, matrix)
+    return int(matrix.shape[0])
+
+
+def rows_of(name: str, given: ArrayLike, voxels: int) -> list[Any]:
+    """A mask of several axes is read in C order."""
+    array = np.asarray(sorted(given) if isinstance(given, Set) else given)
+    pointer = "/structures/" + name.replace("~", "~0").replace("/", "~1")
+    if array.dtype != bool and array.squeeze().ndim <= 1:
+        return list(array.ravel().tolist())
+    if array.size != voxels or not np.isin(array, (0, 1)).all():
+        detail = f"structure `{name}` has shape {array.shape}, and so is no list of rows and no mask of {voxels} voxels"
+        raise InputError("shape_mismatch", detail, pointer)
+    return list(np.flatnonzero(array).tolist())
+
+
+def write_case(
+    folder: Path, dose: Matrix, structures: Structures, geometry: Json | None, scenarios: Sequence[Matrix]
+) -> None:
+    voxels = write_matrix(folder / "dose.np", dose, "/dose")
+    for index, scenario in enumerate(scenarios):
+        write_matrix(folder / f"scenario-{index}.np", scenario, "/scenario")
+    rows = {str(name): rows_of(str(name), given, voxels) for name, given in structures.items()}
+    (folder / "structures.json").write_bytes(to_json({"structures": rows}, "/structures"))
+    if geometry is not None:
+        (folder / "geometry.json").write_bytes(to_json(geometry, "/geometry"))

@@ -1,0 +1,121 @@
+"""Planning on this machine, through the `isodose` program that the wheel carries."""
+
+import importlib.metadata
+import json
+import os
+import shutil
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from ._errors import Error, error_of
+from ._files import AnyPath, Json, Matrix, Structures, to_json, write_case
+from ._progress import Observer, observer_for
+from ._result import Result
+
+
+@cache
+def installed_program() -> str | None:
+    """The wheel's own, whether or not its environment is on the PATH."""
+    try:
+        files = importlib.metadata.files("isodose") or []
+    except importlib.metadata.PackageNotFoundError:
+        files = []
+    own = (str(file.locate()) for file in files if file.name in ("isodose", "isodose.exe"))
+    return next(filter(os.path.isfile, own), None) or shutil.which("isodose")
+
+
+def run(folder: Path, arguments: Sequence[AnyPath], observe: Observer) -> bytes:
+    """Returns its standard output. Ctrl-C, or any other exception, ends the program too."""
+    program = os.environ.get("ISODOSE_BINARY") or installed_program()
+    if not program:
+        raise Error("internal", "the isodose program is missing; install the wheel again, or set ISODOSE_BINARY")
+    problem, last_line = None, b""
+    with (folder / "output").open("wb") as output:
+        command = [program, *arguments, "--json"]
+        with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE) as process:
+            try:
+                for last_line in process.stderr or ():
+                    if last_line.startswith(b'{"progress":'):
+                        observe(json.loads(last_line)["progress"])
+                    elif last_line.startswith(b'{"problem":'):
+                        problem = json.loads(last_line)["problem"]
+            except BaseException:
+                process.kill()
+                process.wait()
+                raise
+    if problem:
+        raise error_of(problem)
+    # 3 is for a plan that misses the constraints, which is an answer.
+    if process.returncode not in (0, 3):
+        said = last_line.decode(errors="replace").strip()
+        raise Error("crashed", f"isodose ended with status {process.returncode}, perhaps for want of memory: {said}")
+    return (folder / "output").read_bytes()
+
+
+@dataclass
+class KeptPlan:
+    """What `isodose solve --keep` wrote. It holds no matrix."""
+
+    content: bytes
+
+    def __call__(self, path: Path) -> None:
+        with TemporaryDirectory() as name:
+            Path(name, "kept.json").write_bytes(self.content)
+            run(Path(name), ["export", Path(name, "kept.json"), "--save", path.absolute()], print)
+
+
+def solve_files(
+    case: AnyPath,
+    model: Json | None = None,
+    *,
+    start_from: Result | None = None,
+    progress: bool | Observer = True,
+    threads: int | None = None,
+) -> Result:
+    """As `solve`, for a folder or file in any format that isodose reads. A matRad file brings a model of its own."""
+    with TemporaryDirectory() as name, observer_for(progress) as observe:
+        folder, model = Path(name), dict(model or {})
+        kept, dose, dvh = folder / "kept.json", folder / "dose.npy", folder / "dvh.json"
+        flags: list[AnyPath] = ["--keep", kept, "--save", dose, "--save", dvh]
+        if threads is not None:
+            flags += ["--threads", str(threads)]
+        if start_from is not None and isinstance(start_from._export, KeptPlan):
+            kept.write_bytes(start_from._export.content)
+            flags += ["--start-from", kept]
+        elif start_from is not None:
+            model["start"] = start_from.fluence
+        (folder / "model.json").write_bytes(to_json(model, "/model"))
+        report = run(folder, ["solve", Path(case).absolute(), folder / "model.json", *flags], observe)
+        return Result(json.loads(report), np.load(dose), json.loads(dvh.read_bytes()), KeptPlan(kept.read_bytes()))
+
+
+def solve(
+    dose: Matrix,
+    structures: Structures,
+    model: Json,
+    geometry: Json | None = None,
+    *,
+    scenarios: Sequence[Matrix] = (),
+    start_from: Result | None = None,
+    progress: bool | Observer = True,
+    threads: int | None = None,
+) -> Result:
+    """Plans one case. It needs no server, and stops on Ctrl-C.
+
+    dose: a SciPy or NumPy matrix of voxels × beamlets, in Gy for one unit of fluence.
+    structures: each one's 0-based rows, or a mask with one value for each row.
+    model: goals, objectives and constraints, as in docs/model.md.
+    geometry: where the voxels and beamlets are, which volumes in cc, margins, delivery and DICOM need.
+    scenarios: further matrices like `dose`.
+    start_from: an earlier plan of this case, for a quicker re-plan.
+    progress: whether to show a bar, or a function that gets each progress event.
+    """
+    with TemporaryDirectory() as folder:
+        write_case(Path(folder), dose, structures, geometry, scenarios)
+        return solve_files(folder, model, start_from=start_from, progress=progress, threads=threads)

@@ -1,0 +1,134 @@
+"""pyRadPlan's objects, as of its version 0.5."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._errors import Error, InputError
+from ._files import Json
+from ._local import solve
+from ._progress import Observer, observer_for
+
+# For an objective's name: isodose's function, and which of its attributes each field takes.
+OBJECTIVES = {
+    "Squared Deviation": ("conformity", {"dose": "d_ref"}),
+    "Squared Overdosing": ("upper_tail", {"dose": "d_max"}),
+    "Squared Underdosing": ("lower_tail", {"dose": "d_min"}),
+    "Max DVH": ("max_dvh", {"dose": "d", "volume": "v_max"}),
+    "Min DVH": ("min_dvh", {"dose": "d", "volume": "v_min"}),
+}
+
+
+class Case(NamedTuple):
+    """The arguments of `isodose.solve`. The rows are the whole dose grid, in C order along z, y and x."""
+
+    dose: Any
+    structures: dict[str, NDArray[np.int64]]
+    geometry: dict[str, Any]
+
+
+def on_dose_grid(ct: Any, cst: Any, dij: Any) -> list[Any]:
+    vois = list(cst.resample_on_new_ct(ct.resample_to_grid(dij.dose_grid)).vois)
+    if len({voi.name for voi in vois}) < len(vois):
+        raise InputError("invalid_value", "two structures have the same name", "/structures")
+    return vois
+
+
+def case(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
+    """The nominal physical dose, and the structures as they were drawn, overlapping."""
+    grid = dij.dose_grid
+    places = np.array(
+        [stf.beams[int(beam)].rays[int(ray)].ray_pos_bev for beam, ray in zip(dij.beam_num, dij.ray_num, strict=True)]
+    )
+    geometry = {
+        "grid": {
+            "shape_zyx": list(grid.dimensions[::-1]),
+            "spacing_mm": [grid.resolution[axis] for axis in "zyx"],
+            "origin_mm": [grid.z[0], grid.y[0], grid.x[0]],
+            "voxel_of_row": np.arange(grid.num_voxels),
+        },
+        "beamlets": {
+            "beam": np.asarray(dij.beam_num, dtype=int),
+            "x_mm": places[:, 0],
+            "y_mm": places[:, 2],
+            "width_mm": stf.beams[0].bixel_width,
+            "gantry_degrees": [beam.gantry_angle for beam in stf.beams],
+        },
+    }
+    structures = {voi.name: voi.indices_numpy for voi in on_dose_grid(ct, cst, dij)}
+    return Case(dij.physical_dose.flat[0], structures, geometry)
+
+
+def term_of(objective: Any, voi: Any, dij: Any) -> dict[str, Any]:
+    is_squared = getattr(objective, "f_diff", None) == "quadratic"
+    if objective.name in OBJECTIVES:
+        function, fields = OBJECTIVES[objective.name]
+        return {"function": function} | {field: getattr(objective, name) for field, name in fields.items()}
+    if objective.name == "Mean Dose" or (objective.name == "EUD" and objective.k == 1):
+        dose = objective.d_ref if objective.name == "Mean Dose" else objective.eud_ref
+        return {"function": "mean_conformity", "dose": dose, "power": 2 if is_squared else 1}
+    if objective.name == "EUD" and objective.eud_ref == 0 and 0 < objective.k < 1:
+        return {"function": "geud_squared" if is_squared else "geud", "power": 1 / objective.k}
+    if objective.name == "Squared Mimicking":
+        objective.preprocess_image_reference_parameters(dij.dose_grid, voi.indices_numpy)
+        doses = np.zeros(dij.dose_grid.num_voxels)
+        doses[voi.indices_numpy] = objective._image_reference("d_ref", doses)
+        return {"function": "conformity", "doses": doses}
+    raise InputError("not_convex", f"this {objective.name} objective on `{voi.name}` has no counterpart in isodose")
+
+
+def fluence_optimization(
+    ct: Any,
+    cst: Any,
+    stf: Any,
+    dij: Any,
+    pln: Any,
+    *,
+    opt_info: dict[str, Any] | None = None,
+    progress: bool | Observer = True,
+) -> NDArray[np.float64]:
+    """Stands in for `pyRadPlan.fluence_optimization`: the same objectives on the same voxels, and the weights back.
+
+    `opt_info` gets `num_iter`, `obj_history`, and under `result_info` isodose's whole report.
+    """
+    from pyRadPlan.cst import validate_cst
+    from pyRadPlan.ct import validate_ct
+    from pyRadPlan.dij import validate_dij
+    from pyRadPlan.optimization.objectives import get_objective
+    from pyRadPlan.optimization.problems import PlanningProblem
+    from pyRadPlan.plan import validate_pln
+    from pyRadPlan.stf import validate_stf
+
+    ct, cst, stf, dij, pln = validate_ct(ct), validate_cst(cst), validate_stf(stf), validate_dij(dij), validate_pln(pln)
+    options = pln.prop_opt if isinstance(pln.prop_opt, dict) else {}
+    if (problem := options.get("problem", "nonlin_fluence")) != "nonlin_fluence":
+        raise InputError("invalid_value", f"isodose stands in for the problem `nonlin_fluence`, and not `{problem}`")
+    usual = PlanningProblem.default_quantities.get(stf.beams[0].radiation_mode, "physical_dose")
+    structures, terms = {}, []
+    for voi in on_dose_grid(ct, cst.apply_overlap_priorities() if options.get("apply_overlap", True) else cst, dij):
+        for objective in (get_objective(given) for given in voi.objectives if given is not None and np.size(given)):
+            quantity = usual if options.get("convert_dose_objectives", True) else objective.quantity
+            if quantity != "physical_dose":
+                raise InputError("invalid_value", f"`{voi.name}` is planned in {quantity}, and not in physical dose")
+            structures[voi.name] = voi.indices_numpy
+            terms.append(term_of(objective, voi, dij) | {"structure": voi.name, "weight": objective.priority})
+    if not terms:
+        raise InputError("missing_field", "no structure has an objective", "/model/objectives")
+
+    history = []
+    with observer_for(progress) as show:
+
+        def observe(event: Json) -> None:
+            history.append(event["objective"])
+            show(event)
+
+        result = solve(dij.physical_dose.flat[0], structures, {"objectives": terms}, progress=observe)
+    for warning in result.warnings:
+        warnings.warn(warning, stacklevel=2)
+    if result.outcome not in ("optimal", "feasible"):
+        raise Error("no_result", f"no plan was found: {result.report['stop_reason']}")
+    if opt_info is not None:
+        opt_info.update(num_iter=result.report["work"]["iterations"], obj_history=history, result_info=result.report)
+    return result.fluence

@@ -1,0 +1,41 @@
+% Run by tests/python/test_octave.py, once with ISODOSE_BINARY and once with ISODOSE_SERVER.
+
+grid = struct('x', [0 10], 'y', [0 10], 'z', 0, 'dimensions', [2 2 1], 'resolution', struct('x', 10, 'y', 10, 'z', 4));
+dij = struct('doseGrid', grid, 'ctGrid', grid);
+dij.physicalDose = {sparse([1 0; 0 2; 0.1 0.1; 0 0])};
+term = @(class, varargin) struct('className', class, 'parameters', {varargin}, 'penalty', 1);
+cst = {0, 'It''s "the" PTV', 'TARGET', {[1; 2]}, struct('Priority', 1), {matRad_SquaredDeviation(60)};
+       1, 'Cord', 'OAR', {3}, struct('Priority', 2), {term('DoseObjectives.matRad_SquaredOverdosing', 30)}};
+pln = struct('numOfFractions', 30, 'radiationMode', 'photons');
+
+[resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, [1; 1]);
+assert(report.outcome, 'optimal');
+assert(resultGUI.w, [2; 1], 1e-3);
+assert(resultGUI.physicalDose, [2 0.3; 2 0], 1e-3);
+
+protons = struct('numOfFractions', 30, 'radiationMode', 'protons', 'bioModel', 'constRBE');
+resultGUI = isodose_fluenceOptimization(dij, cst, protons);
+assert(resultGUI.w, [2; 1] / 1.1, 1e-3);
+
+model = struct('goals', struct('structure', cst{1, 2}, 'goal', 'Dmin >= 30 Gy'));
+[resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'model', model);
+assert(report.goals.pass && min(30 * resultGUI.physicalDose(1:2)) >= 30);
+
+clashing = cst;
+clashing{1, 6}{2} = term('DoseConstraints.matRad_MinMaxDose', 60, Inf, 1);
+clashing{2, 6}{2} = term('DoseConstraints.matRad_MinMaxDose', 0, 1, 1);
+mistakes = {{dij, clashing, pln}, 'isodose:infeasible';
+            {dij, cst, pln, 'model', '{"wieght": 1}'}, 'isodose:unknown_field';
+            {dij, cst, pln, 'sever', 'x'}, 'isodose:unknown_field';
+            {dij, cst, pln, 'binary', tempname()}, 'isodose:crashed'};
+for index = 1:rows(mistakes)
+  identifier = 'none';
+  try
+    isodose_fluenceOptimization(mistakes{index, 1}{:});
+  catch failure
+    identifier = failure.identifier;
+    disp(failure.message);
+  end
+  assert(identifier, mistakes{index, 2});
+end
+disp('all held');
