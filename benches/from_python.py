@@ -38,7 +38,9 @@ def against_pyradplan() -> None:
         weights = side.fluence_optimization(ct, cst, stf, dij, pln)
         seconds, dose = time.perf_counter() - started, dij.physical_dose.flat[0] @ weights
         objective = sum(term.priority * term.compute_objective(dose[rows]) for term, rows in terms)
-        print(f"{side.__name__}: {seconds:.1f} s, objective {objective:.2f}, {weights.dtype}{weights.shape}", flush=True)
+        print(
+            f"{side.__name__}: {seconds:.1f} s, objective {objective:.2f}, {weights.dtype}{weights.shape}", flush=True
+        )
 
 
 if __name__ == "__main__":

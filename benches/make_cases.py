@@ -75,7 +75,9 @@ def load_openkbp(folder: Path) -> tuple[Any, Any]:
 
     ct = create_ct(cube_hu=image(np.clip(read_volume(folder / "ct.csv", True), 0, 4095) - 1024))
     vois = [
-        create_voi(name=name, voi_type="TARGET" if name in TARGETS else "OAR", ct_image=ct, mask=image(mask.astype("u1")))
+        create_voi(
+            name=name, voi_type="TARGET" if name in TARGETS else "OAR", ct_image=ct, mask=image(mask.astype("u1"))
+        )
         for name, mask in masks.items()
     ]
     return ct, StructureSet(vois=vois, ct_image=ct)

@@ -2,7 +2,7 @@
 
 usage: speed.py DATA [PART...], where DATA holds cases/ and models/ (see docs/performance.md)
 
-With ISODOSE_BASELINE, the path of another build, the parts `sizes`, `goals` and `relative` also time that.
+With ISODOSE_BASELINE, the path of another build, the parts `sizes`, `phantom`, `goals` and `relative` also time that.
 """
 
 import copy
@@ -176,14 +176,15 @@ def large() -> None:
     )
 
 
-PARTS: dict[str, Callable[[], object]] = {
+PARTS: dict[str, Callable[[], None]] = {
     "level-set": level_set,
     "hn-1": lambda: race("hn-1", "hn-weighted", 3153.5247, ["newton", "ipax", "piqp"]),
     "tg119": lambda: race("tg119", "tg119-penalties", 547.1139, ["lbfgsb", "newton"]),
     "protons": lambda: race("tg119-protons", "tg119-sparing", 4459.668, ["lbfgsb"]),
     "lexicographic": lambda: race("hn-small", "hn-lexicographic", 10.9103, ["clarabel"]),
     "fine": lambda: race("fine-11", "hn-weighted", None, ["newton"], seconds=300),
-    "sizes": lambda: (sizes("hn-weighted", ["hn-1", *CLINICAL_SIZES]), sizes("tg119-penalties", ["tg119"])),
+    "sizes": lambda: sizes("hn-weighted", ["hn-1", *CLINICAL_SIZES]),
+    "phantom": lambda: sizes("tg119-penalties", ["tg119"]),
     "goals": lambda: sizes("hn-protocol", CLINICAL_SIZES),
     "relative": relative,
     "invariance": invariance,

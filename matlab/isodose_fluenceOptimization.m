@@ -44,7 +44,7 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
   if exist('matRad_calcCubes', 'file')
     resultGUI = matRad_calcCubes(fluence.w, dij);
   else
-    resultGUI = as_cubes(load(fullfile(folder, 'dose.mat')), dij);
+    resultGUI = as_cubes(rmfield(load(fullfile(folder, 'dose.mat')), 'numOfFractions'), dij);
   end
   resultGUI.w = fluence.w;
   resultGUI.wUnsequenced = fluence.w;

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ._table import printable
+
 PASSING = {"unavailable", "queue_full", "upload_timeout"}
 NOT_THE_INPUT = {"internal", "crashed", "damaged", "storage_full", "unauthorized", "forbidden", "no_result"}
 
@@ -15,7 +17,7 @@ class Error(Exception):
         self.code, self.detail, self.pointer = code, detail, pointer
 
     def __str__(self) -> str:
-        return f"{self.pointer}: {self.detail}" if self.pointer else self.detail
+        return printable(f"{self.pointer}: {self.detail}" if self.pointer else self.detail)
 
 
 class InputError(Error, ValueError):

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,7 @@ from ._errors import InputError
 
 Json = Mapping[str, Any]
 AnyPath = str | os.PathLike[str]
-Matrix = scipy.sparse.spmatrix | ArrayLike
+Matrix: TypeAlias = scipy.sparse.spmatrix | ArrayLike
 Structures = Mapping[str, ArrayLike]
 
 

@@ -70,7 +70,9 @@ def test_both_ways_save_the_same_files(client, phantom, tmp_path):
     case = (sp.load_npz(phantom / "dose.npz"), read_json(phantom / "structures.json"))
     model = read_json(phantom / "model.json") | {"delivery": {"technique": "sliding_window"}}
     results = {
-        tmp_path / "here": pickle.loads(pickle.dumps(isodose.solve(*case, model, read_json(phantom / "geometry.json")))),
+        tmp_path / "here": pickle.loads(
+            pickle.dumps(isodose.solve(*case, model, read_json(phantom / "geometry.json")))
+        ),
         tmp_path / "there": client.submit(client.upload_files(phantom), model).result(),
     }
     for folder, result in results.items():
@@ -87,17 +89,19 @@ def test_both_ways_save_the_same_files(client, phantom, tmp_path):
 
 
 def test_names_stay_text_in_tables_and_plots():
-    name = "<b>$x_{$\x1b[2J"
-    goals = [{"structure": name, "goal": "D50% >= 30 Gy"}, {"structure": "Organ", "goal": "Dmean <= 1 Gy", "priority": 2}]
+    name = "<b>$x_{$\u202e"
+    goals = [
+        {"structure": name, "goal": "D50% >= 30 Gy"},
+        {"structure": "Organ", "goal": "Dmean <= 1 Gy", "priority": 2},
+    ]
     result = isodose.solve(DOSE, {name: [0, 1], "Organ": [2]}, {"goals": goals})
     assert [goal["verdict"] for goal in result.goals] == ["met", "missed"]
-    assert "1 of 2 goals met" in repr(result) and "\x1b" not in repr(result)
+    assert "1 of 2 goals met" in repr(result) and "\u202e" not in repr(result)
     assert result.goals[1]["reason"][:20] in repr(result.goals)
     assert "&lt;b&gt;" in result._repr_html_() and "<b>" not in result._repr_html_()
     axes = result.plot_dvh(result.plot_dvh(), linestyle="--")
-    with pytest.warns(UserWarning, match="Glyph 27"):
-        axes.figure.canvas.draw()
-    assert len(axes.get_legend().get_texts()) == 2
+    axes.figure.canvas.draw()
+    assert len(axes.get_legend().get_texts()) == len(result.dvh["structures"])
 
 
 def test_a_replan_starts_where_the_plan_ended(phantom):

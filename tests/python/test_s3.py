@@ -14,7 +14,6 @@ from werkzeug.serving import make_server
 from client import serve
 
 
-
 def tall_job(rows):
     return {
         "dose": {"shape": [rows, 2], "rows": [0, 1], "columns": [0, 1], "values": [1, 1]},

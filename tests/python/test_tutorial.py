@@ -1,4 +1,4 @@
-"""docs/tutorial.md as it is written, and the stand-in for pyRadPlan's optimiser. `DRAW=1` renews the page's pictures."""
+"""docs/tutorial.md as written, and the stand-in for pyRadPlan's optimiser. `DRAW=1` renews the pictures."""
 
 import os
 import re
@@ -9,6 +9,8 @@ import pydicom
 import pytest
 
 from client import ROOT
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pyRadPlan")
 
 
 def python_in(page):
@@ -34,7 +36,9 @@ def test_the_tutorial_goes_as_it_says(tutorial):
     assert all(goal["pass"] for goal in second.goals + delivered.goals)
     assert np.allclose(tutorial["dose"] @ delivered.fluence, delivered.dose, atol=1e-3)
     assert len(pydicom.dcmread(tutorial["folder"] / "plan.dcm").BeamSequence) == len(tutorial["stf"].beams)
-    drawn, shown = (sorted(path.name for path in each.glob("*.png")) for each in (tutorial["folder"], ROOT / "docs/tutorial"))
+    drawn, shown = (
+        sorted(path.name for path in each.glob("*.png")) for each in (tutorial["folder"], ROOT / "docs/tutorial")
+    )
     assert drawn == shown
 
 
