@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 /// A Gram matrix is scaled to this, which keeps its small entries far above subnormal numbers.
 const LARGEST_ENTRY: f64 = 1e15;
 /// What a group of rows may leave out of an inexact one, as a share of a column's diagonal entry.
-const NEGLIGIBLE: f64 = 1e-5;
+pub const NEGLIGIBLE: f64 = 1e-5;
 
 pub struct Operand {
     pub matrix: Matrix,
@@ -91,19 +91,19 @@ impl Block {
         }
         let stack = Stack::new(vec![self.tiles.clone()], self.tiles.column_peaks.len(), isa);
         let columns: Vec<u32> = (0..stack.columns() as u32).collect();
-        let gram = Gram::new(&stack, &vec![1.0; self.rows.len()], &[], &columns, false, interrupt)?;
+        let gram = Gram::new(&stack, &vec![1.0; self.rows.len()], &[], &columns, NEGLIGIBLE, interrupt)?;
         Ok(self.gram.get_or_init(|| gram))
     }
 }
 
 impl Gram {
-    /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`.
+    /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`. With a `negligible` of zero it is exact.
     pub fn new(
         stack: &Stack,
         weights: &[f64],
         parts: &[(f64, &Gram)],
         columns: &[u32],
-        is_exact: bool,
+        negligible: f64,
         interrupt: Interrupt,
     ) -> Result<Self, Interrupted> {
         let mut diagonal = vec![0.0; stack.columns()];
@@ -117,8 +117,9 @@ impl Gram {
         parts.iter().for_each(|(weight, part)| matrix.add_submatrix(&part.matrix, weight * part.unit / unit, columns));
         let columns = Columns::new(stack.columns(), columns.to_vec(), vec![unit.sqrt().recip(); columns.len()]);
         // With few rows the saving is small, and each row's error weighs more.
-        let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * stack.columns();
-        let negligible = if is_exact || has_few_rows { Vec::new() } else { vector::scaled(NEGLIGIBLE, &entries) };
+        let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * entries.len();
+        let negligible =
+            if negligible == 0.0 || has_few_rows { Vec::new() } else { vector::scaled(negligible, &entries) };
         GramSum { stack, weights, dense_rows: &[], columns: &columns, negligible: &negligible }
             .add_to(&mut matrix, interrupt)?;
         Ok(Self { matrix, unit })

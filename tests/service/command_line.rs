@@ -38,6 +38,15 @@ fn the_exit_code_tells_bad_input_from_no_plan() {
 }
 
 #[test]
+fn any_name_prints_safely() {
+    let (server, name) = (Server::start(), format!("\u{202e}{}", "x".repeat(66_000)));
+    let model = with(&weighted_model(), "/structures", json!({&name: {"union": ["Tumor"]}}));
+    let output = run("submit", &model, &["--wait", "--server", &server.url]);
+    let table = String::from_utf8(output.stdout).unwrap();
+    assert!(output.status.success() && table.contains("xxx…") && !table.contains('\u{202e}') && table.len() < 10_000);
+}
+
+#[test]
 fn the_demo_meets_its_goals_or_proves_why_not() {
     let output = isodose().args(["demo", "--coarse"]).output().unwrap();
     let table = String::from_utf8(output.stdout).unwrap();

@@ -53,6 +53,10 @@ impl<'a> Context<'a> {
     /// A safeguarded run keeps only the working set, without which a large problem would not fit in memory.
     pub fn shortcuts(&self, is_safeguarded: bool) -> Shortcuts {
         let asked = self.settings.shortcuts;
-        if is_safeguarded { Shortcuts { working_set: asked.working_set, ..Shortcuts::all(Switch::Off) } } else { asked }
+        if is_safeguarded {
+            Shortcuts { column_generation: asked.column_generation, ..Shortcuts::all(Switch::Off) }
+        } else {
+            asked
+        }
     }
 }

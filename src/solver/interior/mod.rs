@@ -2,15 +2,17 @@
 //! Gondzio, 1996) whose every claim is checked by weak duality.
 //!
 //! `levels` takes the priorities in turn, and for each `recovery` calls `working_set`, which chooses variables
-//! from an `estimate` and calls the main loop below. That takes a `formulation` and a `start`, and repeats: a `step`
+//! from an `estimate` or by `column_generation` and calls the main loop below. That takes a `formulation` and a `start`, and repeats: a `step`
 //! with directions from `kkt`, a `proof` recorded in the `run`, and `termination`. A large problem that needs no
 //! bound goes through `subspace`. Every number that steers them is in `tuning`.
 
+mod column_generation;
 mod context;
 mod estimate;
 mod formulation;
 mod kkt;
 mod levels;
+mod pricing;
 mod proof;
 mod recovery;
 mod run;
@@ -34,6 +36,7 @@ use crate::solver::{StallCause, StopReason};
 use context::Context;
 use formulation::{Point, Program, Screening, Stage};
 use kkt::LinearSolver;
+use pricing::Pricing;
 use run::{End, Run};
 use start::Origin;
 use step::Step;
@@ -50,18 +53,20 @@ struct Path<'a> {
 }
 
 /// One run along the central path. The variables in `closed` stay at their lower bound until they could help.
-fn follow_path(context: Context, stage: &Stage, mut closed: Vec<bool>, origin: Origin) -> Run {
+fn follow_path(context: Context, stage: &Stage, mut closed: Vec<bool>, pricing: Pricing, origin: Origin) -> Run {
     let program = Program::new(context, stage, &closed);
     let (point, screening) = start::first_point(context, stage, &program, origin);
     let is_resumed = matches!(origin, Origin::Resume(..));
-    let termination = Termination::new(context, stage, is_resumed, point.gap());
+    let termination = Termination::new(context, stage, pricing, is_resumed, point.gap());
     let run = Run::new(context, stage, &point, origin.x());
     let mut path = Path { context, stage, program, point, screening, termination, run };
     let stopped = |Interrupted| End::Stopped(context.monitor.stop_reason().unwrap_or(StopReason::Cancelled));
     loop {
         let refinements = i32::from(is_resumed) + i32::from(path.run.work.iterations > 0);
         path.run.end = path.iterate(refinements).unwrap_or_else(stopped);
-        if path.run.end != End::Reprice || !working_set::enlarge(context, &path.run.restart.reduced_costs, &mut closed)
+        if path.run.end != End::Reprice
+            || !matches!(pricing, Pricing::DuringTheRun)
+            || !working_set::enlarge(context, &path.run.restart.reduced_costs, &mut closed)
         {
             return path.finish();
         }

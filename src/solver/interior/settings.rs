@@ -18,8 +18,10 @@ pub struct InteriorSettings {
 pub struct Shortcuts {
     /// Rows far from their threshold are left out of the Newton system.
     pub screening: Switch,
-    /// So are variables that are likely to stay at their lower bound.
-    pub working_set: Switch,
+    /// So are variables that a first-order estimate leaves at their lower bound.
+    pub estimate: Switch,
+    /// Without that, the variables in it are found in rounds.
+    pub column_generation: Switch,
     /// Where no bound is needed, most variables stay at a first-order estimate.
     pub subspace: Switch,
     /// The squared terms' Hessian is formed once.
@@ -56,7 +58,8 @@ impl Shortcuts {
     pub fn all(switch: Switch) -> Self {
         Self {
             screening: switch,
-            working_set: switch,
+            estimate: switch,
+            column_generation: switch,
             subspace: switch,
             constant_hessian: switch,
             mixed_precision: switch,

@@ -3,7 +3,7 @@
 //! a sample, which is enough to meet the limits exactly.
 
 use super::context::Context;
-use super::estimate::{Effort, estimate};
+use super::estimate::{Effort, estimate, is_cheap};
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray::Solve;
 use super::settings::{InteriorSettings, Shortcuts, Switch};
@@ -15,8 +15,10 @@ use crate::solver::{LevelResult, Problem, Solution, WarmStart, Work};
 /// `None` if the problem is not of this kind, or no sample met the limits. `work` counts what was tried.
 pub fn solve(context: Context, start: Option<&WarmStart>, solve: Solve, work: &mut Work) -> Option<Solution> {
     let (problem, n) = (context.layout.problem, context.layout.problem.variables());
-    let is_worth_it = context.settings.shortcuts.subspace.or_if(n > tuning::FEWEST_FOR_SUBSPACE);
-    let ([objective], true) = (&problem.levels[..], is_worth_it && !context.settings.needs_bound) else { return None };
+    let ([objective], false) = (&problem.levels[..], context.settings.needs_bound) else { return None };
+    if !context.settings.shortcuts.subspace.or_if(n > tuning::FEWEST_FOR_SUBSPACE && is_cheap(context)) {
+        return None;
+    }
     let limits = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
     let stage =
         Stage { task: Task::Minimise(objective), limits, level: 0, is_safeguarded: false, earlier_iterations: 0 };
@@ -24,7 +26,12 @@ pub fn solve(context: Context, start: Option<&WarmStart>, solve: Solve, work: &m
     let estimate = estimate(context, &stage, earlier, start.map(|start| &start.x[..]), Effort::Final).ok()?;
     work.gradients += estimate.gradients;
     let restart = estimate.is_finite.then_some(estimate.restart)?;
-    let shortcuts = Shortcuts { working_set: Switch::Off, subspace: Switch::Off, ..context.settings.shortcuts };
+    let shortcuts = Shortcuts {
+        estimate: Switch::Off,
+        column_generation: Switch::Off,
+        subspace: Switch::Off,
+        ..context.settings.shortcuts
+    };
     let settings = InteriorSettings { shortcuts, stops_at_conflict: true, ..*context.settings };
     let start = WarmStart { x: restart.x.clone(), levels: vec![restart] };
     let mut count = tuning::FIRST_SUBSPACE.min(n / 3).max(1);
@@ -39,7 +46,7 @@ pub fn solve(context: Context, start: Option<&WarmStart>, solve: Solve, work: &m
             return Some(Solution { levels: vec![level], multipliers: vec![None; problem.constraints.len()], ..found });
         }
         tracing::debug!(remedy = "larger_subspace", count);
-        count *= tuning::SET_GROWTH;
+        count *= tuning::SUBSPACE_GROWTH;
     }
     None
 }

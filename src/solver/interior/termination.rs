@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::formulation::{Point, Program, Stage, Task};
+use super::pricing::Pricing;
 use super::proof::conflict;
 use super::run::{End, Measure, Run};
 use super::tuning;
@@ -11,6 +12,7 @@ use crate::solver::{StallCause, within_gap};
 pub struct Termination<'a> {
     context: Context<'a>,
     stage: &'a Stage<'a>,
+    pricing: Pricing,
     is_resumed: bool,
     first_gap: f64,
     /// The share of the start's residuals that the steps have left.
@@ -23,10 +25,11 @@ pub struct Termination<'a> {
 }
 
 impl<'a> Termination<'a> {
-    pub fn new(context: Context<'a>, stage: &'a Stage, is_resumed: bool, first_gap: f64) -> Self {
+    pub fn new(context: Context<'a>, stage: &'a Stage, pricing: Pricing, is_resumed: bool, first_gap: f64) -> Self {
         Self {
             context,
             stage,
+            pricing,
             pricing_gap: tuning::PRICING_FALL * first_gap,
             is_resumed,
             first_gap,
@@ -67,7 +70,7 @@ impl<'a> Termination<'a> {
         Some(match () {
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
             () if may_clash && (is_blocked || conflict::is_evident(stage, program, point)) => End::Infeasible,
-            () if self.wants_other_variables(program, point, latest) => End::Reprice,
+            () if self.wants_other_variables(run, program, point, latest) => End::Reprice,
             () if point.x().iter().enumerate().any(runs_away) => End::Stalled(StallCause::Diverged),
             () if point.gap() < tuning::GAP_EXHAUSTED * self.first_gap => End::Stalled(StallCause::PrecisionExhausted),
             () if run.work.iterations - self.milestone.2 > tuning::PATIENCE => End::Stalled(StallCause::NoProgress),
@@ -94,24 +97,33 @@ impl<'a> Termination<'a> {
     /// Whether variables outside the working set could help, and their prices can be trusted.
     fn wants_other_variables(
         &self,
+        run: &Run,
         program: &Program,
         point: &Point,
         Measure { objective, certificate }: &Measure,
     ) -> bool {
-        let wanted = self.context.settings.gap * objective.abs();
-        let is_set_solved = point.gap().max(objective - certificate.over_working_set) < wanted;
-        let open = program.closed.iter().filter(|&&closed| !closed).count();
-        let is_worth_a_factor =
-            open < tuning::FEWEST_TO_PRICE_LATE || certificate.over_working_set - certificate.value > point.gap();
-        (is_set_solved
-            || (point.gap() < self.pricing_gap && self.residuals < tuning::PRICING_RESIDUALS && is_worth_a_factor))
-            && program.closed.iter().zip(&certificate.reduced_costs).any(|(&closed, &cost)| closed && cost < 0.0)
+        let (size, distance) = match self.stage.task {
+            Task::Minimise(_) => (objective.abs(), point.gap().max(objective - certificate.over_working_set)),
+            Task::Elastic | Task::Feasibility => (run.best.total_violation(), point.gap()),
+        };
+        let is_due = match self.pricing {
+            Pricing::DuringTheRun => {
+                distance < self.context.settings.gap * size
+                    || (point.gap() < self.pricing_gap && self.residuals < tuning::PRICING_RESIDUALS)
+            }
+            Pricing::AtGap(gap) => distance < gap * size && self.residuals < tuning::ROUND_RESIDUALS,
+        };
+        is_due && program.closed.iter().zip(&certificate.reduced_costs).any(|(&closed, &cost)| closed && cost < 0.0)
     }
 
     /// Whether inexact products keep the certificate from following the iteration.
     pub fn is_proof_trailing(&self, point: &Point, Measure { objective, certificate }: &Measure) -> bool {
         let gap = point.gap();
+        // Such a set is often replaced before it needs a proof, and exact products cost it the most.
+        let may_be_replaced =
+            matches!(self.pricing, Pricing::AtGap(_)) && gap >= self.context.settings.gap * objective.abs();
         matches!(self.stage.task, Task::Minimise(_))
+            && !may_be_replaced
             && self.residuals < tuning::TRAILING_RESIDUALS
             && objective - certificate.over_working_set > tuning::TRAILING_GAPS * gap
     }

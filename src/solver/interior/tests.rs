@@ -93,15 +93,16 @@ fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
 
 #[test]
 fn every_shortcut_proves_the_same_optimum() {
-    let each: [fn(&mut Shortcuts) -> &mut Switch; 6] = [
+    let each: [fn(&mut Shortcuts) -> &mut Switch; 7] = [
         |all| &mut all.screening,
-        |all| &mut all.working_set,
+        |all| &mut all.estimate,
+        |all| &mut all.column_generation,
         |all| &mut all.constant_hessian,
         |all| &mut all.mixed_precision,
         |all| &mut all.sparsified_preconditioner,
         |all| &mut all.projected_steps,
     ];
-    let (mut decided, mut changed_the_path) = (0, [0; 6]);
+    let (mut decided, mut changed_the_path) = (0, [0; 7]);
     for seed in 0..ORGAN_SHAPES.len() as u64 {
         let problem = disc(seed, 48, 50);
         let plain = solve(&problem, 1e-5, Shortcuts::all(Switch::Off));

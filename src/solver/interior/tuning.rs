@@ -160,6 +160,10 @@ pub const HESSIAN_BREAK_EVEN: f64 = 4.0;
 /// The same, for a block of rows to keep a Hessian of its own with the case.
 pub const CACHED_HESSIAN_BREAK_EVEN: usize = 2;
 
+/// Share of a diagonal entry that a group of rows may leave out of a constant Hessian over a working set, near
+/// the end of a run. That serves only a few short steps, so forming it weighs more than its error.
+pub const WORKING_SET_NEGLIGIBLE: f64 = 3e-4;
+
 /// Multiple of the iteration's gap by which the certificate trails only if the products are inexact.
 pub const TRAILING_GAPS: f64 = 10.0;
 
@@ -259,6 +263,9 @@ pub const COLD_DEPTH: Depth = Depth { gap: 3.0, variables: 1.0, rows: 0.1 };
 /// A guess may meet the limits, so stay near it, but it says nothing of the objective.
 pub const GUESS_DEPTH: Depth = Depth { gap: 10.0, variables: 0.02, rows: 0.01 };
 
+/// After a new choice of working set, whose new variables need room.
+pub const NEAR_DEPTH: Depth = Depth { gap: 1.0, variables: 0.1, rows: 0.03 };
+
 /// From the end of a similar run. The gap is a least value.
 pub const RESUME_DEPTH: Depth = Depth { gap: 0.05, variables: 0.0, rows: 0.002 };
 
@@ -297,8 +304,8 @@ pub const MOST_WITHOUT_WORKING_SET: usize = 6000;
 /// Variables whose dense factor takes 1.6 GB in f64.
 pub const LARGEST_WORKING_SET: usize = 20_000;
 
-/// Variables under which a working set saves less than it takes to find one.
-pub const FEWEST_FOR_WORKING_SET: usize = 1000;
+/// Variables under which a working set saves less than an estimate takes.
+pub const FEWEST_FOR_ESTIMATE: usize = 1000;
 
 /// Share of its typical size over which a variable of an estimate counts as open.
 pub const OPEN_SHARE: f64 = 1e-6;
@@ -324,9 +331,6 @@ pub const ADDED_FOR_EACH: usize = 2;
 /// Share of a set that enters beside them, which saves a later round of pricing.
 pub const ADDED_SHARE: f64 = 0.03;
 
-/// Factor by which a set grows when a run on it fails.
-pub const SET_GROWTH: usize = 2;
-
 /// Share of the first residuals under which reduced costs can be trusted.
 pub const PRICING_RESIDUALS: f64 = 0.3;
 
@@ -336,16 +340,66 @@ pub const PRICING_FALL: f64 = 0.3;
 /// Share of the first residuals that variables bring with them as they enter.
 pub const RESIDUALS_AFTER_PRICING: f64 = 0.1;
 
-/// Size of a set from which variables enter only once they account for most of the gap. Its Hessian must be formed again.
-pub const FEWEST_TO_PRICE_LATE: usize = 3000;
-
 /// Share of the columns under which a copy of the matrix with only those pays for itself.
 pub const MOST_SHARE_TO_RESTRICT: f64 = 0.6;
 
 /// Relative change past which the earlier multipliers are no guide.
 pub const LARGEST_CHANGE: f64 = 9.0;
 
+// Column generation
+
+/// Variables in the first set: about as many as are open in a plan.
+pub const FIRST_WORKING_SET: usize = 2000;
+
+/// Share of the variables that it holds at most.
+pub const MOST_FIRST_SHARE: f64 = 0.6;
+
+/// Relative gap at which the first set is priced.
+pub const FIRST_SET_GAP: f64 = 0.1;
+
+/// Share of the last round's gain at which the next is priced. As much of the dose may be closed again.
+pub const NEXT_SET_GAP: f64 = 0.2;
+
+/// Share of the wanted gap to which a set is solved at the tightest.
+pub const LAST_SET_GAP: f64 = 0.5;
+
+/// Multiple of the wanted gap under which nothing is closed again, so that rounds cannot cycle.
+pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
+
+/// Choices of a set in one run. Real cases take under ten.
+pub const MOST_SET_ROUNDS: i32 = 60;
+
+/// A round adds this multiple of the variables that would help, plus this many.
+pub const ADDED_IN_A_ROUND: (usize, usize) = (4, 200);
+
+/// Variables by which a set may more than double in one round.
+pub const SPARE_IN_A_ROUND: usize = 100;
+
+/// Variables that a round keeps for each row, at most. An interior point opens far more than a vertex needs.
+pub const KEPT_FOR_A_ROW: f64 = 1.2;
+
+/// Variables that it adds for each row, at most.
+pub const ADDED_FOR_A_ROW: f64 = 0.3;
+
+/// Factor by which both grow each round, so that rounds cannot cycle.
+pub const ROOM_GROWTH: f64 = 1.1;
+
+/// Share of the first residuals under which reduced costs are good enough to close variables by.
+pub const ROUND_RESIDUALS: f64 = 0.1;
+
+/// Factor by which a set grows when a run on it fails.
+pub const SET_GROWTH: usize = 3;
+
+/// Share of its typical size at which a guess's variable counts as open.
+pub const OPEN_IN_GUESS: f64 = 0.01;
+
+/// Share of an earlier plan's dose that a re-plan's first set gives.
+pub const WARM_SET_COVER: f64 = 0.999;
+
 // The first-order estimate. Its work is counted in steps, rounds of steps, and cycles of rounds.
+
+/// Share of the tiles' bytes that the averaged matrix may keep. Past it, a hundred steps cost more than they save.
+pub const MOST_AVERAGED_SHARE: f64 = 0.25;
 
 /// Steps between updates of the multipliers. Fewer leave the quasi-Newton model no time to form.
 pub const STEPS_IN_A_ROUND: usize = 10;
@@ -357,7 +411,7 @@ pub const ROUNDS_IN_A_CYCLE: usize = 4;
 pub const FEWEST_CYCLES: usize = 2;
 
 /// Cycles after which a cold estimate shows most of the open variables.
-pub const FEWEST_COLD_CYCLES: usize = 3;
+pub const FEWEST_COLD_CYCLES: usize = 4;
 
 /// Cycles after which a first-order method gains too little to go on.
 pub const MOST_CYCLES: usize = 10;
@@ -415,3 +469,6 @@ pub const FEWEST_FOR_SUBSPACE: usize = 3000;
 
 /// Variables in the first sample. Their factor costs about as much as a product with a large matrix.
 pub const FIRST_SUBSPACE: usize = 1500;
+
+/// Factor by which a sample grows when it cannot meet the limits.
+pub const SUBSPACE_GROWTH: usize = 2;

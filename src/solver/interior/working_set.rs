@@ -1,19 +1,19 @@
 //! Most beamlets are closed at the optimum, so only a working set takes part in the Newton system. A first-order
-//! estimate chooses it. The certificate always prices all variables, so its reduced costs say which to bring in,
-//! and a bound never depends on the choice.
+//! estimate chooses it where it can, and otherwise a large problem goes to `column_generation`. The certificate
+//! always prices all variables, so its reduced costs say which to bring in, and a bound never depends on the choice.
 
 use super::context::Context;
-use super::estimate::{Effort, Estimate, estimate};
-use super::follow_path;
+use super::estimate::{self, Effort, Estimate};
 use super::formulation::{Candidate, Stage, Task};
+use super::pricing::{Pricing, close_after, price};
 use super::run::{End, Run};
 use super::start::Origin;
-use super::tuning;
+use super::{column_generation, follow_path, tuning};
 use crate::solver::WarmStart;
 use crate::solver::warm_start::Restart;
 
 pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: Option<&[f64]>) -> Run {
-    let problem = context.layout.problem;
+    let (problem, shortcuts) = (context.layout.problem, context.shortcuts(stage.is_safeguarded));
     let n = problem.lower.iter().zip(&problem.upper).filter(|(lower, upper)| lower < upper).count();
     let guess = known.or(start.map(|start| start.x.as_slice()));
     let restart =
@@ -21,62 +21,45 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
     let resumed = restart
         .map(|restart| (restart, change_since(context, stage, restart)))
         .filter(|resumed| resumed.1 < tuning::LARGEST_CHANGE);
-    let most_at_once = tuning::MOST_WITHOUT_WORKING_SET.min(context.monitor.largest_working_set);
-    let (switch, is_large) = (context.settings.shortcuts.working_set, n > most_at_once);
-    let estimate = switch
-        .or_if(is_large || is_worth_an_estimate(context, stage, n))
-        .then(|| estimate(context, stage, resumed.map(|resumed| resumed.0), guess, Effort::Rough).ok())
-        .flatten();
-    // A vertex has no more open variables than there are rows.
-    let at_a_vertex = (context.layout.stack.rows() + tuning::SPARE_VARIABLES).min(n);
-    let most_open = if is_large { at_a_vertex } else { (tuning::MOST_OPEN_SHARE * n as f64) as usize };
-    let near = estimate
-        .as_ref()
-        .filter(|estimate| estimate.is_plausible && by_promise(context, &estimate.restart).1 <= most_open);
+    let is_large = n > tuning::MOST_WITHOUT_WORKING_SET.min(context.monitor.largest_working_set);
+    let run_from = |stage: &Stage, resumed: Option<(&Restart, f64)>| {
+        if shortcuts.column_generation.or_if(is_large) {
+            return column_generation::solve(context, stage, resumed, guess);
+        }
+        let origin = resumed.map_or(Origin::of(guess), |(restart, change)| Origin::Resume(restart, change));
+        follow_path(context, stage, Vec::new(), Pricing::DuringTheRun, origin)
+    };
 
-    // A cold start on the `count` most promising variables.
-    let mut count = if estimate.is_some() && is_large { at_a_vertex.min(most_at_once) } else { n };
-    let cold = |stage: &Stage, count: usize| {
-        let order = estimate.as_ref().filter(|_| count < n).map(|estimate| by_promise(context, &estimate.restart).0);
-        follow_path(
-            context,
-            stage,
-            order.map_or_else(Vec::new, |order| close_after(context, &order, count)),
-            Origin::of(guess),
-        )
+    let is_wanted = shortcuts.estimate.or_if(is_worth_an_estimate(context, stage, n, is_large));
+    let earlier = resumed.map(|resumed| resumed.0);
+    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
+    let is_sparse = |restart| is_large || by_promise(context, restart).1 as f64 <= tuning::MOST_OPEN_SHARE * n as f64;
+    let near = estimate.as_ref().filter(|estimate| estimate.is_plausible && is_sparse(&estimate.restart));
+    let mut run = match near {
+        Some(Estimate { restart, .. }) => {
+            follow_path(context, stage, choose(context, restart), Pricing::DuringTheRun, Origin::Resume(restart, 0.0))
+        }
+        None => run_from(stage, resumed),
     };
-    let (mut run, mut was_cold) = match (near, resumed) {
-        (Some(Estimate { restart, .. }), _) => {
-            (follow_path(context, stage, choose(context, restart), Origin::Resume(restart, 0.0)), false)
-        }
-        (None, Some((restart, change))) if !is_large => {
-            (follow_path(context, stage, Vec::new(), Origin::Resume(restart, change)), false)
-        }
-        (None, _) => (cold(stage, count), true),
-    };
-    while !matches!(run.end, End::Done | End::Stopped(_)) {
-        if was_cold {
-            if count >= n.min(context.monitor.largest_working_set) {
-                break;
-            }
-            count *= tuning::SET_GROWTH;
-        }
-        tracing::debug!(remedy = if was_cold { "larger_working_set" } else { "cold_start" });
-        let next = cold(&stage.after(&run.work), count);
-        (run, was_cold) = (run.then(next), true);
+    if (near.is_some() || resumed.is_some()) && !matches!(run.end, End::Done | End::Stopped(_)) {
+        tracing::debug!(remedy = "cold_start", ?run.end);
+        let cold = run_from(&stage.after(&run.work), None);
+        run = run.then(cold);
     }
     run.work.gradients += estimate.map_or(0, |estimate| estimate.gradients);
     run
 }
 
-/// For `n` variables that could all be factored. The estimate handles priorities poorly, and the rounds of a local
-/// search start well without it.
-fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize) -> bool {
-    (tuning::FEWEST_FOR_WORKING_SET..context.layout.stack.rows()).contains(&n)
+/// For `n` free variables. It handles priorities poorly, and problems of few rows, whose optimum is a vertex. The rounds
+/// of a local search start well without it, if they can factor every variable.
+fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: bool) -> bool {
+    n >= tuning::FEWEST_FOR_ESTIMATE
+        && context.layout.stack.rows() > n.min(tuning::MOST_WITHOUT_WORKING_SET)
         && matches!(stage.task, Task::Minimise(_))
         && !stage.is_safeguarded
         && context.layout.problem.levels.len() == 1
-        && context.settings.needs_bound
+        && (context.settings.needs_bound || is_large)
+        && estimate::is_cheap(context)
 }
 
 /// The share by which the objective at the earlier solution differs from what it was then.
@@ -85,22 +68,6 @@ fn change_since(context: Context, stage: &Stage, restart: &Restart) -> f64 {
     Some((now - restart.objective).abs() / now.abs().min(restart.objective.abs()))
         .filter(|change| !change.is_nan())
         .unwrap_or(0.0)
-}
-
-/// Closes all but the `count` variables that come first. One with no lower bound cannot be closed.
-fn close_after(context: Context, order: &[usize], count: usize) -> Vec<bool> {
-    let mut closed = vec![false; order.len()];
-    order
-        .iter()
-        .skip(count.min(context.monitor.largest_working_set))
-        .for_each(|&j| closed[j] = context.layout.problem.lower[j].is_finite());
-    closed
-}
-
-/// A reduced cost for one unit of dose.
-fn price(context: Context, reduced_costs: &[f64], j: usize) -> f64 {
-    reduced_costs[j]
-        / context.layout.blocks.iter().map(|block| block.tiles.column_peaks[j]).fold(f64::MIN_POSITIVE, f64::max)
 }
 
 /// The open variables, and then the others by their price; and how many are open.
@@ -119,14 +86,9 @@ fn by_promise(context: Context, restart: &Restart) -> (Vec<usize>, usize) {
 /// Keeps the open variables, and the most promising of the others.
 fn choose(context: Context, restart: &Restart) -> Vec<bool> {
     let (order, open) = by_promise(context, restart);
-    close_after(
-        context,
-        &order,
-        open + (tuning::SPARE_WORTH_HAVING
-            .min(tuning::MOST_SPARE_SHARE * open as f64)
-            .max(tuning::SPARE_SHARE * open as f64)) as usize
-            + tuning::SPARE_VARIABLES,
-    )
+    let spare =
+        tuning::SPARE_WORTH_HAVING.clamp(tuning::SPARE_SHARE * open as f64, tuning::MOST_SPARE_SHARE * open as f64);
+    close_after(context, &order, open + spare as usize + tuning::SPARE_VARIABLES)
 }
 
 /// Opens the variables that would help, and some that soon may. False if the set is as large as it can be.

@@ -11,7 +11,8 @@ use super::context::Context;
 use super::formulation::{Program, Stage};
 use super::start::first_variables;
 use super::tuning;
-use crate::linalg::{AveragedStack, Interrupted};
+use crate::linalg::{Averaged, AveragedStack, Interrupted};
+use crate::solver::layout::Layout;
 use crate::solver::warm_start::Restart;
 use lagrangian::Lagrangian;
 use quasi_newton::QuasiNewton;
@@ -32,6 +33,20 @@ pub enum Effort {
     Final,
 }
 
+fn averaged_blocks<'a>(layout: &'a Layout) -> Vec<(&'a Averaged, usize)> {
+    let blocks = layout.blocks.iter().zip(&layout.block_operands);
+    blocks
+        .map(|(block, &operand)| (block.averaged(&layout.problem.operands[operand].column_peaks, layout.isa), operand))
+        .collect()
+}
+
+/// Whether averaging takes most of the matrix away. It does for photons' scatter, and not for protons.
+pub fn is_cheap(context: Context) -> bool {
+    let averaged: usize = averaged_blocks(context.layout).iter().map(|block| block.0.bytes()).sum();
+    let whole: usize = context.layout.blocks.iter().map(|block| block.tiles.bytes()).sum();
+    averaged as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64
+}
+
 /// Goes on from `earlier` or `guess`, if there is one.
 pub fn estimate(
     context: Context,
@@ -43,9 +58,7 @@ pub fn estimate(
     let (layout, program) = (context.layout, &Program::new(context, stage, &[]));
     let interrupt = || context.monitor.stop_reason().is_some();
     let peaks: Vec<&[f64]> = layout.problem.operands.iter().map(|operand| &operand.column_peaks[..]).collect();
-    let blocks = layout.blocks.iter().zip(&layout.block_operands);
-    let blocks: Vec<_> =
-        blocks.map(|(block, &operand)| (block.averaged(peaks[operand], layout.isa), operand)).collect();
+    let blocks = averaged_blocks(layout);
     let matrix = AveragedStack::new(&layout.stack, &blocks, &peaks);
     let bytes = blocks.iter().map(|block| block.0.bytes()).sum::<usize>() as f64;
     let x = first_variables(context, program, earlier.map(|earlier| &earlier.x[..]).or(guess), 0.0);

@@ -5,7 +5,7 @@ use crate::linalg::{Interrupt, Interrupted, Isa};
 use crate::solver::interior::formulation::Program;
 use crate::solver::interior::settings::Switch;
 use crate::solver::interior::tuning;
-use crate::solver::operand::Gram;
+use crate::solver::operand::{Gram, NEGLIGIBLE};
 
 pub struct ConstantHessian {
     pub function: usize,
@@ -15,10 +15,15 @@ pub struct ConstantHessian {
 }
 
 impl ConstantHessian {
-    pub fn all(program: &Program, switch: Switch, interrupt: Interrupt) -> Result<Vec<Self>, Interrupted> {
+    pub fn all(
+        program: &Program,
+        switch: Switch,
+        is_near_the_end: bool,
+        interrupt: Interrupt,
+    ) -> Result<Vec<Self>, Interrupted> {
         let mut hessians = Vec::new();
         for function in (0..program.functions.len()).filter(|&k| !program.functions[k].squares.is_empty()) {
-            hessians.extend(Self::if_cheaper(program, function, switch, interrupt)?);
+            hessians.extend(Self::if_cheaper(program, function, switch, is_near_the_end, interrupt)?);
         }
         Ok(hessians)
     }
@@ -27,6 +32,7 @@ impl ConstantHessian {
         program: &Program,
         function: usize,
         switch: Switch,
+        is_near_the_end: bool,
         interrupt: Interrupt,
     ) -> Result<Option<Self>, Interrupted> {
         let (layout, n) = (program.layout, program.layout.stack.columns());
@@ -41,20 +47,22 @@ impl ConstantHessian {
         ) {
             return Ok(None);
         }
+        let is_working_set = program.is_restricted() || program.closed.contains(&true);
         // A large block with one weight keeps its own Gram matrix, for the next solve to use again.
         let mut kept = Vec::new();
-        for (index, block) in layout.blocks.iter().enumerate().filter(|(_, block)| {
-            !program.is_restricted()
-                && !program.closed.contains(&true)
-                && tuning::CACHED_HESSIAN_BREAK_EVEN * block.tiles.stored() > n * n
-        }) {
+        for (index, block) in
+            layout.blocks.iter().enumerate().filter(|(_, block)| {
+                !is_working_set && tuning::CACHED_HESSIAN_BREAK_EVEN * block.tiles.stored() > n * n
+            })
+        {
             let weights = &mut weights[layout.stack.rows_of(index)];
             if weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
                 kept.push((weights[0], block.gram(layout.isa, interrupt)?));
                 weights.fill(0.0);
             }
         }
-        let gram = Gram::new(program.moving(), &weights, &kept, &columns, false, interrupt)?;
+        let negligible = if is_working_set && is_near_the_end { tuning::WORKING_SET_NEGLIGIBLE } else { NEGLIGIBLE };
+        let gram = Gram::new(program.moving(), &weights, &kept, &columns, negligible, interrupt)?;
         Ok(Some(Self { function, gram, columns }))
     }
 

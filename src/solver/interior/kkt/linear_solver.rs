@@ -63,7 +63,7 @@ impl<'a> LinearSolver<'a> {
         Ok(Self {
             program,
             interrupt,
-            hessians: ConstantHessian::all(program, constant_hessian, interrupt)?,
+            hessians: ConstantHessian::all(program, constant_hessian, refinements > 0, interrupt)?,
             factor: if shortcuts.mixed_precision.or_if(may_approximate) {
                 Factor::Single(Cholesky::default())
             } else {

@@ -31,6 +31,8 @@ pub enum Origin<'a> {
     Cold,
     /// A point that may meet the limits, but says little about this objective.
     Guess(&'a [f64]),
+    /// A good point for this very stage.
+    Near(&'a [f64]),
     /// The end of a run on a similar stage, and the share by which the objective there has changed since.
     Resume(&'a Restart, f64),
 }
@@ -43,7 +45,7 @@ impl<'a> Origin<'a> {
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
-            Self::Guess(x) => Some(x),
+            Self::Guess(x) | Self::Near(x) => Some(x),
             Self::Resume(restart, _) => Some(&restart.x),
         }
     }
@@ -65,6 +67,7 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
             rows: tuning::GUESS_DEPTH.rows * guess_depth / tuning::GUESS_DEPTH.variables,
             ..tuning::GUESS_DEPTH
         },
+        Origin::Near(_) => tuning::NEAR_DEPTH,
         Origin::Resume(_, change) => Depth {
             gap: (tuning::RESUME_GAP_PER_CHANGE * change).clamp(tuning::RESUME_DEPTH.gap, 1.0),
             ..tuning::RESUME_DEPTH
