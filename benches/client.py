@@ -21,6 +21,7 @@ BINARY = Path(os.environ.get("ISODOSE_BINARY", ROOT / "target/release/isodose"))
 class Server:
     url: str
     process: "subprocess.Popen[bytes]"
+    log: Path
     key: str | None = None
 
     def curl(self, path: str, *flags: str, body: str | None = None) -> bytes:
@@ -87,7 +88,7 @@ def start(
         if process.poll() is not None:
             raise RuntimeError(log.read_text())
         time.sleep(0.01)
-    return Server(found[1], process)
+    return Server(found[1], process, log)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """The service under load on loopback, with an API key. ISODOSE_DATABASE_URL may name an empty database.
 
-usage: load.py streams CASE_DIR MODEL.json | small-jobs | listing | estimates CASE_DIR MODEL.json
+usage: load.py streams CASE_DIR MODEL.json | small-jobs | listing | estimates CASE_DIR MODEL.json | scaling CASE_DIR
 """
 
 import asyncio
@@ -149,11 +149,37 @@ def estimates(case: str, model: str) -> None:
         print(f"expected {job['memory_mb']} MiB, peak {server.peak_mb() / 1.048576:.0f} MiB")
 
 
+def scaling(case: str) -> None:
+    """Ten and then a hundred overlapping random structures: unused, with a term each, and with a goal each."""
+    body, random = read_json(Path(case, "structures.json")), np.random.default_rng(0)
+    target = {"function": "conformity", "structure": "Tumor", "dose": 60}
+    for kind in ("structures", "terms", "goals"):
+        for count in (10, 100):
+            starts = random.integers(0, len(body["Unclassified"]) - 300, count)
+            organs = {f"Organ{k}": body["Unclassified"][first : first + 300] for k, first in enumerate(starts)}
+            terms = [{"function": "upper_tail", "structure": name, "dose": 20} for name in organs]
+            goals = [{"structure": name, "goal": "D10% <= 58 Gy", "priority": 2} for name in organs]
+            model = {
+                "structures": {"objectives": [target, terms[0]]},
+                "terms": {"objectives": [target, *terms]},
+                "goals": {"goals": [{"structure": "Tumor", "goal": "D95% >= 57 Gy"}, *goals]},
+            }[kind]
+            with serve() as server, tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+                json.dump(body | organs, file)
+                file.flush()
+                started = time.perf_counter()
+                stored = server.upload("/v1/cases", [("dose", Path(case, "dose.npz")), ("structures", Path(file.name))])
+                result = server.solve(stored["id"], model)
+                seconds = time.perf_counter() - started
+                print(f"{count} {kind}: {seconds:.2f} s in all, {server.peak_mb():.0f} MB, {result['outcome']}")
+
+
 if __name__ == "__main__":
     runs: dict[str, Callable[..., None]] = {
         "streams": streams,
         "small-jobs": small_jobs,
         "listing": listing,
         "estimates": estimates,
+        "scaling": scaling,
     }
     runs[sys.argv[1]](*sys.argv[2:])

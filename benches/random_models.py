@@ -1,10 +1,12 @@
-"""Plans seeded random models of one to three levels on a head-and-neck case, and counts the proofs.
+"""Plans seeded random models of one to three levels on a head-and-neck case, and counts the proofs and remedies.
 
 usage: random_models.py CASE FIRST:END [FOLDER], where FOLDER gets each model as SEED.json
 """
 
 import json
+import os
 import random
+import re
 import statistics
 import sys
 from collections import Counter
@@ -68,6 +70,7 @@ def main() -> None:
     structures = [name for name, rows in read_json(folder / "structures.json").items() if rows]
     outcomes: Counter[str] = Counter()
     iterations, seconds = [], 0.0
+    os.environ["ISODOSE_LOG"] = "info,isodose::solver=debug"
     with serve() as server:
         case = server.add_case(folder)
         for seed in range(first, end):
@@ -81,6 +84,7 @@ def main() -> None:
             seconds += result["work"]["seconds"]
             if result["outcome"] not in ("optimal", "infeasible") or max(by_level) > 60:
                 print(f"seed {seed}: {result['outcome']}, {result['stop_reason']}, iterations {by_level}", flush=True)
+        print("remedies:", dict(Counter(re.findall(r'remedy="?(\w+)', server.log.read_text()))))
     middle, mean = statistics.median(iterations), statistics.mean(iterations)
     print(f"{dict(outcomes)} in {seconds:.1f} s; a level's iterations: median {middle:.0f}, mean {mean:.1f}")
 

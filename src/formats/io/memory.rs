@@ -23,7 +23,7 @@ fn total_bytes() -> Option<u64> {
 
 #[cfg(not(target_os = "linux"))]
 fn total_bytes() -> Option<u64> {
-    let mut system = sysinfo::System::new();
+    let mut system = sysinfo::System::new().ok()?;
     system.refresh_memory();
     Some(system.total_memory()).filter(|&bytes| bytes > 0)
 }

@@ -70,6 +70,7 @@ fn follow_path(context: Context, stage: &Stage, mut closed: Vec<bool>, pricing: 
         {
             return path.finish();
         }
+        path.program.drop_restricted();
         let (larger, depth) =
             (Program::new(context, stage, &closed), path.termination.record_pricing(&path.run, &path.point));
         start::enlarge(context, &path.program, &larger, &path.run.restart.reduced_costs, depth, &mut path.point);

@@ -151,6 +151,11 @@ impl<'a> Program<'a> {
         self.restricted.as_ref().unwrap_or(&self.layout.stack)
     }
 
+    /// So that it and a larger one are not in memory together.
+    pub fn drop_restricted(&mut self) {
+        self.restricted = None;
+    }
+
     pub fn is_restricted(&self) -> bool {
         self.restricted.is_some()
     }
