@@ -26,7 +26,7 @@ from client import BINARY, ROOT, Server, case_parts, read_json, serve
 
 DATA = Path(sys.argv[1])
 BASELINE = os.environ.get("ISODOSE_BASELINE")
-REPEATS, PAIRS = 3, 5
+REPEATS, PAIRS = 3, 3
 CLINICAL_SIZES = ("fine-11", "fine-1", "many-11", "many-1")
 # A slower program is stopped once it has taken this many times as long.
 PATIENCE = 6
@@ -182,7 +182,7 @@ PARTS: dict[str, Callable[[], None]] = {
     "tg119": lambda: race("tg119", "tg119-penalties", 547.1139, ["lbfgsb", "newton"]),
     "protons": lambda: race("tg119-protons", "tg119-sparing", 4459.668, ["lbfgsb"]),
     "lexicographic": lambda: race("hn-small", "hn-lexicographic", 10.9103, ["clarabel"]),
-    "fine": lambda: race("fine-11", "hn-weighted", None, ["newton"], seconds=300),
+    "fine": lambda: race("fine-11", "hn-weighted", None, ["newton"], seconds=120),
     "sizes": lambda: sizes("hn-weighted", ["hn-1", *CLINICAL_SIZES]),
     "phantom": lambda: sizes("tg119-penalties", ["tg119"]),
     "goals": lambda: sizes("hn-protocol", CLINICAL_SIZES),

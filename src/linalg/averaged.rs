@@ -195,14 +195,14 @@ impl Panel {
                 prefetch::<true>(values.as_ptr().wrapping_add(COLUMNS_AHEAD));
                 for k in 0..2 {
                     let x = S::F32::splat(x[columns[k] as usize]);
-                    for v in 0..TILE_ROWS / n {
-                        sums[k][v] = sums[k][v].add_product(S::widen_i16(values[k].as_ptr().add(v * n)), x);
+                    for (v, sum) in sums[k].iter_mut().enumerate().take(TILE_ROWS / n) {
+                        *sum = sum.add_product(S::widen_i16(values[k].as_ptr().add(v * n)), x);
                     }
                 }
             }
             let mut products = [0.0; TILE_ROWS];
-            for v in 0..TILE_ROWS / n {
-                sums[0][v].add_product(sums[1][v], S::F32::splat(1.0)).store(products.as_mut_ptr().add(v * n));
+            for (v, (even, odd)) in sums[0].into_iter().zip(sums[1]).enumerate().take(TILE_ROWS / n) {
+                even.add_product(odd, S::F32::splat(1.0)).store(products.as_mut_ptr().add(v * n));
             }
             products
         }
@@ -229,6 +229,7 @@ dispatched! {
 }
 
 #[inline(always)]
+#[expect(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes a precision")]
 unsafe fn multiply_body<S: Simd, T: Real>(groups: &[Group], x: &[f32], unit: f64, r: &mut [f64]) {
     for (group, r) in groups.iter().zip(r.chunks_mut(TILE_ROWS * TILE_ROWS)) {
         for ((panel, shared), r) in
@@ -246,6 +247,7 @@ dispatched! {
 }
 
 #[inline(always)]
+#[expect(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes a precision")]
 unsafe fn multiply_transposed_body<S: Simd, T: Real>(groups: &[Group], y: &[f32], sums: &mut [f32]) {
     for (group, y) in groups.iter().zip(y.chunks(TILE_ROWS * TILE_ROWS)) {
         let mut totals = [0.0; TILE_ROWS];

@@ -125,6 +125,9 @@ pub trait Real:
     fn from_f64(value: f64) -> Self;
     fn to_f64(self) -> f64;
     /// Loads one f64 register's worth of values.
+    ///
+    /// # Safety
+    /// As for `Lanes`.
     unsafe fn load_f64<S: Simd>(from: *const Self) -> S::F64;
 }
 
