@@ -426,8 +426,9 @@ pub const SETTLED_GAPS: f64 = 0.5;
 /// Share of a limit's size by which such an estimate may break it. A sample of the variables can mend that much.
 pub const SETTLED_VIOLATION: f64 = 3e-4;
 
-/// Share of a limit's size by which an estimate may break it and still be a start. Past it the limits may clash.
-pub const PLAUSIBLE_VIOLATION: f64 = 0.05;
+/// Share of a limit's size by which an estimate may break it and still be a start. Where the limits can be met it
+/// ends under a fifth of this, and where they clash far over it.
+pub const PLAUSIBLE_VIOLATION: f64 = 0.005;
 
 /// Share of a term's scale that its residuals are taken to be at least, so that a term at zero still has a size.
 pub const ESTIMATE_RESIDUAL: f64 = 0.05;

@@ -30,7 +30,8 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
         follow_path(context, stage, Vec::new(), Pricing::DuringTheRun, origin)
     };
 
-    let is_wanted = shortcuts.estimate.or_if(is_worth_an_estimate(context, stage, n, is_large));
+    // A point is known for a later level, or after a first run failed. The estimate helps neither.
+    let is_wanted = shortcuts.estimate.or_if(known.is_none() && is_worth_an_estimate(context, stage, n, is_large));
     let earlier = resumed.map(|resumed| resumed.0);
     let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
     let is_sparse = |restart| is_large || by_promise(context, restart).1 as f64 <= tuning::MOST_OPEN_SHARE * n as f64;
