@@ -229,7 +229,7 @@ dispatched! {
 }
 
 #[inline(always)]
-#[expect(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes a precision")]
+#[allow(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes a precision")]
 unsafe fn multiply_body<S: Simd, T: Real>(groups: &[Group], x: &[f32], unit: f64, r: &mut [f64]) {
     for (group, r) in groups.iter().zip(r.chunks_mut(TILE_ROWS * TILE_ROWS)) {
         for ((panel, shared), r) in
@@ -247,7 +247,7 @@ dispatched! {
 }
 
 #[inline(always)]
-#[expect(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes a precision")]
+#[allow(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes a precision")]
 unsafe fn multiply_transposed_body<S: Simd, T: Real>(groups: &[Group], y: &[f32], sums: &mut [f32]) {
     for (group, y) in groups.iter().zip(y.chunks(TILE_ROWS * TILE_ROWS)) {
         let mut totals = [0.0; TILE_ROWS];
