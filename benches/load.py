@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import requests
 
+from checker import Json
 from client import Server, create_key, read_json, serve, start
 
 STREAMS, POLLS_A_SECOND, SECONDS, POLLERS = 500, 1000, 20, 100
@@ -159,17 +160,17 @@ def scaling(case: str) -> None:
             organs = {f"Organ{k}": body["Unclassified"][first : first + 300] for k, first in enumerate(starts)}
             terms = [{"function": "upper_tail", "structure": name, "dose": 20} for name in organs]
             goals = [{"structure": name, "goal": "D10% <= 58 Gy", "priority": 2} for name in organs]
-            model = {
+            models: dict[str, Json] = {
                 "structures": {"objectives": [target, terms[0]]},
                 "terms": {"objectives": [target, *terms]},
                 "goals": {"goals": [{"structure": "Tumor", "goal": "D95% >= 57 Gy"}, *goals]},
-            }[kind]
+            }
             with serve() as server, tempfile.NamedTemporaryFile("w", suffix=".json") as file:
                 json.dump(body | organs, file)
                 file.flush()
                 started = time.perf_counter()
                 stored = server.upload("/v1/cases", [("dose", Path(case, "dose.npz")), ("structures", Path(file.name))])
-                result = server.solve(stored["id"], model)
+                result = server.solve(stored["id"], models[kind])
                 seconds = time.perf_counter() - started
                 print(f"{count} {kind}: {seconds:.2f} s in all, {server.peak_mb():.0f} MB, {result['outcome']}")
 
