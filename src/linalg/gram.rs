@@ -24,7 +24,7 @@ pub struct GramSum<'a> {
     pub dense_rows: &'a [Vec<f64>],
     pub columns: &'a Columns,
     /// For each picked column: a group's remainder is left out where it adds less than this to the
-    /// unscaled diagonal. Empty gives the exact matrix.
+    /// unscaled diagonal. The rest may then be `quantised`. Empty gives the exact matrix.
     pub negligible: &'a [f64],
 }
 
@@ -131,6 +131,7 @@ impl<'a> GramSum<'a> {
                 pack.push(&Rows { columns: &tile.columns, values: tile.values(), weights: self.tile_weights(at), less }, self.columns);
             });
         }
+        self.finish(pack);
         means.truncate(if splits { means.len() } else { 0 });
         means
     }
@@ -145,6 +146,13 @@ impl<'a> GramSum<'a> {
         );
         for Mean { columns, values, weight } in means {
             pack.push(&Rows { columns, values, weights: weight, less: &[] }, self.columns);
+        }
+        self.finish(pack);
+    }
+
+    fn finish<T: Real>(&self, pack: &mut Pack<T>) {
+        if !self.negligible.is_empty() {
+            pack.quantise(self.stack.isa);
         }
     }
 }

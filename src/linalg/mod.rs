@@ -10,6 +10,7 @@ mod gram;
 mod matrix;
 mod pack;
 mod pages;
+mod quantised;
 mod simd;
 mod stack;
 mod symmetric;

@@ -64,33 +64,33 @@ impl<T: Real> Symmetric<T> {
         self.lines[strip_start(column / WIDTH) + row].0[column % WIDTH] += T::from_f64(value);
     }
 
-    /// self[a, b] += weight · other[picked[a], picked[b]], with `picked` rising and as long as self.
-    pub fn add_submatrix(&mut self, other: &Self, weight: f64, picked: &[u32]) {
-        let weight = T::from_f64(weight);
-        let add_strip = |(strip, (lines, columns)): (usize, (&mut [Line<T>], &[u32]))| {
-            let sources: Vec<_> =
-                columns.iter().map(|&column| (other.strip(column as usize / WIDTH), column as usize % WIDTH)).collect();
-            for (a, (line, &row)) in lines.iter_mut().zip(picked).enumerate() {
-                for (to, (from, lane)) in line.0.iter_mut().zip(&sources).skip(a.saturating_sub(strip * WIDTH)) {
-                    *to += weight * from[row as usize].0[lane % WIDTH];
-                }
-            }
-        };
-        self.strips_mut().into_par_iter().zip(picked.par_chunks(WIDTH)).enumerate().with_max_len(2).for_each(add_strip);
-    }
-
-    /// Becomes diag(scale) · Σ weight · part · diag(scale), padded with zeros to `size`.
-    pub fn set_scaled_sum(&mut self, size: usize, parts: &[(f64, &Symmetric<f32>)], scale: &[f64]) {
+    /// Becomes diag(scale) · Σ weight · part[picked, picked] · diag(scale), padded with zeros to `size`. `picked` rises.
+    pub fn set_scaled_sum(&mut self, size: usize, parts: &[(f64, &Symmetric<f32>)], picked: &[u32], scale: &[f64]) {
         self.size = size;
         self.lines.resize(strip_start(self.strips()), Line::default());
         let set_strip = |(strip, lines): (usize, &mut [Line<T>])| {
             lines.fill(Line::default());
-            for (weight, part) in parts.iter().filter(|part| strip < part.1.strips()) {
+            let Some(columns) = picked.chunks(WIDTH).nth(strip) else { return };
+            for (weight, part) in parts {
                 let factors: [f64; WIDTH] =
                     std::array::from_fn(|lane| weight * scale.get(strip * WIDTH + lane).unwrap_or(&0.0));
-                for ((to, from), scale) in lines.iter_mut().zip(part.strip(strip)).zip(scale) {
-                    (0..WIDTH)
-                        .for_each(|lane| to.0[lane] += T::from_f64(f64::from(from.0[lane]) * factors[lane] * scale));
+                if picked.len() == part.size {
+                    for ((to, from), scale) in lines.iter_mut().zip(part.strip(strip)).zip(scale) {
+                        (0..WIDTH).for_each(|lane| {
+                            to.0[lane] += T::from_f64(f64::from(from.0[lane]) * factors[lane] * scale)
+                        });
+                    }
+                    continue;
+                }
+                let sources: Vec<_> = columns
+                    .iter()
+                    .map(|&column| (part.strip(column as usize / WIDTH), column as usize % WIDTH))
+                    .collect();
+                for (a, ((line, &row), scale)) in lines.iter_mut().zip(picked).zip(scale).enumerate() {
+                    let entries = line.0.iter_mut().zip(&sources).zip(factors);
+                    for ((to, (from, lane)), factor) in entries.skip(a.saturating_sub(strip * WIDTH)) {
+                        *to += T::from_f64(f64::from(from[row as usize].0[lane % WIDTH]) * factor * scale);
+                    }
                 }
             }
         };

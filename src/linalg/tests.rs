@@ -126,10 +126,9 @@ fn a_submatrix_is_picked_and_scaled_on_both_sides() {
     let mut full = Symmetric::<f32>::zeros(100);
     (0..100).for_each(|b| (0..=b).for_each(|a| full.add(a, b, (100 * a + b) as f64)));
     let picked: Vec<u32> = (0..100).filter(|column| column % 3 != 0).collect();
-    let (mut part, mut scaled, scale) =
-        (Symmetric::zeros(picked.len()), Symmetric::<f64>::default(), patchy(picked.len(), 8));
-    part.add_submatrix(&full, 2.0, &picked);
-    scaled.set_scaled_sum(picked.len() + 40, &[(3.0, &part)], &scale);
+    let (mut part, mut scaled, scale) = (Symmetric::default(), Symmetric::<f64>::default(), patchy(picked.len(), 8));
+    part.set_scaled_sum(picked.len(), &[(2.0, &full)], &picked, &vec![1.0; picked.len()]);
+    scaled.set_scaled_sum(picked.len() + 40, &[(3.0, &part)], &(0..picked.len() as u32).collect::<Vec<_>>(), &scale);
     for b in 0..picked.len() {
         for a in 0..=b {
             assert_close(
@@ -164,6 +163,37 @@ fn columns_that_rows_share_are_averaged_without_loss() {
         });
         assert_ne!(averaged, exact);
         assert_close(&averaged, &exact, 1e-9);
+    }
+}
+
+#[test]
+fn quantised_rows_give_nearly_the_same_gram_matrix_in_columns_of_any_size() {
+    let mut random = fastrand::Rng::with_seed(11);
+    let size = |column: usize| 10f64.powi(column as i32 % 9 - 4);
+    // The gaps scatter a group's columns over the registers.
+    let row = |row: usize| {
+        let is_used = move |column: usize| !(column + row / 128).is_multiple_of(5);
+        (0..COLUMNS).map(|column| f64::from(is_used(column)) * size(column) * (random.f64() - 0.3)).collect()
+    };
+    let dense: Vec<Vec<f64>> = (0..301).map(row).collect();
+    let tiles =
+        Arc::new(Tiles::new(&Matrix::from_dense(COLUMNS, &dense), &(0..301).collect::<Vec<_>>(), &|| false).unwrap());
+    let columns = Columns::new(COLUMNS, (0..COLUMNS as u32).collect(), vec![1.0; COLUMNS]);
+    let exact = |a: usize, b: usize| dense.iter().map(|row| row[a] * row[b]).sum::<f64>();
+    for isa in Isa::available() {
+        let (stack, mut gram) = (Stack::new(vec![tiles.clone()], COLUMNS, isa), Symmetric::<f32>::zeros(COLUMNS));
+        GramSum {
+            stack: &stack,
+            weights: &[1.0; 301],
+            dense_rows: &[],
+            columns: &columns,
+            negligible: &[0.0; COLUMNS],
+        }
+        .add_to(&mut gram, &|| false)
+        .unwrap();
+        for (a, b) in (0..COLUMNS).flat_map(|b| (0..=b).map(move |a| (a, b))) {
+            assert!((gram.get(a, b) - exact(a, b)).abs() <= 1e-4 * (exact(a, a) * exact(b, b)).sqrt(), "{a}, {b}");
+        }
     }
 }
 

@@ -114,7 +114,8 @@ impl Gram {
         let entries: Vec<f64> = columns.iter().map(|&j| diagonal[j as usize]).collect();
         let unit = Some(vector::max_abs(&entries) / LARGEST_ENTRY).filter(|unit| unit.is_normal()).unwrap_or(1.0);
         let mut matrix = Symmetric::zeros(columns.len());
-        parts.iter().for_each(|(weight, part)| matrix.add_submatrix(&part.matrix, weight * part.unit / unit, columns));
+        let parts: Vec<_> = parts.iter().map(|(weight, part)| (weight * part.unit / unit, &part.matrix)).collect();
+        matrix.set_scaled_sum(columns.len(), &parts, columns, &vec![1.0; columns.len()]);
         let columns = Columns::new(stack.columns(), columns.to_vec(), vec![unit.sqrt().recip(); columns.len()]);
         // With few rows the saving is small, and each row's error weighs more.
         let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * entries.len();

@@ -30,6 +30,8 @@ pub struct Shortcuts {
     pub mixed_precision: Switch,
     /// Its faint entries are averaged over neighbouring rows.
     pub sparsified_preconditioner: Switch,
+    /// Variables that their bounds hold stiffly are left out of it.
+    pub variable_reduction: Switch,
     /// A few pairs that block a step are projected back inside their bounds.
     pub projected_steps: Switch,
 }
@@ -64,6 +66,7 @@ impl Shortcuts {
             constant_hessian: switch,
             mixed_precision: switch,
             sparsified_preconditioner: switch,
+            variable_reduction: switch,
             projected_steps: switch,
         }
     }

@@ -40,7 +40,7 @@ impl Step {
         may_project: bool,
     ) -> Result<Option<Self>, Interrupted> {
         let newton = Newton::new(program, point, solver);
-        if !solver.prepare(&newton.system)? {
+        if !solver.prepare(&newton.system, point)? {
             return Ok(None);
         }
         solver.sensitivity = sensitivity(context, program, point);
@@ -71,7 +71,7 @@ impl Step {
             *target += aim - reach * predictor.s[pair] * predictor.z[pair];
         }
         let pull: &Vec<f64> = &(0..point.x().len()).map(|j| aim / context.size_of(j)).collect();
-        let mut direction = newton.direction(solver, &targets, pull, Some(&predictor.solved), accuracy)?;
+        let mut direction = newton.direction(solver, &targets, pull, Some(&predictor), accuracy)?;
         let mut length = longest_step(point, &direction, tuning::LONGEST_STEP);
 
         // Gondzio: pull the products that would block a longer step back toward the rest.
@@ -85,7 +85,7 @@ impl Step {
                 .map(|product| (product.max(low).min(high) - product).max(-high));
             let corrected_targets: Vec<f64> =
                 targets.iter().zip(corrections).map(|(target, correction)| target + correction / trial).collect();
-            let corrected = newton.direction(solver, &corrected_targets, pull, Some(&direction.solved), accuracy)?;
+            let corrected = newton.direction(solver, &corrected_targets, pull, Some(&direction), accuracy)?;
             let corrected_length = longest_step(point, &corrected, tuning::LONGEST_STEP);
             if corrected_length < tuning::LEAST_CORRECTOR_GAIN * length {
                 break;
@@ -93,6 +93,7 @@ impl Step {
             (direction, length, targets) = (corrected, corrected_length, corrected_targets);
         }
 
+        solver.reduction.adapt(point, &targets, &direction);
         let mut step = Self { direction, length: (tuning::STEP_FRACTION * length).min(1.0) };
         let is_projected = may_project && step.length < tuning::PROJECT_UNDER;
         if is_projected {

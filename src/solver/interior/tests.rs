@@ -93,16 +93,17 @@ fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
 
 #[test]
 fn every_shortcut_proves_the_same_optimum() {
-    let each: [fn(&mut Shortcuts) -> &mut Switch; 7] = [
+    let each: [fn(&mut Shortcuts) -> &mut Switch; 8] = [
         |all| &mut all.screening,
         |all| &mut all.estimate,
         |all| &mut all.column_generation,
         |all| &mut all.constant_hessian,
         |all| &mut all.mixed_precision,
         |all| &mut all.sparsified_preconditioner,
+        |all| &mut all.variable_reduction,
         |all| &mut all.projected_steps,
     ];
-    let (mut decided, mut changed_the_path) = (0, [0; 7]);
+    let (mut decided, mut changed_the_path) = (0, [0; 8]);
     for seed in 0..ORGAN_SHAPES.len() as u64 {
         let problem = disc(seed, 48, 50);
         let plain = solve(&problem, 1e-5, Shortcuts::all(Switch::Off));
@@ -204,18 +205,22 @@ fn the_certificate_is_a_bound_for_any_multipliers() {
     }
 }
 
-#[test]
-fn a_newton_step_solves_the_linearised_conditions() {
+/// Takes a whole Newton step, checks that it removes every residual, and counts the products that miss their target.
+fn whole_newton_step(variable_reduction: Switch) -> usize {
+    let mut misses = 0;
     // With squares and hard rows only, all conditions but s·z = μ are linear, so a whole step meets them exactly.
     at_start(&disc(0, 14, 8), |_, _, program, mut point, _| {
-        let mut solver = exact_solver(program);
+        let shortcuts = Shortcuts { variable_reduction, ..Shortcuts::all(Switch::Off) };
+        let mut solver = LinearSolver::new(program, shortcuts, 1e-3, 0, &|| false).unwrap();
+        solver.sensitivity = vec![0.0; point.w.len()];
+        point.z[..program.bounds.len()].iter_mut().step_by(2).for_each(|z| *z *= 1e3);
         let targets: Vec<f64> = point.s.iter().zip(&point.z).map(|(s, z)| -0.5 * s * z).collect();
         let newton = Newton::new(program, &point, &solver);
-        assert!(solver.prepare(&newton.system).unwrap());
+        assert!(solver.prepare(&newton.system, &point).unwrap());
         let direction = newton.direction(&mut solver, &targets, &vec![0.0; point.w.len()], None, 0.0).unwrap();
         for (pair, target) in targets.iter().enumerate() {
             let change = point.s[pair] * direction.z[pair] + point.z[pair] * direction.s[pair];
-            assert!((change - target).abs() < 1e-9 * target.abs());
+            misses += usize::from((change - target).abs() > 1e-9 * target.abs());
         }
         axpy(1.0, &direction.solved.w, &mut point.w);
         axpy(1.0, &direction.s, &mut point.s);
@@ -235,6 +240,17 @@ fn a_newton_step_solves_the_linearised_conditions() {
         program.bounds.iter().zip(&point.z).for_each(|(bound, z)| stationarity[bound.variable] -= bound.sign * z);
         assert!(max_abs(&stationarity) < 1e-7 * max_abs(&point.gradient), "{stationarity:?}");
     });
+    misses
+}
+
+#[test]
+fn a_newton_step_solves_the_linearised_conditions() {
+    assert_eq!(whole_newton_step(Switch::Off), 0);
+}
+
+#[test]
+fn a_reduced_newton_step_misses_only_the_products_of_stiffly_held_variables() {
+    assert!((1..disc(0, 14, 8).variables()).contains(&whole_newton_step(Switch::On)));
 }
 
 #[test]

@@ -170,6 +170,23 @@ pub const TRAILING_GAPS: f64 = 10.0;
 /// Share of the first residuals under which they cannot explain that.
 pub const TRAILING_RESIDUALS: f64 = 1e-3;
 
+// Variable reduction
+
+/// Multiple of its rows' stiffness that a bound's must reach for its variable to be left out. About half do.
+pub const LEAST_DOMINANCE: f64 = 2.0;
+
+/// Root mean square of the left-out pairs' misses, as a share of their products, that costs no iterations.
+pub const REDUCTION_MISS: f64 = 0.7;
+
+/// Least and greatest factor by which the dominance that is asked for changes in one iteration.
+pub const DOMINANCE_CHANGE: (f64, f64) = (0.5, 4.0);
+
+/// Left-out variables that push on the same rows together, each of which would undo the whole error.
+pub const JACOBI_NEIGHBOURS: f64 = 3.0;
+
+/// Share of the variables under which leaving them out saves less than their extra products cost.
+pub const LEAST_REDUCED_SHARE: f64 = 0.15;
+
 // The step
 
 /// Share of the way to the boundary that a step goes.
@@ -304,8 +321,9 @@ pub const MOST_WITHOUT_WORKING_SET: usize = 6000;
 /// Variables whose dense factor takes 1.6 GB in f64.
 pub const LARGEST_WORKING_SET: usize = 20_000;
 
-/// Variables under which a working set saves less than an estimate takes.
-pub const FEWEST_FOR_ESTIMATE: usize = 1000;
+/// Variables under which a working set saves less than an estimate takes. Without one, a later solve of the
+/// case also finds its constant Hessian ready.
+pub const FEWEST_FOR_ESTIMATE: usize = 3000;
 
 /// Share of its typical size over which a variable of an estimate counts as open.
 pub const OPEN_SHARE: f64 = 1e-6;

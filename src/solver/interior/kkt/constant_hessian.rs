@@ -66,6 +66,11 @@ impl ConstantHessian {
         Ok(Some(Self { function, gram, columns }))
     }
 
+    /// Where in `gram` these of its variables are.
+    pub fn places_of(&self, variables: &[u32]) -> Vec<u32> {
+        variables.iter().map(|variable| self.columns.partition_point(|other| other < variable) as u32).collect()
+    }
+
     pub fn add_diagonal(&self, weight: f64, diagonal: &mut [f64]) {
         self.columns
             .iter()

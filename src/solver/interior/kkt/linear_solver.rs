@@ -3,10 +3,11 @@
 //! It is made more exact whenever the iterations that it leaves cost more than it does.
 
 use super::constant_hessian::ConstantHessian;
+use super::reduction::Reduction;
 use super::system::System;
 use crate::linalg::vector::{axpy, dot};
 use crate::linalg::{Cholesky, Columns, FactorError, GramSum, Interrupt, Interrupted, Real};
-use crate::solver::interior::formulation::Program;
+use crate::solver::interior::formulation::{Point, Program};
 use crate::solver::interior::settings::{Shortcuts, Switch};
 use crate::solver::interior::tuning;
 
@@ -15,7 +16,7 @@ use crate::solver::interior::tuning;
 pub struct Solved {
     pub w: Vec<f64>,
     pub r: Vec<f64>,
-    image: Vec<f64>,
+    pub(super) image: Vec<f64>,
 }
 
 enum Factor {
@@ -31,7 +32,8 @@ pub struct LinearSolver<'a> {
     /// Once this is set, they only precondition, and the system's products come from their rows.
     pub needs_exact_products: bool,
     factor: Factor,
-    /// The variables that are not fixed.
+    pub reduction: Reduction,
+    /// The variables that are factored.
     columns: Columns,
     /// A residual in variable j matters in proportion to this.
     pub sensitivity: Vec<f64>,
@@ -70,6 +72,7 @@ impl<'a> LinearSolver<'a> {
                 Factor::Double(Cholesky::default())
             },
             needs_exact_products: false,
+            reduction: Reduction::new(shortcuts.variable_reduction.or_if(may_approximate)),
             columns: Columns::default(),
             sensitivity: Vec::new(),
             negligible: if shortcuts.sparsified_preconditioner.or_if(may_approximate) { negligible } else { 0.0 },
@@ -80,10 +83,14 @@ impl<'a> LinearSolver<'a> {
     }
 
     /// Builds the preconditioner. `Ok(false)` means that the system has no usable factor.
-    pub fn prepare(&mut self, system: &System) -> Result<bool, Interrupted> {
+    pub fn prepare(&mut self, system: &System, point: &Point) -> Result<bool, Interrupted> {
         self.refine();
-        let diagonal = self.full_diagonal(system);
-        let picked: Vec<u32> = (0..diagonal.len() as u32).filter(|&j| !self.program.fixed[j as usize]).collect();
+        let mut diagonal = self.sparse_diagonal(system);
+        // A dense row is one direction only, which the factored variables make up for.
+        let picked = self.reduction.choose(self.program, point, &diagonal);
+        for row in &system.dense_rows {
+            diagonal.iter_mut().zip(row).for_each(|(diagonal, value)| *diagonal += value * value);
+        }
         if !picked.iter().all(|&j| diagonal[j as usize].is_finite()) {
             return Ok(false);
         }
@@ -138,16 +145,14 @@ impl<'a> LinearSolver<'a> {
         }
     }
 
-    fn full_diagonal(&self, system: &System) -> Vec<f64> {
+    /// Without the dense rows.
+    fn sparse_diagonal(&self, system: &System) -> Vec<f64> {
         let mut diagonal = system.diagonal.clone();
         self.program.moving().add_normal_diagonal(&system.weights, &mut diagonal);
         self.hessians
             .iter()
             .zip(&system.hessian_weights)
             .for_each(|(hessian, &weight)| hessian.add_diagonal(weight, &mut diagonal));
-        for row in &system.dense_rows {
-            diagonal.iter_mut().zip(row).for_each(|(diagonal, value)| *diagonal += value * value);
-        }
         diagonal
     }
 
@@ -161,7 +166,8 @@ impl<'a> LinearSolver<'a> {
             .zip(&system.hessian_weights)
             .map(|(hessian, weight)| (weight * hessian.gram.unit, &hessian.gram.matrix))
             .collect();
-        matrix.set_scaled_sum(picked.len(), &hessians, &scale[..in_x]);
+        let places = self.hessians.first().map_or_else(Vec::new, |hessian| hessian.places_of(&picked[..in_x]));
+        matrix.set_scaled_sum(picked.len(), &hessians, &places, &scale[..in_x]);
         let mut floor = vec![0.0; system.diagonal.len()];
         self.hessians
             .iter()
@@ -195,7 +201,7 @@ impl<'a> LinearSolver<'a> {
         cholesky.factor(layout.isa, self.interrupt)
     }
 
-    fn apply(&mut self, system: &System, w: Vec<f64>) -> Solved {
+    pub(super) fn apply(&mut self, system: &System, w: Vec<f64>) -> Solved {
         let (layout, n) = (self.program.layout, self.program.layout.stack.columns());
         let mut image: Vec<f64> = system.diagonal.iter().zip(&w).map(|(diagonal, w)| diagonal * w).collect();
         let mut r = layout.zeros();
@@ -229,7 +235,7 @@ impl<'a> LinearSolver<'a> {
         solved
     }
 
-    /// Iterates until the root mean square of sensitivity · residual is under `accuracy`.
+    /// Moves the factored variables until the root mean square of sensitivity · residual is under `accuracy`.
     pub fn solve(
         &mut self,
         system: &System,
@@ -260,8 +266,8 @@ impl<'a> LinearSolver<'a> {
             axpy(-length, &step.image, &mut residual);
             (search, previous) = (step.w, energy);
             self.extra_iterations += u32::from(iteration > 0);
-            let squares: f64 =
-                residual.iter().zip(&self.sensitivity).map(|(residual, weight)| (residual * weight).powi(2)).sum();
+            let square = |&j: &u32| (residual[j as usize] * self.sensitivity[j as usize]).powi(2);
+            let squares: f64 = self.columns.picked.iter().map(square).sum();
             if squares <= accuracy * accuracy * self.columns.picked.len() as f64 {
                 break;
             }

@@ -195,11 +195,13 @@ impl<'a> Newton<'a> {
         solver: &mut LinearSolver,
         targets: &[f64],
         pull: &[f64],
-        guess: Option<&Solved>,
+        earlier: Option<&Direction>,
         accuracy: f64,
     ) -> Result<Direction, Interrupted> {
         let (program, point) = (self.program, self.point);
         let (rhs, e3) = self.right_side(targets, pull);
+        let moved = solver.reduction.moved(program, point, targets, earlier).map(|w| solver.apply(&self.system, w));
+        let guess = moved.as_ref().or(earlier.map(|earlier| &earlier.solved));
         let solved = solver.solve(&self.system, &rhs, guess, accuracy)?;
         let (mut s, mut z) = (vec![0.0; point.s.len()], vec![0.0; point.s.len()]);
         let slack_change = |pair: usize, dz: f64| (targets[pair] - point.s[pair] * dz) / point.z[pair];
@@ -208,6 +210,7 @@ impl<'a> Newton<'a> {
             s[pair] = bound.sign * solved.w[bound.variable];
             z[pair] = multiplier_change(pair, s[pair]);
         }
+        solver.reduction.absorb_residuals(program, &rhs, &solved, &mut z);
         for (k, coupling) in self.couplings.iter().enumerate().skip(1) {
             let pair = program.pair_of(k);
             z[pair] = (dot(&coupling.b, &solved.w) + e3[k]) / coupling.d;

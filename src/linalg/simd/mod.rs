@@ -21,7 +21,7 @@ impl Isa {
         let mut found = Vec::new();
         #[cfg(target_arch = "x86_64")]
         if is_x86_feature_detected!("avx2") && is_x86_feature_detected!("fma") {
-            if is_x86_feature_detected!("avx512f") {
+            if is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw") {
                 found.push(Isa(Level::Avx512));
             }
             found.push(Isa(Level::Avx2));
@@ -46,7 +46,7 @@ macro_rules! dispatched {
         $vis fn $name<T: Real>(isa: Isa, $($arg: $ty),*) {
             use super::simd::{Level, Portable};
             #[cfg(target_arch = "x86_64")]
-            #[target_feature(enable = "avx512f,avx2,fma")]
+            #[target_feature(enable = "avx512f,avx512bw,avx2,fma")]
             unsafe fn avx512<T: Real>($($arg: $ty),*) {
                 unsafe { $body::<super::simd::Avx512, T>($($arg),*) }
             }
@@ -81,7 +81,7 @@ pub trait Lanes<T>: Copy {
     unsafe fn add_product(self, a: Self, b: Self) -> Self;
     unsafe fn sum(self) -> T;
 
-    /// Adds successive values of `from` to the lanes of `to` that `mask` names.
+    /// Adds successive values of `from` to the lanes of `to` that `mask` names. It may rewrite the others unchanged.
     #[inline(always)]
     unsafe fn add_spread(to: *mut T, mut from: *const T, mut mask: u16)
     where
@@ -97,7 +97,17 @@ pub trait Lanes<T>: Copy {
     }
 }
 
+/// A register with two 16-bit integers in each lane of an f32 register, or the sums of their products.
+pub trait PairLanes: Copy {
+    unsafe fn splat(pair: i32) -> Self;
+    unsafe fn load(from: *const i32) -> Self;
+    /// In each lane, self + a₀·b₀ + a₁·b₁
+    unsafe fn add_products(self, a: Self, b: Self) -> Self;
+    unsafe fn store(self, to: *mut i32);
+}
+
 pub trait Simd {
+    type Pairs: PairLanes;
     type F32: Lanes<f32>;
     type F64: Lanes<f64>;
     /// Rows of a register block two vectors wide that the register file holds.
@@ -200,7 +210,28 @@ macro_rules! portable_lanes {
 portable_lanes!(wide::f32x4, f32, 4);
 portable_lanes!(wide::f64x2, f64, 2);
 
+impl PairLanes for wide::i32x4 {
+    #[inline(always)]
+    unsafe fn splat(pair: i32) -> Self {
+        Self::from([pair; 4])
+    }
+    #[inline(always)]
+    unsafe fn load(from: *const i32) -> Self {
+        unsafe { from.cast::<Self>().read_unaligned() }
+    }
+    #[inline(always)]
+    unsafe fn add_products(self, a: Self, b: Self) -> Self {
+        let [a, b] = unsafe { std::mem::transmute::<[Self; 2], [wide::i16x8; 2]>([a, b]) };
+        self + a.dot(b)
+    }
+    #[inline(always)]
+    unsafe fn store(self, to: *mut i32) {
+        unsafe { to.cast::<Self>().write_unaligned(self) }
+    }
+}
+
 impl Simd for Portable {
+    type Pairs = wide::i32x4;
     type F32 = wide::f32x4;
     type F64 = wide::f64x2;
     /// Arm has twice the registers.
@@ -221,118 +252,4 @@ impl Simd for Portable {
 pub use x86::{Avx2, Avx512};
 
 #[cfg(target_arch = "x86_64")]
-mod x86 {
-    use super::{Lanes, Simd};
-    use std::arch::x86_64::*;
-
-    macro_rules! lanes {
-        ($vector:ty, $t:ty, $n:literal, $splat:ident, $load:ident, $store:ident, $fma:ident, $sum:ident $(, $expand:ident, $add:ident, $mask_load:ident, $mask_store:ident)?) => {
-            impl Lanes<$t> for $vector {
-                const N: usize = $n;
-                #[inline(always)]
-                unsafe fn splat(value: $t) -> Self {
-                    unsafe { $splat(value) }
-                }
-                #[inline(always)]
-                unsafe fn load(from: *const $t) -> Self {
-                    unsafe { $load(from) }
-                }
-                #[inline(always)]
-                unsafe fn store(self, to: *mut $t) {
-                    unsafe { $store(to, self) }
-                }
-                #[inline(always)]
-                unsafe fn add_product(self, a: Self, b: Self) -> Self {
-                    unsafe { $fma(a, b, self) }
-                }
-                #[inline(always)]
-                unsafe fn sum(self) -> $t {
-                    unsafe { $sum(self) }
-                }
-                $(
-                    #[inline(always)]
-                    unsafe fn add_spread(to: *mut $t, from: *const $t, mask: u16) {
-                        unsafe { $mask_store(to, mask as _, $add($mask_load(mask as _, to), $expand(mask as _, from))) }
-                    }
-                )?
-            }
-        };
-    }
-    lanes!(
-        __m512,
-        f32,
-        16,
-        _mm512_set1_ps,
-        _mm512_loadu_ps,
-        _mm512_storeu_ps,
-        _mm512_fmadd_ps,
-        _mm512_reduce_add_ps,
-        _mm512_maskz_expandloadu_ps,
-        _mm512_add_ps,
-        _mm512_maskz_loadu_ps,
-        _mm512_mask_storeu_ps
-    );
-    lanes!(
-        __m512d,
-        f64,
-        8,
-        _mm512_set1_pd,
-        _mm512_loadu_pd,
-        _mm512_storeu_pd,
-        _mm512_fmadd_pd,
-        _mm512_reduce_add_pd,
-        _mm512_maskz_expandloadu_pd,
-        _mm512_add_pd,
-        _mm512_maskz_loadu_pd,
-        _mm512_mask_storeu_pd
-    );
-    lanes!(__m256, f32, 8, _mm256_set1_ps, _mm256_loadu_ps, _mm256_storeu_ps, _mm256_fmadd_ps, sum_f32x8);
-    lanes!(__m256d, f64, 4, _mm256_set1_pd, _mm256_loadu_pd, _mm256_storeu_pd, _mm256_fmadd_pd, sum_f64x4);
-
-    #[inline(always)]
-    unsafe fn sum_f32x8(vector: __m256) -> f32 {
-        unsafe {
-            let half = _mm_add_ps(_mm256_castps256_ps128(vector), _mm256_extractf128_ps::<1>(vector));
-            let quarter = _mm_add_ps(half, _mm_movehl_ps(half, half));
-            _mm_cvtss_f32(_mm_add_ss(quarter, _mm_movehdup_ps(quarter)))
-        }
-    }
-
-    #[inline(always)]
-    unsafe fn sum_f64x4(vector: __m256d) -> f64 {
-        let [a, b, c, d] = unsafe { std::mem::transmute::<__m256d, [f64; 4]>(vector) };
-        (a + c) + (b + d)
-    }
-
-    pub struct Avx512;
-
-    impl Simd for Avx512 {
-        type F32 = __m512;
-        type F64 = __m512d;
-        const BLOCK_ROWS: usize = 8;
-        #[inline(always)]
-        unsafe fn widen(from: *const f32) -> __m512d {
-            unsafe { _mm512_cvtps_pd(_mm256_loadu_ps(from)) }
-        }
-        #[inline(always)]
-        unsafe fn widen_i16(from: *const i16) -> __m512 {
-            unsafe { _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256(from.cast()))) }
-        }
-    }
-
-    pub struct Avx2;
-
-    impl Simd for Avx2 {
-        type F32 = __m256;
-        type F64 = __m256d;
-        const BLOCK_ROWS: usize = 4;
-        #[inline(always)]
-        unsafe fn widen(from: *const f32) -> __m256d {
-            unsafe { _mm256_cvtps_pd(_mm_loadu_ps(from)) }
-        }
-        #[inline(always)]
-        unsafe fn widen_i16(from: *const i16) -> __m256 {
-            unsafe { _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128(from.cast()))) }
-        }
-    }
-}
+mod x86;
