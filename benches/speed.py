@@ -30,6 +30,8 @@ REPEATS, PAIRS = 3, 3
 CLINICAL_SIZES = ("fine-11", "fine-1", "many-11", "many-1")
 # A slower program is stopped once it has taken this many times as long.
 PATIENCE = 6
+# Larger cases run long enough for one run to do.
+MOST_ENTRIES_TO_REPEAT = 6e7
 
 
 def model(name: str) -> Json:
@@ -73,7 +75,8 @@ def sizes(name: str, cases: Sequence[str]) -> None:
             job["prescription"] = {target: dose for target, dose in job["prescription"].items() if target in present}
             job["goals"] = [goal for goal in job["goals"] if goal["structure"] in present]
         stored = np.load(folder / "dose.npz")
-        entries, repeats = stored["indptr"][-1].item(), 1 if case in CLINICAL_SIZES else PAIRS
+        entries = stored["indptr"][-1].item()
+        repeats = 1 if "goals" in job or entries > MOST_ENTRIES_TO_REPEAT else REPEATS
         print(f"{case} {name}: {stored['shape']}, {entries / 1e6:.0f} M non-zeros")
         ours = 0.0
         for binary in [BINARY, *([Path(BASELINE)] if BASELINE else [])]:
