@@ -7,7 +7,7 @@ use super::symmetric::{Line, Symmetric, WIDTH, block_product_body, strip_start};
 use rayon::prelude::*;
 
 /// Packed values under this become zero: their products would be subnormal, which is very slow.
-pub(super) const TINY: f64 = 1e-17;
+const TINY: f64 = 1e-17;
 
 /// Dense rows of equal length over some columns. Each is packed as √weight · (row − less).
 pub(super) struct Rows<'a, V> {

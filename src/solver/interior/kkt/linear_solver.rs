@@ -3,6 +3,7 @@
 //! It is made more exact whenever the iterations that it leaves cost more than it does.
 
 use super::constant_hessian::ConstantHessian;
+use super::direction::Solved;
 use super::reduction::Reduction;
 use super::system::System;
 use crate::linalg::vector::{axpy, dot};
@@ -10,14 +11,6 @@ use crate::linalg::{Cholesky, Columns, FactorError, GramSum, Interrupt, Interrup
 use crate::solver::interior::formulation::{Point, Program};
 use crate::solver::interior::settings::{Shortcuts, Switch};
 use crate::solver::interior::tuning;
-
-/// A solution w, with A·w on the weighted rows and the system's product with w.
-#[derive(Clone)]
-pub struct Solved {
-    pub w: Vec<f64>,
-    pub r: Vec<f64>,
-    pub(super) image: Vec<f64>,
-}
 
 enum Factor {
     Single(Cholesky<f32>),

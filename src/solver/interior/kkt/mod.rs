@@ -3,10 +3,12 @@
 //! variables near a bound left out by `reduction`.
 
 mod constant_hessian;
+mod direction;
 mod linear_solver;
 mod newton;
 mod reduction;
 mod system;
 
+pub use direction::Direction;
 pub use linear_solver::LinearSolver;
-pub use newton::{Direction, Newton};
+pub use newton::Newton;

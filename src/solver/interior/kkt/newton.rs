@@ -8,7 +8,8 @@
 //! An inequality F + S = 0 then gives Δλ = (b·Δw + e₃)/d, with b = ∇F + Σ γCW·g and
 //! d = S/λ + Σ γ²CW·s/z. The system's matrix is ∇²L + Σ W·ggᵀ + Σ bbᵀ/d + the bounds' z/s.
 
-use super::linear_solver::{LinearSolver, Solved};
+use super::direction::Direction;
+use super::linear_solver::LinearSolver;
 use super::system::System;
 use crate::linalg::Interrupted;
 use crate::linalg::vector::{axpy, dot};
@@ -43,13 +44,6 @@ pub struct Newton<'a> {
     /// Σ λₖ ∇Fₖ, with every v held still.
     gradient: Vec<f64>,
     pub system: System,
-}
-
-#[derive(Clone)]
-pub struct Direction {
-    pub solved: Solved,
-    pub s: Vec<f64>,
-    pub z: Vec<f64>,
 }
 
 impl<'a> Newton<'a> {

@@ -3,8 +3,7 @@
 //! others are solved for given that. Its multiplier then takes up what is left of its equation, so the step still
 //! removes every residual, and only that pair's product s·z misses its target. The choice is new at each iteration.
 
-use super::linear_solver::Solved;
-use super::newton::Direction;
+use super::direction::{Direction, Solved};
 use crate::linalg::vector::norm;
 use crate::solver::interior::formulation::{Point, Program};
 use crate::solver::interior::tuning;
