@@ -1,5 +1,8 @@
 //! Every kernel, on every instruction set that this processor has, against plain f64 loops.
 
+use super::quantised::{Quantised, quantise};
+use super::simd::{Simd, dispatched};
+use super::symmetric::{Line, WIDTH};
 use super::*;
 use std::sync::Arc;
 
@@ -193,6 +196,44 @@ fn quantised_rows_give_nearly_the_same_gram_matrix_in_columns_of_any_size() {
         .unwrap();
         for (a, b) in (0..COLUMNS).flat_map(|b| (0..=b).map(move |a| (a, b))) {
             assert!((gram.get(a, b) - exact(a, b)).abs() <= 1e-4 * (exact(a, a) * exact(b, b)).sqrt(), "{a}, {b}");
+        }
+    }
+}
+
+dispatched! {
+    fn multiply(a: &Quantised, b: &Quantised, block: &mut [Line<T>]) = multiply_body
+}
+
+#[inline(always)]
+unsafe fn multiply_body<S: Simd, T: Real>(a: &Quantised, b: &Quantised, block: &mut [Line<T>]) {
+    unsafe { a.set_product::<S, T>(b, block) }
+}
+
+/// A lone entry fills 16 bits, and parallel columns give the largest sums. The last row has no partner.
+#[test]
+fn quantised_columns_at_the_limits_of_the_integers_do_not_overflow() {
+    let mut random = fastrand::Rng::with_seed(12);
+    let mut entry = |row: usize, lane: usize| match lane % 8 {
+        0 => f32::from(row == 6),
+        1 => -1e6 * f32::from(row == 6),
+        2 => 3.0,
+        3 => -1e-6,
+        4 => 0.0,
+        _ => random.f32() - 0.5,
+    };
+    let [left, right]: [[Line<f32>; 7]; 2] =
+        std::array::from_fn(|_| std::array::from_fn(|row| Line(std::array::from_fn(|lane| entry(row, lane)))));
+    let dot = |x: &[Line<f32>], a: usize, y: &[Line<f32>], b: usize| {
+        x.iter().zip(y).map(|(x, y)| x.0[a] * y.0[b]).sum::<f32>()
+    };
+    for isa in Isa::available() {
+        let (mut strips, mut block) = (<[Quantised; 2]>::default(), [Line::<f32>::default(); WIDTH]);
+        quantise(isa, &left, &mut strips[0]);
+        quantise(isa, &right, &mut strips[1]);
+        multiply(isa, &strips[0], &strips[1], &mut block);
+        for (a, b) in (0..WIDTH).flat_map(|a| (0..WIDTH).map(move |b| (a, b))) {
+            let lengths = (dot(&left, a, &left, a) * dot(&right, b, &right, b)).sqrt();
+            assert!((block[a].0[b] - dot(&left, a, &right, b)).abs() <= 1e-4 * lengths, "{isa:?}: {a}, {b}");
         }
     }
 }
