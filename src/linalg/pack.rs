@@ -3,11 +3,8 @@
 use super::columns::{Columns, LEFT_OUT};
 use super::quantised::{self, Quantised, quantise};
 use super::simd::{Isa, Lanes, Real, Simd, dispatched, prefetch};
-use super::symmetric::{Line, Symmetric, WIDTH, block_product_body, strip_start};
+use super::symmetric::{Line, Symmetric, TINY, WIDTH, block_product_body, strip_start};
 use rayon::prelude::*;
-
-/// Packed values under this become zero: their products would be subnormal, which is very slow.
-const TINY: f64 = 1e-17;
 
 /// Dense rows of equal length over some columns. Each is packed as √weight · (row − less).
 pub(super) struct Rows<'a, V> {

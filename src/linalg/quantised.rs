@@ -4,15 +4,13 @@
 //! the exact Gram matrix of the rounded rows. Those differ from 128 true ones by 10⁻⁸ of a column's squared length.
 
 use super::simd::{Isa, Lanes, PairLanes, Real, Simd, dispatched};
-use super::symmetric::{Line, WIDTH};
+use super::symmetric::{Line, TINY, WIDTH};
 
 /// Arm multiplies f32 as fast.
 pub(super) const IS_FASTER: bool = cfg!(target_arch = "x86_64");
 
 /// A column's length, which leaves room for rounding.
 const LENGTH: f32 = 32_700.0;
-/// A column with a smaller unit becomes zero: the product of two would be subnormal, which is very slow.
-const LEAST_UNIT: f32 = 1e-17;
 
 #[derive(Default, Clone)]
 pub(super) struct Quantised {
@@ -38,7 +36,7 @@ unsafe fn quantise_body<S: Simd, T: Real>(lines: &[Line<T>], strip: &mut Quantis
         (0..WIDTH).for_each(|lane| squares[lane] += single(line, lane) * single(line, lane));
     }
     strip.units.0 =
-        squares.map(|squares| squares.sqrt() / LENGTH).map(|unit| if unit < LEAST_UNIT { 0.0 } else { unit });
+        squares.map(|squares| squares.sqrt() / LENGTH).map(|unit| if unit < TINY as f32 { 0.0 } else { unit });
     let factors = strip.units.0.map(|unit| if unit > 0.0 { unit.recip() } else { 0.0 });
     let rounded = |line: &Line<T>, lane: usize| (single(line, lane) * factors[lane] + ROUNDER).to_bits() & 0xFFFF;
     strip.pairs.resize(lines.len().div_ceil(2), Line::default());

@@ -7,6 +7,8 @@ use super::simd::{Isa, Lanes, Real, Simd, dispatched, prefetch};
 use rayon::prelude::*;
 
 pub const WIDTH: usize = 32;
+/// Factors of a block product under this become zero: the product of two would be subnormal, which is very slow.
+pub(super) const TINY: f64 = 1e-17;
 
 /// One row of a strip, on a cache line's boundary.
 #[derive(Clone, Copy, Default)]
