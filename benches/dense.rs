@@ -1,6 +1,6 @@
 //! The Cholesky and Gram kernels against faer's, on all cores.
 //!
-//! `cargo bench --profile peers --no-default-features --features internals,faer --bench dense -- CASE_DIR`
+//! `cargo bench --profile dist --no-default-features --features internals,faer --bench dense -- CASE_DIR`
 
 mod timing;
 

@@ -23,26 +23,23 @@
 //! # Ok::<(), isodose::Error>(())
 //! ```
 
-// Exports, the phantom and the memory estimate are for the service alone.
-#![cfg_attr(not(feature = "service"), allow(dead_code, unused_imports))]
-
 #[cfg(feature = "service")]
 mod api;
 #[cfg(feature = "service")]
 mod cli;
-mod formats;
 #[cfg(feature = "service")]
 mod jobs;
 mod library;
-mod linalg;
-mod plan;
-mod solver;
 #[cfg(feature = "service")]
 mod store;
 
+pub use isodose_plan::{Outcome, Progress};
 pub use library::{Case, Error, Model, Report, solve};
-pub use plan::{Outcome, Progress};
 pub use sprs;
+
+/// The demo's protocol, in the form that users write.
+#[cfg(feature = "service")]
+const DEMO_MODEL: &str = include_str!("../examples/phantom-goals.json");
 
 /// Runs the `isodose` command with the process's arguments.
 #[cfg(feature = "service")]
@@ -54,6 +51,6 @@ pub fn main() -> std::process::ExitCode {
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals {
-    pub use crate::formats::{Limits, Upload, read_anything};
-    pub use crate::linalg::{Cholesky, Columns, GramSum, Isa, Real, Stack, Symmetric, Tiles};
+    pub use isodose_plan::formats::{Limits, Upload, read_anything};
+    pub use isodose_solver::linalg::{Cholesky, Columns, GramSum, Isa, Real, Stack, Symmetric, Tiles};
 }

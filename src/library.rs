@@ -1,7 +1,7 @@
 //! The public Rust API. Its types are opaque, so that what is inside them can change.
 
-use crate::formats::{self, Limits, Upload};
-use crate::plan::{self, Budget, InputError, Outcome, Plan, Planned, Progress};
+use isodose_plan::formats::{self, Limits, Upload};
+use isodose_plan::{self as plan, Budget, InputError, Outcome, Plan, Planned, Progress};
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

@@ -38,7 +38,7 @@ jobs:
           target: ${{ matrix.target }}
           rust-toolchain: ${{ env.RUSTUP_TOOLCHAIN }}
           manylinux: "2_28"
-          args: --release --out wheels
+          args: --profile dist --out wheels
       - name: Try the wheel and its binary
         run: |
           pip install python/wheels/*.whl

@@ -3,13 +3,13 @@
 use super::caller::Caller;
 use super::{Sites, ticket};
 use crate::jobs::{Failure, SCRAPE_PATIENCE, Service};
-use crate::plan::Code;
 use crate::store::StoreError;
 use axum::extract::{Request, State};
 use axum::http::header;
 use axum::http::request::Parts;
 use axum::middleware::Next;
 use axum::response::Response;
+use isodose_plan::Code;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 

@@ -1,10 +1,10 @@
 //! A body, or a part of one, as it arrives.
 
-use crate::formats::{self, Limits};
 use crate::jobs::{Failure, Service};
-use crate::plan::{Code, InputError};
 use axum::body::Bytes;
 use futures_util::{Stream, StreamExt};
+use isodose_plan::formats::{self, Limits};
+use isodose_plan::{Code, InputError};
 use tempfile::{NamedTempFile, TempPath};
 use tokio::io::AsyncWriteExt;
 

@@ -5,14 +5,14 @@ use super::caller::Caller;
 use super::extract::{OwnCase, Query, page};
 use super::problem::Problem;
 use super::submission::{self, FormSubmission, JsonSubmission};
-use crate::formats::phantom_files;
 use crate::jobs::{CaseSource, Failure, Received, StoredPart, Turn, blocking};
-use crate::plan::{self, CaseSummary, Code, Geometry, InputError, Model, phantom};
 use crate::store::CaseRow;
 use axum::extract::Request;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Extension, Json};
+use isodose_plan::formats::phantom_files;
+use isodose_plan::{self as plan, CaseSummary, Code, Geometry, InputError, Model, phantom};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -129,7 +129,7 @@ pub async fn demo(
     }
     let name = if query.coarse { "Small demo phantom" } else { "Demo phantom" };
     let case = store(&service, turn, &caller, received, Some(name.into())).await?;
-    Ok((StatusCode::CREATED, location(&case), Json(Demo { case, model: plan::parse_json(phantom::MODEL)? })))
+    Ok((StatusCode::CREATED, location(&case), Json(Demo { case, model: plan::parse_json(crate::DEMO_MODEL)? })))
 }
 
 /// List cases

@@ -3,13 +3,13 @@
 use super::App;
 use super::extract::{OwnJob, Query};
 use super::problem::Problem;
-use crate::formats::export::Identity;
-use crate::formats::export::parts::{self, Dose, Fluence, Format, Goals};
 use crate::jobs::{Failure, StoredResult, Turn};
-use crate::plan::{Case, DeliveryReport, Dvh, InputError};
 use crate::store::Job;
 use axum::http::header;
 use axum::response::{IntoResponse, Response};
+use isodose_plan::formats::export::Identity;
+use isodose_plan::formats::export::parts::{self, Dose, Fluence, Format, Goals};
+use isodose_plan::{Case, DeliveryReport, Dvh, InputError};
 use serde::Deserialize;
 use std::sync::Arc;
 use utoipa::IntoParams;

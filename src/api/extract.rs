@@ -2,10 +2,10 @@
 
 use super::caller::Caller;
 use crate::jobs::{Failure, Service};
-use crate::plan::Code;
 use crate::store::{CaseRow, Job, Page};
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
+use isodose_plan::Code;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
 

@@ -3,10 +3,10 @@
 use super::App;
 use super::problem::Problem;
 use crate::jobs::Failure;
-use crate::plan::Code;
 use axum::Json;
 use axum::http::header;
 use axum::response::IntoResponse;
+use isodose_plan::Code;
 use serde::Serialize;
 use std::time::Duration;
 use utoipa::ToSchema;

@@ -24,11 +24,11 @@ pub use connections::serve;
 pub use sites::Sites;
 
 use crate::jobs::{Failure, Service};
-use crate::plan::Code;
 use axum::extract::DefaultBodyLimit;
 use axum::http::{HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Router, middleware};
+use isodose_plan::Code;
 use std::sync::Arc;
 use tower_http::catch_panic::CatchPanicLayer;
 use tower_http::request_id::{MakeRequestUuid, PropagateRequestIdLayer, SetRequestIdLayer};

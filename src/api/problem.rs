@@ -1,10 +1,10 @@
 //! Errors as RFC 9457 problem details.
 
 use crate::jobs::Failure;
-use crate::plan::Code;
 use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use isodose_plan::Code;
 use serde::Serialize;
 use utoipa::{ToResponse, ToSchema};
 

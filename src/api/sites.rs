@@ -1,9 +1,9 @@
 //! Which web sites and host names may reach the service.
 
 use crate::jobs::Failure;
-use crate::plan::Code;
 use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, header};
+use isodose_plan::Code;
 use std::net::IpAddr;
 use std::time::Duration;
 use tower_http::cors::CorsLayer;

@@ -1,11 +1,11 @@
 //! The OpenAPI document, its viewer, and the model's JSON Schema, all derived from the router.
 
 use super::access::is_public;
-use crate::formats::export::parts::formats_of;
-use crate::plan::FunctionName;
 use axum::http::header;
 use axum::routing::get;
 use axum::{Json, Router};
+use isodose_plan::FunctionName;
+use isodose_plan::formats::export::parts::formats_of;
 use serde_json::{Map, Value, json};
 use utoipa::OpenApi;
 use utoipa_swagger_ui::{Config, SwaggerUi};

@@ -2,14 +2,14 @@
 
 use super::body::{SMALL_BYTES, Text, broken, promptly};
 use super::form::Form;
-use crate::formats::{self, Limits};
 use crate::jobs::{CaseSource, Failure, Received, Service, StoredPart, Submission, Turn};
-use crate::plan::{Code, InputError, Model, parse_json};
 use crate::store::{Checksum, sha256};
 use axum::body::Bytes;
 use axum::extract::Request;
 use axum::http::header;
 use futures_util::{Stream, StreamExt};
+use isodose_plan::formats::{self, Limits};
+use isodose_plan::{Code, InputError, Model, parse_json};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
@@ -32,7 +32,7 @@ pub struct JsonSubmission {
     dose: Option<Box<RawValue>>,
     #[schema(value_type = Option<std::collections::BTreeMap<String, Vec<u32>>>)]
     structures: Option<Box<RawValue>>,
-    #[schema(value_type = Option<crate::plan::Geometry>)]
+    #[schema(value_type = Option<isodose_plan::Geometry>)]
     geometry: Option<Box<RawValue>>,
     /// More matrices like `dose`.
     #[schema(value_type = Option<Vec<serde_json::Value>>)]

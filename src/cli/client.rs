@@ -1,8 +1,8 @@
 //! A client of the HTTP API, for the commands that talk to a server.
 
 use super::{Error, display};
-use crate::plan::{Code, InputError};
 use crate::store::{Job, Status};
+use isodose_plan::{Code, InputError};
 use reqwest::blocking::{Body, RequestBuilder, Response};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;

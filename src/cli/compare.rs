@@ -1,9 +1,9 @@
 //! `isodose compare`: the thesis's Tables 5.5, 5.6, 5.9 and 5.10 for one case, and its convergence plot.
 
 use super::{Error, display, solve};
-use crate::formats::export::charts::{self, Curve};
-use crate::plan::{MethodName, Model, PerturbationSpec, Report};
-use crate::solver::level_set::{PerturbationKind, Projection, TracePoint};
+use isodose_plan::formats::export::charts::{self, Curve};
+use isodose_plan::{MethodName, Model, PerturbationSpec, Report};
+use isodose_solver::level_set::{PerturbationKind, Projection, TracePoint};
 use std::path::PathBuf;
 use std::process::ExitCode;
 

@@ -4,11 +4,11 @@ use super::client::{Client, Form};
 use super::server::{self, Front, Server};
 use super::{Error, display};
 use crate::api::{self, Sites};
-use crate::formats::phantom_files;
 use crate::jobs::Settings;
-use crate::plan::Report;
-use crate::plan::phantom::{MODEL, Phantom};
 use crate::store::{Job, Location};
+use isodose_plan::Report;
+use isodose_plan::formats::phantom_files;
+use isodose_plan::phantom::Phantom;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -65,7 +65,7 @@ pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
 /// Returns each file's form field and name.
 fn write_files(phantom: &Phantom, folder: &Path) -> std::io::Result<Vec<(&'static str, &'static str)>> {
     fs::create_dir_all(folder)?;
-    let files = phantom_files(phantom)?.into_iter().chain([("model", "model.json", MODEL.into())]);
+    let files = phantom_files(phantom)?.into_iter().chain([("model", "model.json", crate::DEMO_MODEL.into())]);
     files.map(|(field, name, bytes)| fs::write(folder.join(name), bytes).map(|()| (field, name))).collect()
 }
 

@@ -2,8 +2,8 @@
 
 use super::Error;
 use crate::jobs::ProgressEvent;
-use crate::plan::{ConstraintReport, DeliveryReport, GoalResult, Outcome, Report, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
+use isodose_plan::{ConstraintReport, DeliveryReport, GoalResult, Outcome, Report, Verdict};
 use std::io::Write;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -1,7 +1,7 @@
 //! The files that `solve`, `compare` and `submit` take.
 
 use super::Error;
-use crate::formats::Upload;
+use isodose_plan::formats::Upload;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use tempfile::NamedTempFile;

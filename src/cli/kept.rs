@@ -2,9 +2,11 @@
 
 use super::Error;
 use super::save::{self, Wanted};
-use crate::formats::export::Identity;
-use crate::linalg::Matrix;
-use crate::plan::{Beamlets, Case, Code, Geometry, Grid, InputError, Patient, Planned, Stated, Structures, parse_json};
+use isodose_plan::formats::export::Identity;
+use isodose_plan::{
+    Beamlets, Case, Code, Geometry, Grid, InputError, Patient, Planned, Stated, Structures, parse_json,
+};
+use isodose_solver::linalg::Matrix;
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -62,7 +64,7 @@ impl Kept {
             )
         };
         let bytes = std::fs::read(path).map_err(|error| unusable(error.to_string()))?;
-        let kept: Self = crate::formats::decode(&bytes)
+        let kept: Self = isodose_plan::formats::decode(&bytes)
             .and_then(|text| parse_json(&text))
             .map_err(|error| unusable(error.to_string()))?;
         let Planned { dvh, .. } = &kept.planned;

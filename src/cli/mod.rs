@@ -14,8 +14,8 @@ mod server;
 mod solve;
 
 use crate::jobs::Failure;
-use crate::plan::{Code, InputError};
 use clap::{CommandFactory, Parser, Subcommand, ValueEnum};
+use isodose_plan::{Code, InputError};
 use std::io::IsTerminal;
 use std::num::NonZero;
 use std::process::ExitCode;

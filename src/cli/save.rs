@@ -1,9 +1,9 @@
 //! `--save`: a file's name says which part of a result it is to hold, and in what format.
 
 use super::Error;
-use crate::formats::export::Identity;
-use crate::formats::export::parts::{self, Format, PARTS, formats_of};
-use crate::plan::{Case, InputError, Planned};
+use isodose_plan::formats::export::Identity;
+use isodose_plan::formats::export::parts::{self, Format, PARTS, formats_of};
+use isodose_plan::{Case, InputError, Planned};
 use std::path::{Path, PathBuf};
 
 pub const HELP: &str = "Also save a part of the result. The file's name says which and how: plan.dcm, dose.dcm, dose.nrrd, fluence.mat, dvh.svg, goals.csv, …";

@@ -3,9 +3,9 @@
 use super::Error;
 use super::server::{self, Front, Server};
 use crate::api::{self, Sites};
-use crate::formats::Limits;
 use crate::jobs::Settings;
 use crate::store::Location;
+use isodose_plan::formats::Limits;
 use std::num::NonZero;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -124,7 +124,7 @@ fn run(shared: Shared, settings: Settings, front: Option<Front>) -> Result<ExitC
         let stop = server::stop_signal();
         let server = Server::start(&location, Duration::from_secs(shared.lease_seconds), settings, front).await?;
         let doing = server.url.as_ref().map_or("waiting for jobs".into(), |url| format!("listening on {url}"));
-        tracing::info!(simd = crate::linalg::Isa::best().name(), workers, threads, memory_mb, "{doing}");
+        tracing::info!(simd = isodose_solver::linalg::Isa::best().name(), workers, threads, memory_mb, "{doing}");
         server.run_until(stop).await.map(|()| ExitCode::SUCCESS)
     });
     runtime.shutdown_background();

@@ -2,9 +2,9 @@
 
 use super::isolation::isolated;
 use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
-use crate::plan::{Budget, Case, Code, Model, Plan};
-use crate::solver::{StopReason, WarmStart};
 use crate::store::{Ending, Job, Status, sha256};
+use isodose_plan::{Budget, Case, Code, Model, Plan};
+use isodose_solver::{StopReason, WarmStart};
 use rayon::ThreadPool;
 use std::collections::BTreeMap;
 use std::sync::Arc;

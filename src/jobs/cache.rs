@@ -1,6 +1,6 @@
 //! Cases kept in memory, with what solves have prepared from them, under a budget.
 
-use crate::plan::Case;
+use isodose_plan::Case;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(super) struct CaseCache {
@@ -64,7 +64,7 @@ impl CaseCache {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::plan::phantom::Phantom;
+    use isodose_plan::phantom::Phantom;
 
     #[test]
     fn the_least_recently_used_case_goes_first_and_room_is_made_only_from_idle_ones() {

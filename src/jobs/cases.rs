@@ -2,9 +2,9 @@
 
 use super::name::check_name;
 use super::{Failure, Service, Turn, blocking};
-use crate::formats::{self, Part, Upload};
-use crate::plan::{Case, Code};
 use crate::store::{CaseRow, Erasure, NewCase, Staging, StoreError, sha256, verify_file};
+use isodose_plan::formats::{self, Part, Upload};
+use isodose_plan::{Case, Code};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::sync::Arc;

@@ -1,7 +1,7 @@
 //! Why a request was refused or a job failed.
 
-use crate::plan::{Code, InputError};
 use crate::store::StoreError;
+use isodose_plan::{Code, InputError};
 use serde::Serialize;
 
 #[derive(Debug, Clone, Serialize, thiserror::Error)]

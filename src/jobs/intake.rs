@@ -3,9 +3,9 @@
 use super::admission::SHORT_SECONDS;
 use super::name::check_name;
 use super::{Failure, Received, Service, StoredResult, Turn};
-use crate::formats::{self, GoalFile};
-use crate::plan::{Case, Code, InputError, Model, Plan};
 use crate::store::{Idempotency, Insertion, Job, NewCase, NewJob, Status, sha256};
+use isodose_plan::formats::{self, GoalFile};
+use isodose_plan::{Case, Code, InputError, Model, Plan};
 use std::sync::Arc;
 
 const HIGHEST_PRIORITY: i64 = 100;

@@ -2,8 +2,8 @@
 //! its own job.
 
 use super::Failure;
-use crate::plan::Code;
 use futures_util::FutureExt;
+use isodose_plan::Code;
 use rayon::ThreadPool;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use tokio::sync::oneshot;

@@ -27,10 +27,10 @@ pub use progress::ProgressEvent;
 pub use results::{Blend, StoredResult};
 pub use turn::Turn;
 
-use crate::formats::Limits;
 use crate::store::{Erasure, Job, Key, Lane, Store};
 use admission::Admission;
 use cache::CaseCache;
+use isodose_plan::formats::Limits;
 use memory::Memory;
 use metrics::Metrics;
 use signals::Signals;

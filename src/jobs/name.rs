@@ -1,6 +1,6 @@
 //! The name that a user gives a job or a case.
 
-use crate::plan::InputError;
+use isodose_plan::InputError;
 
 const LONGEST_NAME: usize = 200;
 

@@ -1,6 +1,6 @@
 //! The `progress` event.
 
-use crate::plan::Progress;
+use isodose_plan::Progress;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 

@@ -1,10 +1,10 @@
 //! A finished job's files.
 
 use super::{Failure, Turn, blocking};
-use crate::linalg::vector::axpy;
-use crate::plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, Planned, Report};
-use crate::solver::WarmStart;
 use crate::store::{Job, ResultFolder, Staging, Store, StoreError};
+use isodose_plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, Planned, Report};
+use isodose_solver::WarmStart;
+use isodose_solver::linalg::vector::axpy;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;

@@ -3,8 +3,8 @@
 
 use super::memory::Reservation;
 use super::{Failure, Service, blocking};
-use crate::formats::Limits;
-use crate::plan::{Budget, Code, InputError, require_memory};
+use isodose_plan::formats::Limits;
+use isodose_plan::{Budget, Code, InputError, require_memory};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;

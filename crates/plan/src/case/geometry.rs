@@ -1,0 +1,182 @@
+//! Where the voxels and beamlets are.
+
+use crate::error::{Code, InputError, require};
+use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
+use std::collections::{BTreeMap, HashMap};
+use utoipa::ToSchema;
+
+/// Each structure's distinct matrix rows, 0-based, in the user's order.
+pub type Structures = IndexMap<String, Vec<u32>>;
+
+/// Margins and dose volumes hold a whole grid in memory.
+const MOST_GRID_VOXELS: u64 = 1 << 28;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Geometry {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grid: Option<Grid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub beamlets: Option<Beamlets>,
+    /// Each row's volume, or one value for all. Without it, the grid's spacing gives the volume.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub voxel_volumes_cc: Option<Vec<f64>>,
+    /// For a structure that fills its rows only in part: its volume in each, in the order of its rows.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub structure_volumes_cc: BTreeMap<String, Vec<f64>>,
+    /// For a structure that reaches past the rows: its volume there, which counts as having no dose.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub outside_volumes_cc: BTreeMap<String, f64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Grid {
+    pub shape_zyx: [u32; 3],
+    /// Along z, y and x.
+    pub spacing_mm: [f64; 3],
+    /// The centre of the first voxel, along z, y and x.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub origin_mm: Option<[f64; 3]>,
+    /// Each row's index in the C-order grid.
+    pub voxel_of_row: Vec<u32>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Beamlets {
+    /// Each column's 0-based beam.
+    pub beam: Vec<u32>,
+    pub x_mm: Vec<f64>,
+    pub y_mm: Vec<f64>,
+    pub width_mm: f64,
+    #[serde(default)]
+    pub gantry_degrees: Vec<f64>,
+}
+
+impl Geometry {
+    pub fn check(&self, voxels: usize, beamlets: usize, structures: &Structures) -> Result<(), InputError> {
+        let has_length = |pointer: &str, length: usize, wanted: usize, unit: &str| {
+            let hint = if voxels != beamlets && length == voxels + beamlets - wanted {
+                "; the matrix may be transposed"
+            } else {
+                ""
+            };
+            let detail = format!(
+                "`{}` has {length} entries, but the matrix has {wanted} {unit}{hint}",
+                pointer[1..].replace('/', ".")
+            );
+            if length == wanted { Ok(()) } else { Err(InputError::new(Code::ShapeMismatch, pointer, detail)) }
+        };
+        let is_size = |value: &f64| (1e-9..1e9).contains(value);
+        if let Some(grid) = &self.grid {
+            has_length("/grid/voxel_of_row", grid.voxel_of_row.len(), voxels, "rows")?;
+            let size = grid.shape_zyx.iter().fold(1u64, |size, &length| size.saturating_mul(length.into()));
+            require(
+                (1..=MOST_GRID_VOXELS).contains(&size),
+                "/grid/shape_zyx",
+                format!("{:?}", grid.shape_zyx),
+                "between 1 and 2^28 voxels in all",
+            )?;
+            require(
+                grid.spacing_mm.iter().all(is_size),
+                "/grid/spacing_mm",
+                format!("{:?}", grid.spacing_mm),
+                "positive",
+            )?;
+            if let Some(row) = grid.voxel_of_row.iter().position(|&voxel| u64::from(voxel) >= size) {
+                let detail = format!("row {row} is at voxel {}, but the grid has {size}", grid.voxel_of_row[row]);
+                return Err(InputError::new(Code::IndexOutOfRange, format!("/grid/voxel_of_row/{row}"), detail));
+            }
+        }
+        if let Some(layout) = &self.beamlets {
+            for (pointer, length) in [
+                ("/beamlets/beam", layout.beam.len()),
+                ("/beamlets/x_mm", layout.x_mm.len()),
+                ("/beamlets/y_mm", layout.y_mm.len()),
+            ] {
+                has_length(pointer, length, beamlets, "columns")?;
+            }
+            require(is_size(&layout.width_mm), "/beamlets/width_mm", layout.width_mm, "positive")?;
+        }
+        if let Some(volumes) = &self.voxel_volumes_cc {
+            has_length("/voxel_volumes_cc", if volumes.len() == 1 { voxels } else { volumes.len() }, voxels, "rows")?;
+            if let Some(row) = volumes.iter().position(|volume| !is_size(volume)) {
+                return Err(InputError::invalid(
+                    format!("/voxel_volumes_cc/{row}"),
+                    format!("the volume {} is not positive", volumes[row]),
+                ));
+            }
+        }
+        for (name, volumes) in &self.structure_volumes_cc {
+            if structures.get(name).is_none_or(|rows| rows.len() != volumes.len()) || !volumes.iter().all(is_size) {
+                let detail = format!("`{name}` must be a structure, with one positive volume for each of its rows");
+                return Err(InputError::new(Code::ShapeMismatch, "", detail).under(name).under("structure_volumes_cc"));
+            }
+        }
+        let has_volumes = self.voxel_volumes_cc.is_some() || self.grid.is_some();
+        if let Some((name, _)) = self
+            .outside_volumes_cc
+            .iter()
+            .find(|(name, cc)| !structures.contains_key(*name) || !is_size(cc) || !has_volumes)
+        {
+            let detail =
+                format!("`{name}` must be a structure with a positive volume outside, and the rows need volumes too");
+            return Err(InputError::invalid("", detail).under(name).under("outside_volumes_cc"));
+        }
+        Ok(())
+    }
+
+    /// Each row's volume in cc, or one value for all rows.
+    pub fn volumes(&self) -> Option<Vec<f64>> {
+        self.voxel_volumes_cc
+            .clone()
+            .or_else(|| Some(vec![self.grid.as_ref()?.spacing_mm.iter().product::<f64>() / 1000.0]))
+    }
+}
+
+impl Grid {
+    /// The place of a row's voxel, along z, y and x.
+    pub fn steps(&self, row: usize) -> [u32; 3] {
+        let (voxel, [_, ny, nx]) = (self.voxel_of_row[row], self.shape_zyx);
+        [voxel / nx / ny, voxel / nx % ny, voxel % nx]
+    }
+
+    /// Its centre.
+    pub fn position_mm(&self, row: usize) -> [f64; 3] {
+        let steps = self.steps(row);
+        std::array::from_fn(|axis| {
+            self.origin_mm.unwrap_or_default()[axis] + f64::from(steps[axis]) * self.spacing_mm[axis]
+        })
+    }
+
+    pub fn voxels(&self) -> usize {
+        self.shape_zyx.iter().map(|&length| length as usize).product()
+    }
+}
+
+impl Beamlets {
+    /// Each column's beam, and its place on that beam's grid.
+    pub fn cells(&self) -> Vec<(u32, i64, i64)> {
+        let mut corners: HashMap<u32, (f64, f64)> = HashMap::new();
+        let steps = |distance: f64| i64::from((distance / self.width_mm).round() as i32);
+        let cell = |((&beam, &x), &y)| {
+            let corner = *corners.entry(beam).or_insert((x, y));
+            (beam, steps(x - corner.0), steps(y - corner.1))
+        };
+        self.beam.iter().zip(&self.x_mm).zip(&self.y_mm).map(cell).collect()
+    }
+
+    /// The pairs of columns that lie side by side in a beam, or `None` if two share a place, as the
+    /// energy layers of a proton beam do.
+    pub fn neighbours(&self) -> Option<Vec<(u32, u32)>> {
+        let cells = self.cells();
+        let columns: HashMap<_, u32> = cells.iter().copied().zip(0..).collect();
+        let pairs = (0..).zip(&cells).flat_map(|(column, &(beam, x, y))| {
+            [(beam, x + 1, y), (beam, x, y + 1)]
+                .map(|cell| columns.get(&cell).map(|&other| (other.min(column), other.max(column))))
+        });
+        (columns.len() == cells.len()).then(|| pairs.flatten().collect())
+    }
+}

@@ -1,0 +1,183 @@
+//! A patient: dose-influence matrices, structures and, if known, `geometry`. It is checked once, when made.
+//! A structure's `volume` and a dose give a `dvh`.
+
+mod beam_map;
+mod ct_masks;
+mod dvh;
+mod geometry;
+pub mod phantom;
+mod volume;
+
+pub use beam_map::BeamMap;
+pub use ct_masks::{CtMasks, Mask};
+pub use dvh::{Distribution, Dvh};
+pub use geometry::{Beamlets, Geometry, Grid, Structures};
+pub use volume::{Volume, with_outside};
+
+use super::error::{Code, InputError};
+use super::model::{Model, Patient};
+use indexmap::IndexMap;
+use isodose_solver::Operand;
+use isodose_solver::linalg::Matrix;
+use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+use utoipa::ToSchema;
+
+pub struct Case {
+    /// The nominal matrix, then any other scenarios.
+    pub scenarios: Vec<Arc<Operand>>,
+    pub structures: Structures,
+    pub geometry: Geometry,
+    pub stated: Stated,
+    pub warnings: Vec<String>,
+}
+
+/// What a planning tool's files say beside the matrices, structures and geometry.
+#[derive(Default)]
+pub struct Stated {
+    /// Their own model, or why it cannot be used.
+    pub model: Option<Result<Model, InputError>>,
+    /// Where only a variable RBE stands in its way: that model, for a user who asks for physical dose.
+    pub physical_model: Option<Model>,
+    pub fractions: Option<u32>,
+    /// The constant RBE that the matrices have been multiplied by.
+    pub rbe: Option<f64>,
+    pub scenario_weights: Option<Vec<f64>>,
+    /// The least and most fluence of each beamlet in one fraction.
+    pub fluence_bounds: Option<Vec<(f64, f64)>>,
+    pub patient: Patient,
+    /// For each beam. With none, the couch is straight.
+    pub couch_degrees: Vec<f64>,
+    /// For each beam, along the patient's x, y and z.
+    pub isocenters_mm: Vec<[f64; 3]>,
+    pub machine_name: Option<String>,
+    /// Such as `photons` or `protons`.
+    pub radiation: Option<String>,
+    /// The contours, where they are finer than the rows.
+    pub ct_masks: Option<CtMasks>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct CaseSummary {
+    pub voxels: usize,
+    pub beamlets: usize,
+    pub nonzeros: usize,
+    /// Each structure's number of voxels.
+    #[schema(value_type = std::collections::BTreeMap<String, usize>)]
+    pub structures: IndexMap<String, usize>,
+    pub scenarios: usize,
+    pub has_grid: bool,
+    pub has_beamlet_positions: bool,
+    /// Whether a job on this case may leave out `model`.
+    pub has_model: bool,
+    pub warnings: Vec<String>,
+}
+
+impl Case {
+    /// There must be at least one matrix. A row listed twice in a structure counts once.
+    pub fn new(matrices: Vec<Matrix>, mut structures: Structures, geometry: Geometry) -> Result<Self, InputError> {
+        let (voxels, beamlets) = (matrices[0].rows(), matrices[0].columns());
+        if voxels == 0 || beamlets == 0 {
+            return Err(InputError::new(
+                Code::ShapeMismatch,
+                "/dose",
+                format!("the matrix is {voxels} × {beamlets}, which is empty"),
+            ));
+        }
+        if let Some((index, other)) =
+            matrices.iter().enumerate().find(|(_, other)| (other.rows(), other.columns()) != (voxels, beamlets))
+        {
+            let detail = format!(
+                "scenario {index} is {} × {}, but the nominal matrix is {voxels} × {beamlets}",
+                other.rows(),
+                other.columns()
+            );
+            return Err(InputError::new(Code::ShapeMismatch, "/scenario", detail));
+        }
+        let largest = structures.values().flatten().copied().max().unwrap_or(0) as usize;
+        let (mut warnings, mut last_seen_in) = (Vec::new(), vec![usize::MAX; voxels]);
+        for (index, (name, rows)) in structures.iter_mut().enumerate() {
+            if let Some(place) = rows.iter().position(|&row| row as usize >= voxels) {
+                let detail = format!(
+                    "structure `{name}` has index {}, but the matrix has {voxels} rows. {}",
+                    rows[place],
+                    likely_cause(largest, voxels, beamlets)
+                );
+                return Err(InputError::new(Code::IndexOutOfRange, "", detail)
+                    .under(place)
+                    .under(name)
+                    .under("structures"));
+            }
+            let listed = rows.len();
+            rows.retain(|&row| std::mem::replace(&mut last_seen_in[row as usize], index) != index);
+            if rows.len() < listed {
+                warnings.push(format!(
+                    "structure `{name}` repeats {} of its indices; each counts once",
+                    listed - rows.len()
+                ));
+            }
+        }
+        geometry.check(voxels, beamlets, &structures).map_err(|error| error.under("geometry"))?;
+        let scenarios: Vec<_> = matrices.into_iter().map(|matrix| Arc::new(Operand::new(matrix))).collect();
+        warnings.extend(
+            scenarios.iter().find(|scenario| scenario.has_negative).map(|scenario| negative_entries(&scenario.matrix)),
+        );
+        Ok(Self { scenarios, structures, geometry, stated: Stated::default(), warnings })
+    }
+
+    pub fn matrix(&self) -> &Matrix {
+        &self.scenarios[0].matrix
+    }
+
+    pub fn bytes_of_matrices(&self) -> u64 {
+        self.scenarios.iter().map(|scenario| scenario.matrix.bytes() as u64).sum()
+    }
+
+    /// Memory held, with everything that solves have prepared.
+    pub fn bytes(&self) -> usize {
+        self.scenarios.iter().map(|scenario| scenario.bytes()).sum::<usize>()
+            + self.stated.ct_masks.as_ref().map_or(0, CtMasks::bytes)
+            + self.geometry.grid.as_ref().map_or(0, |grid| 4 * grid.voxel_of_row.len())
+            + 4 * self.structures.values().map(Vec::len).sum::<usize>()
+    }
+
+    pub fn summary(&self) -> CaseSummary {
+        CaseSummary {
+            voxels: self.matrix().rows(),
+            beamlets: self.matrix().columns(),
+            nonzeros: self.matrix().nonzeros(),
+            structures: self.structures.iter().map(|(name, rows)| (name.clone(), rows.len())).collect(),
+            scenarios: self.scenarios.len(),
+            has_grid: self.geometry.grid.is_some(),
+            has_beamlet_positions: self.geometry.beamlets.is_some(),
+            has_model: matches!(self.stated.model, Some(Ok(_))),
+            warnings: self.warnings.clone(),
+        }
+    }
+}
+
+fn negative_entries(matrix: &Matrix) -> String {
+    let (mut count, mut lowest) = (0, (0.0, 0, 0));
+    for row in 0..matrix.rows() {
+        matrix.for_each_in_row(row, |column, value| {
+            count += usize::from(value < 0.0);
+            lowest = if value < lowest.0 { (value, row, column) } else { lowest };
+        });
+    }
+    let (value, row, column) = lowest;
+    format!(
+        "the matrix has {count} negative entries, down to {value} at row {row}, column {column}. Where a dose is negative, `eud_power` takes its size and `geud` takes zero"
+    )
+}
+
+fn likely_cause(largest: usize, voxels: usize, beamlets: usize) -> &'static str {
+    if largest == voxels && largest < beamlets {
+        "The matrix may be transposed, or the indices 1-based"
+    } else if largest == voxels {
+        "The indices may be 1-based: set `index_base` to 1"
+    } else if largest < beamlets {
+        "The matrix may be transposed: rows must be voxels and columns beamlets"
+    } else {
+        "The indices may come from the CT grid, not from the dose grid that the rows follow"
+    }
+}

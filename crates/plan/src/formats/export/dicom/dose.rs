@@ -1,0 +1,57 @@
+//! RT Dose: the whole course on the case's grid.
+
+use super::{Identity, RESEARCH, code, decimal, decimals, file, integer, sequence, text, uid};
+use crate::{Grid, Patient};
+use dicom_core::{DataElement, PrimitiveValue, VR};
+use dicom_dictionary_std::{tags, uids};
+use std::io;
+
+/// The scaling is rounded to a decimal string. With this much over, the hottest voxel still fits in 16 bits.
+const SCALING_ROOM: f64 = 1.0 + 1e-6;
+
+/// Voxels that the matrix has no row for are zero. The doses must not be negative, and no side over 65,535 voxels.
+pub fn write_dose(
+    grid: &Grid,
+    dose: &[f64],
+    has_rbe: bool,
+    patient: &Patient,
+    identity: Identity,
+) -> io::Result<Vec<u8>> {
+    let ([nz, ny, nx], [dz, dy, dx], [z, y, x]) = (grid.shape_zyx, grid.spacing_mm, grid.origin_mm.unwrap_or_default());
+    let hottest = dose.iter().copied().reduce(f64::max).filter(|hottest| hottest.is_normal()).unwrap_or(1.0);
+    let scaling: f64 = decimal(SCALING_ROOM * hottest / f64::from(u16::MAX)).parse().map_err(io::Error::other)?;
+    let mut voxels = vec![0; grid.voxels()];
+    for (&voxel, dose) in grid.voxel_of_row.iter().zip(dose) {
+        voxels[voxel as usize] = (dose / scaling).round() as u16;
+    }
+    let short = |tag, value: u32| DataElement::new(tag, VR::US, PrimitiveValue::from(value as u16));
+    let plan = vec![
+        text(tags::REFERENCED_SOP_CLASS_UID, VR::UI, uids::RT_PLAN_STORAGE),
+        text(tags::REFERENCED_SOP_INSTANCE_UID, VR::UI, &uid(identity.job, "RTPLAN")),
+    ];
+    let own = vec![
+        code(tags::DOSE_UNITS, "GY"),
+        code(tags::DOSE_TYPE, if has_rbe { "EFFECTIVE" } else { "PHYSICAL" }),
+        code(tags::DOSE_SUMMATION_TYPE, "PLAN"),
+        text(tags::DOSE_COMMENT, VR::LO, RESEARCH),
+        sequence(tags::REFERENCED_RT_PLAN_SEQUENCE, [plan]),
+        decimals(tags::DOSE_GRID_SCALING, [scaling]),
+        short(tags::ROWS, ny),
+        short(tags::COLUMNS, nx),
+        integer(tags::NUMBER_OF_FRAMES, nz as usize),
+        decimals(tags::PIXEL_SPACING, [dy, dx]),
+        decimals(tags::SLICE_THICKNESS, [dz]),
+        decimals(tags::IMAGE_POSITION_PATIENT, [x, y, z]),
+        decimals(tags::IMAGE_ORIENTATION_PATIENT, [1.0, 0.0, 0.0, 0.0, 1.0, 0.0]),
+        decimals(tags::GRID_FRAME_OFFSET_VECTOR, (0..nz).map(|frame| f64::from(frame) * dz)),
+        DataElement::new(tags::FRAME_INCREMENT_POINTER, VR::AT, PrimitiveValue::from(tags::GRID_FRAME_OFFSET_VECTOR)),
+        short(tags::SAMPLES_PER_PIXEL, 1),
+        code(tags::PHOTOMETRIC_INTERPRETATION, "MONOCHROME2"),
+        short(tags::BITS_ALLOCATED, 16),
+        short(tags::BITS_STORED, 16),
+        short(tags::HIGH_BIT, 15),
+        short(tags::PIXEL_REPRESENTATION, 0),
+        DataElement::new(tags::PIXEL_DATA, VR::OW, PrimitiveValue::U16(voxels.into())),
+    ];
+    file(uids::RT_DOSE_STORAGE, "RTDOSE", identity, patient, own)
+}

@@ -1,0 +1,177 @@
+//! Each part of a result, in the formats that it comes in. The API and the command both write them here.
+
+use super::dicom::{self, Identity};
+use super::{charts, mat, nrrd, tables};
+use crate::formats::npy;
+use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Patient, Report, check_patient, patient};
+use serde::{Deserialize, Serialize};
+use std::io;
+use utoipa::ToSchema;
+
+/// A dose this far under zero, as a share of the hottest, is rounding.
+const ROUNDING: f64 = 1e-6;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Format {
+    #[default]
+    Json,
+    Csv,
+    Npy,
+    Mat,
+    Nrrd,
+    Svg,
+    #[serde(alias = "dcm")]
+    Dicom,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Fluence {
+    /// One value a beamlet, over the whole course.
+    fluence: Vec<f64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Dose {
+    /// One value a matrix row, in Gy over the whole course, in the nominal scenario.
+    dose: Vec<f64>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct Goals {
+    goals: Vec<GoalResult>,
+}
+
+pub const PARTS: [&str; 5] = ["fluence", "dose", "dvh", "goals", "plan"];
+
+/// None for a word that names no part.
+pub fn formats_of(part: &str) -> &'static [&'static str] {
+    match part {
+        "fluence" => &["json", "csv", "npy", "mat", "svg"],
+        "dose" => &["json", "csv", "npy", "mat", "nrrd", "dicom"],
+        "dvh" => &["json", "csv", "svg"],
+        "goals" => &["json", "csv"],
+        "plan" => &["json", "dicom"],
+        _ => &[],
+    }
+}
+
+impl Format {
+    pub fn name(self) -> String {
+        format!("{self:?}").to_lowercase()
+    }
+
+    pub fn refused(self, part: &str) -> InputError {
+        let detail = format!("`format` cannot be `{}` here; choose from {}", self.name(), formats_of(part).join(", "));
+        InputError::new(Code::BadRequest, "", detail)
+    }
+}
+
+fn json(value: &impl Serialize) -> io::Result<Vec<u8>> {
+    Ok(serde_json::to_vec(value)?)
+}
+
+fn written(bytes: io::Result<Vec<u8>>) -> Result<Vec<u8>, InputError> {
+    bytes.map_err(|error| InputError::new(Code::Internal, "", format!("the file could not be written: {error}")))
+}
+
+fn needs_geometry(what: &str) -> InputError {
+    InputError::missing("/geometry", format!("this format needs a case whose `geometry` has {what}"))
+}
+
+fn grid(case: Option<&Case>) -> Result<(&Case, &Grid), InputError> {
+    case.and_then(|case| Some((case, case.geometry.grid.as_ref()?))).ok_or_else(|| needs_geometry("a `grid`"))
+}
+
+fn checked_patient(case: &Case, report: &Report) -> Result<Patient, InputError> {
+    let patient = patient(case, &report.model);
+    check_patient(&patient).map_err(|error| error.under("patient").under("model"))?;
+    Ok(patient)
+}
+
+/// Only `svg` needs the case.
+pub fn fluence(format: Format, report: &Report, case: Option<&Case>) -> Result<Vec<u8>, InputError> {
+    written(match format {
+        Format::Json => json(&Fluence { fluence: report.fluence.clone() }),
+        Format::Csv => tables::column("beamlet", "fluence", &report.fluence),
+        Format::Npy => npy::write(&report.fluence),
+        Format::Mat => Ok(mat::write_per_fraction(&[("w", &report.fluence)], report.fractions)),
+        Format::Svg => {
+            let beamlets = case.and_then(|case| case.geometry.beamlets.as_ref());
+            Ok(charts::fluence_maps(beamlets.ok_or_else(|| needs_geometry("`beamlets`"))?, &report.fluence).into())
+        }
+        _ => return Err(format.refused("fluence")),
+    })
+}
+
+/// The most memory that `dose` takes, with its argument.
+pub fn dose_bytes(format: Format, rows: usize, case: Option<&Case>) -> u64 {
+    let voxels = case.and_then(|case| case.geometry.grid.as_ref()).map_or(0, Grid::voxels) as u64;
+    let for_each_row = if matches!(format, Format::Json | Format::Csv) { 100 } else { 40 };
+    for_each_row * rows as u64 + 8 * voxels
+}
+
+/// Only `nrrd` and `dicom` need the case, and only `mat` and `dicom` the report.
+pub fn dose(
+    format: Format,
+    dose: &[f64],
+    report: Option<&Report>,
+    case: Option<&Case>,
+    identity: Identity,
+) -> Result<Vec<u8>, InputError> {
+    written(match (format, report) {
+        (Format::Json, _) => json(&Dose { dose: dose.to_vec() }),
+        (Format::Csv, _) => tables::column("voxel", "dose_gy", dose),
+        (Format::Npy, _) => npy::write(dose),
+        (Format::Mat, Some(report)) => Ok(mat::write_dose(dose, report.rbe, report.fractions)),
+        (Format::Nrrd, _) => nrrd::write(grid(case)?.1, dose),
+        (Format::Dicom, Some(report)) => {
+            let ((case, grid), hottest) = (grid(case)?, dose.iter().copied().fold(0.0, f64::max));
+            let is_too_wide = grid.shape_zyx[1..].iter().any(|&side| side > u16::MAX.into());
+            if is_too_wide || dose.iter().any(|&dose| dose < -ROUNDING * hottest) {
+                return Err(InputError::invalid("", "RT Dose holds no negative dose, and no side over 65,535 voxels"));
+            }
+            dicom::write_dose(grid, dose, report.rbe.is_some(), &checked_patient(case, report)?, identity)
+        }
+        _ => return Err(format.refused("dose")),
+    })
+}
+
+pub fn dvh(format: Format, dvh: &Dvh) -> Result<Vec<u8>, InputError> {
+    written(match format {
+        Format::Json => json(dvh),
+        Format::Csv => tables::dvh(dvh),
+        Format::Svg => Ok(charts::dvh(dvh).into()),
+        _ => return Err(format.refused("dvh")),
+    })
+}
+
+pub fn goals(format: Format, report: &Report) -> Result<Vec<u8>, InputError> {
+    written(match format {
+        Format::Json => json(&Goals { goals: report.goals.clone() }),
+        Format::Csv => tables::goals(&report.goals),
+        _ => return Err(format.refused("goals")),
+    })
+}
+
+/// Only `dicom` needs the case.
+pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Identity) -> Result<Vec<u8>, InputError> {
+    let Some(delivery) = &report.delivery else {
+        let detail = match report.model.delivery {
+            Some(_) => "the constraints clash, so no leaf motion was planned",
+            None => r#"the plan is a fluence alone; plan it with "delivery": {"technique": "sliding_window"}"#,
+        };
+        return Err(InputError::missing("/model/delivery", detail));
+    };
+    written(match (format, case) {
+        (Format::Json, _) => json(delivery),
+        (Format::Dicom, _) if delivery.beams.is_empty() => {
+            return Err(InputError::invalid("", "the plan has no MU, so there is no beam to write"));
+        }
+        (Format::Dicom, Some(case)) => {
+            let patient = checked_patient(case, report)?;
+            dicom::write_plan(delivery, report.fractions.unwrap_or(1), &patient, &case.stated, identity)
+        }
+        _ => return Err(format.refused("plan")),
+    })
+}

@@ -1,0 +1,112 @@
+//! A large text file in blocks of whole lines, so that it is parsed on all cores and never held whole.
+
+use super::text::{decode_as, marked_encoding};
+use super::{bad_file, read_failed};
+use crate::InputError;
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+use rayon::prelude::*;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+/// Also the longest line, and the longest header.
+const BLOCK_BYTES: usize = 1 << 20;
+const BLOCKS_FOR_EACH_THREAD: usize = 4;
+
+#[derive(Default)]
+pub struct Block {
+    pub text: String,
+    /// How many lines of the file come before it.
+    pub lines_before: usize,
+}
+
+impl Block {
+    /// Each line that is not blank, trimmed, with its number in the file.
+    pub fn lines(&self) -> impl Iterator<Item = (usize, &str)> {
+        let lines = self.text.split(if self.text.contains('\n') { '\n' } else { '\r' }).map(str::trim);
+        (self.lines_before + 1..).zip(lines).filter(|line| !line.1.is_empty())
+    }
+}
+
+/// A line ends with LF, CRLF or a lone CR.
+pub fn count_line_ends(text: &[u8]) -> usize {
+    let Some(&last) = text.last() else { return 0 };
+    let ends_line = |(&byte, &next): (&u8, &u8)| u8::from((byte == b'\n') | (byte == b'\r') & (next != b'\n'));
+    // In runs whose count fits a byte, which vectorises well.
+    let in_run =
+        |(run, next): (&[u8], &[u8])| usize::from(run.iter().zip(next).map(ends_line).fold(0, u8::wrapping_add));
+    text.chunks(128).zip(text[1..].chunks(128)).map(in_run).sum::<usize>() + usize::from(last == b'\n' || last == b'\r')
+}
+
+pub struct Blocks {
+    file: File,
+    encoding: Option<&'static Encoding>,
+    /// Read, but not yet handed out.
+    ahead: Vec<u8>,
+    lines_before: usize,
+}
+
+impl Blocks {
+    pub fn open(path: &Path) -> Result<Self, InputError> {
+        let file = File::open(path).map_err(read_failed)?;
+        let mut blocks = Self { file, encoding: None, ahead: Vec::new(), lines_before: 0 };
+        blocks.fill()?;
+        if let Some((encoding, mark)) = marked_encoding(&blocks.ahead) {
+            blocks.encoding = Some(encoding);
+            blocks.ahead.drain(..mark);
+        }
+        Ok(blocks)
+    }
+
+    pub fn starts_as_json(&self) -> bool {
+        matches!(self.ahead.iter().find(|byte| **byte != 0 && !byte.is_ascii_whitespace()), Some(b'{' | b'['))
+    }
+
+    fn fill(&mut self) -> Result<(), InputError> {
+        let room = BLOCK_BYTES - self.ahead.len();
+        self.ahead.reserve(room);
+        (&mut self.file).take(room as u64).read_to_end(&mut self.ahead).map(drop).map_err(read_failed)
+    }
+
+    /// Just after the last line end, but never between a CR and its LF.
+    fn last_whole_line(&self) -> Option<usize> {
+        let (lf, cr): (&[u8], &[u8]) = match self.encoding {
+            Some(encoding) if encoding == UTF_16LE => (b"\n\0", b"\r\0"),
+            Some(encoding) if encoding == UTF_16BE => (b"\0\n", b"\0\r"),
+            _ => (b"\n", b"\r"),
+        };
+        let ahead = self.ahead.strip_suffix(cr).unwrap_or(&self.ahead);
+        ahead.chunks_exact(lf.len()).rposition(|unit| unit == lf || unit == cr).map(|unit| (unit + 1) * lf.len())
+    }
+
+    pub fn next(&mut self) -> Result<Option<Block>, InputError> {
+        self.fill()?;
+        let end = if self.ahead.len() < BLOCK_BYTES { Some(self.ahead.len()) } else { self.last_whole_line() };
+        let text = decode_as(self.encoding, &self.ahead[..end.unwrap_or(BLOCK_BYTES)])?.into_owned();
+        let Some(end) = end else {
+            let line = self.lines_before + 1;
+            return Err(bad_file(format!("line {line} is over 1 MiB long; a matrix as text has one entry a line")));
+        };
+        self.ahead.drain(..end);
+        let block = Block { text, lines_before: self.lines_before };
+        self.lines_before += count_line_ends(block.text.as_bytes());
+        Ok((end > 0).then_some(block))
+    }
+
+    /// Parses the remaining blocks side by side, and hands each to `take` in the file's order.
+    pub fn parse_rest<T: Send>(
+        mut self,
+        parse: impl Fn(&Block) -> T + Sync,
+        mut take: impl FnMut(&Block, T) -> Result<(), InputError>,
+    ) -> Result<(), InputError> {
+        let count = BLOCKS_FOR_EACH_THREAD * rayon::current_num_threads();
+        loop {
+            let blocks = std::iter::from_fn(|| self.next().transpose()).take(count).collect::<Result<Vec<_>, _>>()?;
+            if blocks.is_empty() {
+                return Ok(());
+            }
+            let parsed: Vec<T> = blocks.par_iter().map(&parse).collect();
+            blocks.iter().zip(parsed).try_for_each(|(block, parsed)| take(block, parsed))?;
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The entries of `dij.physicalDose`, a cell of CT phase × shift × range, and how much each counts.
+
+use super::cst;
+use crate::InputError;
+use crate::formats::io::bad_file;
+use crate::formats::matlab::{Fields, Value, field};
+use isodose_solver::linalg::Matrix;
+
+pub struct Scenarios {
+    /// At least one.
+    pub matrices: Vec<Matrix>,
+    /// The 0-based CT phases that they belong to.
+    pub phases: Vec<usize>,
+    /// `multScen.scenProb`, which need not sum to one.
+    pub probabilities: Option<Vec<f64>>,
+}
+
+/// Each filled entry with its row in the cell, in MATLAB's order, and the number of rows.
+fn take_entries(variables: &mut Fields) -> (Vec<(usize, Matrix)>, usize) {
+    let doses = match variables.get_mut("dij") {
+        Some(Value::Structs(elements)) => elements.iter_mut().filter_map(|dij| dij.get_mut("physicalDose")).collect(),
+        bare => Vec::from_iter(bare),
+    };
+    let (mut entries, mut most_rows) = (Vec::new(), 1);
+    for dose in doses {
+        let (rows, items) = match dose {
+            Value::Cell { rows, items } => ((*rows).max(1), &mut items[..]),
+            single => (1, std::slice::from_mut(single)),
+        };
+        for (place, item) in items.iter_mut().enumerate() {
+            let mut found = Vec::new();
+            item.take_sparse("", &mut found);
+            entries.extend(found.into_iter().map(|(_, matrix)| (place % rows, matrix)));
+        }
+        most_rows = most_rows.max(rows);
+    }
+    // Scenarios that were not computed are left empty.
+    let first_is_filled = entries.first().is_some_and(|first| first.1.nonzeros() > 0);
+    entries.retain(|entry| entry.1.nonzeros() > 0 || !first_is_filled);
+    (entries, most_rows)
+}
+
+/// `None` if nothing says that the cell's rows are CT phases, and not scenarios that a user listed.
+fn chosen_phases(variables: &Fields, rows: usize) -> Result<Option<Vec<usize>>, InputError> {
+    let pln = field(variables, "pln");
+    let asked = pln.field("propOpt").field("scen4D");
+    let is_4d =
+        cst::phases(field(variables, "cst")) > 1 || pln.field("multScen").field("numOfCtScen").number() > Some(1.0);
+    match (asked.text(), asked.numbers()) {
+        (Some("all"), _) => Ok(Some((0..rows).collect())),
+        (None, []) => Ok(is_4d.then(|| vec![0])),
+        (None, phases) if phases.iter().all(|phase| phase.fract() == 0.0 && (1.0..=rows as f64).contains(phase)) => {
+            Ok(Some(phases.iter().map(|&phase| phase as usize - 1).collect()))
+        }
+        _ => Err(bad_file(format!("`pln.propOpt.scen4D` must be 'all', or list CT phases from 1 to {rows}"))),
+    }
+}
+
+pub fn read(variables: &mut Fields, warnings: &mut Vec<String>) -> Result<Scenarios, InputError> {
+    let (entries, rows) = take_entries(variables);
+    let phases = chosen_phases(variables, rows)?;
+    let listed = field(variables, "pln").field("multScen").field("scenProb").numbers();
+    let is_chosen = |phase: usize| phases.as_ref().is_none_or(|phases| phases.contains(&phase));
+    let (filled, mut matrices, mut probabilities) = (entries.len(), Vec::new(), Vec::new());
+    for (place, (_, matrix)) in entries.into_iter().enumerate().filter(|(_, entry)| is_chosen(entry.0)) {
+        matrices.push(matrix);
+        probabilities.extend(listed.get(place).filter(|_| listed.len() == filled));
+    }
+    if matrices.is_empty() {
+        let detail = if variables.contains_key("dij") {
+            "`dij.physicalDose` holds no sparse matrix"
+        } else {
+            "there is a `cst` but no `dij`; send both, in one file or two"
+        };
+        return Err(InputError::missing("", detail));
+    }
+    if let Some(phases) = phases.as_ref().filter(|phases| phases.len() < rows) {
+        warnings.push(format!(
+            "the file has {rows} CT phases, and as in matRad only those of `pln.propOpt.scen4D` are planned on: {}",
+            numbered(phases)
+        ));
+    }
+    let is_usable = probabilities.iter().all(|&probability: &f64| probability >= 0.0)
+        && probabilities.iter().sum::<f64>().is_normal();
+    if matrices.len() > 1 && !is_usable {
+        warnings.push(format!("the {} scenarios are given equal weights, since `pln.multScen.scenProb` has no probability for each; save `multScen` as a struct", matrices.len()));
+    }
+    let probabilities = (matrices.len() > 1 && is_usable).then_some(probabilities);
+    Ok(Scenarios { matrices, phases: phases.unwrap_or(vec![0]), probabilities })
+}
+
+/// From 1, as MATLAB users count.
+pub fn numbered(phases: &[usize]) -> String {
+    phases.iter().map(|phase| (phase + 1).to_string()).collect::<Vec<_>>().join(", ")
+}

@@ -1,0 +1,279 @@
+//! A set of files becomes a case. The same reader serves HTTP uploads and the command line.
+
+use super::io::blocks::Blocks;
+use super::io::{File, Kind, Limits, Part, bad_file, decode, read_failed, read_small_file};
+use super::matlab::{self, Fields};
+use super::matrix::{market, npy, npz, triplets};
+use super::planners::{Contents, cort, matrad, portpy};
+use super::structures::{self, Listings};
+use super::unpack::{Unpacker, role_by_name};
+use crate::{Case, Code, Geometry, InputError, nearest, parse_json};
+use isodose_solver::linalg::Matrix;
+use std::path::{Path, PathBuf};
+
+const FIELDS: [&str; 9] = ["dose", "structures", "geometry", "scenario", "index_base", "case", "file", "dij", "cst"];
+
+pub struct Upload {
+    pub parts: Vec<Part>,
+    /// Where archives are unpacked.
+    pub scratch: PathBuf,
+}
+
+/// Whether the same bytes under another name could make another case.
+pub fn name_matters(field: &str, name: &str) -> bool {
+    let name = name.rsplit(['/', '\\']).next().unwrap_or_default().trim_end_matches(".gz");
+    !FIELDS[..5].contains(&field) || cort::claims(name) || portpy::claims(name)
+}
+
+impl Upload {
+    /// A file, or a folder with its files and those of a `Beams` folder in it.
+    pub fn from_path(path: &Path) -> Result<Self, InputError> {
+        let mut upload = Self { parts: Vec::new(), scratch: std::env::temp_dir() };
+        let failed = |error| bad_file(format!("cannot read {}: {error}", path.display()));
+        if !std::fs::metadata(path).map_err(failed)?.is_dir() {
+            upload.replace("dose", path);
+            return Ok(upload);
+        }
+        for folder in [path.to_owned(), path.join("Beams")].into_iter().filter(|folder| folder.is_dir()) {
+            for entry in std::fs::read_dir(folder).map_err(failed)? {
+                let (path, name) = entry
+                    .map(|entry| (entry.path(), entry.file_name().to_string_lossy().into_owned()))
+                    .map_err(failed)?;
+                let role = role_by_name(&name);
+                let is_of_a_case = role != "case"
+                    || cort::claims(&name)
+                    || portpy::claims(&name)
+                    || name.ends_with(".mat")
+                    || name.ends_with(".mat.gz");
+                upload.parts.extend((is_of_a_case && path.is_file() && !name.starts_with('.')).then(|| Part {
+                    field: role.into(),
+                    name,
+                    path,
+                }));
+            }
+        }
+        upload.parts.sort_by(|a, b| (a.name.len(), &a.name).cmp(&(b.name.len(), &b.name)));
+        Ok(upload)
+    }
+
+    pub fn replace(&mut self, field: &str, path: &Path) {
+        self.parts.retain(|part| part.field != field);
+        self.parts.push(Part {
+            field: field.into(),
+            name: path.file_name().unwrap_or_default().to_string_lossy().into_owned(),
+            path: path.into(),
+        });
+    }
+
+    pub fn read(&self, limits: &Limits) -> Result<Case, InputError> {
+        let metered = || limits.metered(limits.memory_mb, Default::default());
+        let limits = &if limits.meter.is_some() { limits.clone() } else { metered() };
+        let mut unpacker = Unpacker::new(&self.scratch, limits);
+        for part in &self.parts {
+            let is_named = cort::claims(&part.name) || portpy::claims(&part.name);
+            if !FIELDS.contains(&part.field.as_str()) && !is_named {
+                let known =
+                    nearest(&part.field, FIELDS.into_iter().chain(["model", "goals", "case_id"])).unwrap_or_default();
+                return Err(InputError::new(
+                    Code::UnknownField,
+                    "",
+                    format!("unknown part `{}`; did you mean `{known}`?", part.field),
+                )
+                .under(&part.field));
+            }
+            unpacker.add(part)?;
+        }
+        let (mut contents, files) = read_tool_files(std::mem::take(&mut unpacker.files), limits)?;
+        let geometry: Option<Geometry> =
+            only(&files, "geometry")?.map(|file| with_text(file, limits, parse_json)).transpose()?;
+        let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
+        let base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
+        if let Some(Geometry { grid, beamlets, voxel_volumes_cc, structure_volumes_cc, outside_volumes_cc }) = geometry
+        {
+            let own = &mut contents.geometry;
+            (own.grid, own.beamlets, own.voxel_volumes_cc) = (
+                grid.or(own.grid.take()),
+                beamlets.or(own.beamlets.take()),
+                voxel_volumes_cc.or(own.voxel_volumes_cc.take()),
+            );
+            own.structure_volumes_cc.extend(structure_volumes_cc);
+            own.outside_volumes_cc.extend(outside_volumes_cc);
+        }
+
+        let listed_rows = listings.as_ref().map_or(0, |listings| listings.least_rows(base));
+        let geometry = &contents.geometry;
+        let mut least = (
+            geometry.grid.as_ref().map_or(listed_rows, |grid| grid.voxel_of_row.len()),
+            geometry.beamlets.as_ref().map_or(0, |beamlets| beamlets.beam.len()),
+        );
+        let nominal = only(&files, "dose")?;
+        match (nominal, contents.matrices.is_empty()) {
+            (None, true) => {
+                return Err(InputError::missing(
+                    "/dose",
+                    "the dose matrix is missing: send it as `dose`, or a matRad, CORT or PortPy patient",
+                ));
+            }
+            (Some(file), false) => {
+                return Err(file.blame(InputError::invalid("", "the other files already hold a dose matrix")));
+            }
+            _ => {}
+        }
+        for file in nominal.into_iter().chain(files.iter().filter(|file| file.role == "scenario")) {
+            least = contents.matrices.first().map_or(least, |first| (first.rows(), first.columns()));
+            let matrix = file.with(|| read_matrix(file, base, least, limits, &mut contents.warnings))?;
+            let is_held = matches!(file.kind, Kind::Mat5 | Kind::Hdf5);
+            file.with(|| limits.hold(if is_held { 0 } else { matrix.bytes() as u64 }))?;
+            contents.matrices.push(matrix.scaled(contents.stated.rbe.unwrap_or(1.0)));
+        }
+        if let Some(mut listings) = listings {
+            contents.warnings.append(&mut listings.warnings);
+            let first = &contents.matrices[0];
+            let listed =
+                listings.resolve(base, first.rows(), first.columns()).map_err(|error| error.under("structures"))?;
+            contents
+                .geometry
+                .structure_volumes_cc
+                .retain(|name, _| !listed.contains_key(name) || contents.structures.is_none());
+            let is_kept = |name: &String| !listed.contains_key(name) || contents.structures.is_none();
+            contents.geometry.outside_volumes_cc.retain(|name, _| is_kept(name));
+            contents.stated.ct_masks.iter_mut().for_each(|ct| ct.masks.retain(|name, _| is_kept(name)));
+            contents.structures.get_or_insert_default().extend(listed);
+        }
+        if contents.stated.scenario_weights.take_if(|weights| weights.len() != contents.matrices.len()).is_some() {
+            contents.warnings.push(
+                "scenarios were added to the file's own, so its probabilities are not used and all weigh the same"
+                    .into(),
+            );
+        }
+        let Contents { matrices, structures, geometry, stated, warnings } = contents;
+        let missing = || {
+            InputError::missing(
+                "/structures",
+                "the structures are missing: send them as `structures`, or as matRad's `cst`",
+            )
+        };
+        let case =
+            Case::new(matrices, structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?, geometry)?;
+        Ok(Case { stated, warnings: [warnings, case.warnings.clone()].concat(), ..case })
+    }
+}
+
+fn only<'a>(files: &'a [File], role: &str) -> Result<Option<&'a File>, InputError> {
+    let mut found = files.iter().filter(|file| file.role == role);
+    match (found.next(), found.next()) {
+        (_, Some(second)) => Err(second.blame(InputError::invalid("", format!("`{role}` is given twice")))),
+        (first, None) => Ok(first),
+    }
+}
+
+/// Reads what belongs to a PortPy, CORT or matRad patient, and returns the other files.
+fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<File>), InputError> {
+    let is_portpy = portpy::is_patient(&files);
+    let (claimed, mut rest): (Vec<File>, Vec<File>) = files
+        .into_iter()
+        .partition(|file| if is_portpy { portpy::claims(&file.name) } else { cort::claims(&file.name) });
+    if !claimed.is_empty() {
+        return Ok((if is_portpy { portpy::read(&claimed, limits) } else { cort::read(&claimed, limits) }?, rest));
+    }
+    let is_matlab = |file: &mut File| matches!(file.kind, Kind::Mat5 | Kind::Hdf5) && file.role != "scenario";
+    let mut matlab: Vec<File> = rest.extract_if(.., is_matlab).collect();
+    matlab.sort_by_key(|file| file.role != "dose");
+    let mut variables = Fields::new();
+    for file in &matlab {
+        for (name, value) in file.with(|| matlab::read(file, limits))? {
+            if variables.insert(name.clone(), value).is_some() && ["dij", "cst"].contains(&name.as_str()) {
+                return Err(file.blame(bad_file(format!("`{name}` is given twice; send one patient at a time"))));
+            }
+        }
+    }
+    let Some(first) = matlab.first() else {
+        // A lone file of no stated role can only be the matrix.
+        if let [file] =
+            &mut rest.iter_mut().filter(|file| ["case", "dose"].contains(&file.role.as_str())).collect::<Vec<_>>()[..]
+        {
+            file.role = "dose".into();
+        }
+        return Ok((Contents { warnings: unused(&rest), ..Contents::default() }, rest));
+    };
+    let is_matrad = variables.contains_key("dij") || variables.contains_key("cst");
+    let mut contents = first.with(|| {
+        if is_matrad {
+            matrad::read(variables)
+        } else {
+            Ok(Contents { matrices: vec![matlab::only_matrix(variables, limits)?], ..Contents::default() })
+        }
+    })?;
+    contents.warnings.extend(unused(&rest));
+    Ok((contents, rest))
+}
+
+/// Not for CORT and PortPy, whose folders hold much that planning does not need.
+fn unused(files: &[File]) -> Vec<String> {
+    let advice = "a case's files are named dose, structures, geometry or scenario, and a model is a part of its own";
+    files
+        .iter()
+        .filter(|file| file.role == "case")
+        .map(|file| format!("`{}` was not used: {advice}", file.name))
+        .collect()
+}
+
+fn with_text<T>(
+    file: &File,
+    limits: &Limits,
+    read: impl FnOnce(&str) -> Result<T, InputError>,
+) -> Result<T, InputError> {
+    file.with(|| read(&decode(&read_small_file(&file.path, limits)?)?))
+}
+
+fn index_base(part: Option<&File>, listings: Option<&Listings>, limits: &Limits) -> Result<u32, InputError> {
+    let in_structures = listings.and_then(|listings| listings.base);
+    let Some(file) = part else { return Ok(in_structures.unwrap_or(0)) };
+    with_text(file, limits, |text| match text.trim().parse() {
+        Ok(base @ (0 | 1)) if in_structures.is_none_or(|other| other == base) => Ok(base),
+        _ => Err(InputError::invalid("", "`index_base` must be 0 or 1, and agree with any in the structures' file")),
+    })
+}
+
+fn read_structures(file: &File, limits: &Limits) -> Result<Listings, InputError> {
+    match file.kind {
+        Kind::Npz => file.with(|| structures::read_npz(&file.path, limits)),
+        _ => with_text(file, limits, |text| {
+            if text.trim_start().starts_with(['{', '[']) {
+                structures::read_json(text)
+            } else {
+                structures::read_csv(text)
+            }
+        }),
+    }
+}
+
+fn read_matrix(
+    file: &File,
+    base: u32,
+    least: triplets::LeastShape,
+    limits: &Limits,
+    warnings: &mut Vec<String>,
+) -> Result<Matrix, InputError> {
+    let size = std::fs::metadata(&file.path).map_err(read_failed)?.len();
+    limits.check_unpacked(size)?;
+    match file.kind {
+        Kind::Npz => npz::read_matrix(&file.path, limits),
+        Kind::Npy => npy::Array::open(
+            std::io::BufReader::with_capacity(1 << 16, std::fs::File::open(&file.path).map_err(read_failed)?),
+            size,
+        )?
+        .matrix(limits),
+        Kind::Mat5 | Kind::Hdf5 => matlab::only_matrix(matlab::read(file, limits)?, limits),
+        Kind::Text | Kind::Gzip | Kind::Zip => {
+            let mut blocks = Blocks::open(&file.path)?;
+            if blocks.starts_as_json() {
+                return triplets::read_json(&decode(&read_small_file(&file.path, limits)?)?, base, limits);
+            }
+            match blocks.next()?.unwrap_or_default() {
+                first if market::has_banner(&first.text) => market::read(&first, blocks, size, limits),
+                first => triplets::read_csv(&first, blocks, base, least, limits, warnings),
+            }
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! Radiotherapy. `lower` checks a `model` against a `case` and makes a convex problem of them. `run` solves it,
+//! through `search` where that takes many solves, `delivery` turns the fluence into leaf motion,
+//! and `report` works out every figure again and what may be claimed. `formats` reads cases and writes results.
+//!
+//! This crate is a part of `isodose`, whose API is the stable one.
+
+mod case;
+mod delivery;
+mod error;
+pub mod formats;
+mod json;
+mod lower;
+mod model;
+mod outcome;
+mod report;
+mod run;
+mod search;
+
+pub use case::{Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, Stated, Structures, phantom};
+pub use delivery::{ControlPoint, Field};
+pub use error::{Code, InputError, nearest, require_memory};
+pub use json::{parse_borrowed_json, parse_json, parse_json_value};
+pub use lower::{Anatomy, Budget, Plan, check_patient, patient};
+pub use model::notation::has_comparison;
+pub use model::{
+    Derived, FunctionName, Goal, MOST_PLANS, MethodName, Model, Patient, PerturbationSpec, Prescription, Technique,
+    TermSpec,
+};
+pub use outcome::Outcome;
+pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Report, Verdict};
+pub use run::{Planned, Progress};

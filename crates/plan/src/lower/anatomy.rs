@@ -1,0 +1,187 @@
+//! The structures and goals of one plan. A Pareto front stores this, so its fields only ever grow.
+
+use super::budget::Budget;
+use super::derived::{self, Builder};
+use super::goal::ReadGoal;
+use crate::case::{Case, Structures, Volume};
+use crate::error::{Code, InputError, nearest};
+use crate::model::{Goal, Model, Prescription, TermSpec};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use unicode_normalization::UnicodeNormalization;
+
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
+pub struct Anatomy {
+    /// The case's, then the derived ones.
+    pub structures: Structures,
+    /// In cc: one for each row, or one for all.
+    volumes: Option<Vec<f64>>,
+    /// In cc, for structures that fill their rows only in part.
+    own_volumes: BTreeMap<String, Vec<f64>>,
+    /// In cc, for structures that reach past the rows.
+    #[serde(default)]
+    outside_volumes: BTreeMap<String, f64>,
+    /// The targets that have a prescription.
+    pub prescriptions: BTreeMap<String, f64>,
+    /// Those that were not passed over.
+    pub goals: Vec<ReadGoal>,
+}
+
+impl Anatomy {
+    /// Takes from the model's prescription each target that only optional goals name and the patient lacks.
+    pub fn new(
+        case: Option<&Case>,
+        model: &mut Model,
+        budget: Budget,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self, InputError> {
+        let mut anatomy = case.map_or_else(Self::default, |case| Self {
+            structures: case.structures.clone(),
+            volumes: case.geometry.volumes(),
+            own_volumes: case.geometry.structure_volumes_cc.clone(),
+            outside_volumes: case.geometry.outside_volumes_cc.clone(),
+            ..Self::default()
+        });
+        anatomy.add_derived(case, model, budget, warnings)?;
+        if let Some(Prescription::ByStructure(doses)) = &mut model.prescription {
+            doses.retain(|name, _| {
+                let mut goals = model.goals.iter().filter(|goal| goal.structure == *name).peekable();
+                let is_absent = !anatomy.has_voxels(name)
+                    && goals.peek().is_some()
+                    && goals.all(|goal| goal.optional == Some(true));
+                warnings.extend(
+                    is_absent.then(|| format!("the prescription of `{name}` was passed over: it is missing or empty")),
+                );
+                !is_absent
+            });
+        }
+        for (index, goal) in model.goals.iter().enumerate() {
+            budget.go_on()?;
+            let read = anatomy.read_goal(goal, model, case.and_then(|case| case.stated.rbe), warnings);
+            anatomy.goals.extend(read.map_err(|error| error.under_item("goals", index))?);
+        }
+        anatomy.add_prescriptions(model)?;
+        Ok(anatomy)
+    }
+
+    fn add_derived(
+        &mut self,
+        case: Option<&Case>,
+        model: &Model,
+        budget: Budget,
+        warnings: &mut Vec<String>,
+    ) -> Result<(), InputError> {
+        let (mut builder, mut rows_in_all) = (Builder::default(), self.rows_in_all());
+        let working_bytes = case.map(|case| derived::working_bytes(case, model)).transpose()?.unwrap_or(0);
+        for (name, derived) in &model.structures {
+            let place = |error: InputError| error.under(name).under("structures");
+            if self.structures.contains_key(name) {
+                return Err(place(InputError::invalid("", format!("the case already has a structure named `{name}`"))));
+            }
+            let case = case.ok_or_else(|| place(InputError::missing("", "a derived structure needs a case")))?;
+            // A row is kept with its volume, here and in the copy that a job holds for its front.
+            let bytes = working_bytes + 24 * rows_in_all;
+            budget.admit(case.bytes_of_matrices() + bytes, bytes)?;
+            let made = builder.make(name, derived, case, &|name| self.find(name), warnings).map_err(place)?;
+            rows_in_all += made.rows.len() as u64;
+            self.own_volumes.extend(made.sizes.map(|sizes| (name.clone(), sizes)));
+            self.outside_volumes.extend((made.outside > 0.0).then(|| (name.clone(), made.outside)));
+            self.structures.insert(name.clone(), made.rows);
+        }
+        Ok(())
+    }
+
+    fn read_goal(
+        &self,
+        goal: &Goal,
+        model: &Model,
+        rbe: Option<f64>,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<ReadGoal>, InputError> {
+        if goal.optional == Some(true) && !self.has_voxels(&goal.structure) {
+            ReadGoal::statement(goal)?;
+            warnings.push(format!(
+                "the optional goal `{}` was passed over: `{}` is missing or empty",
+                goal.goal, goal.structure
+            ));
+            return Ok(None);
+        }
+        let volume = self.volume(&goal.structure).map_err(|error| error.under("structure"))?;
+        ReadGoal::new(goal, &volume, model.prescription_of(&goal.structure), rbe.is_some(), warnings)
+    }
+
+    fn add_prescriptions(&mut self, model: &Model) -> Result<(), InputError> {
+        let targets: Vec<&String> = match &model.prescription {
+            Some(Prescription::ByStructure(doses)) => doses.keys().collect(),
+            _ => {
+                let terms = model.objectives.iter().chain(&model.constraints).filter(|spec| asks_for_dose(spec));
+                let from_terms =
+                    terms.filter_map(|spec| spec.structure.as_ref()).filter(|name| self.structures.contains_key(*name));
+                from_terms
+                    .chain(self.goals.iter().filter(|read| read.is_at_least).map(|read| &read.goal.structure))
+                    .collect()
+            }
+        };
+        for name in targets {
+            self.find(name).map_err(|error| error.under(name).under("prescription"))?;
+            self.prescriptions.extend(model.prescription_of(name).map(|dose| (name.clone(), dose)));
+        }
+        Ok(())
+    }
+
+    pub fn rows_in_all(&self) -> u64 {
+        self.structures.values().map(|rows| rows.len() as u64).sum()
+    }
+
+    fn has_voxels(&self, name: &str) -> bool {
+        self.structures.get(name).is_some_and(|rows| !rows.is_empty())
+    }
+
+    /// A structure's rows, which may be none.
+    pub fn find(&self, name: &str) -> Result<&[u32], InputError> {
+        self.structures.get(name).map(Vec::as_slice).ok_or_else(|| {
+            let hint = match self.structures.keys().find(|other| other.nfc().eq(name.nfc())) {
+                Some(twin) => format!("`{twin}` looks the same, but its accents are encoded another way"),
+                None => nearest(name, self.structures.keys().map(String::as_str))
+                    .map_or("there are none".into(), |known| format!("did you mean `{known}`?")),
+            };
+            InputError::new(Code::UnknownStructure, "", format!("there is no structure `{name}`; {hint}"))
+        })
+    }
+
+    /// A structure's rows, at least one.
+    pub fn rows(&self, name: &str) -> Result<&[u32], InputError> {
+        match self.find(name)? {
+            [] => Err(InputError::new(
+                Code::EmptyStructure,
+                "",
+                format!("structure `{name}` is empty: it has no voxels on the dose grid, or lost them all to overlap"),
+            )),
+            rows => Ok(rows),
+        }
+    }
+
+    pub fn row_volume(&self, row: u32) -> f64 {
+        self.volumes.as_ref().map_or(1.0, |volumes| *volumes.get(row as usize).unwrap_or(&volumes[0]))
+    }
+
+    pub fn volume<'a>(&'a self, name: &'a str) -> Result<Volume<'a>, InputError> {
+        let (rows, own) = (self.rows(name)?, self.own_volumes.get(name));
+        Ok(Volume {
+            name,
+            rows,
+            sizes: own.cloned().unwrap_or_else(|| rows.iter().map(|&row| self.row_volume(row)).collect()),
+            is_in_cc: self.volumes.is_some() || own.is_some(),
+            outside: self.outside_volumes.get(name).copied().unwrap_or(0.0),
+        })
+    }
+
+    pub fn is_target(&self, name: &str) -> bool {
+        self.prescriptions.contains_key(name)
+            || self.goals.iter().any(|goal| goal.is_at_least && goal.goal.structure == name)
+    }
+}
+
+pub fn asks_for_dose(spec: &TermSpec) -> bool {
+    spec.at_least.is_some() || spec.maximize == Some(true) || spec.function.definition().asks_for_dose
+}

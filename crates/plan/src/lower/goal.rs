@@ -1,0 +1,219 @@
+//! A goal in the terms of its structure, and whether a dose passes it.
+
+use crate::case::{Distribution, Volume};
+use crate::error::{InputError, require};
+use crate::model::Goal;
+use crate::model::notation::{Statement, Statistic, Unit};
+use serde::{Deserialize, Serialize};
+
+/// Changing units rounds by about this share, which must not decide a goal that is met exactly.
+const ROUNDING: f64 = 1e-12;
+/// A bare number after V in this range is how clinics write a percentage of the prescription.
+const LOOKS_LIKE_PERCENT: std::ops::RangeInclusive<f64> = 80.0..=150.0;
+
+/// A statistic, with doses in Gy and volumes as shares.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Metric {
+    Mean,
+    DoseAt(f64),
+    ShareAt(f64),
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct ReadGoal {
+    pub goal: Goal,
+    pub metric: Metric,
+    /// Whether it asks for more dose, which `CV… >=` does not.
+    pub is_at_least: bool,
+    is_strict: bool,
+    /// As written, in `unit`.
+    pub limit: f64,
+    #[serde(default)]
+    pub acceptable: Option<f64>,
+    pub unit: String,
+    /// One `unit` in the metric's own terms.
+    unit_size: f64,
+    /// Whether the value is the volume that the metric leaves, as for CV.
+    #[serde(default)]
+    is_complement: bool,
+}
+
+fn in_gy(unit: Unit, prescription: Option<f64>) -> Result<f64, InputError> {
+    match unit {
+        Unit::Percent => prescription
+            .map(|dose| dose / 100.0)
+            .ok_or_else(|| InputError::missing("", "a dose in % needs the model's `prescription`")),
+        Unit::CentiGy => Ok(0.01),
+        Unit::Gy | Unit::Cc => Ok(1.0),
+    }
+}
+
+impl Metric {
+    fn new(statistic: Statistic, structure: &Volume, prescription: Option<f64>) -> Result<Self, InputError> {
+        Ok(match statistic {
+            Statistic::Mean => Self::Mean,
+            Statistic::Dose { volume, unit, is_cold } => {
+                let share = if unit == Unit::Cc { structure.share_of_cc(volume)? } else { volume / 100.0 };
+                Self::DoseAt(if is_cold { 1.0 - share } else { share })
+            }
+            Statistic::Volume { dose, unit, .. } => {
+                Self::ShareAt(dose * in_gy(unit.unwrap_or(Unit::Gy), prescription)?)
+            }
+        })
+    }
+
+    /// A statistic in Gy, such as `D95%` or `Dmean`.
+    pub fn parse_dose_statistic(text: &str, structure: &Volume) -> Result<Self, InputError> {
+        match Statistic::parse(text).map_err(|detail| InputError::invalid("", detail))? {
+            Statistic::Volume { .. } => {
+                Err(InputError::invalid("", format!("`{text}` is a volume; name a dose, such as `D95%` or `Dmean`")))
+            }
+            statistic => Self::new(statistic, structure, None),
+        }
+    }
+
+    pub fn of(self, distribution: &Distribution) -> f64 {
+        match self {
+            Self::Mean => distribution.mean(),
+            Self::DoseAt(share) => distribution.dose_at(share),
+            Self::ShareAt(dose) => distribution.share_at(dose),
+        }
+    }
+}
+
+fn unreadable(goal: &Goal, error: InputError) -> InputError {
+    InputError { detail: format!("cannot read the goal `{}`: {}", goal.goal, error.detail), ..error }.under("goal")
+}
+
+/// What is valid as it stands, but may well be meant another way.
+fn doubts(goal: &Goal, statement: &Statement, prescription: Option<f64>, has_rbe: bool) -> Vec<String> {
+    let mut doubts = Vec::new();
+    if let Statistic::Volume { dose, unit, .. } = statement.statistic {
+        let is_out_of_range = prescription.map_or(dose >= 90.0, |prescription| dose > 1.2 * prescription);
+        if unit.is_none() && LOOKS_LIKE_PERCENT.contains(&dose) && is_out_of_range {
+            doubts.push(format!("`V{dose}` is read as {dose} Gy; for {dose} % of the prescription write `V{dose}%`"));
+        }
+        if statement.has_doubtful_bracket {
+            doubts
+                .push(format!("the dose is read as {dose} % of the prescription; for {dose} Gy write `V{dose}Gy[%]`"));
+        }
+    }
+    if statement.mentions_rbe && !has_rbe {
+        doubts.push("no RBE was applied, so the matrix is taken to be in Gy(RBE) already".into());
+    }
+    doubts.into_iter().map(|doubt| format!("in the goal `{}` on `{}`, {doubt}", goal.goal, goal.structure)).collect()
+}
+
+impl ReadGoal {
+    pub fn statement(goal: &Goal) -> Result<Statement, InputError> {
+        require(goal.priority.is_none_or(|priority| priority < i64::MAX), "/priority", i64::MAX, "smaller")?;
+        Statement::parse(&goal.goal).map_err(|detail| unreadable(goal, InputError::invalid("", detail)))
+    }
+
+    /// `None` for an optional goal on more volume than the structure has.
+    pub fn new(
+        goal: &Goal,
+        structure: &Volume,
+        prescription: Option<f64>,
+        has_rbe: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<Option<Self>, InputError> {
+        let statement = Self::statement(goal)?;
+        let Statement { statistic, is_at_least, is_strict, limit, acceptable, unit, .. } = statement;
+        if let Statistic::Dose { volume, unit: Unit::Cc, .. } = statistic
+            && goal.optional == Some(true)
+            && structure.is_in_cc
+            && !structure.holds(volume)
+        {
+            warnings.push(format!(
+                "the optional goal `{}` was passed over: `{}` is only {:.3} cc",
+                goal.goal,
+                goal.structure,
+                structure.total()
+            ));
+            return Ok(None);
+        }
+        let unit_size = match (statistic, unit) {
+            (Statistic::Volume { .. }, Unit::Cc) => structure.cc().map(f64::recip),
+            (Statistic::Volume { .. }, _) => Ok(0.01),
+            _ => in_gy(unit, prescription),
+        };
+        let is_complement = matches!(statistic, Statistic::Volume { is_cold: true, .. });
+        warnings.extend(doubts(goal, &statement, prescription, has_rbe));
+        Ok(Some(Self {
+            goal: goal.clone(),
+            metric: Metric::new(statistic, structure, prescription).map_err(|error| unreadable(goal, error))?,
+            is_at_least: is_at_least != is_complement,
+            is_strict,
+            limit,
+            acceptable,
+            unit: unit.name().into(),
+            unit_size: unit_size.map_err(|error| unreadable(goal, error))?,
+            is_complement,
+        }))
+    }
+
+    pub fn priority(&self) -> i64 {
+        self.goal.priority.unwrap_or(1)
+    }
+
+    pub fn is_volume(&self) -> bool {
+        matches!(self.metric, Metric::ShareAt(_))
+    }
+
+    /// The goal with its acceptable variation as the limit.
+    pub fn variation(&self) -> Option<Self> {
+        self.acceptable.map(|limit| Self { limit, acceptable: None, ..self.clone() })
+    }
+
+    /// The goal's dose in Gy and its volume as a share, which a mean has not.
+    pub fn corner(&self) -> (f64, Option<f64>) {
+        let limit = self.limit * self.unit_size;
+        match self.metric {
+            Metric::Mean => (limit, None),
+            Metric::DoseAt(share) => (limit, Some(share)),
+            Metric::ShareAt(dose) => {
+                (dose, Some((if self.is_complement { 1.0 - limit } else { limit }).clamp(0.0, 1.0)))
+            }
+        }
+    }
+
+    /// A value of the metric, in the goal's unit.
+    pub fn in_unit(&self, value: f64) -> f64 {
+        (if self.is_complement { 1.0 - value } else { value }) / self.unit_size
+    }
+
+    /// Whether a higher value in the goal's unit is better.
+    pub fn wants_more(&self) -> bool {
+        self.is_at_least != self.is_complement
+    }
+
+    pub fn value(&self, distribution: &Distribution) -> f64 {
+        self.in_unit(self.metric.of(distribution))
+    }
+
+    /// Whether a value in the goal's unit keeps the limit.
+    pub fn allows(&self, value: f64) -> bool {
+        let room = if self.wants_more() { value - self.limit } else { self.limit - value };
+        if self.is_strict { room > ROUNDING * self.limit } else { room >= -ROUNDING * self.limit }
+    }
+
+    /// A goal is a corner of the DVH, which can be read as a D or as a V. Whether the reading that it is not written in holds.
+    pub fn holds_as_read_otherwise(&self, distribution: &Distribution) -> bool {
+        let (dose, Some(share)) = self.corner() else { return true };
+        let reached = match (self.metric, self.is_at_least) {
+            (Metric::DoseAt(_), true) => distribution.dose_covering(share),
+            (Metric::DoseAt(_), false) => distribution.dose_beyond(share),
+            // No volume, or all of it, is no limit at all.
+            (_, true) if share == 0.0 => f64::INFINITY,
+            (_, false) if share == 1.0 => f64::NEG_INFINITY,
+            _ => distribution.dose_at(share),
+        };
+        (if self.is_at_least { reached - dose } else { dose - reached }) >= -ROUNDING * dose
+    }
+
+    /// `distributions` holds the structure's in each scenario.
+    pub fn passes(&self, distributions: &[Distribution]) -> bool {
+        distributions.iter().all(|each| self.allows(self.value(each)) && self.holds_as_read_otherwise(each))
+    }
+}

@@ -1,0 +1,302 @@
+//! Checks a model against its case, and lowers it to a convex problem. Whatever passes here can be solved.
+//!
+//! In order: `names` and `anatomy` find the structures and read each `goal`, `finishing` gives a model of goals its
+//! objectives, the `footprint` is held against the `budget`, `terms` lowers objectives and constraints, `tiers` adds
+//! the goals as `limit`s, and `method` the settings.
+
+mod anatomy;
+mod budget;
+mod derived;
+mod distance;
+mod finishing;
+mod footprint;
+mod goal;
+mod hot_spot;
+mod limit;
+mod method;
+mod model_checks;
+mod names;
+mod term_checks;
+mod terms;
+mod tiers;
+mod treatment;
+
+pub use anatomy::Anatomy;
+pub use budget::Budget;
+pub use finishing::even_fluence;
+pub use goal::{Metric, ReadGoal};
+pub use hot_spot::HotSpot;
+pub use limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
+pub use term_checks::may_be_negative;
+pub use tiers::floors;
+pub use treatment::{IdealPlan, Treatment, check_patient, patient};
+
+use super::case::Case;
+use super::error::{Code, InputError, require};
+use super::model::{MOST_PLANS, MethodName, Model, Robustness, SolverSpec, TermSpec, Toward};
+use footprint::Footprint;
+use isodose_solver::linalg::Matrix;
+use isodose_solver::{Function, Method, Operand, Problem, Sum};
+use std::sync::Arc;
+use std::time::Instant;
+use terms::TermBuilder;
+
+/// A checked model, ready to run.
+#[derive(Clone)]
+pub struct Plan {
+    /// With its defaults written out, and with objectives if it had only goals.
+    pub model: Model,
+    pub anatomy: Anatomy,
+    pub case: Option<Arc<Case>>,
+    pub problem: Problem,
+    pub method: Method,
+    pub priorities: Vec<i64>,
+    /// For each objective, its function with weight one.
+    pub objectives: Vec<Function>,
+    pub penalties: Vec<DvhPenalty>,
+    /// The dose-volume constraints and, where goals come first, the goals and what guards them.
+    pub limits: Vec<DoseLimit>,
+    /// Where goals come first: indices into `limits`, in the order in which they are settled.
+    pub tiers: Vec<Vec<usize>>,
+    pub hot_spot: Option<HotSpot>,
+    pub treatment: Option<Arc<Treatment>>,
+    /// Only in the search over what leaves can deliver.
+    pub ideal: Option<Arc<IdealPlan>>,
+    /// The statistic to normalise by.
+    pub normalization: Option<Metric>,
+    pub warnings: Vec<String>,
+    pub footprint: Footprint,
+    pub started: Instant,
+}
+
+impl Plan {
+    /// Errors point into the request, so they start with `/model`, but for memory, which the case takes too.
+    pub fn new(case: Option<Arc<Case>>, model: Model, budget: Budget) -> Result<Self, InputError> {
+        Self::build(case, model, budget)
+            .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
+    }
+
+    pub fn variables(&self) -> usize {
+        self.problem.variables()
+    }
+
+    pub fn levels(&self) -> usize {
+        self.priorities.len()
+    }
+
+    /// In a planner's words.
+    pub fn describe(&self, origin: &Origin) -> String {
+        let goal = |index: usize| {
+            format!("{} {}", self.anatomy.goals[index].goal.structure, self.anatomy.goals[index].goal.goal)
+        };
+        match origin {
+            Origin::Constraint(index) => format!("constraint {index}"),
+            Origin::Goal(index) => goal(*index),
+            Origin::Variation(index) => format!("the acceptable variation of {}", goal(*index)),
+            Origin::HotSpot => "the hot spot limit".into(),
+            Origin::Floor(name) => format!("the least dose in {name}"),
+        }
+    }
+
+    pub fn is_convex(&self) -> bool {
+        self.limits.is_empty() && self.penalties.is_empty()
+    }
+
+    fn build(case: Option<Arc<Case>>, mut model: Model, budget: Budget) -> Result<Self, InputError> {
+        let started = Instant::now();
+        let variables = model_checks::count_variables(case.as_deref(), &model)?;
+        model_checks::check_numbers(&model, variables)?;
+        let (anatomy, mut warnings) = prepare(case.as_deref(), &mut model, budget)?;
+        let slack = model_checks::resolve_defaults(&mut model);
+        let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, variables, budget)?;
+        let treatment =
+            model.delivery.as_ref().map(|spec| Treatment::new(case.as_deref(), &model, &anatomy, spec, &mut warnings));
+        let treatment = treatment.transpose().map_err(|error| error.under("delivery"))?.map(Arc::new);
+        let named =
+            case.as_deref().filter(|_| treatment.is_some()).map(|case| patient(case, &model)).or(model.patient.clone());
+        named.iter().try_for_each(check_patient).map_err(|error| error.under("patient"))?;
+        let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
+        let robustness = model.robustness.unwrap_or_default();
+
+        let mut builder = TermBuilder {
+            case: case.as_deref(),
+            model: &model,
+            anatomy: &anatomy,
+            variables,
+            budget,
+            terms: Vec::new(),
+            extra_rows: Vec::new(),
+            limits: Vec::new(),
+            penalties: Vec::new(),
+            warnings,
+        };
+        let mut lower_all = |specs: &[TermSpec], list: &str| {
+            let lower = |(index, spec): (usize, &TermSpec)| {
+                let nominal =
+                    spec.nominal.or((robustness == Robustness::Nominal && spec.structure.is_some()).then_some(true));
+                let terms = builder
+                    .objective(&TermSpec { nominal, ..spec.clone() })
+                    .map_err(|error| error.under_item(list, index))?;
+                Ok(over_scenarios(&terms, &weights, robustness))
+            };
+            specs.iter().enumerate().map(lower).collect::<Result<Vec<_>, InputError>>()
+        };
+        let objectives = lower_all(&model.objectives, "objectives")?;
+        let solver = model.solver.clone().unwrap_or_default();
+        let toward = match solver.superiorization.as_ref().and_then(|rule| rule.toward.as_ref()) {
+            Some(Toward::Terms(specs)) if !specs.is_empty() => {
+                let functions =
+                    lower_all(specs, "toward").map_err(|error| error.under("superiorization").under("solver"))?;
+                Some(weighted_sum(functions.iter().zip(specs.iter().map(|spec| spec.weight.unwrap_or(1.0)))))
+            }
+            _ => None,
+        };
+        let constraint = |(index, spec)| {
+            builder.constraint(spec, index).map_err(|error: InputError| error.under_item("constraints", index))
+        };
+        let constraints = model.constraints.iter().enumerate().map(constraint).collect::<Result<_, _>>()?;
+
+        let priorities = model.priorities();
+        let level = |&priority: &i64| {
+            let weight =
+                |spec: &TermSpec| if spec.priority.unwrap_or(1) == priority { spec.weight.unwrap_or(1.0) } else { 0.0 };
+            weighted_sum(objectives.iter().zip(model.objectives.iter().map(weight)))
+        };
+        let hot_spot = HotSpot::new(&model, &anatomy);
+        let tiers = match case.as_deref().filter(|_| model.goals_first == Some(true)) {
+            Some(case) => tiers::add_goals(&mut builder, case, hot_spot.as_ref())?,
+            None => Vec::new(),
+        };
+        let TermBuilder { terms, extra_rows, limits, penalties, warnings, .. } = builder;
+        let mut operands = case.as_ref().map(|case| case.scenarios.clone()).unwrap_or_default();
+        operands.push(Arc::new(Operand::new(Matrix::from_rows(variables, extra_rows))));
+        let (lower, upper) = model_checks::bounds(case.as_deref(), &model, variables)?;
+        let problem = Problem {
+            operands,
+            lower,
+            upper,
+            terms,
+            levels: priorities.iter().map(level).collect(),
+            constraints,
+            slack,
+            tolerance: model.tolerance(),
+        };
+        let method = solver.method(&problem, toward).map_err(|error| error.under("solver"))?;
+        let normalization = model_checks::normalization(&model, &anatomy).map_err(|error| error.under("normalize"))?;
+        let plan = Self {
+            model,
+            anatomy,
+            case,
+            problem,
+            method,
+            priorities,
+            objectives,
+            penalties,
+            limits,
+            tiers,
+            hot_spot,
+            treatment,
+            ideal: None,
+            normalization,
+            warnings,
+            footprint,
+            started,
+        };
+        check_front(&plan)?;
+        Ok(plan)
+    }
+}
+
+/// Fits the model to the patient, and gives it objectives if it has only goals. Returns the warnings too.
+fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<String>), InputError> {
+    let mut warnings = [case.map_or(&[][..], |case| &case.warnings), &model.notes].concat();
+    if let Some(case) = case {
+        names::match_to_case(model, &case.structures, &mut warnings);
+        model.fractions = model.fractions.or(case.stated.fractions);
+        let is_weighted = model.physical_dose == Some(true) && case.stated.rbe.is_some();
+        require(
+            !is_weighted,
+            "/physical_dose",
+            true,
+            "left out for a file with a constant RBE; set `pln.propOpt.quantityOpt` to 'physicalDose' there",
+        )?;
+    }
+    let ignores_gap = |solver: &SolverSpec| solver.method == Some(MethodName::LevelSet) && solver.gap.is_some();
+    if model.solver.as_ref().is_some_and(ignores_gap) {
+        warnings.push("`solver.gap` has no effect with `level_set`, which proves nothing".into());
+    }
+    let mut anatomy = Anatomy::new(case, model, budget, &mut warnings)?;
+    if let Some(case) =
+        case.filter(|_| model.objectives.is_empty() && !anatomy.goals.is_empty() && model.goals_first != Some(false))
+    {
+        finishing::write_objectives(case, &anatomy, model);
+        if model.solver.as_ref().is_some_and(|solver| solver.method == Some(MethodName::LevelSet))
+            && model.goals_first.is_none()
+        {
+            finishing::write_goals_as_penalties(&anatomy, model);
+        } else {
+            (model.goals_first, model.hot_spot) = (Some(true), Some(model.hot_spot()));
+        }
+        anatomy = Anatomy::new(Some(case), model, budget, &mut Vec::new())?;
+    }
+    if model.objectives.is_empty() && model.constraints.is_empty() {
+        return Err(match model.goals_first {
+            Some(false) => InputError::missing(
+                "/objectives",
+                "with `goals_first` false, the model needs objectives or constraints",
+            ),
+            _ => InputError::new(Code::UnknownStructure, "/goals", "the case has none of the goals' structures"),
+        });
+    }
+    Ok((anatomy, warnings))
+}
+
+fn check_front(plan: &Plan) -> Result<(), InputError> {
+    let Some(spec) = plan.model.pareto else { return Ok(()) };
+    let count = plan.objectives.len();
+    let refusal = match () {
+        () if !(2..=5).contains(&count) => format!("2 to 5 objectives, but there are {count}"),
+        () if plan.priorities.len() > 1 => "objectives of one priority".into(),
+        () if plan.model.objectives.iter().any(|spec| spec.weight == Some(0.0)) => {
+            "objectives with positive weights".into()
+        }
+        () if !plan.is_convex() => {
+            "a convex model, so that blends of plans keep the limits; use tail means for dose-volume terms".into()
+        }
+        () if plan.objectives[0].branches.len() > 1 => "`expected` or `nominal` robustness".into(),
+        () if !matches!(plan.method, Method::Interior(_)) => "the `auto` method, whose bounds place the plans".into(),
+        () if plan.normalization.is_some() => "a model without `normalize`".into(),
+        () if spec.gap.is_some_and(|gap| gap <= 0.0 || gap >= 1.0) => "a `gap` between 0 and 1".into(),
+        () => {
+            return require(
+                (count + 1..=MOST_PLANS).contains(&spec.plans),
+                "/pareto/plans",
+                spec.plans,
+                &format!("from {} to {MOST_PLANS}", count + 1),
+            );
+        }
+    };
+    Err(InputError::invalid("/pareto", format!("a Pareto front needs {refusal}")))
+}
+
+/// One objective's function, from its value in each scenario or its one value for all.
+fn over_scenarios(values: &[Sum], weights: &[f64], robustness: Robustness) -> Function {
+    let branches = match (robustness, values) {
+        (Robustness::WorstCase, _) => values.iter().cycle().take(weights.len()).cloned().collect(),
+        (_, [_]) => values.to_vec(),
+        _ => {
+            let mut expected = Sum::default();
+            values.iter().zip(weights).for_each(|(value, &weight)| expected.add(&value.scaled(weight)));
+            vec![expected]
+        }
+    };
+    Function { branches }
+}
+
+/// Of at least one function, all with as many branches.
+pub fn weighted_sum<'a>(functions: impl Iterator<Item = (&'a Function, f64)>) -> Function {
+    let scaled = functions.map(|(function, weight)| Function {
+        branches: function.branches.iter().map(|sum| sum.scaled(weight)).collect(),
+    });
+    scaled.reduce(|sum, other| sum.plus(&other)).unwrap_or(Function { branches: vec![Sum::default()] })
+}

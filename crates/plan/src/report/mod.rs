@@ -1,0 +1,223 @@
+//! The result. Every figure is recomputed here in f64 from the uploaded matrix and the returned
+//! fluence, and the outcome follows from those figures, whatever the solver believed.
+
+mod assessment;
+mod constraints;
+mod delivery;
+mod goals;
+mod levels;
+mod warnings;
+
+pub use assessment::{Assessment, Statistics};
+pub use constraints::ConstraintReport;
+pub use delivery::DeliveryReport;
+pub use goals::{GoalResult, Verdict};
+
+use super::delivery::Field;
+use super::lower::{Origin, Plan};
+use super::model::Model;
+use super::outcome::Outcome;
+use super::search::Bound;
+use super::search::pareto::Front;
+use constraints::GiveWay;
+use indexmap::IndexMap;
+use isodose_solver::level_set::TracePoint;
+use isodose_solver::{Method, Solution, StallCause, StopReason, Work};
+use levels::{LevelReport, ObjectiveReport};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use utoipa::ToSchema;
+
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Report {
+    pub outcome: Outcome,
+    pub stop_reason: StopReason,
+    /// With `stop_reason` `stalled`, from the `auto` method.
+    pub stall_cause: Option<StallCause>,
+    /// Over the whole course: the dose is the matrix times this.
+    pub fluence: Vec<f64>,
+    pub fluence_per_fraction: Option<Vec<f64>>,
+    pub fractions: Option<u32>,
+    /// The constant RBE that every dose has been multiplied by.
+    pub rbe: Option<f64>,
+    pub units: BTreeMap<String, String>,
+    pub levels: Vec<LevelReport>,
+    pub objectives: Vec<ObjectiveReport>,
+    /// What later levels cost each objective, in sentences.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub trade_offs: Vec<String>,
+    pub constraints: Vec<ConstraintReport>,
+    /// The 0-based constraints that clash.
+    pub conflict: Option<Vec<usize>>,
+    /// Whether it was shown that the rest can be met without any one of them.
+    pub conflict_is_irreducible: Option<bool>,
+    pub give_way: Option<GiveWay>,
+    /// A direction along which the objective falls without end.
+    pub ray: Option<Vec<f64>>,
+    #[schema(value_type = BTreeMap<String, Statistics>)]
+    pub structures: IndexMap<String, Statistics>,
+    pub goals: Vec<GoalResult>,
+    /// What `normalize` multiplied the fluence by.
+    pub normalization_factor: Option<f64>,
+    pub front: Option<Front>,
+    pub delivery: Option<DeliveryReport>,
+    pub work: TimedWork,
+    pub trace: Option<Vec<TracePoint>>,
+    pub warnings: Vec<String>,
+    /// The model that was solved, with its defaults written out.
+    pub model: Model,
+    pub version: String,
+    /// The SHA-256 of each uploaded file, and of the model.
+    #[serde(default)]
+    pub inputs: BTreeMap<String, String>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
+pub struct TimedWork {
+    #[serde(flatten)]
+    pub counts: Work,
+    /// From the matrix in memory to the checked plan.
+    pub seconds: f64,
+}
+
+/// What the search and the steps after it add to a solution.
+#[derive(Default)]
+pub struct Findings {
+    /// Where goals came first: what is proven of them, by their index.
+    pub goal_bounds: Option<BTreeMap<usize, Bound>>,
+    pub conflict_is_irreducible: bool,
+    /// The fields, and the ideal plan that they were made from.
+    pub delivered: Option<(Vec<Field>, Solution)>,
+    /// The factor, and the products before it was applied.
+    pub normalization: Option<(f64, Vec<Vec<f64>>)>,
+}
+
+impl Report {
+    /// `products` holds each operand's product with the solution's x.
+    pub fn new(
+        plan: &Plan,
+        solution: Solution,
+        findings: Findings,
+        products: &[Vec<f64>],
+        assessment: &Assessment,
+    ) -> Self {
+        let reached = solution.levels.iter().take_while(|level| level.best.is_some()).count();
+        let earlier: Vec<_> =
+            solution.levels[..reached.saturating_sub(1)].iter().map(|level| plan.problem.products(&level.x)).collect();
+        let objectives = levels::objective_reports(plan, products, &earlier);
+        let levels = levels::level_reports(
+            plan,
+            &solution,
+            plan.problem.levels.iter().map(levels::evaluator(plan, products)).collect(),
+        );
+        let constraints = constraints::constraint_reports(plan, products, &solution.multipliers);
+        let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
+        let outcome =
+            match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
+                (_, true) if levels::is_proven(plan, &levels) => Outcome::Optimal,
+                (_, true) => Outcome::Feasible,
+                (Some(_), false) => Outcome::Infeasible,
+                (None, false) => Outcome::Unresolved,
+            };
+        let conflict = solution.conflict.filter(|_| outcome == Outcome::Infeasible);
+
+        let (mut goals, mut warnings) = (assessment.goals.clone(), plan.warnings.clone());
+        let later_levels = plan
+            .priorities
+            .iter()
+            .skip(1)
+            .zip(&earlier)
+            .map(|(priority, before)| (format!("priority {priority}"), &before[..]));
+        let ideal = findings.delivered.as_ref().map(|(_, ideal)| plan.problem.products(&ideal.x));
+        let steps: Vec<_> = ideal
+            .iter()
+            .map(|before| ("delivery".into(), &before[..]))
+            .chain(later_levels)
+            .chain(findings.normalization.iter().map(|step| ("normalize".into(), &step.1[..])))
+            .collect();
+        warnings.extend(warnings::broken_goals(plan, &mut goals, &steps));
+        let passes: Vec<bool> = goals.iter().map(|goal| goal.pass).collect();
+        let rests_on_met_goals = |bound: &&Bound| {
+            bound.premises.iter().all(|premise| !matches!(premise.0, Origin::Goal(index) if !passes[index]))
+        };
+        for ((index, result), bounds) in goals.iter_mut().enumerate().zip(findings.goal_bounds.iter().cycle()) {
+            if !result.pass && result.broken_by.is_none() {
+                result.explain(plan, &plan.anatomy.goals[index], bounds.get(&index).filter(rests_on_met_goals));
+            }
+        }
+        warnings.extend(warnings::hot_spot(plan, &products[..products.len() - 1]));
+        warnings.extend(warnings::cold_spots(plan, &products[..products.len() - 1]));
+        if !is_within_bounds {
+            warnings.push(format!(
+                "{} took the fluence past its bounds",
+                if ideal.is_some() { "delivery" } else { "`normalize`" }
+            ));
+        }
+        if conflict.is_some() && !findings.conflict_is_irreducible {
+            warnings.push(
+                "the constraints in `conflict` clash, but the run ended before it showed that each of them is needed"
+                    .into(),
+            );
+        }
+
+        if plan.treatment.is_some() && ideal.is_none() {
+            warnings.push("there is no `delivery`, since the constraints clash".into());
+        }
+        let delivered = plan.treatment.as_ref().zip(findings.delivered).zip(ideal);
+        let delivery = delivered.map(|((treatment, (fields, ideal)), products)| {
+            DeliveryReport::new(plan, treatment, fields, ideal, &products)
+        });
+
+        let (fractions, rbe) = (plan.model.fractions, plan.case.as_ref().and_then(|case| case.stated.rbe));
+        Self {
+            outcome,
+            stop_reason: solution.stop_reason,
+            stall_cause: solution.stall_cause.filter(|_| solution.stop_reason == StopReason::Stalled),
+            fluence_per_fraction: fractions
+                .map(|fractions| solution.x.iter().map(|x| x / f64::from(fractions)).collect()),
+            fluence: solution.x,
+            fractions,
+            rbe,
+            units: units(fractions.is_some(), rbe.is_some()),
+            levels,
+            trade_offs: levels::trade_offs(plan, &objectives),
+            objectives,
+            give_way: conflict.as_ref().map(|conflict| GiveWay::new(&constraints, conflict.least_violation)),
+            constraints,
+            conflict_is_irreducible: conflict.as_ref().map(|_| findings.conflict_is_irreducible),
+            conflict: conflict.map(|conflict| conflict.constraints),
+            ray: solution.ray,
+            structures: assessment.structures.clone(),
+            goals,
+            normalization_factor: findings.normalization.map(|step| step.0),
+            front: None,
+            delivery,
+            work: TimedWork { counts: solution.work, seconds: plan.started.elapsed().as_secs_f64() },
+            trace: Some(solution.trace)
+                .filter(|_| matches!(&plan.method, Method::LevelSet(settings) if settings.trace)),
+            warnings,
+            model: plan.model.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            inputs: BTreeMap::new(),
+        }
+    }
+
+    pub fn dose_unit(&self) -> &'static str {
+        dose_unit(self.rbe.is_some())
+    }
+}
+
+fn dose_unit(has_rbe: bool) -> &'static str {
+    if has_rbe { "Gy(RBE)" } else { "Gy" }
+}
+
+fn units(has_fractions: bool, has_rbe: bool) -> BTreeMap<String, String> {
+    let units = [
+        ("dose", format!("{} over the whole course", dose_unit(has_rbe))),
+        ("fluence", "the matrix's unit, over the whole course".into()),
+        ("fluence_per_fraction", "the matrix's unit, in one fraction".into()),
+    ];
+    units.into_iter().take(if has_fractions { 3 } else { 2 }).map(|(name, unit)| (name.into(), unit)).collect()
+}

@@ -1,0 +1,70 @@
+//! What a planner should know of a finished plan, although nobody asked.
+
+use super::goals::GoalResult;
+use crate::lower::{Plan, floors};
+
+/// Where and by how much the dose is over the hot spot limit. `doses` holds each scenario's.
+pub fn hot_spot(plan: &Plan, doses: &[Vec<f64>]) -> Option<String> {
+    let (case, limit) = (plan.case.as_ref()?, plan.hot_spot.as_ref().filter(|limit| limit.is_prescribed)?);
+    let applies = limit.applies(&plan.anatomy, case.matrix().rows());
+    let hottest_in = |row: usize| doses.iter().map(|dose| dose[row]).fold(f64::NEG_INFINITY, f64::max);
+    let over: Vec<usize> =
+        (0..applies.len()).filter(|&row| applies[row] && hottest_in(row) > limit.dose * (1.0 + 1e-9)).collect();
+    let row = over.iter().copied().max_by(|&a, &b| hottest_in(a).total_cmp(&hottest_in(b)))?;
+    let holders = case.structures.iter().filter(|(_, rows)| rows.contains(&(row as u32)));
+    let structure =
+        holders.min_by_key(|(_, rows)| rows.len()).map_or("no structure".into(), |(name, _)| format!("`{name}`"));
+    let position = case
+        .geometry
+        .grid
+        .as_ref()
+        .map(|grid| grid.position_mm(row))
+        .map(|[z, y, x]| format!(", at x {x:.1}, y {y:.1}, z {z:.1} mm"));
+    let scenario = doses
+        .iter()
+        .position(|dose| dose[row] == hottest_in(row))
+        .filter(|&scenario| scenario > 0)
+        .map(|scenario| format!(", scenario {scenario}"));
+    let (dose, percent) = (hottest_in(row), plan.model.hot_spot()?);
+    Some(format!(
+        "hot spot: {dose:.1} Gy in {structure} (row {row}{}{}) is {:.1} Gy over `hot_spot`, which is {percent} % or {:.1} Gy. Voxels over it: {}",
+        position.unwrap_or_default(),
+        scenario.unwrap_or_default(),
+        dose - limit.dose,
+        limit.dose,
+        over.len()
+    ))
+}
+
+/// Where a plan from goals leaves part of a target under its floor.
+pub fn cold_spots(plan: &Plan, doses: &[Vec<f64>]) -> Vec<String> {
+    let warning = |(name, floor): (String, f64)| {
+        let volume = plan.anatomy.volume(&name).ok()?;
+        let distributions = doses.iter().map(|dose| volume.distribution(dose));
+        let coldest = distributions.min_by(|a, b| a.dose_at(1.0).total_cmp(&b.dose_at(1.0)))?;
+        let (least, percent) = (coldest.dose_at(1.0), 100.0 * (1.0 - coldest.share_at(floor)));
+        (percent > 0.0).then(|| format!("cold spot: {percent:.2} % of `{name}` is under {floor:.1} Gy, down to {least:.1} Gy. To rule that out, give it a goal on Dmin"))
+    };
+    floors(&plan.anatomy).into_iter().filter(|_| !plan.tiers.is_empty()).filter_map(warning).collect()
+}
+
+/// Marks each failing goal that passed before a later step, and returns a warning for it.
+/// `steps` holds each step's name with the products before it, in order.
+pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &[Vec<f64>])]) -> Vec<String> {
+    let mut warnings = Vec::new();
+    for (result, goal) in goals.iter_mut().zip(&plan.anatomy.goals).filter(|(result, _)| !result.pass) {
+        let Ok(volume) = plan.anatomy.volume(&goal.goal.structure) else { continue };
+        let passed = |products: &[Vec<f64>]| {
+            goal.passes(
+                &products[..products.len() - 1].iter().map(|dose| volume.distribution(dose)).collect::<Vec<_>>(),
+            )
+        };
+        if let Some((step, _)) = steps.iter().rfind(|step| passed(step.1)) {
+            warnings
+                .push(format!("the goal `{}` on `{}` was met until {step} broke it", result.goal, result.structure));
+            result.add_reason(format!("It was met until {step} broke it."));
+            result.broken_by = Some(step.clone());
+        }
+    }
+    warnings
+}

@@ -1,0 +1,147 @@
+//! Runs a checked plan: search, deliver or normalise, report.
+
+use super::case::Dvh;
+use super::delivery;
+use super::lower::Plan;
+use super::outcome::Outcome;
+use super::report::{Findings, Report};
+use super::search::pareto::{self, FrontPlan};
+use super::search::{self, Session, conflict};
+use isodose_solver::{self as solver, Monitor, Solution, WarmStart};
+use serde::{Deserialize, Serialize};
+use std::sync::atomic::AtomicBool;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+/// Everything that a run produces.
+#[derive(Serialize, Deserialize)]
+pub struct Planned {
+    pub report: Report,
+    /// In each scenario, nominal first; none without a case.
+    pub doses: Vec<Vec<f64>>,
+    pub dvh: Dvh,
+    pub warm_start: WarmStart,
+    /// For each plan of a Pareto front, its doses.
+    #[serde(skip)]
+    pub front_doses: Vec<Vec<Vec<f64>>>,
+}
+
+/// How a run stands after one iteration.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The 0-based level being solved.
+    pub level: usize,
+    /// How many levels there are.
+    pub levels: usize,
+    /// Counted over the whole run.
+    pub iteration: u64,
+    /// The level's value, or while goals are settled the weighted sum of their misses.
+    pub objective: Option<f64>,
+    /// A proven bound on the level's value.
+    pub lower_bound: Option<f64>,
+    /// The largest violation of a constraint, in that constraint's unit.
+    pub violation: f64,
+    /// In words, such as the goal that is being sought.
+    pub working_on: Option<String>,
+}
+
+impl Plan {
+    /// Runs on the current rayon pool. `earlier` is the job that `start_from` names.
+    pub fn run(
+        mut self,
+        earlier: Option<WarmStart>,
+        observer: &(dyn Fn(Progress) + Sync),
+        cancelled: &AtomicBool,
+    ) -> Planned {
+        let (activity, levels) = (Mutex::new(None), self.levels());
+        let announce = |words| *activity.lock().unwrap_or_else(PoisonError::into_inner) = Some(words);
+        let observer = |solver::Progress { level, iteration, objective, lower_bound, violation }| {
+            let working_on = activity.lock().unwrap_or_else(PoisonError::into_inner).clone();
+            observer(Progress { level, levels, iteration, objective, lower_bound, violation, working_on });
+        };
+        let time_limit = self.model.solver.as_ref().and_then(|solver| solver.time_limit);
+        let deadline = time_limit.map(|seconds| self.started + Duration::from_secs_f64(seconds));
+        let largest_working_set = self.footprint.largest_working_set;
+        let session =
+            &mut Session::new(Monitor { observer: &observer, cancelled, deadline, largest_working_set }, &announce);
+        let start =
+            self.model.start.clone().map(WarmStart::at).or(earlier).filter(|start| start.x.len() == self.variables());
+        if self.model.pareto.is_some()
+            && let Some(planned) = self.explore_front(start.as_ref(), session)
+        {
+            return planned;
+        }
+        let (mut solution, mut findings) = self.search(start.as_ref(), session);
+        findings.normalization = self.normalize(&mut solution);
+        self.report(solution, findings)
+    }
+
+    fn search(&self, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Findings) {
+        let (mut solution, goal_bounds) = search::solve(self, start, session);
+        let mut findings = Findings { goal_bounds, ..Findings::default() };
+        if let Some(treatment) = self.treatment.as_ref().filter(|_| solution.conflict.is_none()) {
+            let delivered = delivery::deliver(self, treatment, &solution, session);
+            (findings.delivered, solution) = (Some((delivered.fields, solution)), delivered.solution);
+        }
+        if let Some(clash) = &mut solution.conflict {
+            findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, session);
+            conflict::keep_hot_spot(self, &mut solution, session);
+        }
+        (Solution { work: session.work, ..solution }, findings)
+    }
+
+    /// The first plan, with the front. `None` if the constraints clash, which an ordinary run then explains.
+    fn explore_front(&mut self, start: Option<&WarmStart>, session: &mut Session) -> Option<Planned> {
+        let (mut first, mut front_doses) = (None, Vec::new());
+        let judge = |plan: &Plan, solution, weights| {
+            let planned = plan.report(solution, Findings::default());
+            let Report { outcome, ref objectives, ref levels, ref fluence, ref ray, .. } = planned.report;
+            let objectives: Option<Vec<f64>> = objectives.iter().map(|objective| objective.value).collect();
+            let objectives =
+                objectives.filter(|_| matches!(outcome, Outcome::Optimal | Outcome::Feasible) && ray.is_none());
+            let on_front = objectives.map(|objectives| FrontPlan {
+                weights,
+                objectives,
+                lower_bound: levels[0].lower_bound,
+                outcome,
+                fluence: fluence.clone(),
+            });
+            front_doses.extend(on_front.as_ref().map(|_| planned.doses.clone()));
+            first.get_or_insert(planned);
+            on_front
+        };
+        let front = pareto::explore(self, start, session, judge);
+        let mut first = first.filter(|first| first.report.outcome != Outcome::Infeasible)?;
+        let (report, wanted) = (&mut first.report, self.model.pareto?.plans);
+        if (1..wanted).contains(&front_doses.len()) {
+            report.warnings.push(format!("the front has {} of the {wanted} plans asked for", front_doses.len()));
+        }
+        (report.front, report.stop_reason) = (front, session.stop_reason().unwrap_or(report.stop_reason));
+        (report.work.counts, report.work.seconds) = (session.work, self.started.elapsed().as_secs_f64());
+        Some(Planned { front_doses, ..first })
+    }
+
+    /// Returns the factor, and the products before it.
+    fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Vec<Vec<f64>>)> {
+        let (metric, spec) = self.normalization.zip(self.model.normalize.as_ref())?;
+        let products = self.problem.products(&solution.x);
+        let factor = spec.dose / metric.of(&self.anatomy.volume(&spec.structure).ok()?.distribution(&products[0]));
+        if !(factor > 0.0 && factor < 1e50) {
+            self.warnings
+                .push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
+            return None;
+        }
+        solution.x.iter_mut().for_each(|x| *x *= factor);
+        Some((factor, products))
+    }
+
+    fn report(&self, mut solution: Solution, findings: Findings) -> Planned {
+        let mut products = self.problem.products(&solution.x);
+        let assessment = self.anatomy.assess(&products[..products.len() - 1]);
+        let warm_start = solution.warm_start.take().unwrap_or_else(|| WarmStart::at(solution.x.clone()));
+        let report = Report::new(self, solution, findings, &products, &assessment);
+        products.pop();
+        Planned { report, doses: products, dvh: assessment.dvh, warm_start, front_doses: Vec::new() }
+    }
+}

@@ -1,0 +1,234 @@
+//! Looks for a plan that holds a set of limits. It minimises their exact (power 1) penalties, which meet what they
+//! can where squares would spread the miss, and alternates that with the choice of exempt voxels. That is a local
+//! search, so a problem small enough to afford it is also tried from random plans.
+
+use super::session::{Point, Session};
+use crate::lower::{DoseLimit, Origin};
+use isodose_solver::linalg::vector::max_abs;
+use isodose_solver::{
+    Constraint, FEWEST_FOR_SUBSPACE, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, WarmStart,
+};
+
+/// A solve here only has to show which limits hold.
+const GAP: f64 = 0.03;
+/// Leaving a target with no dose costs as much as missing a goal by this many times that dose. With the objectives
+/// that are written for goals, a mean then gives way only where one Gy of it costs the targets over 3 Gy² on average.
+const REGULARISATION: f64 = 20.0;
+const MOST_ROUNDS: usize = 10;
+/// The rounds end when one takes less than this share off the misses.
+const LEAST_GAIN: f64 = 0.1;
+/// Multiplications that the restarts of one job may take in an iteration, all together: a second or so.
+const RESTART_WORK: f64 = 3e8;
+const MOST_RESTARTS: usize = 400;
+/// For one set of limits. Nearly every restart that succeeds is among the first few dozen.
+const MOST_RESTARTS_AT_ONCE: usize = 80;
+/// A restart multiplies each limit's weight and each beamlet by up to e to this power, either way.
+const RESTART_SPREAD: f64 = 2.0;
+
+pub struct Reach<'a> {
+    /// With the convex constraints only, and no levels.
+    pub base: Problem,
+    pub limits: &'a [DoseLimit],
+    /// Each is about one more solve that the job can afford.
+    pub spare_solves: usize,
+    /// In a large case, a small multiple of the first level is added to the penalties. The interior point needs a
+    /// third of the iterations for that, and the plan is then close to the final one.
+    regulariser: Option<Sum>,
+    is_large: bool,
+    random: fastrand::Rng,
+}
+
+/// A limit's index, and its weight among the others.
+pub type Sought = (usize, f64);
+
+/// The model's constraints that are no dose-volume limit.
+pub fn convex_constraints(problem: &Problem, limits: &[DoseLimit]) -> Vec<usize> {
+    (0..problem.constraints.len())
+        .filter(|&index| limits.iter().all(|limit| limit.origin != Origin::Constraint(index)))
+        .collect()
+}
+
+pub fn with_constraints(problem: &Problem, kept: &[usize]) -> Problem {
+    let constraints = kept.iter().map(|&index| problem.constraints[index].clone()).collect();
+    Problem { levels: Vec::new(), constraints, ..problem.clone() }
+}
+
+/// The limit as a constraint of `problem` that `point` meets, if it holds the limit.
+pub fn hold(limit: &DoseLimit, base: &Problem, point: &Point, problem: &mut Problem) -> Constraint {
+    limit.choose_voxels(base, &point.products, true, problem);
+    // A point that uses the tolerance would leave no interior, so the aim moves halfway into what is left.
+    let excess = limit.excess(base, &point.products);
+    let eased = if excess > 0.0 && excess <= limit.tolerance { (excess + limit.tolerance) / 2.0 } else { 0.0 };
+    limit.shift(eased, problem);
+    Constraint { penalty: Some(limit.penalty()), ..Constraint::new(limit.function(), limit.tolerance - eased) }
+}
+
+/// The first level, scaled by its largest term at no dose. `None` if no term asks for a dose.
+fn regulariser(problem: &Problem) -> Option<Sum> {
+    let level = &problem.levels.first()?.branches[0];
+    let at_no_dose = |&(weight, index): &(f64, usize)| {
+        let term = &problem.terms[index];
+        let residuals = term.residuals(std::iter::repeat(0.0));
+        (weight * term.shape.value(&residuals, &term.shares), max_abs(&residuals))
+    };
+    let (largest, dose) = level.parts.iter().map(at_no_dose).max_by(|a, b| a.0.total_cmp(&b.0))?;
+    let factor = Some(REGULARISATION * dose / largest).filter(|factor| factor.is_normal() && *factor > 0.0)?;
+    Some(level.scaled(factor))
+}
+
+impl<'a> Reach<'a> {
+    pub fn new(problem: &Problem, limits: &'a [DoseLimit]) -> Self {
+        let (n, rows) = (problem.variables() as f64, problem.terms.iter().map(|term| term.rows.len()).sum::<usize>());
+        // A row costs a few hundred operations beside its part in the Newton matrix.
+        let iteration = rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0;
+        Self {
+            base: with_constraints(problem, &convex_constraints(problem, limits)),
+            limits,
+            spare_solves: ((RESTART_WORK / iteration) as usize).min(MOST_RESTARTS),
+            regulariser: (iteration > RESTART_WORK).then(|| regulariser(problem)).flatten(),
+            is_large: iteration > RESTART_WORK,
+            random: fastrand::Rng::with_seed(1),
+        }
+    }
+
+    /// Whether solves are too dear to spend on restarts.
+    pub fn is_large(&self) -> bool {
+        self.is_large
+    }
+
+    pub fn is_regularised(&self) -> bool {
+        self.regulariser.is_some()
+    }
+
+    pub fn holds(&self, limit: usize, point: &Point) -> bool {
+        self.limits[limit].holds(&self.base, &point.products)
+    }
+
+    pub fn all_hold(&self, limits: &[usize], point: &Point) -> bool {
+        limits.iter().all(|&limit| self.holds(limit, point))
+    }
+
+    pub fn excess(&self, limit: usize, point: &Point) -> f64 {
+        self.limits[limit].excess(&self.base, &point.products)
+    }
+
+    /// The weighted sum of the misses, in Gy.
+    fn missed_by(&self, sought: &[Sought], point: &Point) -> f64 {
+        sought
+            .iter()
+            .map(|&(limit, weight)| weight * (self.excess(limit, point) - self.limits[limit].tolerance).max(0.0))
+            .sum()
+    }
+
+    /// The convex problem for the exempt voxels that `from` suggests. Without it, none is exempt.
+    fn problem(&self, sought: &[Sought], held: &[usize], from: Option<&Point>, splits: bool) -> Problem {
+        let (mut problem, mut penalties) = (self.base.clone(), Sum::default());
+        for &(index, weight) in sought {
+            let limit = &self.limits[index];
+            from.iter().for_each(|from| limit.choose_voxels(&self.base, &from.products, splits, &mut problem));
+            for penalty in limit.terms.iter().map(|term| term + 1) {
+                problem.terms[penalty].shape = Shape::Hinge(1.0);
+                // A mean over many voxels would let a few of them miss cheaply, and their sum would drown the other limits.
+                penalties.parts.push((weight * (problem.terms[penalty].rows.len() as f64).sqrt(), penalty));
+            }
+        }
+        self.regulariser.iter().for_each(|sum| penalties.add(sum));
+        for (&index, from) in held.iter().zip(from.iter().cycle()) {
+            let constraint = hold(&self.limits[index], &self.base, from, &mut problem);
+            problem.constraints.push(constraint);
+        }
+        // Once the penalties are under this, every row is within its tolerance.
+        let unnoticed = |&(index, weight): &Sought| {
+            let shares = &problem.terms[self.limits[index].terms[0]].shares;
+            weight
+                * (shares.len() as f64).sqrt()
+                * shares.iter().copied().fold(1.0, f64::min)
+                * self.limits[index].tolerance
+        };
+        let slack = Slack { relative: 0.0, absolute: sought.iter().map(unnoticed).fold(f64::INFINITY, f64::min) };
+        Problem { levels: vec![Function { branches: vec![penalties] }], slack, ..problem }
+    }
+
+    /// One round of `minimise_misses`.
+    pub fn solve_once(
+        &self,
+        sought: &[Sought],
+        held: &[usize],
+        from: Option<&Point>,
+        splits: bool,
+        session: &mut Session,
+    ) -> Option<Point> {
+        let settings =
+            InteriorSettings { needs_bound: false, stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
+        // A start saves first-order steps. The interior point method alone does better without one.
+        let start = from.filter(|from| from.x.len() > FEWEST_FOR_SUBSPACE).map(|from| WarmStart::at(from.x.clone()));
+        let solution =
+            session.solve(&self.problem(sought, held, from, splits), &Method::Interior(settings), start.as_ref());
+        solution.levels[0].best?;
+        Some(Point::new(&self.base, solution.x)).filter(|point| self.all_hold(held, point))
+    }
+
+    /// Minimises the misses of `sought`, and keeps `held`, which `from` must hold. `None` if it finds no plan
+    /// that meets the convex constraints and keeps those.
+    pub fn minimise_misses(
+        &mut self,
+        sought: &[Sought],
+        held: &[usize],
+        from: Option<&Point>,
+        session: &mut Session,
+    ) -> Option<Point> {
+        let (mut best, mut latest): (Option<(f64, Point)>, _) = (None, from.cloned());
+        let mut splits = false;
+        for _ in 0..MOST_ROUNDS {
+            let Some(point) = self.solve_once(sought, held, latest.as_ref(), splits, session) else { break };
+            let missed_by = self.missed_by(sought, &point);
+            let has_gained = best.as_ref().is_none_or(|best| missed_by < (1.0 - LEAST_GAIN) * best.0);
+            let may_gain = self.may_gain(sought, held, &point, latest.is_none());
+            if best.as_ref().is_none_or(|best| missed_by < best.0) {
+                best = Some((missed_by, point.clone()));
+            }
+            if missed_by == 0.0
+                || !may_gain
+                || session.stop_reason().is_some()
+                || (!has_gained && (splits || self.spare_solves == 0))
+            {
+                break;
+            }
+            (latest, splits) = (Some(point), splits || !has_gained);
+        }
+        best.map(|best| best.1)
+    }
+
+    /// Whether another choice of exempt voxels could matter enough to be worth a solve.
+    fn may_gain(&self, sought: &[Sought], held: &[usize], point: &Point, had_no_choice: bool) -> bool {
+        let matters = |index: usize| {
+            let limit = &self.limits[index];
+            limit.has_choice(&self.base)
+                && (self.spare_solves > 0 || !self.holds(index, point) || (had_no_choice && limit.exempts_much()))
+        };
+        sought.iter().map(|entry| entry.0).chain(held.iter().copied()).any(matters)
+    }
+
+    /// Looks for a plan that holds all the limits, from random plans around `near`.
+    pub fn restart(&mut self, limits: &[usize], near: &Point, session: &mut Session) -> Option<Point> {
+        let has_choice = limits.iter().any(|&limit| self.limits[limit].has_choice(&self.base));
+        for attempt in 0..if has_choice { MOST_RESTARTS_AT_ONCE } else { 0 } {
+            if self.spare_solves <= 1 || session.stop_reason().is_some() {
+                break;
+            }
+            self.spare_solves -= 1;
+            let mut factor = || (RESTART_SPREAD * (2.0 * self.random.f64() - 1.0)).exp();
+            let sought: Vec<Sought> = limits.iter().map(|&limit| (limit, factor())).collect();
+            let peaks = &self.base.operands[0].column_peaks;
+            let dose = near.x.iter().zip(peaks).map(|(x, peak)| x.abs() * peak).sum::<f64>() / peaks.len() as f64;
+            // Every other one forgets the plan, but for its level of dose.
+            let around = |(&x, &peak): (&f64, &f64)| if attempt % 2 == 0 && peak > 0.0 { dose / peak } else { x };
+            let x = near.x.iter().zip(peaks).map(around).map(|x| x * factor()).collect();
+            let point = self.minimise_misses(&sought, &[], Some(&Point::new(&self.base, x)), session);
+            if point.as_ref().is_some_and(|point| self.all_hold(limits, point)) {
+                return point;
+            }
+        }
+        None
+    }
+}

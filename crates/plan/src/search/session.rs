@@ -1,0 +1,88 @@
+//! The solves of one job, counted and reported as one.
+
+use isodose_solver::{self as solver, Method, Monitor, Problem, Progress, Solution, WarmStart, Work};
+
+pub struct Session<'a> {
+    monitor: Monitor<'a>,
+    /// Told in words what the next solves are for.
+    announce: &'a dyn Fn(String),
+    pub work: Work,
+    /// The level that a solve's first one is reported as.
+    pub level: usize,
+    /// Whether the solves' bounds hold for the user's model, and so may be shown.
+    pub shows_bounds: bool,
+}
+
+/// A fluence, with each operand's product.
+#[derive(Clone)]
+pub struct Point {
+    pub x: Vec<f64>,
+    pub products: Vec<Vec<f64>>,
+}
+
+impl Point {
+    pub fn new(problem: &Problem, x: Vec<f64>) -> Self {
+        Self { products: problem.products(&x), x }
+    }
+
+    /// The share `part` of the way to `other`.
+    pub fn toward(&self, other: &Self, part: f64) -> Self {
+        let mix = |(from, to): (&Vec<f64>, &Vec<f64>)| {
+            from.iter()
+                .zip(to)
+                .map(|(&from, &to)| (from + part * (to - from)).clamp(from.min(to), from.max(to)))
+                .collect()
+        };
+        Self { x: mix((&self.x, &other.x)), products: self.products.iter().zip(&other.products).map(mix).collect() }
+    }
+}
+
+impl<'a> Session<'a> {
+    pub fn new(monitor: Monitor<'a>, announce: &'a dyn Fn(String)) -> Self {
+        Self { monitor, announce, work: Work::default(), level: 0, shows_bounds: true }
+    }
+
+    pub fn announce(&self, activity: String) {
+        tracing::debug!(self.work.iterations, activity, "next step");
+        (self.announce)(activity);
+    }
+
+    pub fn stop_reason(&self) -> Option<solver::StopReason> {
+        self.monitor.stop_reason()
+    }
+
+    /// For a side calculation, which is neither counted nor reported.
+    pub fn silent(&self) -> Monitor<'a> {
+        Monitor { observer: &|_| {}, ..self.monitor }
+    }
+
+    /// For a step of a method that is not the solver's.
+    pub fn count_iteration(&mut self) {
+        self.work.iterations += 1;
+        self.work.gradients += 1;
+        self.work.dose_products += 2;
+        (self.monitor.observer)(Progress {
+            level: self.level,
+            iteration: self.work.iterations,
+            objective: None,
+            lower_bound: None,
+            violation: 0.0,
+        });
+    }
+
+    pub fn solve(&mut self, problem: &Problem, method: &Method, start: Option<&WarmStart>) -> Solution {
+        let Self { monitor, level, shows_bounds, work: Work { iterations, .. }, .. } = *self;
+        let observer = |progress: Progress| {
+            (monitor.observer)(Progress {
+                level: level + progress.level,
+                iteration: iterations + progress.iteration,
+                lower_bound: progress.lower_bound.filter(|_| shows_bounds),
+                ..progress
+            })
+        };
+        let solution = solver::solve(problem, method, start, &Monitor { observer: &observer, ..monitor });
+        tracing::debug!(solution.work.iterations, ?solution.stop_reason, "solved");
+        self.work.append(&solution.work);
+        solution
+    }
+}

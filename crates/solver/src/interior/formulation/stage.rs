@@ -1,0 +1,143 @@
+//! What one run of the method is asked, and how a point measures up to it.
+
+use crate::interior::tuning;
+use crate::layout::Layout;
+use crate::linalg::vector;
+use crate::{Constraint, Function, Problem, Sum, Work};
+
+#[derive(Clone, Copy)]
+pub enum Task<'a> {
+    Minimise(&'a Function),
+    Feasibility,
+    /// Let every limit give way, and minimise the sum of what they give.
+    Elastic,
+}
+
+pub struct Stage<'a> {
+    pub task: Task<'a>,
+    pub limits: Vec<Limit<'a>>,
+    pub level: usize,
+    /// Without the shortcuts that can cause a stall.
+    pub is_safeguarded: bool,
+    pub earlier_iterations: u64,
+}
+
+impl Stage<'_> {
+    /// How far each limit is widened, where it is.
+    pub fn widenings(&self) -> Vec<Option<f64>> {
+        self.limits.iter().map(|limit| Some(limit.widening.max(0.0))).collect()
+    }
+
+    /// The same stage, for a run that follows this work.
+    pub fn after(&self, work: &Work) -> Self {
+        Self { limits: self.limits.clone(), earlier_iterations: self.earlier_iterations + work.iterations, ..*self }
+    }
+}
+
+/// function ≤ bound. Bounds are proven for exactly that; a point passes within `tolerance` of it.
+#[derive(Clone, Copy)]
+pub struct Limit<'a> {
+    pub function: &'a Function,
+    pub bound: f64,
+    pub tolerance: f64,
+    /// How far past the bound the iteration aims: a part of the tolerance, to have an interior to move
+    /// in, or with no tolerance a little under zero, since iterates may only converge from outside.
+    pub widening: f64,
+    pub is_firm: bool,
+}
+
+impl<'a> Limit<'a> {
+    pub fn of(problem: &Problem, constraint: &'a Constraint) -> Self {
+        let Constraint { function, tolerance, is_firm, .. } = constraint;
+        let size = |sum: &Sum| {
+            problem.row_limit(sum).map_or(sum.constant.abs(), |term| vector::max_abs(&problem.terms[term].offsets))
+        };
+        let inset = tuning::LIMIT_INSET * function.branches.iter().map(size).fold(0.0, f64::max);
+        let widening = match tolerance {
+            _ if *tolerance <= inset => -inset,
+            _ if problem.floor(function) >= 0.0 => tolerance / 2.0,
+            _ => 0.0,
+        };
+        Self { function, bound: 0.0, tolerance: *tolerance, widening, is_firm: *is_firm }
+    }
+
+    pub fn of_level(problem: &Problem, function: &'a Function, best: f64, gap: f64) -> Self {
+        let (bound, tolerance) = problem.level_bound(function, best);
+        let inset = (tuning::CEILING_INSET * gap * (bound - best)).max(tuning::LEAST_CEILING_INSET * bound.abs());
+        Self {
+            function,
+            bound,
+            tolerance,
+            widening: if tolerance > 0.0 { tolerance / 2.0 } else { -inset },
+            is_firm: false,
+        }
+    }
+
+    pub fn admit(&mut self, violation: f64) {
+        if violation > self.widening.max(0.0) {
+            self.loosen(violation);
+        }
+    }
+
+    /// Aims midway between a known point's violation and the tolerance.
+    pub fn loosen(&mut self, violation: f64) {
+        let midway = ((violation.max(0.0) + self.tolerance) / 2.0).min(self.tolerance);
+        self.widening = if self.widening < 0.0 { self.widening / 2.0 } else { self.widening.max(midway) };
+    }
+
+    /// Moves the limit just past a point that breaks it.
+    pub fn give_way(&mut self, violation: f64) {
+        if violation > self.tolerance {
+            self.bound += tuning::GIVE_WAY_ROOM * violation;
+        }
+        self.loosen(if violation > self.tolerance { 0.0 } else { violation });
+    }
+
+    fn is_met(&self, violation: f64) -> bool {
+        violation <= self.tolerance * (1.0 - tuning::TOLERANCE_MARGIN) - tuning::BOUND_MARGIN * self.bound.abs()
+    }
+}
+
+#[derive(Clone)]
+pub struct Candidate {
+    pub x: Vec<f64>,
+    pub objective: f64,
+    /// function − bound, for each limit.
+    pub violations: Vec<f64>,
+    pub is_met: bool,
+}
+
+impl Candidate {
+    pub fn new(layout: &Layout, stage: &Stage, x: &[f64], r: &[f64]) -> Self {
+        let violations: Vec<f64> =
+            stage.limits.iter().map(|limit| layout.value(limit.function, r) - limit.bound).collect();
+        let objective = match stage.task {
+            Task::Minimise(function) => layout.value(function, r),
+            Task::Feasibility | Task::Elastic => 0.0,
+        };
+        let is_met = objective.is_finite()
+            && stage.limits.iter().zip(&violations).all(|(limit, &violation)| limit.is_met(violation));
+        Self { x: x.to_vec(), objective, violations, is_met }
+    }
+
+    pub fn measured_in(&self, layout: &Layout, stage: &Stage) -> Self {
+        Self::new(layout, stage, &self.x, &layout.product(&self.x))
+    }
+
+    pub fn total_violation(&self) -> f64 {
+        self.violations.iter().map(|violation| violation.max(0.0)).sum()
+    }
+
+    /// Takes the other point if it is better, and says so.
+    pub fn keep_better(&mut self, other: Self) -> bool {
+        let is_better = match (self.is_met, other.is_met) {
+            (true, true) => other.objective < self.objective,
+            (false, false) => other.total_violation() < self.total_violation(),
+            (_, other_is_met) => other_is_met,
+        };
+        if is_better {
+            *self = other;
+        }
+        is_better
+    }
+}

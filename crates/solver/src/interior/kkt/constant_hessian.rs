@@ -1,0 +1,87 @@
+//! A function's squared terms have a constant Hessian. Where their rows outnumber its entries, it is
+//! formed once. It only steers the steps: values and gradients always come from the rows.
+
+use crate::interior::formulation::Program;
+use crate::interior::settings::Switch;
+use crate::interior::tuning;
+use crate::linalg::{Interrupt, Interrupted, Isa};
+use crate::operand::{Gram, NEGLIGIBLE};
+
+pub struct ConstantHessian {
+    pub function: usize,
+    /// Over `columns`, the variables that are not fixed.
+    pub gram: Gram,
+    columns: Vec<u32>,
+}
+
+impl ConstantHessian {
+    pub fn all(
+        program: &Program,
+        switch: Switch,
+        is_near_the_end: bool,
+        interrupt: Interrupt,
+    ) -> Result<Vec<Self>, Interrupted> {
+        let mut hessians = Vec::new();
+        for function in (0..program.functions.len()).filter(|&k| !program.functions[k].squares.is_empty()) {
+            hessians.extend(Self::if_cheaper(program, function, switch, is_near_the_end, interrupt)?);
+        }
+        Ok(hessians)
+    }
+
+    fn if_cheaper(
+        program: &Program,
+        function: usize,
+        switch: Switch,
+        is_near_the_end: bool,
+        interrupt: Interrupt,
+    ) -> Result<Option<Self>, Interrupted> {
+        let (layout, n) = (program.layout, program.layout.stack.columns());
+        let columns: Vec<u32> = (0..n as u32).filter(|&j| !program.fixed[j as usize]).collect();
+        let (mut weights, mut unused) = (layout.zeros(), layout.zeros());
+        program.functions[function]
+            .squares
+            .iter()
+            .for_each(|&(weight, term)| layout.add_square(weight, term, &mut weights, &mut unused));
+        if !switch.or_if(
+            tuning::HESSIAN_BREAK_EVEN * program.moving().weighted_size(&weights).0 >= columns.len().pow(2) as f64,
+        ) {
+            return Ok(None);
+        }
+        let is_working_set = program.is_restricted() || program.closed.contains(&true);
+        // A large block with one weight keeps its own Gram matrix, for the next solve to use again.
+        let mut kept = Vec::new();
+        for (index, block) in
+            layout.blocks.iter().enumerate().filter(|(_, block)| {
+                !is_working_set && tuning::CACHED_HESSIAN_BREAK_EVEN * block.tiles.stored() > n * n
+            })
+        {
+            let weights = &mut weights[layout.stack.rows_of(index)];
+            if weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
+                kept.push((weights[0], block.gram(layout.isa, interrupt)?));
+                weights.fill(0.0);
+            }
+        }
+        let negligible = if is_working_set && is_near_the_end { tuning::WORKING_SET_NEGLIGIBLE } else { NEGLIGIBLE };
+        let gram = Gram::new(program.moving(), &weights, &kept, &columns, negligible, interrupt)?;
+        Ok(Some(Self { function, gram, columns }))
+    }
+
+    /// Where in `gram` these of its variables are.
+    pub fn places_of(&self, variables: &[u32]) -> Vec<u32> {
+        variables.iter().map(|variable| self.columns.partition_point(|other| other < variable) as u32).collect()
+    }
+
+    pub fn add_diagonal(&self, weight: f64, diagonal: &mut [f64]) {
+        self.columns
+            .iter()
+            .enumerate()
+            .for_each(|(k, &j)| diagonal[j as usize] += weight * self.gram.unit * self.gram.matrix.get(k, k));
+    }
+
+    pub fn add_product(&self, isa: Isa, weight: f64, w: &[f64], sum: &mut [f64]) {
+        let part: Vec<f64> = self.columns.iter().map(|&j| w[j as usize]).collect();
+        let mut product = vec![0.0; part.len()];
+        self.gram.matrix.add_product(isa, weight * self.gram.unit, &part, &mut product);
+        self.columns.iter().zip(product).for_each(|(&j, value)| sum[j as usize] += value);
+    }
+}

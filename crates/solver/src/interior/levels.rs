@@ -1,0 +1,71 @@
+//! Lexicographic optimisation: each level is minimised under ceilings on the earlier ones.
+
+use super::context::{Context, column_units};
+use super::formulation::{Limit, Stage, Task};
+use super::recovery;
+use super::run::End;
+use super::settings::InteriorSettings;
+use super::{subspace, tuning};
+use crate::layout::Layout;
+use crate::{LevelResult, Monitor, Solution, StallCause, StopReason, WarmStart, Work};
+
+pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
+    let (problem, units) = (layout.problem, column_units(layout, tuning::COLUMN_SPREAD));
+    let context = Context::new(layout, monitor, settings, &units);
+    let mut tried = Work::default();
+    if let Some(found) = subspace::solve(context, start, solve, &mut tried) {
+        tried.dose_products += layout.stack.products();
+        return Solution { work: tried, ..found };
+    }
+    let x = problem.clamped(start.map(|start| start.x.as_slice()));
+    let mut solution = Solution { work: tried, ..Solution::new(problem, x, StopReason::ConstraintsMet) };
+    let mut limits: Vec<Limit> = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
+    let (mut warm_start, mut counted_products) = (WarmStart::default(), 0);
+    for level in 0..problem.levels.len().max(1) {
+        let task = problem.levels.get(level).map_or(Task::Feasibility, Task::Minimise);
+        let mut stage =
+            Stage { task, limits, level, is_safeguarded: false, earlier_iterations: solution.work.iterations };
+        let mut run = recovery::solve_level(context, &mut stage, start, solve, &mut solution);
+        limits = stage.limits;
+        run.work.dose_products +=
+            layout.stack.products() - std::mem::replace(&mut counted_products, layout.stack.products());
+        solution.work.append(&run.work);
+        if run.best.is_met || level == 0 {
+            solution.x.clone_from(&run.best.x);
+        }
+        if let Some(result) = solution.levels.get_mut(level).filter(|_| solution.conflict.is_none()) {
+            let best = Some(run.best.objective).filter(|_| run.best.is_met);
+            *result = LevelResult {
+                best,
+                x: solution.x.clone(),
+                lower_bound: Some(run.proven_bound().min(best.unwrap_or(f64::INFINITY)))
+                    .filter(|bound| bound.is_finite()),
+                leans_on_tolerance: run.leans_on_tolerance(),
+                support: run.support.take(),
+                work: run.work,
+                zigzag: None,
+            };
+            solution.multipliers = run.multipliers[..problem.constraints.len()].to_vec();
+        }
+        warm_start.levels.push(run.restart);
+        (solution.stop_reason, solution.stall_cause) = match run.end {
+            _ if solution.conflict.is_some() => (StopReason::Infeasible, None),
+            End::Done if level == 0 && !problem.levels.is_empty() => (StopReason::GapReached, None),
+            End::Done => (solution.stop_reason, solution.stall_cause),
+            End::Stopped(reason) => (reason, None),
+            End::Stalled(cause) => (StopReason::Stalled, Some(cause)),
+            End::Infeasible => (StopReason::Stalled, Some(StallCause::LimitsUndecided)),
+            End::Reprice => (StopReason::Stalled, Some(StallCause::WorkingSetExhausted)),
+        };
+        if !run.best.is_met || matches!(run.end, End::Stopped(_)) {
+            break;
+        }
+        // The next level's limits must let this plan in, wherever it used their tolerance.
+        limits.iter_mut().zip(&run.best.violations).for_each(|(limit, &violation)| limit.admit(violation));
+        let ceiling = |function| Limit::of_level(problem, function, run.best.objective, settings.gap);
+        limits.extend(problem.levels.get(level).map(ceiling));
+    }
+    warm_start.x.clone_from(&solution.x);
+    solution.warm_start = Some(warm_start);
+    solution
+}

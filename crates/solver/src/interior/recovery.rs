@@ -1,0 +1,114 @@
+//! What is tried, and in which order, when a level's first run ends without a proof.
+
+use super::context::{Context, column_units};
+use super::formulation::{Limit, Stage, Task};
+use super::proof::ray;
+use super::run::{End, Run};
+use super::{tuning, working_set};
+use crate::{Solution, StallCause, StopReason, WarmStart, Work};
+
+#[derive(Debug, Clone, Copy)]
+enum Remedy {
+    /// Phase one: minimise the total violation. Either the limits clash, and then give way, or they have a point.
+    MinimiseViolation,
+    /// The limits may leave almost no room, so aim part of the way into their tolerances.
+    WidenLimits,
+    /// The objective may have no bottom.
+    FindRay,
+    /// If only the limits were in the way, run again as before.
+    Retry,
+    /// Run again without the shortcuts, with equilibrated columns, and from inside the earlier levels' ceilings.
+    RetrySafeguarded,
+}
+
+const REMEDIES: [Remedy; 5] =
+    [Remedy::MinimiseViolation, Remedy::WidenLimits, Remedy::FindRay, Remedy::Retry, Remedy::RetrySafeguarded];
+
+/// Leaves any conflict or ray in `solution`, and in `stage` the limits as they were last widened.
+pub fn solve_level(
+    context: Context,
+    stage: &mut Stage,
+    start: Option<&WarmStart>,
+    solve: ray::Solve,
+    solution: &mut Solution,
+) -> Run {
+    let mut known = (stage.level > 0).then(|| solution.x.clone());
+    let mut run = working_set::solve(context, stage, start, known.as_deref());
+    let needs_phase_one = !run.best.is_met && stage.level == 0;
+    let only_limits_failed = needs_phase_one && run.end == End::Infeasible;
+    for remedy in REMEDIES {
+        if matches!(run.end, End::Done | End::Stopped(_)) {
+            break;
+        }
+        match remedy {
+            Remedy::MinimiseViolation if needs_phase_one => {
+                let elastic = minimise_violation(context, &stage.after(&run.work));
+                run.work.append(&elastic.work);
+                let found = elastic.best.measured_in(context.layout, stage);
+                run.best.keep_better(found.clone());
+                let limits = stage.limits.iter_mut().zip(&found.violations);
+                if elastic.best.is_met {
+                    limits.for_each(|(limit, &violation)| limit.loosen(violation));
+                } else if let Some(conflict) = elastic.conflict {
+                    limits.for_each(|(limit, &violation)| limit.give_way(violation));
+                    (run.best, run.bound) = (found.measured_in(context.layout, stage), f64::NEG_INFINITY);
+                    solution.conflict = Some(conflict);
+                    if context.settings.stops_at_conflict {
+                        run.end = End::Stopped(StopReason::Infeasible);
+                    }
+                } else {
+                    let undecided = End::Stalled(StallCause::LimitsUndecided);
+                    return run.ended(if matches!(elastic.end, End::Stopped(_)) { elastic.end } else { undecided });
+                }
+                known = Some(found.x);
+            }
+            Remedy::WidenLimits if !needs_phase_one => {
+                let used = run.best.violations.iter().map(|&violation| if run.best.is_met { violation } else { 0.0 });
+                stage.limits.iter_mut().zip(used).for_each(|(limit, used)| limit.loosen(used));
+            }
+            Remedy::FindRay if let (Task::Minimise(objective), None) = (stage.task, &solution.conflict) => {
+                let mut work = Work::default();
+                solution.ray = ray::find(context, objective, &stage.limits, solve, &mut work);
+                run.work.append(&work);
+                if solution.ray.is_some() {
+                    run.end = End::Stopped(StopReason::Unbounded);
+                }
+            }
+            Remedy::Retry if only_limits_failed || solution.conflict.is_some() => {
+                let again = working_set::solve(context, &stage.after(&run.work), None, known.as_deref());
+                run = run.then(again);
+            }
+            // Beside a conflict the plan is only an illustration, and not worth the time.
+            Remedy::RetrySafeguarded if solution.conflict.is_none() => {
+                let again = safeguarded(context, stage.after(&run.work), known.as_deref());
+                run = run.then(again);
+            }
+            Remedy::MinimiseViolation
+            | Remedy::WidenLimits
+            | Remedy::FindRay
+            | Remedy::Retry
+            | Remedy::RetrySafeguarded => continue,
+        }
+        tracing::debug!(?remedy, ?run.end);
+    }
+    run
+}
+
+fn minimise_violation(context: Context, stage: &Stage) -> Run {
+    let widened = |limit: &Limit<'_>| tuning::ELASTIC_WIDENING * limit.tolerance;
+    let limits = stage.limits.iter().map(|limit| Limit { widening: widened(limit), ..*limit }).collect();
+    let elastic = Stage { task: Task::Elastic, limits, ..*stage };
+    let run = working_set::solve(context, &elastic, None, None);
+    if matches!(run.end, End::Stalled(_)) && run.conflict.is_none() {
+        let again = safeguarded(context, elastic.after(&run.work), None);
+        tracing::debug!(remedy = "safeguarded_phase_one", ?again.end);
+        return run.then(again);
+    }
+    run
+}
+
+fn safeguarded(context: Context, stage: Stage, known: Option<&[f64]>) -> Run {
+    let units = column_units(context.layout, tuning::SAFEGUARDED_COLUMN_SPREAD);
+    let context = Context::new(context.layout, context.monitor, context.settings, &units);
+    working_set::solve(context, &Stage { is_safeguarded: true, ..stage }, None, known)
+}

@@ -1,0 +1,147 @@
+//! The record of one run: its best point, what is proven about it, and how it ended.
+
+use super::context::Context;
+use super::formulation::{Candidate, Point, Program, Stage, Task};
+use super::proof::{self, Certificate, Claim, Subject, conflict};
+use crate::warm_start::Restart;
+use crate::{Conflict, Progress, StallCause, StopReason, Support, Work};
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum End {
+    Done,
+    /// The limits, as widened, cannot be met, or it looks that way.
+    Infeasible,
+    Stalled(StallCause),
+    /// Variables outside the working set could do better.
+    Reprice,
+    Stopped(StopReason),
+}
+
+pub struct Run {
+    pub end: End,
+    pub best: Candidate,
+    /// A value that the objective is never under, whatever the limits.
+    floor: f64,
+    /// For the limits as they are widened.
+    pub bound: f64,
+    /// Where `best` leans on the tolerances: a bound for limits that are eased as far as it needs.
+    eased_bound: Option<f64>,
+    /// Only an elastic run looks for one.
+    pub conflict: Option<Conflict>,
+    pub support: Option<Support>,
+    pub multipliers: Vec<Option<f64>>,
+    pub restart: Restart,
+    pub work: Work,
+}
+
+/// What is known of the latest iterate.
+pub struct Measure {
+    pub objective: f64,
+    pub certificate: Certificate,
+}
+
+impl Run {
+    pub fn new(context: Context, stage: &Stage, point: &Point, guess: Option<&[f64]>) -> Self {
+        let layout = context.layout;
+        let mut best = Candidate::new(layout, stage, point.x(), &point.r);
+        if let Some(x) = guess.map(|x| layout.problem.clamped(Some(x))) {
+            best.keep_better(Candidate::new(layout, stage, &x, &layout.product(&x)));
+        }
+        let floor = if let Task::Minimise(objective) = stage.task {
+            layout.problem.floor(objective)
+        } else {
+            f64::NEG_INFINITY
+        };
+        Self {
+            end: End::Stalled(StallCause::IterationLimit),
+            best,
+            floor,
+            bound: floor,
+            eased_bound: None,
+            conflict: None,
+            support: None,
+            multipliers: vec![None; stage.limits.len()],
+            restart: Restart::default(),
+            work: Work::default(),
+        }
+    }
+
+    /// Whether the best point beats every point that meets the limits as widened. `bound` then says nothing of it.
+    pub fn leans_on_tolerance(&self) -> bool {
+        self.best.is_met
+            && self.bound >= self.best.objective
+            && self.best.objective > self.floor
+            && self.best.total_violation() > 0.0
+    }
+
+    /// A bound that holds for the best point too, and so shows a real distance.
+    pub fn proven_bound(&self) -> f64 {
+        if self.leans_on_tolerance() { self.eased_bound.unwrap_or(self.floor) } else { self.bound }
+    }
+
+    /// Keeps the best point, bound and conflict, and reports progress.
+    pub fn measure(&mut self, context: Context, stage: &Stage, program: &Program, point: &Point) -> Measure {
+        let candidate = Candidate::new(context.layout, stage, point.x(), &point.r);
+        let of_constraints = candidate.violations.iter().take(context.layout.problem.constraints.len());
+        let (objective, violation) =
+            (candidate.objective, of_constraints.fold(0.0, |max: f64, &violation| max.max(violation)));
+        if self.best.keep_better(candidate.clone()) {
+            self.work.iterations_to_best = self.work.iterations;
+        }
+        let known = if self.best.is_met { self.best.objective } else { f64::INFINITY };
+        let is_minimising = matches!(stage.task, Task::Minimise(_));
+        let subject = if is_minimising { Subject::Objective { known } } else { Subject::Violations { reach: 0.0 } };
+        let certificate = proof::certify(stage, program, point, &Claim { allowances: &stage.widenings(), subject });
+        self.restart.reduced_costs.clone_from(&certificate.reduced_costs);
+        match stage.task {
+            Task::Minimise(_) => {
+                self.bound = self.bound.max(certificate.value.min(known));
+                self.ease(stage, program, point, candidate);
+            }
+            Task::Elastic => {
+                self.conflict = conflict::prove(stage, program, point, &self.best).or(self.conflict.take())
+            }
+            Task::Feasibility => {}
+        }
+        (context.monitor.observer)(Progress {
+            level: stage.level,
+            iteration: stage.earlier_iterations + self.work.iterations,
+            objective: is_minimising.then_some(objective),
+            lower_bound: Some(self.proven_bound()).filter(|bound| bound.is_finite()),
+            violation,
+        });
+        Measure { objective, certificate }
+    }
+
+    /// In place of a best point that leans on the tolerances takes the latest, which leans less, and bounds that.
+    fn ease(&mut self, stage: &Stage, program: &Program, point: &Point, latest: Candidate) {
+        self.eased_bound = None;
+        if self.leans_on_tolerance() && latest.is_met {
+            (self.best, self.work.iterations_to_best) = (latest, self.work.iterations);
+        }
+        if self.leans_on_tolerance() {
+            let eased = stage.limits.iter().zip(&self.best.violations);
+            let allowances: Vec<_> =
+                eased.map(|(limit, violation)| Some(violation.max(limit.widening).max(0.0))).collect();
+            let known = self.best.objective;
+            let claim = Claim { allowances: &allowances, subject: Subject::Objective { known } };
+            self.eased_bound = Some(proof::certify(stage, program, point, &claim).value.min(known).max(self.floor));
+        }
+    }
+
+    pub fn ended(self, end: End) -> Self {
+        Self { end, ..self }
+    }
+
+    /// This run followed by another on the same stage, whose limits may be wider.
+    pub fn then(mut self, mut later: Run) -> Run {
+        self.work.append(&later.work);
+        if later.end != End::Done && later.best.keep_better(self.best) {
+            later.eased_bound = None;
+        }
+        if self.bound < later.best.objective && !later.leans_on_tolerance() {
+            later.bound = later.bound.max(self.bound);
+        }
+        Run { work: self.work, conflict: later.conflict.or(self.conflict), ..later }
+    }
+}

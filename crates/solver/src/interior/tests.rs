@@ -1,0 +1,278 @@
+use super::context::Context;
+use super::formulation::{Limit, Point, Program, Screening, Stage, Task};
+use super::kkt::{LinearSolver, Newton};
+use super::proof::{Claim, Subject, certify};
+use super::settings::{InteriorSettings, Shortcuts, Switch};
+use super::start::{Origin, first_point};
+use super::step::Step;
+use crate::layout::Layout;
+use crate::linalg::Matrix;
+use crate::linalg::vector::{axpy, max_abs};
+use crate::{Constraint, Function, Method, Monitor, Operand, Problem, Shape, Slack, Solution, StopReason, Sum, Term};
+use fastrand::Rng;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+static NEVER: AtomicBool = AtomicBool::new(false);
+const QUIET: Monitor =
+    Monitor { observer: &|_| {}, cancelled: &NEVER, deadline: None, largest_working_set: usize::MAX };
+const ORGAN_SHAPES: [Shape; 8] = [
+    Shape::Square,
+    Shape::Hinge(2.0),
+    Shape::Hinge(1.0),
+    Shape::Absolute(3.0),
+    Shape::Max,
+    Shape::TailMean(0.2),
+    Shape::Norm(8.0),
+    Shape::SquaredNorm(3.5),
+];
+
+/// Five beams across a disc of `side` × `side` voxels, with a target in the middle and an organ beside it.
+fn disc(seed: u64, side: u32, beamlets_per_beam: u32) -> Problem {
+    let random = &mut Rng::with_seed(seed);
+    let place =
+        |voxel: u32| [voxel % side, voxel / side].map(|step| 2.0 * (f64::from(step) + 0.5) / f64::from(side) - 1.0);
+    let (turn, width) = (random.f64(), 1.2 / f64::from(beamlets_per_beam));
+    let row = |voxel: u32| {
+        (0..5 * beamlets_per_beam).map(move |column| {
+            let ([x, y], (sin, cos)) =
+                (place(voxel), (turn + 1.2566 * f64::from(column / beamlets_per_beam)).sin_cos());
+            let off_axis = (x * cos + y * sin + 0.6) / width - f64::from(column % beamlets_per_beam);
+            let lateral = (-off_axis * off_axis / 2.0).exp() + 0.01 * (-off_axis.abs() / 4.0).exp();
+            (column, if lateral > 1e-4 { lateral * (0.5 * (x * sin - y * cos)).exp() } else { 0.0 })
+        })
+    };
+    let matrix = Matrix::from_rows(5 * beamlets_per_beam as usize, (0..side * side).map(row));
+    let within = |centre: f64, radius: f64| {
+        (0..side * side).filter(|&voxel| (place(voxel)[0] - centre).hypot(place(voxel)[1]) < radius).collect()
+    };
+    let term = |rows: Vec<u32>, sign: f64, dose: f64, shape| Term {
+        operand: 0,
+        sign,
+        offsets: vec![sign * dose; rows.len()],
+        shares: vec![(rows.len() as f64).recip(); rows.len()],
+        rows,
+        shape,
+        resolution: 0.01,
+    };
+    let terms = vec![
+        term(within(0.0, 0.4), 1.0, 60.0, Shape::Square),
+        term(within(0.0, 2.0), 1.0, 0.0, Shape::Square),
+        term(within(0.6, 0.25), 1.0, 10.0 * random.f64(), ORGAN_SHAPES[seed as usize % ORGAN_SHAPES.len()]),
+        term(within(0.0, 0.4), -1.0, 52.0 + 5.0 * random.f64(), Shape::Max),
+        term(within(0.0, 2.0), 1.0, 64.0 + 6.0 * random.f64(), Shape::Max),
+    ];
+    Problem {
+        lower: vec![0.0; matrix.columns()],
+        upper: vec![f64::INFINITY; matrix.columns()],
+        operands: vec![Arc::new(Operand::new(matrix))],
+        terms,
+        levels: vec![Function {
+            branches: vec![Sum {
+                parts: vec![(5.0, 0), (0.3, 1), (random.f64(), 2)],
+                constant: 0.0,
+                maxima: Vec::new(),
+            }],
+        }],
+        constraints: [3, 4].map(|term| Constraint::new(Function::of_term(term), 1e-3)).to_vec(),
+        slack: Slack::DEFAULT,
+        tolerance: 1e-6,
+    }
+}
+
+fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
+    crate::solve(
+        problem,
+        &Method::Interior(InteriorSettings { shortcuts, ..InteriorSettings::with_gap(gap) }),
+        None,
+        &QUIET,
+    )
+}
+
+#[test]
+fn every_shortcut_proves_the_same_optimum() {
+    let each: [fn(&mut Shortcuts) -> &mut Switch; 8] = [
+        |all| &mut all.screening,
+        |all| &mut all.estimate,
+        |all| &mut all.column_generation,
+        |all| &mut all.constant_hessian,
+        |all| &mut all.mixed_precision,
+        |all| &mut all.sparsified_preconditioner,
+        |all| &mut all.variable_reduction,
+        |all| &mut all.projected_steps,
+    ];
+    let (mut decided, mut changed_the_path) = (0, [0; 8]);
+    for seed in 0..ORGAN_SHAPES.len() as u64 {
+        let problem = disc(seed, 48, 50);
+        let plain = solve(&problem, 1e-5, Shortcuts::all(Switch::Off));
+        let (Some(optimum), Some(bound), StopReason::GapReached) =
+            (plain.levels[0].best, plain.levels[0].lower_bound, plain.stop_reason)
+        else {
+            continue;
+        };
+        decided += 1;
+        for (rest, one) in [(Switch::Off, Switch::On), (Switch::On, Switch::Off)] {
+            let without = solve(&problem, 1e-3, Shortcuts::all(rest));
+            for (index, switch) in each.iter().enumerate() {
+                let mut shortcuts = Shortcuts::all(rest);
+                *switch(&mut shortcuts) = one;
+                let found = solve(&problem, 1e-3, shortcuts);
+                let level = &found.levels[0];
+                assert_eq!(found.stop_reason, StopReason::GapReached, "seed {seed}, {shortcuts:?}");
+                assert!(
+                    level.lower_bound <= Some(optimum)
+                        && level.best <= Some(1.001 * optimum)
+                        && level.best >= Some(0.9999 * bound),
+                    "seed {seed}, {shortcuts:?}"
+                );
+                changed_the_path[index] += usize::from(found.x != without.x);
+            }
+        }
+    }
+    assert!(decided >= ORGAN_SHAPES.len() - 1, "only {decided} problems were decided");
+    assert!(changed_the_path.iter().all(|&count| count >= decided / 2), "a switch does nothing: {changed_the_path:?}");
+}
+
+#[test]
+fn a_subspace_gives_a_good_plan_within_the_limits_and_claims_no_bound() {
+    let mut sampled = 0;
+    for seed in 0..ORGAN_SHAPES.len() as u64 {
+        let problem = disc(seed, 48, 50);
+        let Some(optimum) = solve(&problem, 1e-4, Shortcuts::default()).levels[0].best else { continue };
+        let shortcuts = Shortcuts { subspace: Switch::On, ..Shortcuts::default() };
+        let settings = InteriorSettings { shortcuts, needs_bound: false, ..InteriorSettings::with_gap(1e-2) };
+        let found = crate::solve(&problem, &Method::Interior(settings), None, &QUIET);
+        let layout = Layout::new(&problem, &|| false).unwrap();
+        let value = |function| layout.value(function, &layout.product(&found.x));
+        assert!(problem.constraints.iter().all(|limit| value(&limit.function) <= 1e-3), "seed {seed}");
+        assert!((0.999 * optimum..1.05 * optimum).contains(&value(&problem.levels[0])), "seed {seed}");
+        sampled += usize::from(found.levels[0].lower_bound.is_none());
+    }
+    assert!(sampled >= ORGAN_SHAPES.len() - 1, "only {sampled} problems were solved in a subspace");
+}
+
+/// Calls `test` at the first iterate of a small problem.
+fn at_start(problem: &Problem, test: impl FnOnce(Context, &Stage, &Program, Point, Screening)) {
+    let (layout, settings) = (Layout::new(problem, &|| false).unwrap(), InteriorSettings::with_gap(1e-3));
+    let units = vec![1.0; problem.variables()];
+    let context = Context::new(&layout, &QUIET, &settings, &units);
+    let limits = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
+    let stage = Stage {
+        task: Task::Minimise(&problem.levels[0]),
+        limits,
+        level: 0,
+        is_safeguarded: false,
+        earlier_iterations: 0,
+    };
+    let program = Program::new(context, &stage, &[]);
+    let (point, screening) = first_point(context, &stage, &program, Origin::Cold);
+    test(context, &stage, &program, point, screening);
+}
+
+fn exact_solver<'a>(program: &'a Program) -> LinearSolver<'a> {
+    LinearSolver::new(program, Shortcuts::all(Switch::Off), 1e-3, 0, &|| false).unwrap()
+}
+
+#[test]
+fn the_certificate_is_a_bound_for_any_multipliers() {
+    for seed in 0..ORGAN_SHAPES.len() as u64 {
+        let problem = disc(seed, 14, 8);
+        let optimum = solve(&problem, 1e-7, Shortcuts::default()).levels[0].best.unwrap();
+        at_start(&problem, |context, stage, program, mut point, screening| {
+            let claim = Claim { allowances: &stage.widenings(), subject: Subject::Objective { known: f64::INFINITY } };
+            let (mut solver, mut random, mut highest) =
+                (exact_solver(program), Rng::with_seed(seed), f64::NEG_INFINITY);
+            for _ in 0..25 {
+                let Some(step) = Step::find(context, program, &point, &mut solver, 1e-4 * optimum, false).unwrap()
+                else {
+                    break;
+                };
+                step.take(program, &mut point, &screening, false);
+                let honest = point.z.clone();
+                for noise in [0.0, 1e-4, 1e-2, 3.0] {
+                    point.z = honest.iter().map(|z| z * (noise * (2.0 * random.f64() - 1.0)).exp()).collect();
+                    highest = highest.max(certify(stage, program, &point, &claim).value);
+                }
+                point.z = honest;
+            }
+            assert!(
+                (0.999 * optimum..=optimum * (1.0 + 1e-6)).contains(&highest),
+                "seed {seed}: {highest} against {optimum}"
+            );
+        });
+    }
+}
+
+/// Takes a whole Newton step, checks that it removes every residual, and counts the products that miss their target.
+fn whole_newton_step(variable_reduction: Switch) -> usize {
+    let mut misses = 0;
+    // With squares and hard rows only, all conditions but s·z = μ are linear, so a whole step meets them exactly.
+    at_start(&disc(0, 14, 8), |_, _, program, mut point, _| {
+        let shortcuts = Shortcuts { variable_reduction, ..Shortcuts::all(Switch::Off) };
+        let mut solver = LinearSolver::new(program, shortcuts, 1e-3, 0, &|| false).unwrap();
+        solver.sensitivity = vec![0.0; point.w.len()];
+        point.z[..program.bounds.len()].iter_mut().step_by(2).for_each(|z| *z *= 1e3);
+        let targets: Vec<f64> = point.s.iter().zip(&point.z).map(|(s, z)| -0.5 * s * z).collect();
+        let newton = Newton::new(program, &point, &solver);
+        assert!(solver.prepare(&newton.system, &point).unwrap());
+        let direction = newton.direction(&mut solver, &targets, &vec![0.0; point.w.len()], None, 0.0).unwrap();
+        for (pair, target) in targets.iter().enumerate() {
+            let change = point.s[pair] * direction.z[pair] + point.z[pair] * direction.s[pair];
+            misses += usize::from((change - target).abs() > 1e-9 * target.abs());
+        }
+        axpy(1.0, &direction.solved.w, &mut point.w);
+        axpy(1.0, &direction.s, &mut point.s);
+        axpy(1.0, &direction.z, &mut point.z);
+        point.refresh(program);
+        let (mut stationarity, mut forces) = (point.gradient.clone(), program.layout.zeros());
+        for (family, pieces) in program.families.iter().zip(&point.pieces) {
+            for piece in pieces {
+                assert!(
+                    (point.view(program, family).residual(piece.index as usize) + point.s[piece.pair as usize]).abs()
+                        < 1e-7
+                );
+                forces[piece.row as usize] += program.direction(family) * point.z[piece.pair as usize];
+            }
+        }
+        program.layout.stack.add_transposed(&forces, &mut stationarity);
+        program.bounds.iter().zip(&point.z).for_each(|(bound, z)| stationarity[bound.variable] -= bound.sign * z);
+        assert!(max_abs(&stationarity) < 1e-7 * max_abs(&point.gradient), "{stationarity:?}");
+    });
+    misses
+}
+
+#[test]
+fn a_newton_step_solves_the_linearised_conditions() {
+    assert_eq!(whole_newton_step(Switch::Off), 0);
+}
+
+#[test]
+fn a_reduced_newton_step_misses_only_the_products_of_stiffly_held_variables() {
+    assert!((1..disc(0, 14, 8).variables()).contains(&whole_newton_step(Switch::On)));
+}
+
+#[test]
+fn steps_stay_inside_and_shrink_the_gap_no_further_than_asked() {
+    for may_project in [false, true] {
+        at_start(&disc(1, 14, 8), |context, _, program, mut point, screening| {
+            let (mut solver, least_gap) = (exact_solver(program), 1e-4 * point.gap());
+            for _ in 0..20 {
+                let before = point.gap();
+                let step = Step::find(context, program, &point, &mut solver, least_gap, may_project).unwrap().unwrap();
+                assert!(step.length > 0.0 && step.length <= 1.0);
+                step.take(program, &mut point, &screening, false);
+                assert!(point.s.iter().chain(&point.z).all(|&value| value > 0.0));
+                assert!(point.gap() > 0.8 * least_gap.min(before / 2.0));
+            }
+            assert!(point.gap() < least_gap);
+        });
+    }
+}
+
+#[test]
+fn products_are_counted_as_they_happen() {
+    let problem = disc(0, 14, 8);
+    let layout = Layout::new(&problem, &|| false).unwrap();
+    let work = super::solve(&layout, &InteriorSettings::with_gap(1e-3), None, &QUIET).work;
+    assert!(work.dose_products == layout.stack.products() && work.dose_products > 5 * work.iterations);
+}

@@ -1,0 +1,57 @@
+//! Convex problems and the methods that solve them. No I/O, no async, no medicine.
+//!
+//! A `problem` is made of `terms` over `operand`s. `layout` stacks the rows that it uses, and `interior` or
+//! `level_set` turns that into a `solution`. `linalg` has the kernels.
+//!
+//! This crate is a part of `isodose`, whose API is the stable one.
+
+mod augmented;
+mod interior;
+mod layout;
+pub mod level_set;
+pub mod linalg;
+mod monitor;
+mod operand;
+mod problem;
+mod solution;
+mod stop;
+mod terms;
+mod warm_start;
+mod work;
+
+pub use augmented::{Augmented, Stiffness};
+pub use interior::{FEWEST_FOR_SUBSPACE, InteriorSettings, LARGEST_WORKING_SET};
+pub use monitor::{Monitor, Progress};
+pub use operand::Operand;
+pub use problem::{Constraint, Function, Problem, Slack, Sum, Term, scaled_tolerance};
+pub use solution::{Conflict, LevelResult, Solution, Support, within_gap};
+pub use stop::{StallCause, StopReason};
+pub use terms::{Kind, Shape};
+pub use warm_start::WarmStart;
+pub use work::Work;
+
+use crate::linalg::Interrupted;
+use layout::Layout;
+
+#[derive(Clone)]
+pub enum Method {
+    Interior(InteriorSettings),
+    LevelSet(level_set::Settings),
+}
+
+/// Solves on the current rayon pool. However it ends, the solution holds the best point seen.
+pub fn solve(problem: &Problem, method: &Method, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
+    let layout = match Layout::new(problem, &|| monitor.stop_reason().is_some()) {
+        Ok(layout) => layout,
+        Err(Interrupted) => {
+            let x = problem.clamped(start.map(|start| start.x.as_slice()));
+            return Solution::new(problem, x, monitor.stop_reason().unwrap_or(StopReason::Cancelled));
+        }
+    };
+    match method {
+        Method::Interior(settings) => interior::solve(&layout, settings, start, monitor),
+        Method::LevelSet(settings) => {
+            level_set::solve(&layout, settings, start.map(|start| start.x.as_slice()), monitor)
+        }
+    }
+}
