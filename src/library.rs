@@ -83,7 +83,7 @@ impl Report {
 
     /// One value for each voxel, in Gy over the whole course, in the nominal scenario.
     pub fn dose(&self) -> &[f64] {
-        &self.0.doses[0]
+        self.0.doses.nominal().map_or(&[], Vec::as_slice)
     }
 
     /// What a planner should know before using the plan.

@@ -87,7 +87,7 @@ impl Kept {
 
     /// With an empty matrix of the right shape.
     fn take_case(&mut self) -> Result<Option<Case>, InputError> {
-        let Some((setup, dose)) = self.setup.take().zip(self.planned.doses.first()) else { return Ok(None) };
+        let Some((setup, dose)) = self.setup.take().zip(self.planned.doses.nominal()) else { return Ok(None) };
         let Setup { grid, beamlets, patient, couch_degrees, isocenters_mm, machine_name } = setup;
         let empty = Matrix::from_rows(self.planned.report.fluence.len(), dose.iter().map(|_| []));
         let case = Case::new(vec![empty], Structures::new(), Geometry { grid, beamlets, ..Geometry::default() })?;

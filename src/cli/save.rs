@@ -43,7 +43,7 @@ impl Wanted {
         let no_case = || InputError::missing("", format!("a model without a case has no {}", self.part));
         self.write(&match self.part {
             "fluence" => parts::fluence(format, report, case),
-            "dose" => parts::dose(format, planned.doses.first().ok_or_else(no_case)?, Some(report), case, identity),
+            "dose" => parts::dose(format, planned.doses.nominal().ok_or_else(no_case)?, Some(report), case, identity),
             "dvh" => parts::dvh(format, &planned.dvh),
             "goals" => parts::goals(format, report),
             _ => parts::plan(format, report, case, identity),

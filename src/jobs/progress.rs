@@ -22,7 +22,7 @@ pub struct ProgressEvent {
 
 impl ProgressEvent {
     pub fn new(progress: Progress, seconds: f64) -> Self {
-        let Progress { level, levels, iteration, objective, lower_bound, violation, working_on } = progress;
+        let Progress { level, levels, iteration, objective, lower_bound, violation, working_on, .. } = progress;
         Self {
             level,
             levels,

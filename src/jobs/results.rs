@@ -2,7 +2,7 @@
 
 use super::{Failure, Turn, blocking};
 use crate::store::{Job, ResultFolder, Staging, Store, StoreError};
-use isodose_plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, Planned, Report};
+use isodose_plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, PerScenario, Planned, Report};
 use isodose_solver::WarmStart;
 use isodose_solver::linalg::vector::axpy;
 use serde::de::DeserializeOwned;
@@ -54,7 +54,7 @@ pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Resul
     let mut files = store.staging()?;
     files.write(REPORT, &serde_json::to_vec(&planned.report)?)?;
     files.write(WARM_START, &serde_json::to_vec(&planned.warm_start)?)?;
-    if let Some(dose) = planned.doses.first() {
+    if let Some(dose) = planned.doses.nominal() {
         files.write(DOSE, &to_bytes(dose))?;
         files.write(DVH, &serde_json::to_vec(&planned.dvh)?)?;
     }
@@ -63,9 +63,9 @@ pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Resul
             front.plans.iter().map(|plan| (plan.fluence.clone(), plan.objectives.clone())).unzip();
         files.write(
             FRONT,
-            &serde_json::to_vec(&StoredFront { anatomy, scenarios: planned.doses.len(), fluences, objectives })?,
+            &serde_json::to_vec(&StoredFront { anatomy, scenarios: planned.doses.count(), fluences, objectives })?,
         )?;
-        files.write(FRONT_DOSES, &to_bytes(planned.front_doses.iter().flatten().flatten()))?;
+        files.write(FRONT_DOSES, &to_bytes(planned.front_doses.iter().flat_map(PerScenario::iter).flatten()))?;
     }
     Ok(files)
 }
@@ -158,13 +158,12 @@ impl<'a> StoredResult<'a> {
                     .zip(plan.as_chunks().0)
                     .for_each(|(sum, &bytes)| *sum += weight * f64::from_le_bytes(bytes));
             }
-            let scenarios: Vec<Vec<f64>> =
-                dose.chunks((dose.len() / front.scenarios.max(1)).max(1)).map(<[f64]>::to_vec).collect();
+            let doses: PerScenario<&[f64]> = dose.chunks((dose.len() / front.scenarios.max(1)).max(1)).collect();
             Ok(Blend {
                 fluence: mix(&front.fluences),
                 objectives_no_worse_than: mix(&front.objectives),
-                assessment: front.anatomy.assess(&scenarios),
-                dose: scenarios.into_iter().next().filter(|_| with_dose),
+                assessment: front.anatomy.assess(&doses),
+                dose: doses.nominal().filter(|_| with_dose).map(|dose| dose.to_vec()),
                 weights,
             })
         })

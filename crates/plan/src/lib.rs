@@ -12,11 +12,14 @@ mod json;
 mod lower;
 mod model;
 mod outcome;
+mod quantity;
 mod report;
 mod run;
 mod search;
 
-pub use case::{Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, Stated, Structures, phantom};
+pub use case::{
+    Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Stated, Structures, phantom,
+};
 pub use delivery::{ControlPoint, Field};
 pub use error::{Code, InputError, nearest, require_memory};
 pub use json::{parse_borrowed_json, parse_json, parse_json_value};

@@ -1,13 +1,13 @@
 //! Runs a checked plan: search, deliver or normalise, report.
 
-use super::case::Dvh;
+use super::case::{Dvh, PerScenario};
 use super::delivery;
 use super::lower::Plan;
 use super::outcome::Outcome;
 use super::report::{Findings, Report};
 use super::search::pareto::{self, FrontPlan};
 use super::search::{self, Session, conflict};
-use isodose_solver::{self as solver, Monitor, Solution, WarmStart};
+use isodose_solver::{self as solver, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Mutex, PoisonError};
@@ -17,13 +17,13 @@ use std::time::Duration;
 #[derive(Serialize, Deserialize)]
 pub struct Planned {
     pub report: Report,
-    /// In each scenario, nominal first; none without a case.
-    pub doses: Vec<Vec<f64>>,
+    /// There are none without a case.
+    pub doses: PerScenario<Vec<f64>>,
     pub dvh: Dvh,
     pub warm_start: WarmStart,
     /// For each plan of a Pareto front, its doses.
     #[serde(skip)]
-    pub front_doses: Vec<Vec<Vec<f64>>>,
+    pub front_doses: Vec<PerScenario<Vec<f64>>>,
 }
 
 /// How a run stands after one iteration.
@@ -123,10 +123,15 @@ impl Plan {
     }
 
     /// Returns the factor, and the products before it.
-    fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Vec<Vec<f64>>)> {
+    fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Products)> {
         let (metric, spec) = self.normalization.zip(self.model.normalize.as_ref())?;
         let products = self.problem.products(&solution.x);
-        let factor = spec.dose / metric.of(&self.anatomy.volume(&spec.structure).ok()?.distribution(&products[0]));
+        let factor = spec.dose
+            / metric.of(&self
+                .anatomy
+                .volume(&spec.structure)
+                .ok()?
+                .distribution(self.quantities.doses(&products).nominal()?));
         if !(factor > 0.0 && factor < 1e50) {
             self.warnings
                 .push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
@@ -137,11 +142,17 @@ impl Plan {
     }
 
     fn report(&self, mut solution: Solution, findings: Findings) -> Planned {
-        let mut products = self.problem.products(&solution.x);
-        let assessment = self.anatomy.assess(&products[..products.len() - 1]);
+        let products = self.problem.products(&solution.x);
+        let doses = self.quantities.doses(&products);
+        let assessment = self.anatomy.assess(&doses);
         let warm_start = solution.warm_start.take().unwrap_or_else(|| WarmStart::at(solution.x.clone()));
         let report = Report::new(self, solution, findings, &products, &assessment);
-        products.pop();
-        Planned { report, doses: products, dvh: assessment.dvh, warm_start, front_doses: Vec::new() }
+        Planned {
+            report,
+            doses: doses.map(|dose| dose.to_vec()),
+            dvh: assessment.dvh,
+            warm_start,
+            front_doses: Vec::new(),
+        }
     }
 }

@@ -5,18 +5,18 @@
 
 use super::operand::Block;
 use super::terms::{Kind, Lowering};
-use super::{Function, Problem, Sum, Term};
+use super::{Function, OperandId, Problem, Sum, Term};
 use crate::linalg::{Interrupt, Interrupted, Isa, Stack};
 use std::collections::HashMap;
 use std::sync::Arc;
 
-pub(crate) struct Layout<'a> {
+pub struct Layout<'a> {
     pub problem: &'a Problem,
     pub isa: Isa,
     pub stack: Stack,
     pub blocks: Vec<Arc<Block>>,
     /// For each block, its operand.
-    pub block_operands: Vec<usize>,
+    pub block_operands: Vec<OperandId>,
     /// For each term, the stack row of each of its rows.
     pub positions: Vec<Vec<u32>>,
     /// For each term, the blocks that make it up.
@@ -29,7 +29,7 @@ impl<'a> Layout<'a> {
         let (mut blocks, mut block_operands, mut stacked) = (Vec::new(), Vec::new(), 0);
         let mut positions = vec![Vec::new(); problem.terms.len()];
         let mut term_blocks = vec![Vec::new(); problem.terms.len()];
-        for (index, operand) in problem.operands.iter().enumerate() {
+        for (index, operand) in problem.operands.ids().map(|id| (id, &problem.operands[id])) {
             let terms = || problem.terms.iter().enumerate().filter(|(_, term)| term.operand == index);
             let mut place = vec![(0, 0); operand.matrix.rows()];
             for rows in partition(place.len(), terms().map(|(_, term)| term.rows.as_slice())) {

@@ -1,5 +1,6 @@
 //! A matrix, with whatever earlier solves prepared from it. A result never depends on what is kept.
 
+use crate::PerOperand;
 use crate::linalg::{Averaged, Columns, GramSum, Interrupt, Interrupted, Isa, Matrix, Stack, Symmetric, Tiles, vector};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
@@ -7,6 +8,8 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 const LARGEST_ENTRY: f64 = 1e15;
 /// What a group of rows may leave out of an inexact one, as a share of a column's diagonal entry.
 pub const NEGLIGIBLE: f64 = 1e-5;
+
+pub type Operands = PerOperand<Arc<Operand>>;
 
 pub struct Operand {
     pub matrix: Matrix,
@@ -18,7 +21,7 @@ pub struct Operand {
 }
 
 /// Some rows of an operand, ready for products.
-pub(crate) struct Block {
+pub struct Block {
     rows: Vec<u32>,
     pub tiles: Arc<Tiles>,
     gram: OnceLock<Gram>,
@@ -26,7 +29,7 @@ pub(crate) struct Block {
 }
 
 /// AᵀWA = `unit` · `matrix`; the unit keeps f32 in range whatever the scale of A.
-pub(crate) struct Gram {
+pub struct Gram {
     pub matrix: Symmetric<f32>,
     pub unit: f64,
 }

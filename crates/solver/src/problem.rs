@@ -1,12 +1,13 @@
 //! Minimise each level in turn, subject to the constraints and to lower ≤ x ≤ upper.
 
-use super::Operand;
 use super::terms::{Kind, Shape};
-use std::sync::Arc;
+use super::{OperandId, Operands, Products};
 
 #[derive(Clone)]
 pub struct Problem {
-    pub operands: Vec<Arc<Operand>>,
+    pub operands: Operands,
+    /// The operand whose columns tell how much each variable does.
+    pub main_operand: OperandId,
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
     pub terms: Vec<Term>,
@@ -20,7 +21,7 @@ pub struct Problem {
 /// A convex function `shape` of the residuals eᵢ = sign · (A·x)[rowsᵢ] − offsetsᵢ.
 #[derive(Clone)]
 pub struct Term {
-    pub operand: usize,
+    pub operand: OperandId,
     /// Distinct rows, at least one.
     pub rows: Vec<u32>,
     pub sign: f64,
@@ -86,9 +87,13 @@ impl Term {
     }
 
     /// The value, given each operand's whole product with x.
-    pub fn value(&self, products: &[Vec<f64>]) -> f64 {
+    pub fn value(&self, products: &Products) -> f64 {
+        self.shape.value(&self.residuals_at(products), &self.shares)
+    }
+
+    pub fn residuals_at(&self, products: &Products) -> Vec<f64> {
         let product = &products[self.operand];
-        self.shape.value(&self.residuals(self.rows.iter().map(|&row| product[row as usize])), &self.shares)
+        self.residuals(self.rows.iter().map(|&row| product[row as usize]))
     }
 }
 
@@ -169,6 +174,11 @@ impl Problem {
         self.lower.len()
     }
 
+    /// The most that one unit of each variable gives a row of the main operand.
+    pub fn column_peaks(&self) -> &[f64] {
+        &self.operands[self.main_operand].column_peaks
+    }
+
     /// `x`, or zero, moved inside the bounds.
     pub fn clamped(&self, x: Option<&[f64]>) -> Vec<f64> {
         (0..self.variables()).map(|j| x.map_or(0.0, |x| x[j]).clamp(self.lower[j], self.upper[j])).collect()
@@ -216,8 +226,8 @@ impl Problem {
     }
 
     /// Each operand's product with x, in plain f64 from the matrix as given.
-    pub fn products(&self, x: &[f64]) -> Vec<Vec<f64>> {
-        self.operands.iter().map(|operand| operand.matrix.product(x)).collect()
+    pub fn products(&self, x: &[f64]) -> Products {
+        self.operands.map(|operand| operand.matrix.product(x))
     }
 
     /// The term that a sum bounds row by row, if that is all it does.

@@ -6,12 +6,14 @@ mod ct_masks;
 mod dvh;
 mod geometry;
 pub mod phantom;
+mod scenario;
 mod volume;
 
 pub use beam_map::BeamMap;
 pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
+pub use scenario::{PerScenario, Scenario};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
@@ -24,8 +26,8 @@ use std::sync::Arc;
 use utoipa::ToSchema;
 
 pub struct Case {
-    /// The nominal matrix, then any other scenarios.
-    pub scenarios: Vec<Arc<Operand>>,
+    /// The dose-influence matrices.
+    pub dose: PerScenario<Arc<Operand>>,
     pub structures: Structures,
     pub geometry: Geometry,
     pub stated: Stated,
@@ -74,7 +76,7 @@ pub struct CaseSummary {
 }
 
 impl Case {
-    /// There must be at least one matrix. A row listed twice in a structure counts once.
+    /// From the nominal matrix, which there must be, and then any other scenarios. A row listed twice in a structure counts once.
     pub fn new(matrices: Vec<Matrix>, mut structures: Structures, geometry: Geometry) -> Result<Self, InputError> {
         let (voxels, beamlets) = (matrices[0].rows(), matrices[0].columns());
         if voxels == 0 || beamlets == 0 {
@@ -118,24 +120,24 @@ impl Case {
             }
         }
         geometry.check(voxels, beamlets, &structures).map_err(|error| error.under("geometry"))?;
-        let scenarios: Vec<_> = matrices.into_iter().map(|matrix| Arc::new(Operand::new(matrix))).collect();
+        let dose: PerScenario<_> = matrices.into_iter().map(|matrix| Arc::new(Operand::new(matrix))).collect();
         warnings.extend(
-            scenarios.iter().find(|scenario| scenario.has_negative).map(|scenario| negative_entries(&scenario.matrix)),
+            dose.iter().find(|scenario| scenario.has_negative).map(|scenario| negative_entries(&scenario.matrix)),
         );
-        Ok(Self { scenarios, structures, geometry, stated: Stated::default(), warnings })
+        Ok(Self { dose, structures, geometry, stated: Stated::default(), warnings })
     }
 
     pub fn matrix(&self) -> &Matrix {
-        &self.scenarios[0].matrix
+        &self.dose[Scenario::NOMINAL].matrix
     }
 
     pub fn bytes_of_matrices(&self) -> u64 {
-        self.scenarios.iter().map(|scenario| scenario.matrix.bytes() as u64).sum()
+        self.dose.iter().map(|scenario| scenario.matrix.bytes() as u64).sum()
     }
 
     /// Memory held, with everything that solves have prepared.
     pub fn bytes(&self) -> usize {
-        self.scenarios.iter().map(|scenario| scenario.bytes()).sum::<usize>()
+        self.dose.iter().map(|scenario| scenario.bytes()).sum::<usize>()
             + self.stated.ct_masks.as_ref().map_or(0, CtMasks::bytes)
             + self.geometry.grid.as_ref().map_or(0, |grid| 4 * grid.voxel_of_row.len())
             + 4 * self.structures.values().map(Vec::len).sum::<usize>()
@@ -147,7 +149,7 @@ impl Case {
             beamlets: self.matrix().columns(),
             nonzeros: self.matrix().nonzeros(),
             structures: self.structures.iter().map(|(name, rows)| (name.clone(), rows.len())).collect(),
-            scenarios: self.scenarios.len(),
+            scenarios: self.dose.count(),
             has_grid: self.geometry.grid.is_some(),
             has_beamlet_positions: self.geometry.beamlets.is_some(),
             has_model: matches!(self.stated.model, Some(Ok(_))),

@@ -31,7 +31,7 @@ const GIVEN_UP_STIFFNESS: f64 = 0.02;
 fn surrogate(plan: &Plan, ideal: &Point, given_up: &[usize]) -> (Problem, Vec<Stiffness>) {
     let mut base = plan.problem.clone();
     let value = |function: &Function| function.value(|term| plan.problem.terms[term].value(&ideal.products));
-    let dose = max_abs(&ideal.products[0]).max(f64::MIN_POSITIVE);
+    let dose = max_abs(&ideal.products[plan.problem.main_operand]).max(f64::MIN_POSITIVE);
     let scaled = base.levels.iter().zip(0..).map(|(level, rank)| {
         let factor = LEVEL_FACTOR.powi(-rank) / value(level).abs().max(base.absolute_gap(level)).max(f64::MIN_POSITIVE);
         Function { branches: level.branches.iter().map(|sum| sum.scaled(factor)).collect() }

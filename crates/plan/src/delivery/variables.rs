@@ -29,8 +29,7 @@ pub fn restate(plan: &Plan, basis: Option<&Matrix>, bounds: &[(f64, f64)], ideal
         }
         return restated;
     };
-    problem.operands =
-        plan.problem.operands.iter().map(|operand| Arc::new(Operand::new(operand.matrix.times(basis)))).collect();
+    problem.operands = plan.problem.operands.map(|operand| Arc::new(Operand::new(operand.matrix.times(basis))));
     for (sign, asked) in [(-1.0, asked_lower), (1.0, asked_upper)] {
         let rows: Vec<u32> = (0..)
             .zip(asked)
@@ -43,7 +42,7 @@ pub fn restate(plan: &Plan, basis: Option<&Matrix>, bounds: &[(f64, f64)], ideal
             rows.iter().map(|&row| sign * asked[row as usize] - BOUND_INSET * asked[row as usize].abs()).collect();
         problem.constraints.push(Constraint::new(Function::of_term(problem.terms.len()), resolution / 10.0));
         problem.terms.push(Term {
-            operand: problem.operands.len(),
+            operand: problem.operands.add(Arc::new(Operand::new(basis.clone()))),
             rows,
             sign,
             offsets,
@@ -51,7 +50,6 @@ pub fn restate(plan: &Plan, basis: Option<&Matrix>, bounds: &[(f64, f64)], ideal
             shape: Shape::Max,
             resolution,
         });
-        problem.operands.push(Arc::new(Operand::new(basis.clone())));
     }
     restated
 }
@@ -75,7 +73,7 @@ pub struct Modulation {
 }
 
 pub fn limit_modulation(problem: &mut Problem, strips: impl Iterator<Item = Modulation>) {
-    let mut differences: Vec<Vec<(u32, f64)>> = Vec::new();
+    let (mut differences, mut limits): (Vec<Vec<(u32, f64)>>, _) = (Vec::new(), Vec::new());
     for Modulation { places, floor, most } in strips {
         let (first, count, mut offsets) = (differences.len() as u32, places.len(), Vec::new());
         for (index, &(column, variable)) in places.iter().enumerate() {
@@ -86,12 +84,16 @@ pub fn limit_modulation(problem: &mut Problem, strips: impl Iterator<Item = Modu
             differences.push(entries);
             offsets.push(if before.is_some() { 0.0 } else { floor });
         }
-        let resolution = BOUND_INSET * (most + floor);
+        limits.push((first..first + count as u32, offsets, most, BOUND_INSET * (most + floor)));
+    }
+    let operand = problem.operands.add(Arc::new(Operand::new(Matrix::from_rows(problem.variables(), differences))));
+    for (rows, offsets, most, resolution) in limits {
+        let count = rows.len();
         let rises = Sum { parts: vec![(count as f64, problem.terms.len())], constant: -most, ..Sum::default() };
         problem.constraints.push(Constraint::new(Function { branches: vec![rises] }, resolution));
         problem.terms.push(Term {
-            operand: problem.operands.len(),
-            rows: (first..differences.len() as u32).collect(),
+            operand,
+            rows: rows.collect(),
             sign: 1.0,
             offsets,
             shares: vec![(count as f64).recip(); count],
@@ -99,7 +101,6 @@ pub fn limit_modulation(problem: &mut Problem, strips: impl Iterator<Item = Modu
             resolution,
         });
     }
-    problem.operands.push(Arc::new(Operand::new(Matrix::from_rows(problem.variables(), differences))));
 }
 
 /// From each variable's entries, as (beamlet, fluence).

@@ -64,14 +64,14 @@ fn matrix_bytes(case: Option<&Case>) -> u64 {
 
 /// Whatever the terms: each matrix as it was uploaded and again in tiles, the doses, and the structures' statistics.
 fn case_bytes(case: Option<&Case>, structures: u64, structure_rows: u64) -> u64 {
-    let scenarios = case.map_or(0, |case| case.scenarios.len() as u64);
+    let scenarios = case.map_or(0, |case| case.dose.count() as u64);
     let in_each_scenario = 32 * rows_of(case) + BYTES_PER_STRUCTURE_ROW * structure_rows;
     2 * matrix_bytes(case) + scenarios * in_each_scenario + BYTES_PER_CURVE * structures * scenarios.min(3)
 }
 
 impl Terms {
     fn of(case: Option<&Case>, model: &Model, anatomy: &Anatomy, variables: u64) -> Self {
-        let (mut terms, scenarios) = (Self::default(), case.map_or(1, |case| case.scenarios.len() as u64));
+        let (mut terms, scenarios) = (Self::default(), case.map_or(1, |case| case.dose.count() as u64));
         let entries_per_row = case.map_or(0, |case| case.matrix().nonzeros() as u64 / rows_of(Some(case))) + 1;
         let mut add_on = |name: &str, is_mean: bool, copies: u64| {
             let rows = anatomy.structures.get(name).map_or(0, Vec::len) as u64;
@@ -120,7 +120,7 @@ impl Footprint {
         variables: usize,
         budget: Budget,
     ) -> Result<Self, InputError> {
-        let (n, scenarios) = (variables as u64, case.map_or(0, |case| case.scenarios.len() as u64));
+        let (n, scenarios) = (variables as u64, case.map_or(0, |case| case.dose.count() as u64));
         let (terms, structure_rows) = (Terms::of(case, model, anatomy, n), anatomy.rows_in_all());
         let (levels, plans) =
             (model.priorities().len() as u64, model.pareto.map_or(0, |front| front.plans.min(MOST_PLANS) as u64));

@@ -3,6 +3,7 @@
 use super::anatomy::{Anatomy, asks_for_dose};
 use crate::case::Case;
 use crate::model::Model;
+use crate::quantity::{Quantities, Quantity};
 use isodose_solver::{Shape, Term};
 
 #[derive(Clone)]
@@ -45,7 +46,7 @@ impl HotSpot {
     }
 
     /// For each scenario, the largest excess over `aim`; none if the limit applies nowhere.
-    pub fn terms(&self, case: &Case, anatomy: &Anatomy, aim: f64) -> Vec<Term> {
+    pub fn terms(&self, case: &Case, quantities: &Quantities, anatomy: &Anatomy, aim: f64) -> Vec<Term> {
         // A whole dose grid is mostly air. Empty rows are kept only where a proof about a goal may need them.
         let mut matters = vec![false; case.matrix().rows()];
         anatomy
@@ -54,13 +55,13 @@ impl HotSpot {
             .flat_map(|goal| &anatomy.structures[&goal.goal.structure])
             .for_each(|&row| matters[row as usize] = true);
         let applies = self.applies(anatomy, matters.len());
-        let is_reached = |row: usize| case.scenarios.iter().any(|scenario| !scenario.matrix.row_is_zero(row));
+        let is_reached = |row: usize| case.dose.iter().any(|scenario| !scenario.matrix.row_is_zero(row));
         let rows: Vec<u32> = (0..matters.len())
             .filter(|&row| applies[row] && (matters[row] || is_reached(row)))
             .map(|row| row as u32)
             .collect();
-        let term = |operand| Term {
-            operand,
+        let term = |scenario| Term {
+            operand: quantities.operand(Quantity::Dose(scenario)),
             rows: rows.clone(),
             sign: 1.0,
             offsets: vec![aim; rows.len()],
@@ -68,6 +69,6 @@ impl HotSpot {
             shape: Shape::Max,
             resolution: aim,
         };
-        (0..case.scenarios.len()).filter(|_| !rows.is_empty()).map(term).collect()
+        case.dose.scenarios().filter(|_| !rows.is_empty()).map(term).collect()
     }
 }

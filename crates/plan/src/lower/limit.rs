@@ -2,7 +2,7 @@
 //! chooses which voxels are exempt. With the choice fixed, it is a limit on rows.
 
 use crate::case::{Distribution, with_outside};
-use isodose_solver::{Function, Problem, Sum, Term};
+use isodose_solver::{Function, Problem, Products, Sum, Term};
 
 /// A limit is met within this share of its margin, which keeps a strict inequality strict.
 pub const USABLE_MARGIN: f64 = 0.99;
@@ -55,8 +55,8 @@ pub struct Ranking {
 }
 
 impl Ranking {
-    pub fn new(term: &Term, products: &[Vec<f64>], outside: f64) -> Self {
-        let residuals = term.residuals(term.rows.iter().map(|&row| products[term.operand][row as usize]));
+    pub fn new(term: &Term, products: &Products, outside: f64) -> Self {
+        let residuals = term.residuals_at(products);
         let voxels =
             with_outside(residuals.into_iter().zip(term.shares.iter().copied()).collect(), outside, -term.offsets[0]);
         let mut order: Vec<usize> = (0..voxels.len()).collect();
@@ -112,7 +112,7 @@ impl DoseLimit {
     }
 
     /// How far the dose is past the aim in the worst scenario, in Gy.
-    pub fn excess(&self, problem: &Problem, products: &[Vec<f64>]) -> f64 {
+    pub fn excess(&self, problem: &Problem, products: &Products) -> f64 {
         let excess = |&term: &usize| {
             if self.share == 0.0 && self.outside == 0.0 {
                 return problem.terms[term].value(products);
@@ -124,13 +124,13 @@ impl DoseLimit {
         self.terms.iter().map(excess).fold(f64::NEG_INFINITY, f64::max)
     }
 
-    pub fn holds(&self, problem: &Problem, products: &[Vec<f64>]) -> bool {
+    pub fn holds(&self, problem: &Problem, products: &Products) -> bool {
         self.excess(problem, products) <= self.tolerance
     }
 
     /// Exempts in `problem` the voxels that these products do worst on. Where D lies between a voxel over the limit
     /// and one under it, `splits` gives each a threshold of its own, so that a plan which holds the limit still does.
-    pub fn choose_voxels(&self, base: &Problem, products: &[Vec<f64>], splits: bool, problem: &mut Problem) {
+    pub fn choose_voxels(&self, base: &Problem, products: &Products, splits: bool, problem: &mut Problem) {
         for &index in self.terms.iter().filter(|_| self.share > 0.0) {
             let (mut term, ranking) =
                 (base.terms[index].clone(), Ranking::new(&base.terms[index], products, self.outside));
@@ -158,7 +158,7 @@ impl DoseLimit {
 
 impl DvhPenalty {
     /// `as_defined` counts as matRad does. Otherwise one voxel fewer may be exempt, which suits the interpolated D too.
-    pub fn choose_voxels(&self, base: &Problem, products: &[Vec<f64>], as_defined: bool, problem: &mut Problem) {
+    pub fn choose_voxels(&self, base: &Problem, products: &Products, as_defined: bool, problem: &mut Problem) {
         let mut term = base.terms[self.term].clone();
         let ranking = Ranking::new(&term, products, 0.0);
         // matRad's D is the ceil(share · n)-th hottest voxel, which is itself penalised.

@@ -34,9 +34,10 @@ pub use treatment::{IdealPlan, Treatment, check_patient, patient};
 use super::case::Case;
 use super::error::{Code, InputError, require};
 use super::model::{MOST_PLANS, MethodName, Model, Robustness, SolverSpec, TermSpec, Toward};
+use crate::quantity::Quantities;
 use footprint::Footprint;
 use isodose_solver::linalg::Matrix;
-use isodose_solver::{Function, Method, Operand, Problem, Sum};
+use isodose_solver::{Function, Method, Problem, Sum};
 use std::sync::Arc;
 use std::time::Instant;
 use terms::TermBuilder;
@@ -49,6 +50,7 @@ pub struct Plan {
     pub anatomy: Anatomy,
     pub case: Option<Arc<Case>>,
     pub problem: Problem,
+    pub quantities: Quantities,
     pub method: Method,
     pub priorities: Vec<i64>,
     /// For each objective, its function with weight one.
@@ -118,10 +120,12 @@ impl Plan {
         let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
         let robustness = model.robustness.unwrap_or_default();
 
+        let quantities = Quantities::of(case.as_deref());
         let mut builder = TermBuilder {
             case: case.as_deref(),
             model: &model,
             anatomy: &anatomy,
+            quantities: &quantities,
             variables,
             budget,
             terms: Vec::new(),
@@ -168,11 +172,10 @@ impl Plan {
             None => Vec::new(),
         };
         let TermBuilder { terms, extra_rows, limits, penalties, warnings, .. } = builder;
-        let mut operands = case.as_ref().map(|case| case.scenarios.clone()).unwrap_or_default();
-        operands.push(Arc::new(Operand::new(Matrix::from_rows(variables, extra_rows))));
         let (lower, upper) = model_checks::bounds(case.as_deref(), &model, variables)?;
         let problem = Problem {
-            operands,
+            operands: quantities.operands(case.as_deref(), Matrix::from_rows(variables, extra_rows)),
+            main_operand: quantities.main_operand(),
             lower,
             upper,
             terms,
@@ -188,6 +191,7 @@ impl Plan {
             anatomy,
             case,
             problem,
+            quantities,
             method,
             priorities,
             objectives,

@@ -118,7 +118,7 @@ pub fn resolve_defaults(model: &mut Model) -> Slack {
 
 /// Probabilities that sum to one.
 pub fn scenario_weights(case: Option<&Case>, model: &Model) -> Result<Vec<f64>, InputError> {
-    let scenarios = case.map_or(1, |case| case.scenarios.len());
+    let scenarios = case.map_or(1, |case| case.dose.count());
     let weights = model
         .scenario_weights
         .clone()

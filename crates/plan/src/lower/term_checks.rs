@@ -96,7 +96,7 @@ pub fn check(
 /// Whether any dose can be.
 pub fn may_be_negative(case: Option<&Case>, model: &Model) -> bool {
     model.variables.is_some_and(|variables| variables.min.is_none_or(|min| min < 0.0))
-        || case.is_some_and(|case| case.scenarios.iter().any(|scenario| scenario.has_negative))
+        || case.is_some_and(|case| case.dose.iter().any(|scenario| scenario.has_negative))
 }
 
 /// The convex form of the value, or of minus the value. `field` is what asked for it.

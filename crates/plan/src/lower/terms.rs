@@ -4,9 +4,10 @@ use super::anatomy::Anatomy;
 use super::budget::Budget;
 use super::limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
 use super::term_checks::{self, oriented};
-use crate::case::{BeamMap, Case};
+use crate::case::{BeamMap, Case, Scenario};
 use crate::error::{Code, InputError, require};
 use crate::model::{Form, FunctionName, Model, Role, Source, TermSpec, required};
+use crate::quantity::{Quantities, Quantity};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Constraint, Function, Kind, Shape, Sum, Term, scaled_tolerance};
 
@@ -17,10 +18,11 @@ pub struct TermBuilder<'a> {
     pub case: Option<&'a Case>,
     pub model: &'a Model,
     pub anatomy: &'a Anatomy,
+    pub quantities: &'a Quantities,
     pub variables: usize,
     pub budget: Budget<'a>,
     pub terms: Vec<Term>,
-    /// The rows of one more operand, after the scenarios: means, coefficients and differences.
+    /// Those of `Quantity::ModelRows`.
     pub extra_rows: Vec<Vec<(u32, f64)>>,
     pub limits: Vec<DoseLimit>,
     pub penalties: Vec<DvhPenalty>,
@@ -28,12 +30,10 @@ pub struct TermBuilder<'a> {
 }
 
 impl TermBuilder<'_> {
-    pub fn scenarios(&self) -> usize {
-        self.case.map_or(0, |case| case.scenarios.len())
-    }
-
-    fn scenarios_of(&self, spec: &TermSpec) -> std::ops::Range<usize> {
-        0..if spec.structure.is_none() || spec.nominal == Some(true) { 1 } else { self.scenarios() }
+    /// Those in which the term has a value of its own.
+    pub fn scenarios_of(&self, spec: &TermSpec) -> impl Iterator<Item = Scenario> + use<> {
+        let varies = spec.structure.is_some() && spec.nominal != Some(true);
+        Scenario::first(self.case.filter(|_| varies).map_or(1, |case| case.dose.count()))
     }
 
     /// The value to minimise in each scenario, or one for all.
@@ -171,11 +171,11 @@ impl TermBuilder<'_> {
 
     /// A change of fluence that matters to no plan.
     fn fluence_resolution(&self) -> f64 {
-        let peak = self.case.map(|case| max_abs(&case.scenarios[0].column_peaks));
+        let peak = self.case.map(|case| max_abs(&case.dose[Scenario::NOMINAL].column_peaks));
         DOSE_RESOLUTION / peak.filter(|peak| peak.is_normal()).unwrap_or(1.0)
     }
 
-    fn add(&mut self, spec: &TermSpec, form: Form, scenario: usize) -> Result<Sum, InputError> {
+    fn add(&mut self, spec: &TermSpec, form: Form, scenario: Scenario) -> Result<Sum, InputError> {
         if form.source == Source::LeafRows {
             return self.add_beam_on_time(spec, form);
         }
@@ -209,7 +209,7 @@ impl TermBuilder<'_> {
                 let (count, resolution) = (rows.len(), self.fluence_resolution());
                 let (offsets, shares) = (vec![0.0; count], vec![(count as f64).recip(); count]);
                 self.terms.push(Term {
-                    operand: self.scenarios(),
+                    operand: self.quantities.operand(Quantity::ModelRows),
                     rows,
                     sign: 1.0,
                     offsets,
@@ -224,9 +224,9 @@ impl TermBuilder<'_> {
         Ok(sum)
     }
 
-    pub fn term(&mut self, spec: &TermSpec, form: Form, scenario: usize) -> Result<Term, InputError> {
+    pub fn term(&mut self, spec: &TermSpec, form: Form, scenario: Scenario) -> Result<Term, InputError> {
         self.budget.go_on()?;
-        let (extra, first_extra) = (self.scenarios(), self.extra_rows.len() as u32);
+        let (extra, first_extra) = (self.quantities.operand(Quantity::ModelRows), self.extra_rows.len() as u32);
         let sparse = |values: &[f64]| (0..).zip(values.iter().copied()).filter(|entry| entry.1 != 0.0).collect();
         let resolution = match form.source {
             Source::Voxels | Source::MeanDose => DOSE_RESOLUTION,
@@ -244,7 +244,7 @@ impl TermBuilder<'_> {
         };
         Ok(match (form.source, self.case, &spec.structure) {
             (Source::Voxels | Source::MeanDose, Some(case), Some(name)) => {
-                let (volume, matrix) = (self.anatomy.volume(name)?, &case.scenarios[scenario].matrix);
+                let (volume, matrix) = (self.anatomy.volume(name)?, &case.dose[scenario].matrix);
                 let (rows, shares, whole) = (volume.rows, volume.shares(), 1.0 + volume.outside_ratio());
                 if form.source == Source::MeanDose {
                     self.extra_rows.push(sparse(&matrix.combine_rows(rows, |k| shares[k] / whole)));
@@ -259,7 +259,7 @@ impl TermBuilder<'_> {
                             spec.function
                         ));
                     }
-                    let term = term(scenario, rows.to_vec(), shares);
+                    let term = term(self.quantities.operand(Quantity::Dose(scenario)), rows.to_vec(), shares);
                     Term { offsets: self.reference_doses(spec, rows)?.unwrap_or(term.offsets), ..term }
                 }
             }

@@ -50,7 +50,7 @@ pub fn add_goals(
     }
     let last_coverage = goals.iter().filter(|goal| goal.is_at_least).map(ReadGoal::priority).fold(i64::MIN, i64::max);
     if let Some(hot_spot) = hot_spot.filter(|hot_spot| hot_spot.is_prescribed) {
-        let terms = hot_spot.terms(case, builder.anatomy, hot_spot.dose - margin);
+        let terms = hot_spot.terms(case, builder.quantities, builder.anatomy, hot_spot.dose - margin);
         if !terms.is_empty() {
             let terms = terms.into_iter().map(|term| with_penalty(&mut builder.terms, term)).collect();
             let limit = DoseLimit {
@@ -116,8 +116,9 @@ fn add_limit(
     let source = if share.is_some() { Source::Voxels } else { Source::MeanDose };
     let form = Form { source, sign, offset: sign * dose - margin, shape: Shape::Max, is_concave: false };
     let mut terms = Vec::new();
-    for scenario in 0..builder.scenarios() {
-        let term = builder.term(&TermSpec::new(FunctionName::MaxDose, Some(name)), form, scenario)?;
+    let spec = TermSpec::new(FunctionName::MaxDose, Some(name));
+    for scenario in builder.scenarios_of(&spec) {
+        let term = builder.term(&spec, form, scenario)?;
         terms.push(with_penalty(&mut builder.terms, term));
     }
     let outside = if share.is_some() { builder.anatomy.volume(name)?.outside_ratio() } else { 0.0 };

@@ -4,6 +4,7 @@ use super::anatomy::{Anatomy, asks_for_dose};
 use crate::case::{BeamMap, Case};
 use crate::error::{InputError, require};
 use crate::model::{DeliverySpec, Machine, Model, Patient, Technique};
+use isodose_solver::Products;
 
 /// Each segment is a dense column of dose.
 pub const MOST_SEGMENTS: usize = 1000;
@@ -27,7 +28,7 @@ pub struct Treatment {
 /// What the search for a deliverable plan takes over from the ideal fluence.
 pub struct IdealPlan {
     /// They choose the voxels that are exempt from each limit.
-    pub products: Vec<Vec<f64>>,
+    pub products: Products,
     /// The goals that even it missed.
     pub given_up: Vec<usize>,
 }

@@ -1,7 +1,7 @@
 //! What can be said of any dose over a plan's structures and goals.
 
 use super::goals::GoalResult;
-use crate::case::{Distribution, Dvh, Volume};
+use crate::case::{Distribution, Dvh, PerScenario, Scenario, Volume};
 use crate::lower::Anatomy;
 use indexmap::IndexMap;
 use rayon::prelude::*;
@@ -42,8 +42,7 @@ pub struct Assessment {
 }
 
 impl Anatomy {
-    /// `doses` holds each scenario's, nominal first.
-    pub fn assess(&self, doses: &[Vec<f64>]) -> Assessment {
+    pub fn assess(&self, doses: &PerScenario<&[f64]>) -> Assessment {
         let filled: Vec<(&String, Volume)> =
             self.structures.keys().filter_map(|name| Some((name, self.volume(name).ok()?))).collect();
         let in_each_scenario =
@@ -52,7 +51,7 @@ impl Anatomy {
         let distributions: IndexMap<&String, Vec<Distribution>> =
             filled.iter().map(|entry| entry.0).zip(distributions).collect();
         let statistics = |(name, volume): &(&String, Volume)| {
-            ((*name).clone(), self.statistics(volume, &distributions[name][0], &doses[0]))
+            ((*name).clone(), self.statistics(volume, &distributions[name][0], doses[Scenario::NOMINAL]))
         };
         let judged =
             self.goals.iter().filter_map(|goal| Some(GoalResult::new(goal, distributions.get(&goal.goal.structure)?)));

@@ -1,7 +1,9 @@
 //! Whether each constraint is met, and what must give where they clash.
 
+use crate::case::Scenario;
 use crate::lower::{Origin, Plan};
 use crate::model::{FunctionName, TermSpec};
+use isodose_solver::Products;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -38,7 +40,7 @@ impl GiveWay {
     }
 }
 
-pub fn constraint_reports(plan: &Plan, products: &[Vec<f64>], multipliers: &[Option<f64>]) -> Vec<ConstraintReport> {
+pub fn constraint_reports(plan: &Plan, products: &Products, multipliers: &[Option<f64>]) -> Vec<ConstraintReport> {
     let report = |(index, spec): (usize, &TermSpec)| {
         let constraint = &plan.problem.constraints[index];
         let limits = plan.limits.iter().filter(|limit| limit.origin == Origin::Constraint(index));
@@ -60,13 +62,17 @@ pub fn constraint_reports(plan: &Plan, products: &[Vec<f64>], multipliers: &[Opt
 }
 
 /// By how much a `volume_at_dose` limit is missed on the exact DVH, in %.
-fn missed_volume(plan: &Plan, spec: &TermSpec, products: &[Vec<f64>]) -> Option<f64> {
+fn missed_volume(plan: &Plan, spec: &TermSpec, products: &Products) -> Option<f64> {
     let volume =
         plan.anatomy.volume(spec.structure.as_ref().filter(|_| spec.function == FunctionName::VolumeAtDose)?).ok()?;
-    let (dose, scenarios) = (spec.dose?, if spec.nominal == Some(true) { 1 } else { products.len() - 1 });
-    let violation = |doses: &Vec<f64>| {
-        let value = 100.0 * volume.distribution(doses).share_at(dose);
+    let (dose, doses) = (spec.dose?, plan.quantities.doses(products));
+    let violation = |scenario: Scenario| {
+        let value = 100.0 * volume.distribution(doses[scenario]).share_at(dose);
         (value - spec.at_most.unwrap_or(f64::INFINITY)).max(spec.at_least.unwrap_or(f64::NEG_INFINITY) - value)
     };
-    products[..scenarios].iter().map(violation).reduce(f64::max)
+    doses
+        .scenarios()
+        .filter(|&scenario| spec.nominal != Some(true) || scenario == Scenario::NOMINAL)
+        .map(violation)
+        .reduce(f64::max)
 }

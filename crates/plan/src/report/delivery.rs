@@ -6,6 +6,7 @@ use crate::case::Dvh;
 use crate::delivery::Field;
 use crate::lower::{Plan, Treatment};
 use crate::model::{Machine, Technique};
+use isodose_solver::Products;
 use isodose_solver::Solution;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -44,8 +45,8 @@ pub struct Ideal {
 
 impl DeliveryReport {
     /// `products` are those of the ideal fluence.
-    pub fn new(plan: &Plan, treatment: &Treatment, beams: Vec<Field>, ideal: Solution, products: &[Vec<f64>]) -> Self {
-        let assessment = plan.anatomy.assess(&products[..products.len() - 1]);
+    pub fn new(plan: &Plan, treatment: &Treatment, beams: Vec<Field>, ideal: Solution, products: &Products) -> Self {
+        let assessment = plan.anatomy.assess(&plan.quantities.doses(products));
         let levels =
             plan.problem.levels.iter().map(evaluator(plan, products)).map(|value| value.is_finite().then_some(value));
         Self {

@@ -3,7 +3,7 @@
 use crate::lower::Plan;
 use crate::model::{FunctionName, TermSpec};
 use isodose_solver::level_set::Zigzag;
-use isodose_solver::{Function, Method, Solution, Work, within_gap};
+use isodose_solver::{Function, Method, Products, Solution, Work, within_gap};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -84,14 +84,14 @@ pub fn is_proven(plan: &Plan, levels: &[LevelReport]) -> bool {
 }
 
 /// Gives a function's value at these products, with the dose-volume penalties as they are defined.
-pub fn evaluator<'a>(plan: &Plan, products: &'a [Vec<f64>]) -> impl Fn(&Function) -> f64 + 'a {
+pub fn evaluator<'a>(plan: &Plan, products: &'a Products) -> impl Fn(&Function) -> f64 + 'a {
     let mut problem = plan.problem.clone();
     plan.penalties.iter().for_each(|penalty| penalty.choose_voxels(&plan.problem, products, true, &mut problem));
     move |function| function.value(|term| problem.terms[term].value(products))
 }
 
 /// `earlier` holds the products at the end of each level that others followed.
-pub fn objective_reports(plan: &Plan, products: &[Vec<f64>], earlier: &[Vec<Vec<f64>>]) -> Vec<ObjectiveReport> {
+pub fn objective_reports(plan: &Plan, products: &Products, earlier: &[Products]) -> Vec<ObjectiveReport> {
     let (at_end, at_levels) =
         (evaluator(plan, products), earlier.iter().map(|products| evaluator(plan, products)).collect::<Vec<_>>());
     let report = |(spec, function): (&TermSpec, &Function)| {

@@ -22,7 +22,7 @@ use super::search::pareto::Front;
 use constraints::GiveWay;
 use indexmap::IndexMap;
 use isodose_solver::level_set::TracePoint;
-use isodose_solver::{Method, Solution, StallCause, StopReason, Work};
+use isodose_solver::{Method, Products, Solution, StallCause, StopReason, Work};
 use levels::{LevelReport, ObjectiveReport};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -91,7 +91,7 @@ pub struct Findings {
     /// The fields, and the ideal plan that they were made from.
     pub delivered: Option<(Vec<Field>, Solution)>,
     /// The factor, and the products before it was applied.
-    pub normalization: Option<(f64, Vec<Vec<f64>>)>,
+    pub normalization: Option<(f64, Products)>,
 }
 
 impl Report {
@@ -100,7 +100,7 @@ impl Report {
         plan: &Plan,
         solution: Solution,
         findings: Findings,
-        products: &[Vec<f64>],
+        products: &Products,
         assessment: &Assessment,
     ) -> Self {
         let reached = solution.levels.iter().take_while(|level| level.best.is_some()).count();
@@ -129,13 +129,13 @@ impl Report {
             .iter()
             .skip(1)
             .zip(&earlier)
-            .map(|(priority, before)| (format!("priority {priority}"), &before[..]));
+            .map(|(priority, before)| (format!("priority {priority}"), before));
         let ideal = findings.delivered.as_ref().map(|(_, ideal)| plan.problem.products(&ideal.x));
         let steps: Vec<_> = ideal
             .iter()
-            .map(|before| ("delivery".into(), &before[..]))
+            .map(|before| ("delivery".into(), before))
             .chain(later_levels)
-            .chain(findings.normalization.iter().map(|step| ("normalize".into(), &step.1[..])))
+            .chain(findings.normalization.iter().map(|step| ("normalize".into(), &step.1)))
             .collect();
         warnings.extend(warnings::broken_goals(plan, &mut goals, &steps));
         let passes: Vec<bool> = goals.iter().map(|goal| goal.pass).collect();
@@ -147,8 +147,8 @@ impl Report {
                 result.explain(plan, &plan.anatomy.goals[index], bounds.get(&index).filter(rests_on_met_goals));
             }
         }
-        warnings.extend(warnings::hot_spot(plan, &products[..products.len() - 1]));
-        warnings.extend(warnings::cold_spots(plan, &products[..products.len() - 1]));
+        warnings.extend(warnings::hot_spot(plan, &plan.quantities.doses(products)));
+        warnings.extend(warnings::cold_spots(plan, &plan.quantities.doses(products)));
         if !is_within_bounds {
             warnings.push(format!(
                 "{} took the fluence past its bounds",

@@ -1,10 +1,12 @@
 //! What a planner should know of a finished plan, although nobody asked.
 
 use super::goals::GoalResult;
+use crate::case::{PerScenario, Scenario};
 use crate::lower::{Plan, floors};
+use isodose_solver::Products;
 
-/// Where and by how much the dose is over the hot spot limit. `doses` holds each scenario's.
-pub fn hot_spot(plan: &Plan, doses: &[Vec<f64>]) -> Option<String> {
+/// Where and by how much the dose is over the hot spot limit.
+pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<String> {
     let (case, limit) = (plan.case.as_ref()?, plan.hot_spot.as_ref().filter(|limit| limit.is_prescribed)?);
     let applies = limit.applies(&plan.anatomy, case.matrix().rows());
     let hottest_in = |row: usize| doses.iter().map(|dose| dose[row]).fold(f64::NEG_INFINITY, f64::max);
@@ -21,10 +23,10 @@ pub fn hot_spot(plan: &Plan, doses: &[Vec<f64>]) -> Option<String> {
         .map(|grid| grid.position_mm(row))
         .map(|[z, y, x]| format!(", at x {x:.1}, y {y:.1}, z {z:.1} mm"));
     let scenario = doses
-        .iter()
-        .position(|dose| dose[row] == hottest_in(row))
-        .filter(|&scenario| scenario > 0)
-        .map(|scenario| format!(", scenario {scenario}"));
+        .scenarios()
+        .find(|&scenario| doses[scenario][row] == hottest_in(row))
+        .filter(|&scenario| scenario != Scenario::NOMINAL)
+        .map(|scenario| format!(", {scenario}"));
     let (dose, percent) = (hottest_in(row), plan.model.hot_spot()?);
     Some(format!(
         "hot spot: {dose:.1} Gy in {structure} (row {row}{}{}) is {:.1} Gy over `hot_spot`, which is {percent} % or {:.1} Gy. Voxels over it: {}",
@@ -37,7 +39,7 @@ pub fn hot_spot(plan: &Plan, doses: &[Vec<f64>]) -> Option<String> {
 }
 
 /// Where a plan from goals leaves part of a target under its floor.
-pub fn cold_spots(plan: &Plan, doses: &[Vec<f64>]) -> Vec<String> {
+pub fn cold_spots(plan: &Plan, doses: &PerScenario<&[f64]>) -> Vec<String> {
     let warning = |(name, floor): (String, f64)| {
         let volume = plan.anatomy.volume(&name).ok()?;
         let distributions = doses.iter().map(|dose| volume.distribution(dose));
@@ -50,13 +52,13 @@ pub fn cold_spots(plan: &Plan, doses: &[Vec<f64>]) -> Vec<String> {
 
 /// Marks each failing goal that passed before a later step, and returns a warning for it.
 /// `steps` holds each step's name with the products before it, in order.
-pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &[Vec<f64>])]) -> Vec<String> {
+pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &Products)]) -> Vec<String> {
     let mut warnings = Vec::new();
     for (result, goal) in goals.iter_mut().zip(&plan.anatomy.goals).filter(|(result, _)| !result.pass) {
         let Ok(volume) = plan.anatomy.volume(&goal.goal.structure) else { continue };
-        let passed = |products: &[Vec<f64>]| {
+        let passed = |products: &Products| {
             goal.passes(
-                &products[..products.len() - 1].iter().map(|dose| volume.distribution(dose)).collect::<Vec<_>>(),
+                &plan.quantities.doses(products).iter().map(|dose| volume.distribution(dose)).collect::<Vec<_>>(),
             )
         };
         if let Some((step, _)) = steps.iter().rfind(|step| passed(step.1)) {

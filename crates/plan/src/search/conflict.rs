@@ -54,7 +54,7 @@ pub fn keep_hot_spot(plan: &Plan, solution: &mut Solution, session: &mut Session
         problem.constraints.iter().map(miss).sum::<f64>()
     };
     let (before, tolerance) = (Point::new(&problem, solution.x.clone()), plan.model.dose_tolerance());
-    let terms = hot_spot.terms(case, &plan.anatomy, hot_spot.dose - tolerance);
+    let terms = hot_spot.terms(case, &plan.quantities, &plan.anatomy, hot_spot.dose - tolerance);
     if terms.iter().all(|term| term.value(&before.products) <= tolerance) || session.stop_reason().is_some() {
         return;
     }

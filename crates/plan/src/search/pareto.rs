@@ -9,8 +9,8 @@ use crate::outcome::Outcome;
 use isodose_solver::linalg::Matrix;
 use isodose_solver::linalg::vector::{difference, dot, norm};
 use isodose_solver::{
-    self as solver, Constraint, Function, InteriorSettings, Method, Monitor, Operand, Problem, Shape, Slack, Solution,
-    Term, WarmStart,
+    self as solver, Constraint, Function, InteriorSettings, Method, Monitor, Operand, Operands, Problem, Shape, Slack,
+    Solution, Term, WarmStart,
 };
 use serde::{Deserialize, Serialize};
 use std::sync::Arc;
@@ -171,8 +171,9 @@ fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monito
             .iter()
             .map(|(known, _)| known.plan.weights.iter().zip(ranges).map(|(weight, range)| weight * range).collect()),
     );
+    let (operands, operand) = Operands::single(Arc::new(Operand::new(Matrix::from_dense(shares.len(), &rows))));
     let term = |rows: Vec<u32>, sign, offsets, shape| Term {
-        operand: 0,
+        operand,
         shares: vec![(rows.len() as f64).recip(); rows.len()],
         rows,
         sign,
@@ -182,7 +183,8 @@ fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monito
     };
     let best = |axis: usize| known.iter().map(|known| known.values[axis] / ranges[axis]).fold(f64::INFINITY, f64::min);
     let mut problem = Problem {
-        operands: vec![Arc::new(Operand::new(Matrix::from_dense(shares.len(), &rows)))],
+        operands,
+        main_operand: operand,
         lower: (0..shares.len()).map(|axis| best(axis) - 1.0).collect(),
         upper: (0..shares.len()).map(|axis| best(axis) + 1e3).collect(),
         terms: vec![term(vec![0], 1.0, vec![0.0], Shape::Mean)],

@@ -219,7 +219,7 @@ impl<'a> Reach<'a> {
             self.spare_solves -= 1;
             let mut factor = || (RESTART_SPREAD * (2.0 * self.random.f64() - 1.0)).exp();
             let sought: Vec<Sought> = limits.iter().map(|&limit| (limit, factor())).collect();
-            let peaks = &self.base.operands[0].column_peaks;
+            let peaks = self.base.column_peaks();
             let dose = near.x.iter().zip(peaks).map(|(x, peak)| x.abs() * peak).sum::<f64>() / peaks.len() as f64;
             // Every other one forgets the plan, but for its level of dose.
             let around = |(&x, &peak): (&f64, &f64)| if attempt % 2 == 0 && peak > 0.0 { dose / peak } else { x };

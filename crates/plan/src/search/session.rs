@@ -1,6 +1,6 @@
 //! The solves of one job, counted and reported as one.
 
-use isodose_solver::{self as solver, Method, Monitor, Problem, Progress, Solution, WarmStart, Work};
+use isodose_solver::{self as solver, Method, Monitor, Problem, Products, Progress, Solution, WarmStart, Work};
 
 pub struct Session<'a> {
     monitor: Monitor<'a>,
@@ -17,7 +17,7 @@ pub struct Session<'a> {
 #[derive(Clone)]
 pub struct Point {
     pub x: Vec<f64>,
-    pub products: Vec<Vec<f64>>,
+    pub products: Products,
 }
 
 impl Point {
@@ -27,13 +27,16 @@ impl Point {
 
     /// The share `part` of the way to `other`.
     pub fn toward(&self, other: &Self, part: f64) -> Self {
-        let mix = |(from, to): (&Vec<f64>, &Vec<f64>)| {
+        let mix = |from: &[f64], to: &[f64]| {
             from.iter()
                 .zip(to)
                 .map(|(&from, &to)| (from + part * (to - from)).clamp(from.min(to), from.max(to)))
                 .collect()
         };
-        Self { x: mix((&self.x, &other.x)), products: self.products.iter().zip(&other.products).map(mix).collect() }
+        Self {
+            x: mix(&self.x, &other.x),
+            products: self.products.ids().map(|id| mix(&self.products[id], &other.products[id])).collect(),
+        }
     }
 }
 

@@ -18,7 +18,7 @@ pub struct Context<'a> {
 
 /// One for each column whose peak is within the factor `spread` of the median, and the ratio for the others.
 pub fn column_units(layout: &Layout, spread: f64) -> Vec<f64> {
-    let peaks = &layout.problem.operands[0].column_peaks;
+    let peaks = layout.problem.column_peaks();
     let mut sorted: Vec<f64> = peaks.iter().copied().filter(|&peak| peak > 0.0).collect();
     sorted.sort_by(f64::total_cmp);
     let median = sorted.get(sorted.len() / 2).copied().unwrap_or(1.0);

@@ -8,7 +8,9 @@ use super::step::Step;
 use crate::layout::Layout;
 use crate::linalg::Matrix;
 use crate::linalg::vector::{axpy, max_abs};
-use crate::{Constraint, Function, Method, Monitor, Operand, Problem, Shape, Slack, Solution, StopReason, Sum, Term};
+use crate::{
+    Constraint, Function, Method, Monitor, Operand, Operands, Problem, Shape, Slack, Solution, StopReason, Sum, Term,
+};
 use fastrand::Rng;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -43,11 +45,13 @@ fn disc(seed: u64, side: u32, beamlets_per_beam: u32) -> Problem {
         })
     };
     let matrix = Matrix::from_rows(5 * beamlets_per_beam as usize, (0..side * side).map(row));
+    let variables = matrix.columns();
+    let (operands, operand) = Operands::single(Arc::new(Operand::new(matrix)));
     let within = |centre: f64, radius: f64| {
         (0..side * side).filter(|&voxel| (place(voxel)[0] - centre).hypot(place(voxel)[1]) < radius).collect()
     };
     let term = |rows: Vec<u32>, sign: f64, dose: f64, shape| Term {
-        operand: 0,
+        operand,
         sign,
         offsets: vec![sign * dose; rows.len()],
         shares: vec![(rows.len() as f64).recip(); rows.len()],
@@ -63,9 +67,10 @@ fn disc(seed: u64, side: u32, beamlets_per_beam: u32) -> Problem {
         term(within(0.0, 2.0), 1.0, 64.0 + 6.0 * random.f64(), Shape::Max),
     ];
     Problem {
-        lower: vec![0.0; matrix.columns()],
-        upper: vec![f64::INFINITY; matrix.columns()],
-        operands: vec![Arc::new(Operand::new(matrix))],
+        lower: vec![0.0; variables],
+        upper: vec![f64::INFINITY; variables],
+        operands,
+        main_operand: operand,
         terms,
         levels: vec![Function {
             branches: vec![Sum {

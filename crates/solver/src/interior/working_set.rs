@@ -76,9 +76,7 @@ fn by_promise(context: Context, restart: &Restart) -> (Vec<usize>, usize) {
     let is_open = |j: usize| restart.x[j] > context.layout.problem.lower[j] + tuning::OPEN_SHARE * context.size_of(j);
     let (mut open, mut others): (Vec<usize>, Vec<usize>) = (0..restart.x.len()).partition(|&j| is_open(j));
     let prices: Vec<f64> = (0..restart.x.len()).map(|j| price(context, &restart.reduced_costs, j)).collect();
-    let dose = |j: usize| {
-        (restart.x[j] - context.layout.problem.lower[j]) * context.layout.problem.operands[0].column_peaks[j]
-    };
+    let dose = |j: usize| (restart.x[j] - context.layout.problem.lower[j]) * context.layout.problem.column_peaks()[j];
     open.sort_by(|&a, &b| dose(b).total_cmp(&dose(a)));
     others.sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
     ([&open[..], &others].concat(), open.len())

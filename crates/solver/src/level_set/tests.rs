@@ -24,10 +24,11 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
         row
     };
     let rows: Vec<Vec<f64>> = (0..8).map(row).collect();
+    let (operands, operand) = crate::Operands::single(Arc::new(Operand::new(Matrix::from_dense(VARIABLES, &rows))));
     let term = |picked: Vec<u32>, shape| {
         let offsets = picked.iter().map(|&row| dot(&rows[row as usize], &inside)).collect();
         Term {
-            operand: 0,
+            operand,
             shares: vec![(picked.len() as f64).recip(); picked.len()],
             rows: picked,
             sign: 1.0,
@@ -45,7 +46,8 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
         is_firm: false,
     };
     let problem = Problem {
-        operands: vec![Arc::new(Operand::new(Matrix::from_dense(VARIABLES, &rows)))],
+        operands,
+        main_operand: operand,
         lower: vec![f64::NEG_INFINITY; VARIABLES],
         upper: vec![f64::INFINITY; VARIABLES],
         constraints: (0..terms.len()).map(constraint).collect(),

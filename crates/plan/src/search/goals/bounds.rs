@@ -96,10 +96,11 @@ impl Relaxation<'_> {
     /// Leaves out the rows that are not `kept`, which only weakens a premise. Returns the share of the volume that is left.
     fn restrict(&mut self, index: usize, kept: &[bool]) -> f64 {
         let (limit, term) = (&self.reach.limits[index], &self.reach.base.terms[self.reach.limits[index].terms[0]]);
-        let places: Vec<usize> =
-            (0..term.rows.len()).filter(|&place| term.operand > 0 || kept[term.rows[place] as usize]).collect();
+        let places: Vec<usize> = (0..term.rows.len())
+            .filter(|&place| term.operand != self.problem.main_operand || kept[term.rows[place] as usize])
+            .collect();
         let share: f64 = places.iter().map(|&place| term.shares[place]).sum();
-        for &other in limit.terms.iter().filter(|_| term.operand == 0) {
+        for &other in limit.terms.iter().filter(|_| term.operand == self.reach.base.main_operand) {
             let other = &mut self.problem.terms[other];
             other.rows = places.iter().map(|&place| term.rows[place]).collect();
             other.shares = places.iter().map(|&place| term.shares[place] / share).collect();
@@ -156,7 +157,7 @@ impl Subject {
             return Some(Self { shape, tail: 1.0, exempt, cap: (0.0, None) });
         }
         let cap = relaxation.cap(index).filter(|cap| cap.0 > 0.0 && exempt < 1.0)?;
-        let residuals = term.residuals(term.rows.iter().map(|&row| point.products[term.operand][row as usize]));
+        let residuals = term.residuals_at(&point.products);
         let subject = |part: f64| {
             let tail = exempt + part * (1.0 - exempt);
             Self { shape: if part < 1.0 { Shape::TailMean(tail) } else { Shape::Mean }, tail, exempt, cap }

@@ -25,7 +25,7 @@ fn term_of<'a>(reach: &'a Reach, limit: usize) -> &'a Term {
 }
 
 fn residuals_of(term: &Term, point: &Point) -> Vec<f64> {
-    term.residuals(term.rows.iter().map(|&row| point.products[term.operand][row as usize]))
+    term.residuals_at(&point.products)
 }
 
 /// Each row's dose from the beamlets that reach the part of the subject that misses its goal, or most nearly does.
@@ -33,7 +33,7 @@ fn coupling(reach: &Reach, subject: usize, point: &Point) -> Vec<f64> {
     let (operands, term) = (&reach.base.operands, term_of(reach, subject));
     let residuals = residuals_of(term, point);
     let least = residuals.iter().copied().fold(f64::NEG_INFINITY, f64::max).min(0.0);
-    operands[0]
+    operands[reach.base.main_operand]
         .matrix
         .product(&operands[term.operand].matrix.combine_rows(&term.rows, |place| f64::from(residuals[place] >= least)))
 }
@@ -43,7 +43,7 @@ fn coupling(reach: &Reach, subject: usize, point: &Point) -> Vec<f64> {
 pub fn nearby_rows(reach: &Reach, subject: usize, held: &[usize], point: &Point, breadth: f64) -> Vec<bool> {
     let coupling = coupling(reach, subject, point);
     let (mut kept, mut in_targets) = (vec![false; coupling.len()], Vec::new());
-    for &limit in held.iter().filter(|&&limit| term_of(reach, limit).operand == 0) {
+    for &limit in held.iter().filter(|&&limit| term_of(reach, limit).operand == reach.base.main_operand) {
         let (term, residuals) = (term_of(reach, limit), residuals_of(term_of(reach, limit), point));
         let coupled = |place: usize| coupling[term.rows[place] as usize];
         let binding = |place: usize| 0.5f64.powf(-residuals[place].min(0.0) / (BINDING_WIDTH * term.offsets[0].abs()));
@@ -55,7 +55,7 @@ pub fn nearby_rows(reach: &Reach, subject: usize, held: &[usize], point: &Point,
         in_targets.extend(term.rows.iter().filter(|_| term.sign < 0.0));
     }
     let own = term_of(reach, subject);
-    in_targets.extend(own.rows.iter().filter(|_| own.operand == 0 && own.sign < 0.0));
+    in_targets.extend(own.rows.iter().filter(|_| own.operand == reach.base.main_operand && own.sign < 0.0));
     in_targets.sort_unstable();
     in_targets.dedup();
     let stride = (in_targets.len() as f64 / (breadth * SAMPLED)).ceil().max(1.0);

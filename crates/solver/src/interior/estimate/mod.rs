@@ -36,7 +36,9 @@ pub enum Effort {
 fn averaged_blocks<'a>(layout: &'a Layout) -> Vec<(&'a Averaged, usize)> {
     let blocks = layout.blocks.iter().zip(&layout.block_operands);
     blocks
-        .map(|(block, &operand)| (block.averaged(&layout.problem.operands[operand].column_peaks, layout.isa), operand))
+        .map(|(block, &operand)| {
+            (block.averaged(&layout.problem.operands[operand].column_peaks, layout.isa), operand.number() as usize)
+        })
         .collect()
 }
 
@@ -57,7 +59,8 @@ pub fn estimate(
 ) -> Result<Estimate, Interrupted> {
     let (layout, program) = (context.layout, &Program::new(context, stage, &[]));
     let interrupt = || context.monitor.stop_reason().is_some();
-    let peaks: Vec<&[f64]> = layout.problem.operands.iter().map(|operand| &operand.column_peaks[..]).collect();
+    let peaks: Vec<&[f64]> =
+        layout.problem.operands.ids().map(|id| &layout.problem.operands[id].column_peaks[..]).collect();
     let blocks = averaged_blocks(layout);
     let matrix = AveragedStack::new(&layout.stack, &blocks, &peaks);
     let bytes = blocks.iter().map(|block| block.0.bytes()).sum::<usize>() as f64;

@@ -39,7 +39,7 @@ impl Restart {
 /// FNV-1a, which is stable between releases. A collision only costs iterations.
 pub fn fingerprint(program: &Program, family: &Family) -> u64 {
     let term = &program.layout.problem.terms[family.term];
-    let words = [term.operand as u32, u32::from(term.sign > 0.0), u32::from(family.limit.is_some())];
+    let words = [term.operand.number(), u32::from(term.sign > 0.0), u32::from(family.limit.is_some())];
     words
         .iter()
         .chain(&term.rows)
