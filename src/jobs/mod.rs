@@ -2,6 +2,7 @@
 
 mod admission;
 mod attempt;
+mod blocking;
 mod cache;
 mod cases;
 mod error;
@@ -18,6 +19,7 @@ mod turn;
 mod upkeep;
 mod worker;
 
+pub use blocking::blocking;
 pub use cases::{Received, StoredPart};
 pub use error::Failure;
 pub use follow::Follower;
@@ -182,14 +184,4 @@ fn give_way_to_requests() {
     if let Err(error) = rustix::process::nice(10) {
         tracing::debug!(%error, "cannot lower a solver thread's priority");
     }
-}
-
-/// Runs blocking work off the async threads. A panic in it becomes an error.
-pub async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
-) -> Result<T, Failure> {
-    let span = tracing::Span::current();
-    tokio::task::spawn_blocking(move || span.in_scope(work))
-        .await
-        .map_err(|_| Failure::internal("the work panicked"))?
 }

@@ -18,6 +18,7 @@ mod keys;
 mod pool;
 mod queue;
 mod reserve;
+mod stamps;
 mod upkeep;
 
 pub use backup::back_up;
@@ -32,9 +33,11 @@ pub use files::{ResultFolder, Staging};
 pub use jobs::{Idempotency, Insertion, Job, JobFilter, NewJob, Status};
 pub use key::Key;
 pub use queue::{Ending, Hold, Lane, Requeue};
+pub use stamps::{is_id, new_id};
 
 use file_store::FileStore;
 use reserve::Reserve;
+use stamps::{now, timestamp};
 use std::fs::File;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -135,21 +138,4 @@ impl Store {
     {
         Ok(sqlx::query_as(statement).bind(owner).bind(value).fetch_optional(&self.database.readers).await?)
     }
-}
-
-fn timestamp(time: jiff::Timestamp) -> String {
-    format!("{time:.3}")
-}
-
-fn now() -> String {
-    timestamp(jiff::Timestamp::now())
-}
-
-pub fn new_id() -> String {
-    uuid::Uuid::now_v7().to_string()
-}
-
-/// Whether `new_id` could have made it. Other text never reaches a query or a log.
-pub fn is_id(text: &str) -> bool {
-    uuid::Uuid::try_parse(text).is_ok()
 }

@@ -1,6 +1,6 @@
 //! RT Dose: the whole course on the case's grid.
 
-use super::{Identity, RESEARCH, code, decimal, decimals, file, integer, sequence, text, uid};
+use super::elements::{Identity, RESEARCH, code, decimal, decimals, file, integer, sequence, text, uid};
 use crate::{Grid, Patient};
 use dicom_core::{DataElement, PrimitiveValue, VR};
 use dicom_dictionary_std::{tags, uids};

@@ -1,6 +1,6 @@
 //! RT Plan: one beam for each field, with one fraction's MU.
 
-use super::{Identity, RESEARCH, code, decimals, file, integer, sequence, text};
+use super::elements::{Identity, RESEARCH, code, decimals, file, integer, sequence, text};
 use crate::{ControlPoint, DeliveryReport, Field, Patient, Stated, Technique};
 use dicom_core::VR;
 use dicom_dictionary_std::{tags, uids};
