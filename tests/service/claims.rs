@@ -173,5 +173,5 @@ fn a_stall_names_its_cause() {
     let result = Server::start()
         .solve(&job(json!([[1], [0.5]]), json!({"objectives": [term("eud_power", "T", json!({"power": -2}))]})));
     assert_eq!((&result["outcome"], &result["stop_reason"]), (&json!("feasible"), &json!("stalled")));
-    assert!(result["stall_cause"].is_string());
+    assert_eq!(result["stall_cause"], "precision_exhausted");
 }
