@@ -29,6 +29,72 @@ fn products_after<'a>(point: &'a Point, direction: &'a Direction, length: f64) -
         .map(move |pair| (point.s[pair] + length * direction.s[pair]) * (point.z[pair] + length * direction.z[pair]))
 }
 
+/// Mehrotra: the further the step toward μ = 0 could go, the less centring is needed.
+fn centring_target(point: &Point, predictor: &Trial, least_gap: f64) -> f64 {
+    if point.s.is_empty() {
+        return 0.0;
+    }
+    let shrink = products_after(point, &predictor.direction, predictor.length).sum::<f64>() / point.gap();
+    let least = (least_gap / point.gap()).min(tuning::MOST_AIM_FOR_LEAST_GAP);
+    point.mu() * shrink.powi(3).clamp(tuning::LEAST_CENTRING, 1.0).max(least)
+}
+
+/// A direction, how far it can be followed, and the change in each product s·z that it aims at.
+struct Trial {
+    direction: Direction,
+    length: f64,
+    targets: Vec<f64>,
+}
+
+/// Finds directions with one factorisation.
+struct Search<'a, 'b> {
+    point: &'a Point,
+    newton: &'a Newton<'a>,
+    solver: &'a mut LinearSolver<'b>,
+    accuracy: f64,
+}
+
+impl Search<'_, '_> {
+    fn predictor(&mut self) -> Result<Trial, Interrupted> {
+        let targets: Vec<f64> = self.point.s.iter().zip(&self.point.z).map(|(s, z)| -s * z).collect();
+        let no_pull = vec![0.0; self.point.x().len()];
+        let direction = self.newton.direction(self.solver, &targets, &no_pull, None, tuning::PREDICTOR_ACCURACY)?;
+        Ok(Trial { length: longest_step(self.point, &direction, 1.0), direction, targets })
+    }
+
+    fn improve(&mut self, earlier: &Trial, targets: Vec<f64>, pull: &[f64]) -> Result<Trial, Interrupted> {
+        let direction = self.newton.direction(self.solver, &targets, pull, Some(&earlier.direction), self.accuracy)?;
+        Ok(Trial { length: longest_step(self.point, &direction, tuning::LONGEST_STEP), direction, targets })
+    }
+
+    fn corrector(&mut self, predictor: &Trial, aim: f64, pull: &[f64]) -> Result<Trial, Interrupted> {
+        let Trial { direction: Direction { s, z, .. }, length, targets } = predictor;
+        // The second-order term is only as trustworthy as the predictor was long.
+        let targets = (0..targets.len()).map(|pair| targets[pair] + (aim - length * s[pair] * z[pair])).collect();
+        self.improve(predictor, targets, pull)
+    }
+
+    /// Pulls the products that would block a longer step back toward the rest.
+    fn gondzio_correctors(&mut self, mut best: Trial, aim: f64, pull: &[f64]) -> Result<Trial, Interrupted> {
+        let (low, high) = (tuning::CENTRAL_BAND.0 * aim, tuning::CENTRAL_BAND.1 * aim);
+        for _ in 0..tuning::CORRECTORS {
+            if best.length >= tuning::LONG_ENOUGH {
+                break;
+            }
+            let hoped = (tuning::TRIAL_LENGTH.0 * best.length + tuning::TRIAL_LENGTH.1).min(1.0);
+            let corrections = products_after(self.point, &best.direction, hoped)
+                .map(|product| (product.max(low).min(high) - product).max(-high) / hoped);
+            let targets = best.targets.iter().zip(corrections).map(|(target, change)| target + change).collect();
+            let corrected = self.improve(&best, targets, pull)?;
+            if corrected.length < tuning::LEAST_CORRECTOR_GAIN * best.length {
+                break;
+            }
+            best = corrected;
+        }
+        Ok(best)
+    }
+}
+
 impl Step {
     /// Aims at a gap no smaller than `least_gap`, or half the present one. `None` if there is no step.
     pub fn find(
@@ -50,48 +116,12 @@ impl Step {
             tuning::FINAL_ACCURACY
         };
 
-        // Mehrotra: the further the step toward μ = 0 could go, the less centring is needed.
-        let mut targets: Vec<f64> = point.s.iter().zip(&point.z).map(|(s, z)| -s * z).collect();
-        let predictor =
-            newton.direction(solver, &targets, &vec![0.0; point.x().len()], None, tuning::PREDICTOR_ACCURACY)?;
-        let reach = longest_step(point, &predictor, 1.0);
-        let shrink = products_after(point, &predictor, reach).sum::<f64>() / point.gap();
-        let least_gap = least_gap.max(tuning::GAP_LAG * newton.priced_excess());
-        let aim = if point.s.is_empty() {
-            0.0
-        } else {
-            point.mu()
-                * shrink
-                    .powi(3)
-                    .clamp(tuning::LEAST_CENTRING, 1.0)
-                    .max((least_gap / point.gap()).min(tuning::MOST_AIM_FOR_LEAST_GAP))
-        };
-        for (pair, target) in targets.iter_mut().enumerate() {
-            // The second-order term is only as trustworthy as the predictor was long.
-            *target += aim - reach * predictor.s[pair] * predictor.z[pair];
-        }
-        let pull: &Vec<f64> = &(0..point.x().len()).map(|j| aim / context.size_of(j)).collect();
-        let mut direction = newton.direction(solver, &targets, pull, Some(&predictor), accuracy)?;
-        let mut length = longest_step(point, &direction, tuning::LONGEST_STEP);
-
-        // Gondzio: pull the products that would block a longer step back toward the rest.
-        for _ in 0..tuning::CORRECTORS {
-            if length >= tuning::LONG_ENOUGH {
-                break;
-            }
-            let trial = (tuning::TRIAL_LENGTH.0 * length + tuning::TRIAL_LENGTH.1).min(1.0);
-            let (low, high) = (tuning::CENTRAL_BAND.0 * aim, tuning::CENTRAL_BAND.1 * aim);
-            let corrections = products_after(point, &direction, trial)
-                .map(|product| (product.max(low).min(high) - product).max(-high));
-            let corrected_targets: Vec<f64> =
-                targets.iter().zip(corrections).map(|(target, correction)| target + correction / trial).collect();
-            let corrected = newton.direction(solver, &corrected_targets, pull, Some(&direction), accuracy)?;
-            let corrected_length = longest_step(point, &corrected, tuning::LONGEST_STEP);
-            if corrected_length < tuning::LEAST_CORRECTOR_GAIN * length {
-                break;
-            }
-            (direction, length, targets) = (corrected, corrected_length, corrected_targets);
-        }
+        let mut search = Search { point, newton: &newton, solver, accuracy };
+        let predictor = search.predictor()?;
+        let aim = centring_target(point, &predictor, least_gap.max(tuning::GAP_LAG * newton.priced_excess()));
+        let pull: Vec<f64> = (0..point.x().len()).map(|j| aim / context.size_of(j)).collect();
+        let corrected = search.corrector(&predictor, aim, &pull)?;
+        let Trial { direction, length, targets } = search.gondzio_correctors(corrected, aim, &pull)?;
 
         solver.reduction.adapt(point, &targets, &direction);
         let mut step = Self { direction, length: (tuning::STEP_FRACTION * length).min(1.0) };
