@@ -21,7 +21,7 @@ mod warm_start;
 mod work;
 
 pub use augmented::{Augmented, Stiffness};
-pub use interior::{FEWEST_FOR_SUBSPACE, InteriorSettings, LARGEST_WORKING_SET};
+pub use interior::{InteriorSettings, LARGEST_WORKING_SET, Shortcuts, Switch, Thresholds};
 pub use monitor::{Monitor, Progress};
 pub use operand::{Operand, Operands};
 pub use per_operand::{OperandId, PerOperand, Products};

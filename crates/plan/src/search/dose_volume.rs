@@ -5,8 +5,8 @@ use super::reach::{Reach, convex_constraints, hold, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::{
-    Constraint, FEWEST_FOR_SUBSPACE, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution,
-    StopReason, Sum, Term, WarmStart,
+    Constraint, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution, StopReason, Sum, Term,
+    Thresholds, WarmStart,
 };
 
 const MOST_ROUNDS: usize = 12;
@@ -64,11 +64,10 @@ pub fn minimise(
         .as_ref()
         .map_or_else(|| base.clamped(start.map(|start| &start.x[..])), |witness| witness.x.clone());
     let mut solution = Solution::new(base, x, StopReason::Converged);
-    let first = start.map(|start| &start.x).or(held
-        .witness
-        .as_ref()
-        .map(|witness| &witness.x)
-        .filter(|x| matches!(plan.method, Method::LevelSet(_)) || x.len() > FEWEST_FOR_SUBSPACE));
+    let first =
+        start.map(|start| &start.x).or(held.witness.as_ref().map(|witness| &witness.x).filter(|x| {
+            matches!(plan.method, Method::LevelSet(_)) || x.len() > Thresholds::DEFAULT.fewest_for_estimate
+        }));
     let mut rounds = Rounds {
         plan,
         base,

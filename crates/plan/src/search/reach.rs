@@ -6,7 +6,7 @@ use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{
-    Constraint, FEWEST_FOR_SUBSPACE, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, WarmStart,
+    Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
 };
 
 /// A solve here only has to show which limits hold.
@@ -161,7 +161,9 @@ impl<'a> Reach<'a> {
         let settings =
             InteriorSettings { needs_bound: false, stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
         // A start saves first-order steps. The interior point method alone does better without one.
-        let start = from.filter(|from| from.x.len() > FEWEST_FOR_SUBSPACE).map(|from| WarmStart::at(from.x.clone()));
+        let start = from
+            .filter(|from| from.x.len() > Thresholds::DEFAULT.fewest_for_estimate)
+            .map(|from| WarmStart::at(from.x.clone()));
         let solution =
             session.solve(&self.problem(sought, held, from, splits), &Method::Interior(settings), start.as_ref());
         solution.levels[0].best?;

@@ -1,32 +1,97 @@
-//! Which variables are worth a place in a working set.
+//! The pricing loop. The certificate prices every variable, so its reduced costs say which ones the working set
+//! lacks, and a bound never depends on the choice of set.
 
 use super::context::Context;
+use super::estimate::{self, Effort};
+use super::formulation::{Candidate, Stage, Task};
+use super::path::Path;
+use super::run::{End, Run};
+use super::start::Origin;
+use super::tuning;
+use super::working_set::WorkingSet;
+use crate::warm_start::Restart;
+use crate::{StallCause, WarmStart};
 
-/// When the variables outside a working set are priced.
-#[derive(Clone, Copy)]
-pub enum Pricing {
-    /// As the gap falls. Those that would help enter, and the run goes on.
-    DuringTheRun,
-    /// At this relative gap, where the run ends, so that variables can leave too.
-    AtGap(f64),
+/// Starts from the best that is at hand: an estimate, then the end of a similar run, then a guess.
+pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: Option<&[f64]>) -> Run {
+    let (problem, shortcuts) = (context.layout.problem, context.shortcuts(stage.is_safeguarded));
+    let n = problem.lower.iter().zip(&problem.upper).filter(|(lower, upper)| lower < upper).count();
+    let guess = known.or(start.map(|start| start.x.as_slice()));
+    let restart =
+        start.and_then(|start| start.levels.get(stage.level)).filter(|restart| restart.fits(problem.variables()));
+    let resumed = restart
+        .map(|restart| (restart, change_since(context, stage, restart)))
+        .filter(|resumed| resumed.1 < tuning::LARGEST_CHANGE);
+    let is_large = n > context.settings.thresholds.most_without_working_set.min(context.monitor.largest_working_set);
+    let run_from = |stage: &Stage, origin: Origin| {
+        let set = match shortcuts.column_generation.or_if(is_large) {
+            true => WorkingSet::for_rounds(context, origin),
+            false => WorkingSet::of_all(),
+        };
+        run_and_price(context, stage, set, origin, guess)
+    };
+
+    // A point is known for a later level, or after a first run failed. The estimate helps neither.
+    let is_wanted = shortcuts.estimate.or_if(known.is_none() && is_worth_an_estimate(context, stage, n, is_large));
+    let earlier = resumed.map(|resumed| resumed.0);
+    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
+    let near = estimate.as_ref().filter(|estimate| estimate.is_plausible).and_then(|estimate| {
+        let (set, open) = WorkingSet::around(context, &estimate.restart);
+        let set = if shortcuts.working_set.or_if(true) { set } else { WorkingSet::of_all() };
+        (is_large || open as f64 <= tuning::MOST_OPEN_SHARE * n as f64).then_some((set, &estimate.restart))
+    });
+    let is_warm = near.is_some() || resumed.is_some();
+    let mut run = match near {
+        Some((set, restart)) => run_and_price(context, stage, set, Origin::Resume(restart, 0.0), guess),
+        None => run_from(stage, resumed.map_or(Origin::of(guess), |(restart, change)| Origin::Resume(restart, change))),
+    };
+    if is_warm && !matches!(run.end, End::Done | End::Stopped(_)) {
+        tracing::debug!(remedy = "cold_start", ?run.end);
+        let cold = run_from(&stage.after(&run.work), Origin::of(guess));
+        run = run.then(cold);
+    }
+    run.work.gradients += estimate.map_or(0, |estimate| estimate.gradients);
+    run
 }
 
-/// Closes all but the `count` variables that come first. One with no lower bound cannot be closed.
-pub fn close_after(context: Context, order: &[usize], count: usize) -> Vec<bool> {
-    let mut closed = vec![false; order.len()];
-    order
-        .iter()
-        .skip(count.min(context.monitor.largest_working_set))
-        .for_each(|&j| closed[j] = context.layout.problem.lower[j].is_finite());
-    closed
+/// Variables can join a run on its way. For any to leave, the run must start again.
+fn run_and_price(context: Context, stage: &Stage, mut set: WorkingSet, origin: Origin, guess: Option<&[f64]>) -> Run {
+    let (mut path, mut earlier) = (Path::new(context, stage, &set, origin, None), None::<Run>);
+    loop {
+        if path.follow() == End::Reprice && set.grow(context, path.reduced_costs()) {
+            path.enlarge(&set);
+            continue;
+        }
+        let run = match earlier.take() {
+            Some(earlier) => earlier.then(path.finish()),
+            None => path.finish(),
+        };
+        path = match set.choose_again(context, &run, guess) {
+            Some(origin) => Path::new(context, stage, &set, origin, Some(&run)),
+            None if run.end == End::Reprice => return run.ended(End::Stalled(StallCause::WorkingSetExhausted)),
+            None => return run,
+        };
+        earlier = Some(run);
+    }
 }
 
-/// The most dose that one unit of the variable gives a row.
-pub fn peak(context: Context, j: usize) -> f64 {
-    context.layout.blocks.iter().map(|block| block.tiles.column_peaks[j]).fold(f64::MIN_POSITIVE, f64::max)
+/// For `n` free variables. It handles priorities poorly, and problems of few rows, whose optimum is a vertex. The rounds
+/// of a local search start well without it, if they can factor every variable.
+fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: bool) -> bool {
+    let thresholds = context.settings.thresholds;
+    n >= thresholds.fewest_for_estimate
+        && context.layout.stack.rows() > n.min(thresholds.most_without_working_set)
+        && matches!(stage.task, Task::Minimise(_))
+        && !stage.is_safeguarded
+        && context.layout.problem.levels.len() == 1
+        && (context.settings.needs_bound || is_large)
+        && estimate::is_cheap(context)
 }
 
-/// A reduced cost for one unit of dose.
-pub fn price(context: Context, reduced_costs: &[f64], j: usize) -> f64 {
-    reduced_costs[j] / peak(context, j)
+/// The share by which the objective at the earlier solution differs from what it was then.
+fn change_since(context: Context, stage: &Stage, restart: &Restart) -> f64 {
+    let now = Candidate::new(context.layout, stage, &restart.x, &context.layout.product(&restart.x)).objective;
+    Some((now - restart.objective).abs() / now.abs().min(restart.objective.abs()))
+        .filter(|change| !change.is_nan())
+        .unwrap_or(0.0)
 }

@@ -4,7 +4,7 @@ use super::context::{Context, column_units};
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray;
 use super::run::{End, Run};
-use super::{tuning, working_set};
+use super::{pricing, tuning};
 use crate::{Solution, StallCause, StopReason, WarmStart, Work};
 
 #[derive(Debug, Clone, Copy)]
@@ -33,7 +33,7 @@ pub fn solve_level(
     solution: &mut Solution,
 ) -> Run {
     let mut known = (stage.level > 0).then(|| solution.x.clone());
-    let mut run = working_set::solve(context, stage, start, known.as_deref());
+    let mut run = pricing::solve(context, stage, start, known.as_deref());
     let needs_phase_one = !run.best.is_met && stage.level == 0;
     let only_limits_failed = needs_phase_one && run.end == End::Infeasible;
     for remedy in REMEDIES {
@@ -75,7 +75,7 @@ pub fn solve_level(
                 }
             }
             Remedy::Retry if only_limits_failed || solution.conflict.is_some() => {
-                let again = working_set::solve(context, &stage.after(&run.work), None, known.as_deref());
+                let again = pricing::solve(context, &stage.after(&run.work), None, known.as_deref());
                 run = run.then(again);
             }
             // Beside a conflict the plan is only an illustration, and not worth the time.
@@ -98,7 +98,7 @@ fn minimise_violation(context: Context, stage: &Stage) -> Run {
     let widened = |limit: &Limit<'_>| tuning::ELASTIC_WIDENING * limit.tolerance;
     let limits = stage.limits.iter().map(|limit| Limit { widening: widened(limit), ..*limit }).collect();
     let elastic = Stage { task: Task::Elastic, limits, ..*stage };
-    let run = working_set::solve(context, &elastic, None, None);
+    let run = pricing::solve(context, &elastic, None, None);
     if matches!(run.end, End::Stalled(_)) && run.conflict.is_none() {
         let again = safeguarded(context, elastic.after(&run.work), None);
         tracing::debug!(remedy = "safeguarded_phase_one", ?again.end);
@@ -110,5 +110,5 @@ fn minimise_violation(context: Context, stage: &Stage) -> Run {
 fn safeguarded(context: Context, stage: Stage, known: Option<&[f64]>) -> Run {
     let units = column_units(context.layout, tuning::SAFEGUARDED_COLUMN_SPREAD);
     let context = Context::new(context.layout, context.monitor, context.settings, &units);
-    working_set::solve(context, &Stage { is_safeguarded: true, ..stage }, None, known)
+    pricing::solve(context, &Stage { is_safeguarded: true, ..stage }, None, known)
 }

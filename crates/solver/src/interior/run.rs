@@ -32,6 +32,8 @@ pub struct Run {
     pub multipliers: Vec<Option<f64>>,
     pub restart: Restart,
     pub work: Work,
+    /// Those of the solve before this run, for progress.
+    pub earlier_iterations: u64,
 }
 
 /// What is known of the latest iterate.
@@ -63,6 +65,7 @@ impl Run {
             multipliers: vec![None; stage.limits.len()],
             restart: Restart::default(),
             work: Work::default(),
+            earlier_iterations: stage.earlier_iterations,
         }
     }
 
@@ -105,7 +108,7 @@ impl Run {
         }
         (context.monitor.observer)(Progress {
             level: stage.level,
-            iteration: stage.earlier_iterations + self.work.iterations,
+            iteration: self.earlier_iterations + self.work.iterations,
             objective: is_minimising.then_some(objective),
             lower_bound: Some(self.proven_bound()).filter(|bound| bound.is_finite()),
             violation,

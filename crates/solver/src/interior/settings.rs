@@ -1,10 +1,13 @@
 //! What a caller may ask of the interior point method.
 
+use super::tuning;
+
 #[derive(Debug, Clone, Copy)]
 pub struct InteriorSettings {
     /// The relative distance from the optimum to prove at every level.
     pub gap: f64,
     pub shortcuts: Shortcuts,
+    pub thresholds: Thresholds,
     /// False for a step of a local search, whose bounds are never shown.
     pub needs_bound: bool,
     /// Where the limits clash, stop at the proof, and do not look for the least violating plan.
@@ -13,14 +16,30 @@ pub struct InteriorSettings {
     pub support_over: Option<f64>,
 }
 
+/// The numbers of variables at which the method changes. Lowering them takes a small problem along a large one's path.
+#[derive(Debug, Clone, Copy)]
+pub struct Thresholds {
+    pub fewest_for_estimate: usize,
+    pub most_without_working_set: usize,
+}
+
+impl Thresholds {
+    pub const DEFAULT: Self = Self {
+        fewest_for_estimate: tuning::FEWEST_FOR_ESTIMATE,
+        most_without_working_set: tuning::MOST_WITHOUT_WORKING_SET,
+    };
+}
+
 /// The accelerations. None changes the optimum that is proven.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Shortcuts {
     /// Rows far from their threshold are left out of the Newton system.
     pub screening: Switch,
-    /// So are variables that a first-order estimate leaves at their lower bound.
+    /// The method starts from a first-order estimate.
     pub estimate: Switch,
-    /// Without that, the variables in it are found in rounds.
+    /// The variables that it leaves at their lower bound are left out of the Newton system.
+    pub working_set: Switch,
+    /// Without an estimate, the variables in the Newton system are found in rounds.
     pub column_generation: Switch,
     /// Where no bound is needed, most variables stay at a first-order estimate.
     pub subspace: Switch,
@@ -41,7 +60,6 @@ pub enum Switch {
     /// On where the problem is large enough to gain.
     #[default]
     Auto,
-    #[cfg_attr(not(test), allow(dead_code, reason = "tests force each shortcut on"))]
     On,
     Off,
 }
@@ -56,11 +74,29 @@ impl Switch {
     }
 }
 
+/// Finds one of the switches.
+type Field = fn(&mut Shortcuts) -> &mut Switch;
+
 impl Shortcuts {
+    /// For the tests and the benchmark that try them one by one.
+    pub const EACH: [(&str, Field); 10] = [
+        ("constant hessian", |all| &mut all.constant_hessian),
+        ("sparsified preconditioner", |all| &mut all.sparsified_preconditioner),
+        ("mixed precision", |all| &mut all.mixed_precision),
+        ("variable reduction", |all| &mut all.variable_reduction),
+        ("screening", |all| &mut all.screening),
+        ("projected steps", |all| &mut all.projected_steps),
+        ("estimate", |all| &mut all.estimate),
+        ("working set", |all| &mut all.working_set),
+        ("column generation", |all| &mut all.column_generation),
+        ("subspace", |all| &mut all.subspace),
+    ];
+
     pub fn all(switch: Switch) -> Self {
         Self {
             screening: switch,
             estimate: switch,
+            working_set: switch,
             column_generation: switch,
             subspace: switch,
             constant_hessian: switch,
@@ -74,6 +110,13 @@ impl Shortcuts {
 
 impl InteriorSettings {
     pub fn with_gap(gap: f64) -> Self {
-        Self { gap, shortcuts: Shortcuts::default(), needs_bound: true, stops_at_conflict: false, support_over: None }
+        Self {
+            gap,
+            shortcuts: Shortcuts::default(),
+            thresholds: Thresholds::DEFAULT,
+            needs_bound: true,
+            stops_at_conflict: false,
+            support_over: None,
+        }
     }
 }

@@ -16,7 +16,12 @@ use crate::{LevelResult, Problem, Solution, WarmStart, Work};
 pub fn solve(context: Context, start: Option<&WarmStart>, solve: Solve, work: &mut Work) -> Option<Solution> {
     let (problem, n) = (context.layout.problem, context.layout.problem.variables());
     let ([objective], false) = (&problem.levels[..], context.settings.needs_bound) else { return None };
-    if !context.settings.shortcuts.subspace.or_if(n > tuning::FEWEST_FOR_SUBSPACE && is_cheap(context)) {
+    if !context
+        .settings
+        .shortcuts
+        .subspace
+        .or_if(n > context.settings.thresholds.fewest_for_estimate && is_cheap(context))
+    {
         return None;
     }
     let limits = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();

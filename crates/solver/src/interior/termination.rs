@@ -2,10 +2,10 @@
 
 use super::context::Context;
 use super::formulation::{Point, Program, Stage, Task};
-use super::pricing::Pricing;
 use super::proof::conflict;
 use super::run::{End, Measure, Run};
 use super::tuning;
+use super::working_set::Pricing;
 use crate::{StallCause, within_gap};
 
 /// What termination needs to remember of a run.
@@ -113,7 +113,8 @@ impl<'a> Termination<'a> {
             }
             Pricing::AtGap(gap) => distance < gap * size && self.residuals < tuning::ROUND_RESIDUALS,
         };
-        is_due && program.closed.iter().zip(&certificate.reduced_costs).any(|(&closed, &cost)| closed && cost < 0.0)
+        is_due
+            && program.excluded.iter().zip(&certificate.reduced_costs).any(|(&excluded, &cost)| excluded && cost < 0.0)
     }
 
     /// Whether inexact products keep the certificate from following the iteration.

@@ -2,7 +2,7 @@ use super::context::Context;
 use super::formulation::{Limit, Point, Program, Screening, Stage, Task};
 use super::kkt::{LinearSolver, Newton};
 use super::proof::{Claim, Subject, certify};
-use super::settings::{InteriorSettings, Shortcuts, Switch};
+use super::settings::{InteriorSettings, Shortcuts, Switch, Thresholds};
 use super::start::{Origin, first_point};
 use super::step::Step;
 use crate::layout::Layout;
@@ -96,17 +96,10 @@ fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
 
 #[test]
 fn every_shortcut_proves_the_same_optimum() {
-    let each: [fn(&mut Shortcuts) -> &mut Switch; 8] = [
-        |all| &mut all.screening,
-        |all| &mut all.estimate,
-        |all| &mut all.column_generation,
-        |all| &mut all.constant_hessian,
-        |all| &mut all.mixed_precision,
-        |all| &mut all.sparsified_preconditioner,
-        |all| &mut all.variable_reduction,
-        |all| &mut all.projected_steps,
-    ];
-    let (mut decided, mut changed_the_path) = (0, [0; 8]);
+    // The others act only with an estimate, or where no bound is needed.
+    let each: Vec<_> =
+        Shortcuts::EACH.into_iter().filter(|each| !["working set", "subspace"].contains(&each.0)).collect();
+    let (mut decided, mut changed_the_path) = (0, vec![0; each.len()]);
     for seed in 0..ORGAN_SHAPES.len() as u64 {
         let problem = disc(seed, 48, 50);
         let plain = solve(&problem, 1e-5, Shortcuts::all(Switch::Off));
@@ -118,7 +111,7 @@ fn every_shortcut_proves_the_same_optimum() {
         decided += 1;
         for (rest, one) in [(Switch::Off, Switch::On), (Switch::On, Switch::Off)] {
             let without = solve(&problem, 1e-3, Shortcuts::all(rest));
-            for (index, switch) in each.iter().enumerate() {
+            for (index, (_, switch)) in each.iter().enumerate() {
                 let mut shortcuts = Shortcuts::all(rest);
                 *switch(&mut shortcuts) = one;
                 let found = solve(&problem, 1e-3, shortcuts);
@@ -136,6 +129,55 @@ fn every_shortcut_proves_the_same_optimum() {
     }
     assert!(decided >= ORGAN_SHAPES.len() - 1, "only {decided} problems were decided");
     assert!(changed_the_path.iter().all(|&count| count >= decided / 2), "a switch does nothing: {changed_the_path:?}");
+}
+
+/// The smooth scatter that lets the estimate's averaged matrix stand in for a photon one.
+fn with_scatter(problem: Problem) -> Problem {
+    let matrix = &problem.operands[problem.main_operand].matrix;
+    let row = |row: usize| {
+        let mut entries = vec![0.002; matrix.columns()];
+        matrix.for_each_in_row(row, |column, value| entries[column] += value);
+        entries
+    };
+    let matrix = Matrix::from_dense(matrix.columns(), &(0..matrix.rows()).map(row).collect::<Vec<_>>());
+    Problem { operands: Operands::single(Arc::new(Operand::new(matrix))).0, ..problem }
+}
+
+#[test]
+fn each_side_of_the_size_thresholds_proves_the_same_optimum() {
+    let problem = with_scatter(disc(0, 64, 80));
+    let n = problem.variables();
+    let solve = |fewest_for_estimate, most_without_working_set| {
+        let thresholds = Thresholds { fewest_for_estimate, most_without_working_set };
+        let settings = InteriorSettings { thresholds, ..InteriorSettings::with_gap(1e-3) };
+        crate::solve(&problem, &Method::Interior(settings), None, &QUIET)
+    };
+    let (whole, estimated, in_rounds) = (solve(n + 1, n), solve(n, n - 1), solve(n + 1, n - 1));
+    for found in [&estimated, &in_rounds] {
+        assert_eq!(found.stop_reason, StopReason::GapReached);
+        assert!(
+            found.levels[0].lower_bound <= whole.levels[0].best && whole.levels[0].lower_bound <= found.levels[0].best
+        );
+        assert_ne!(found.x, whole.x);
+    }
+    let has_estimate = |found: &Solution| found.work.gradients > found.work.iterations;
+    assert_eq!([&whole, &estimated, &in_rounds].map(has_estimate), [false, true, false]);
+}
+
+#[test]
+fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_small() {
+    let problem = disc(0, 32, 80);
+    let whole = solve(&problem, 1e-5, Shortcuts::default());
+    let capped = |largest_working_set| {
+        let method = Method::Interior(InteriorSettings::with_gap(1e-3));
+        let found = crate::solve(&problem, &method, None, &Monitor { largest_working_set, ..QUIET });
+        assert!(found.x.iter().filter(|&&x| x > 0.0).count() <= largest_working_set);
+        assert!(found.levels[0].lower_bound <= whole.levels[0].best);
+        found
+    };
+    assert_eq!(capped(3 * problem.variables() / 4).stop_reason, StopReason::GapReached);
+    let starved = capped(problem.variables() / 8);
+    assert_eq!(starved.stall_cause, Some(crate::StallCause::WorkingSetExhausted));
 }
 
 #[test]

@@ -325,9 +325,6 @@ pub const LARGEST_WORKING_SET: usize = 20_000;
 /// case also finds its constant Hessian ready.
 pub const FEWEST_FOR_ESTIMATE: usize = 3000;
 
-/// Share of its typical size over which a variable of an estimate counts as open.
-pub const OPEN_SHARE: f64 = 1e-6;
-
 /// Further variables in a first set, as a share of the open ones.
 pub const SPARE_SHARE: f64 = 0.1;
 
@@ -375,13 +372,13 @@ pub const MOST_FIRST_SHARE: f64 = 0.6;
 /// Relative gap at which the first set is priced.
 pub const FIRST_SET_GAP: f64 = 0.1;
 
-/// Share of the last round's gain at which the next is priced. As much of the dose may be closed again.
+/// Share of the last round's gain at which the next is priced. As much of the dose may be dropped.
 pub const NEXT_SET_GAP: f64 = 0.2;
 
 /// Share of the wanted gap to which a set is solved at the tightest.
 pub const LAST_SET_GAP: f64 = 0.5;
 
-/// Multiple of the wanted gap under which nothing is closed again, so that rounds cannot cycle.
+/// Multiple of the wanted gap under which no variable is dropped, so that rounds cannot cycle.
 pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
 
 /// Choices of a set in one run. Real cases take under ten.
@@ -402,16 +399,13 @@ pub const ADDED_FOR_A_ROW: f64 = 0.3;
 /// Factor by which both grow each round, so that rounds cannot cycle.
 pub const ROOM_GROWTH: f64 = 1.1;
 
-/// Share of the first residuals under which reduced costs are good enough to close variables by.
+/// Share of the first residuals under which reduced costs are good enough to drop variables by.
 pub const ROUND_RESIDUALS: f64 = 0.1;
 
 /// Factor by which a set grows when a run on it fails.
 pub const SET_GROWTH: usize = 3;
 
-/// Share of its typical size at which a guess's variable counts as open.
-pub const OPEN_IN_GUESS: f64 = 0.01;
-
-/// Share of an earlier plan's dose that a re-plan's first set gives.
+/// Share of an earlier plan's dose, or a guess's, that the open variables give.
 pub const WARM_SET_COVER: f64 = 0.999;
 
 // The first-order estimate. Its work is counted in steps, rounds of steps, and cycles of rounds.
@@ -482,9 +476,6 @@ pub const LEAST_SHORTENING: f64 = 0.1;
 pub const MOST_LINE_SEARCHES: usize = 6;
 
 // Subspaces
-
-/// Variables past which an estimate and a sample of them take less time than factoring them all.
-pub const FEWEST_FOR_SUBSPACE: usize = 3000;
 
 /// Variables in the first sample. Their factor costs about as much as a product with a large matrix.
 pub const FIRST_SUBSPACE: usize = 1500;

@@ -1,104 +1,180 @@
-//! Most beamlets are closed at the optimum, so only a working set takes part in the Newton system. A first-order
-//! estimate chooses it where it can, and otherwise a large problem goes to `column_generation`. The certificate
-//! always prices all variables, so its reduced costs say which to bring in, and a bound never depends on the choice.
+//! Most beamlets are at their lower bound in the optimum, so only a working set of them is in the Newton system. The
+//! others are excluded, and stay at that bound.
+//!
+//! Every set is the same kind of choice: the variables that are open at some point, and then the others by their
+//! reduced cost. The open variables are the largest ones that together give a stated share of the point's dose.
 
 use super::context::Context;
-use super::estimate::{self, Effort, Estimate};
-use super::formulation::{Candidate, Stage, Task};
-use super::pricing::{Pricing, close_after, price};
 use super::run::{End, Run};
 use super::start::Origin;
-use super::{column_generation, follow_path, tuning};
-use crate::WarmStart;
+use super::tuning;
 use crate::warm_start::Restart;
 
-pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: Option<&[f64]>) -> Run {
-    let (problem, shortcuts) = (context.layout.problem, context.shortcuts(stage.is_safeguarded));
-    let n = problem.lower.iter().zip(&problem.upper).filter(|(lower, upper)| lower < upper).count();
-    let guess = known.or(start.map(|start| start.x.as_slice()));
-    let restart =
-        start.and_then(|start| start.levels.get(stage.level)).filter(|restart| restart.fits(problem.variables()));
-    let resumed = restart
-        .map(|restart| (restart, change_since(context, stage, restart)))
-        .filter(|resumed| resumed.1 < tuning::LARGEST_CHANGE);
-    let is_large = n > tuning::MOST_WITHOUT_WORKING_SET.min(context.monitor.largest_working_set);
-    let run_from = |stage: &Stage, resumed: Option<(&Restart, f64)>| {
-        if shortcuts.column_generation.or_if(is_large) {
-            return column_generation::solve(context, stage, resumed, guess);
-        }
-        let origin = resumed.map_or(Origin::of(guess), |(restart, change)| Origin::Resume(restart, change));
-        follow_path(context, stage, Vec::new(), Pricing::DuringTheRun, origin)
-    };
+/// When the excluded variables are priced.
+#[derive(Clone, Copy)]
+pub enum Pricing {
+    /// As the gap falls. Those that would help join the set, and the run goes on. This suits a good first set.
+    DuringTheRun,
+    /// At this relative gap, where the run ends and the set is chosen again: column generation.
+    AtGap(f64),
+}
 
-    // A point is known for a later level, or after a first run failed. The estimate helps neither.
-    let is_wanted = shortcuts.estimate.or_if(known.is_none() && is_worth_an_estimate(context, stage, n, is_large));
-    let earlier = resumed.map(|resumed| resumed.0);
-    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
-    let is_sparse = |restart| is_large || by_promise(context, restart).1 as f64 <= tuning::MOST_OPEN_SHARE * n as f64;
-    let near = estimate.as_ref().filter(|estimate| estimate.is_plausible && is_sparse(&estimate.restart));
-    let mut run = match near {
-        Some(Estimate { restart, .. }) => {
-            follow_path(context, stage, choose(context, restart), Pricing::DuringTheRun, Origin::Resume(restart, 0.0))
-        }
-        None => run_from(stage, resumed),
-    };
-    if (near.is_some() || resumed.is_some()) && !matches!(run.end, End::Done | End::Stopped(_)) {
-        tracing::debug!(remedy = "cold_start", ?run.end);
-        let cold = run_from(&stage.after(&run.work), None);
-        run = run.then(cold);
+pub struct WorkingSet {
+    /// For each variable; empty if none is.
+    pub excluded: Vec<bool>,
+    pub pricing: Pricing,
+    /// How often it has been chosen again, and the best objective when it last was.
+    rounds: i32,
+    last_objective: f64,
+}
+
+/// The variables in the order in which they deserve a place.
+struct Ranking {
+    order: Vec<usize>,
+    /// How many of the first are open, and how many after those have a negative reduced cost.
+    open: usize,
+    helpful: usize,
+}
+
+/// The most dose that one unit of the variable gives a row.
+fn peak(context: Context, j: usize) -> f64 {
+    context.layout.blocks.iter().map(|block| block.tiles.column_peaks[j]).fold(f64::MIN_POSITIVE, f64::max)
+}
+
+/// Each variable's reduced cost for one unit of dose.
+fn prices(context: Context, reduced_costs: &[f64]) -> Vec<f64> {
+    reduced_costs.iter().enumerate().map(|(j, cost)| cost / peak(context, j)).collect()
+}
+
+impl Ranking {
+    /// Up to `most_open` variables are open, which give the share `cover` of the dose.
+    fn new(context: Context, x: &[f64], prices: &[f64], cover: f64, most_open: usize) -> Self {
+        let lower = &context.layout.problem.lower;
+        let doses: Vec<f64> =
+            (0..x.len()).map(|j| (x[j] - lower[j]).min(tuning::OVERFLOW) * peak(context, j)).collect();
+        let mut order: Vec<usize> = (0..x.len()).collect();
+        order.sort_by(|&a, &b| doses[b].total_cmp(&doses[a]));
+        let (wanted, mut covered) = (cover * doses.iter().sum::<f64>(), 0.0);
+        let open = order.iter().take_while(|&&j| {
+            covered += doses[j];
+            doses[j] > 0.0 && covered - doses[j] <= wanted
+        });
+        let open = open.count().min(most_open);
+        order[open..].sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
+        let helpful = order[open..].iter().take_while(|&&j| prices[j] < 0.0).count();
+        Self { order, open, helpful }
     }
-    run.work.gradients += estimate.map_or(0, |estimate| estimate.gradients);
-    run
+
+    fn at(context: Context, restart: &Restart, cover: f64, most_open: usize) -> Self {
+        Self::new(context, &restart.x, &prices(context, &restart.reduced_costs), cover, most_open)
+    }
+
+    /// Excludes all but the first `count`. A variable with no lower bound cannot be excluded.
+    fn excluding_after(&self, context: Context, count: usize) -> Vec<bool> {
+        let mut excluded = vec![false; self.order.len()];
+        for &j in self.order.iter().skip(count.min(context.monitor.largest_working_set)) {
+            excluded[j] = context.layout.problem.lower[j].is_finite();
+        }
+        excluded
+    }
 }
 
-/// For `n` free variables. It handles priorities poorly, and problems of few rows, whose optimum is a vertex. The rounds
-/// of a local search start well without it, if they can factor every variable.
-fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: bool) -> bool {
-    n >= tuning::FEWEST_FOR_ESTIMATE
-        && context.layout.stack.rows() > n.min(tuning::MOST_WITHOUT_WORKING_SET)
-        && matches!(stage.task, Task::Minimise(_))
-        && !stage.is_safeguarded
-        && context.layout.problem.levels.len() == 1
-        && (context.settings.needs_bound || is_large)
-        && estimate::is_cheap(context)
+/// With no prices yet: the guess's open variables, and a scattering of the others, `count` in all or more.
+fn scattered(context: Context, guess: Option<&[f64]>, count: usize) -> Vec<bool> {
+    let problem = context.layout.problem;
+    // Fibonacci hashing spreads them evenly over the beams.
+    let draws: Vec<f64> = (0..problem.variables() as u32).map(|j| j.wrapping_mul(0x9E37_79B1).into()).collect();
+    let (cover, most_open) = match guess {
+        Some(_) => (tuning::WARM_SET_COVER, context.settings.thresholds.most_without_working_set),
+        None => (0.0, 0),
+    };
+    let ranking = Ranking::new(context, &problem.clamped(guess), &draws, cover, most_open);
+    ranking.excluding_after(context, count.max(ranking.open))
 }
 
-/// The share by which the objective at the earlier solution differs from what it was then.
-fn change_since(context: Context, stage: &Stage, restart: &Restart) -> f64 {
-    let now = Candidate::new(context.layout, stage, &restart.x, &context.layout.product(&restart.x)).objective;
-    Some((now - restart.objective).abs() / now.abs().min(restart.objective.abs()))
-        .filter(|change| !change.is_nan())
-        .unwrap_or(0.0)
-}
+impl WorkingSet {
+    fn new(excluded: Vec<bool>, pricing: Pricing) -> Self {
+        Self { excluded, pricing, rounds: 0, last_objective: f64::INFINITY }
+    }
 
-/// The open variables, and then the others by their price; and how many are open.
-fn by_promise(context: Context, restart: &Restart) -> (Vec<usize>, usize) {
-    let is_open = |j: usize| restart.x[j] > context.layout.problem.lower[j] + tuning::OPEN_SHARE * context.size_of(j);
-    let (mut open, mut others): (Vec<usize>, Vec<usize>) = (0..restart.x.len()).partition(|&j| is_open(j));
-    let prices: Vec<f64> = (0..restart.x.len()).map(|j| price(context, &restart.reduced_costs, j)).collect();
-    let dose = |j: usize| (restart.x[j] - context.layout.problem.lower[j]) * context.layout.problem.column_peaks()[j];
-    open.sort_by(|&a, &b| dose(b).total_cmp(&dose(a)));
-    others.sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
-    ([&open[..], &others].concat(), open.len())
-}
+    pub fn of_all() -> Self {
+        Self::new(Vec::new(), Pricing::DuringTheRun)
+    }
 
-/// Keeps the open variables, and the most promising of the others.
-fn choose(context: Context, restart: &Restart) -> Vec<bool> {
-    let (order, open) = by_promise(context, restart);
-    let spare =
-        tuning::SPARE_WORTH_HAVING.clamp(tuning::SPARE_SHARE * open as f64, tuning::MOST_SPARE_SHARE * open as f64);
-    close_after(context, &order, open + spare as usize + tuning::SPARE_VARIABLES)
-}
+    /// The variables that are open in an estimate and some spare ones, with the number of the former.
+    pub fn around(context: Context, estimate: &Restart) -> (Self, usize) {
+        let ranking = Ranking::at(context, estimate, 1.0, usize::MAX);
+        let open = ranking.open as f64;
+        let spare = tuning::SPARE_WORTH_HAVING.clamp(tuning::SPARE_SHARE * open, tuning::MOST_SPARE_SHARE * open);
+        let excluded = ranking.excluding_after(context, ranking.open + spare as usize + tuning::SPARE_VARIABLES);
+        (Self::new(excluded, Pricing::DuringTheRun), ranking.open)
+    }
 
-/// Opens the variables that would help, and some that soon may. False if the set is as large as it can be.
-pub fn enlarge(context: Context, reduced_costs: &[f64], closed: &mut [bool]) -> bool {
-    let mut prices: Vec<(f64, usize)> =
-        (0..closed.len()).filter(|&j| closed[j]).map(|j| (price(context, reduced_costs, j), j)).collect();
-    prices.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let (helpful, open) = (prices.partition_point(|price| price.0 < 0.0), closed.len() - prices.len());
-    let count = (tuning::ADDED_FOR_EACH * helpful + (tuning::ADDED_SHARE * open as f64) as usize)
-        .min(open + tuning::SPARE_VARIABLES)
-        .min(context.monitor.largest_working_set.saturating_sub(open));
-    prices.iter().take(count).for_each(|&(_, j)| closed[j] = false);
-    count > 0
+    /// The first set of column generation.
+    pub fn for_rounds(context: Context, origin: Origin) -> Self {
+        if let Origin::Resume(restart, _) = origin {
+            let ranking = Ranking::at(context, restart, tuning::WARM_SET_COVER, usize::MAX);
+            let excluded = ranking.excluding_after(context, 2 * ranking.open + tuning::SPARE_IN_A_ROUND);
+            return Self::new(excluded, Pricing::AtGap(context.settings.gap));
+        }
+        let share = (tuning::MOST_FIRST_SHARE * context.layout.problem.variables() as f64).ceil() as usize;
+        let excluded = scattered(context, origin.x(), tuning::FIRST_WORKING_SET.min(share));
+        Self::new(excluded, Pricing::AtGap(tuning::FIRST_SET_GAP))
+    }
+
+    fn size(&self) -> usize {
+        self.excluded.iter().filter(|&&is_excluded| !is_excluded).count()
+    }
+
+    /// Takes in the variables that would help, and some that soon may. False if the set is full, or is chosen in rounds.
+    pub fn grow(&mut self, context: Context, reduced_costs: &[f64]) -> bool {
+        let Pricing::DuringTheRun = self.pricing else { return false };
+        let (prices, size) = (prices(context, reduced_costs), self.size());
+        let mut outside: Vec<usize> = (0..prices.len()).filter(|&j| self.excluded[j]).collect();
+        outside.sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
+        let helpful = outside.partition_point(|&j| prices[j] < 0.0);
+        let count = (tuning::ADDED_FOR_EACH * helpful + (tuning::ADDED_SHARE * size as f64) as usize)
+            .min(size + tuning::SPARE_VARIABLES)
+            .min(context.monitor.largest_working_set.saturating_sub(size));
+        outside.iter().take(count).for_each(|&j| self.excluded[j] = false);
+        count > 0
+    }
+
+    /// The next round of column generation after `run`, if there is one: changes the set, and says where to start.
+    pub fn choose_again<'a>(&mut self, context: Context, run: &'a Run, guess: Option<&'a [f64]>) -> Option<Origin<'a>> {
+        let (Pricing::AtGap(reached), true) = (self.pricing, self.rounds < tuning::MOST_SET_ROUNDS) else {
+            return None;
+        };
+        let (n, size) = (self.excluded.len(), self.size());
+        let origin = match run.end {
+            End::Reprice if run.restart.fits(n) => {
+                self.excluded = self.exchanged(context, &run.restart, reached);
+                Origin::Near(&run.restart.x)
+            }
+            // The working set may be what failed.
+            End::Infeasible | End::Stalled(_) if size < n.min(context.monitor.largest_working_set) => {
+                tracing::debug!(remedy = "larger_working_set");
+                let count = (tuning::SET_GROWTH * size).max(context.settings.thresholds.most_without_working_set);
+                self.excluded = scattered(context, guess, count);
+                Origin::of(guess)
+            }
+            _ => return None,
+        };
+        let gain = ((self.last_objective - run.best.objective) / run.best.objective).abs();
+        let gap = (tuning::NEXT_SET_GAP * gain).min(reached).max(tuning::LAST_SET_GAP * context.settings.gap);
+        (self.pricing, self.rounds, self.last_objective) = (Pricing::AtGap(gap), self.rounds + 1, run.best.objective);
+        Some(origin)
+    }
+
+    /// Drops the variables that gave next to no dose at the relative gap `reached`, and takes in those that would help.
+    fn exchanged(&self, context: Context, restart: &Restart, reached: f64) -> Vec<bool> {
+        let may_drop = reached >= tuning::GAPS_TO_KEEP_VARIABLES * context.settings.gap;
+        let cover = if may_drop { 1.0 - tuning::NEXT_SET_GAP * reached } else { 1.0 };
+        // A vertex has no more open variables than there are rows.
+        let room = context.layout.stack.rows() as f64 * tuning::ROOM_GROWTH.powi(self.rounds);
+        let ranking = Ranking::at(context, restart, cover, (tuning::KEPT_FOR_A_ROW * room) as usize);
+        let most_added = ranking.open.min((tuning::ADDED_FOR_A_ROW * room) as usize) + tuning::SPARE_IN_A_ROUND;
+        let added = (tuning::ADDED_IN_A_ROUND.0 * ranking.helpful + tuning::ADDED_IN_A_ROUND.1).min(most_added);
+        ranking.excluding_after(context, ranking.open + added)
+    }
 }

@@ -16,7 +16,7 @@ use crate::terms::{Cost, Kind, Lowering};
 pub struct Program<'a> {
     pub layout: &'a Layout<'a>,
     /// The variables outside the working set; empty for none.
-    pub closed: Vec<bool>,
+    pub excluded: Vec<bool>,
     /// The stack without the columns outside the working set.
     restricted: Option<Stack>,
     pub thresholds: Vec<Threshold>,
@@ -103,11 +103,11 @@ pub struct Family {
 }
 
 impl<'a> Program<'a> {
-    pub fn new(context: Context<'a>, stage: &Stage<'a>, closed: &[bool]) -> Self {
+    pub fn new(context: Context<'a>, stage: &Stage<'a>, excluded: &[bool]) -> Self {
         let layout = context.layout;
         let mut program = Self {
             layout,
-            closed: closed.to_vec(),
+            excluded: excluded.to_vec(),
             restricted: None,
             thresholds: Vec::new(),
             bounds: Vec::new(),
@@ -137,7 +137,7 @@ impl<'a> Program<'a> {
         for &(weight, term) in &program.functions[0].squares {
             layout.add_square(weight, term, &mut program.slope, &mut program.shift);
         }
-        program.add_bounds(closed);
+        program.add_bounds(excluded);
         let is_moving: Vec<bool> = program.fixed[..layout.stack.columns()].iter().map(|is_fixed| !is_fixed).collect();
         let moving = is_moving.iter().filter(|&&is_moving| is_moving).count();
         if (moving as f64) < tuning::MOST_SHARE_TO_RESTRICT * is_moving.len() as f64 {
@@ -283,7 +283,7 @@ impl<'a> Program<'a> {
         function.constant -= weight * vector::dot(&term.shares, &term.offsets);
     }
 
-    fn add_bounds(&mut self, closed: &[bool]) {
+    fn add_bounds(&mut self, excluded: &[bool]) {
         let (layout, n) = (self.layout, self.layout.stack.columns());
         let (mut used, mut opposed) = (vec![false; n], vec![false; n]);
         let squares = self.functions.iter().flat_map(|function| &function.squares).map(|square| (square.1, 1.0));
@@ -302,7 +302,7 @@ impl<'a> Program<'a> {
         }
         for j in 0..n {
             let (lower, upper) = (layout.problem.lower[j], layout.problem.upper[j]);
-            self.fixed.push(!used[j] || lower == upper || closed.get(j) == Some(&true));
+            self.fixed.push(!used[j] || lower == upper || excluded.get(j) == Some(&true));
             if !self.fixed[j] {
                 let sides = [(1.0, lower), (-1.0, upper)].into_iter().filter(|side| side.1.is_finite());
                 self.bounds.extend(sides.map(|(sign, value)| Bound { variable: j, sign, value }));

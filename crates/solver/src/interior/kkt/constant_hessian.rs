@@ -47,7 +47,7 @@ impl ConstantHessian {
         ) {
             return Ok(None);
         }
-        let is_working_set = program.is_restricted() || program.closed.contains(&true);
+        let is_working_set = program.is_restricted() || program.excluded.contains(&true);
         // A large block with one weight keeps its own Gram matrix, for the next solve to use again.
         let mut kept = Vec::new();
         for (index, block) in
