@@ -155,6 +155,142 @@ fn the_demo_is_planned_without_hot_or_cold_spots_and_proves_its_last_goal_out_of
     assert_eq!(passes(&edited), [true; 9]);
 }
 
+fn of_structures(dose: Value, structures: Value, model: Value) -> Value {
+    json!({"dose": dose, "structures": structures, "model": model})
+}
+
+#[test]
+fn beamlets_that_give_no_dose_do_not_cost_an_earlier_priority() {
+    // The first beamlet keeps O's median at 0.55 of T's dose, and the second spares P.
+    let rows = [[1.0, 1.0], [0.55, 0.15], [0.95, 0.75], [0.55, 0.85], [0.8, 0.1]];
+    let dose: Vec<Vec<f64>> = rows.iter().map(|row| [&row[..], &[0.0; 2000]].concat()).collect();
+    let model =
+        json!({"goals": goals(&[("T", "Dmin >= 50 Gy", 1), ("O", "D50% <= 30 Gy", 1), ("P", "Dmean <= 8 Gy", 2)])});
+    let result = Server::start().solve(&of_structures(json!(dose), json!({"T": [0], "O": [1, 2, 3], "P": [4]}), model));
+    assert_eq!(passes(&result), [true, true, false]);
+}
+
+#[test]
+fn a_missed_goal_comes_as_near_as_it_can_in_its_own_unit_however_strict_it_is() {
+    let server = Server::start();
+    let reached = |dose: Value, organ: Value, goal: String| {
+        let model = json!({"goals": goals(&[("T", "Dmin >= 50 Gy", 1), ("O", &goal, 2)])});
+        server.solve(&of_structures(dose, json!({"T": [0], "O": organ, "Body": [2, 3]}), model))["goals"][1].clone()
+    };
+    for limit in [19, 10, 1] {
+        let goal = reached(json!([[1, 1], [0.4, 0.8], [1.1, 0], [1.1, 0]]), json!([1]), format!("Dmean <= {limit} Gy"));
+        assert_near(&goal["value"], 20.0, 0.05);
+    }
+    for limit in [30, 10, 0] {
+        let dose = json!([[1, 1], [0.25, 0.45], [0.25, 0.45], [1, 0.5]]);
+        let goal = reached(dose, json!([1, 2, 3]), format!("V15Gy <= {limit}%"));
+        assert_near(&goal["value"], 100.0 / 3.0, 1e-9);
+        assert_near(&goal["best_possible"], 100.0 / 3.0, 1e-9);
+    }
+}
+
+#[test]
+fn an_explanation_names_only_real_causes() {
+    let server = Server::start();
+    // B's later goal would hold the target back too.
+    let model =
+        json!({"goals": goals(&[("A", "Dmax <= 20 Gy", 1), ("T", "Dmin >= 60 Gy", 2), ("B", "Dmax <= 10.1 Gy", 3)])});
+    let result = server.solve(&job(json!([[1], [0.5], [0.25]]), model));
+    assert_eq!((passes(&result), &result["goals"][1]["blocked_by"]), (vec![true, false, true], &json!([0])));
+
+    let capped = |most: f64, organ: f64| {
+        let model = json!({"goals": goals(&[("A", "Dmax <= 30 Gy", 1), ("T", "Dmin >= 70 Gy", 2)]), "variables": {"max": most}});
+        let goal = server.solve(&job(json!([[2], [organ]]), model))["goals"][1].clone();
+        (
+            goal["blocked_by"].clone(),
+            goal["premises"].clone(),
+            goal["reason"].as_str().unwrap().contains("`variables.max`"),
+        )
+    };
+    assert_eq!(capped(30.0, 0.1), (json!([]), json!([{"kind": "variables"}]), true));
+    assert_eq!(capped(100.0, 1.0), (json!([0]), json!([]), false));
+
+    let model = json!({"goals": goals(&[("T", "Dmin >= 50 Gy", 1), ("O", "D50% <= 10 Gy", 2)])});
+    let dose = json!([[1], [0.6], [0.6], [0.6], [0.02], [0.02]]);
+    let result = server.solve(&of_structures(dose, json!({"T": [0], "O": [1, 2, 3, 4, 5]}), model));
+    assert_near(&result["goals"][1]["best_possible"], 30.0, 0.02);
+}
+
+#[test]
+fn the_cold_spot_limit_yields_only_to_an_earlier_priority_and_only_where_it_must() {
+    // Each of T's 40 voxels has its own beamlet. A lies by the first, and B by the second.
+    let row =
+        |row: usize| (0..40).map(|column| if row % 40 == column { 1.0 / (1 + row / 40) as f64 } else { 0.0 }).collect();
+    let (dose, server): (Vec<Vec<f64>>, _) = ((0..42).map(row).collect(), Server::start());
+    let plan = |priority_of_a: u8, cold_spot: Option<Value>| {
+        let goals =
+            goals(&[("T", "D90% >= 57 Gy", 2), ("A", "Dmax <= 10 Gy", priority_of_a), ("B", "Dmax <= 10 Gy", 3)]);
+        let mut model = json!({"goals": goals, "prescription": 60});
+        cold_spot.into_iter().for_each(|percent| model["cold_spot"] = percent);
+        server.solve(&of_structures(json!(dose), json!({"T": Vec::from_iter(0..40), "A": [40], "B": [41]}), model))
+    };
+    for (result, floor) in [(plan(2, None), 54.0), (plan(3, Some(json!(80))), 48.0)] {
+        assert_eq!(passes(&result), [true, false, false]);
+        assert_near(&result["structures"]["T"]["min"], floor + 0.05, 0.05);
+        assert_eq!(result["goals"][1]["premises"], json!([{"kind": "floor", "structure": "T", "dose": floor}]));
+    }
+    assert_eq!(passes(&plan(3, Some(Value::Null))), [true; 3]);
+    let broken = plan(1, None);
+    assert_eq!(passes(&broken), [true, true, false]);
+    assert!(number(&broken["fluence"][1]) >= 54.0, "{}", broken["fluence"]);
+    assert!(
+        broken["warnings"].to_string().contains("No plan can avoid that while A Dmax <= 10 Gy"),
+        "{}",
+        broken["warnings"]
+    );
+    let too_high = job(json!([[1]]), json!({"goals": goals(&[("T", "Dmin >= 1 Gy", 1)]), "cold_spot": 101}));
+    server.post("/v1/jobs", &too_high).expect_problem(422, "invalid_value", "/model/cold_spot", "percentage");
+}
+
+/// A row of voxels 10 mm apart. One beamlet gives them these doses, and T and E are the first and the last.
+fn row_of_voxels(doses: [f64; 6], model: Value) -> Value {
+    let grid = json!({"shape_zyx": [1, 1, 6], "spacing_mm": [10, 10, 10], "voxel_of_row": Vec::from_iter(0..6)});
+    let job = of_structures(
+        json!(doses.map(|dose| [dose])),
+        json!({"T": [0], "E": [5], "Body": Vec::from_iter(0..6)}),
+        model,
+    );
+    with(&job, "/geometry", json!({"grid": grid}))
+}
+
+#[test]
+fn fall_off_is_the_dose_over_the_highest_of_the_targets_ceilings() {
+    let server = Server::start();
+    let model = |objective: Value| json!({"objectives": [objective], "variables": {"min": 1, "max": 1}, "prescription": {"T": 60, "E": 40}});
+    let value = |objective: Value| {
+        server.solve(&row_of_voxels([64.0, 52.0, 36.0, 35.0, 35.0, 45.0], model(objective)))["objectives"][0]["value"]
+            .clone()
+    };
+    // The ceilings are 63, 49.8, 36.6, 30, 33.2 and 42 Gy, and then 60, 40, 20, 13.3, 26.7 and 40 Gy.
+    assert_near(&value(json!({"function": "fall_off"})), (1.0 + 4.84 + 25.0 + 3.24 + 9.0) / 6.0, 1e-5);
+    let steep = json!({"function": "fall_off", "structure": "Body", "power": 1, "distance_mm": 30, "start_percent": 100, "end_percent": 0});
+    assert_near(&value(steep), (4.0 + 12.0 + 16.0 + 70.0 - 40.0 + 5.0) / 6.0, 1e-5);
+
+    let most = json!({"function": "mean_dose", "structure": "T", "maximize": true});
+    let limited = json!({"objectives": [most], "constraints": [{"function": "fall_off"}], "prescription": {"T": 60}});
+    let result = server.solve(&row_of_voxels([1.0, 0.5, 0.5, 0.75, 0.1, 0.1], limited.clone()));
+    assert_eq!(result["outcome"], "optimal");
+    assert_near(&result["fluence"][0], 40.0, 0.05);
+    let pointer = "/model/constraints/0/function";
+    server.post("/v1/jobs", &job(json!([[1]]), limited)).expect_problem(422, "missing_field", pointer, "grid");
+}
+
+#[test]
+fn conformity_and_the_gradient_are_reported_for_all_targets_together() {
+    let model = json!({"objectives": [{"function": "mean_dose", "structure": "Body"}], "variables": {"min": 1}, "prescription": {"T": 60, "E": 40}});
+    let result = Server::start().solve(&row_of_voxels([61.0, 45.0, 39.0, 21.0, 10.0, 37.0], model));
+    let quality = &result["quality"];
+    // Three voxels have 38 Gy, one of the two targets among them. Five have 20 Gy, and two have 40.
+    assert_near(&quality["conformity"], 1.0 / 6.0, 1e-12);
+    assert_near(&quality["hottest_outside_targets"], 45.0, 0.1);
+    assert_near(&quality["gradient_index"], 2.5, 1e-12);
+}
+
 /// Whether a fluence keeps all that a proof rests on.
 fn keeps_premises(patient: &Patient, limits: &[Limit], proof: &Value, fluence: &[f64]) -> bool {
     let keeps_goal = |&index: &f64| {
@@ -184,6 +320,7 @@ fn keeps_premises(patient: &Patient, limits: &[Limit], proof: &Value, fluence: &
 fn no_fluence_on_a_fine_grid_beats_a_proven_bound() {
     let server = Server::start();
     let (mut bounds, mut ruled_out, mut sharp) = (0, 0, 0);
+    let (mut beyond_the_grid, mut proven) = (0, 0);
     for seed in 0..std::env::var("BRUTE_FORCE").map_or(60, |count| count.parse().unwrap()) {
         let random = &mut Rng::with_seed(seed);
         let (mut job, witness) = random_case(random, 2);
@@ -200,6 +337,20 @@ fn no_fluence_on_a_fine_grid_beats_a_proven_bound() {
         };
         let [across, up] = [0, 1].map(reach);
         let grid = (0..100 * 100).map(|k| [across * f64::from(k / 100) / 100.0, up * f64::from(k % 100) / 100.0]);
+        let results = result["goals"].as_array().unwrap();
+        for (limit, missed) in
+            limits.iter().zip(results).filter(|(_, goal)| goal["pass"] == false && goal["volume"].is_number())
+        {
+            let is_peer =
+                |goal: &Value| goal["pass"] == true && number(&goal["priority"]) <= number(&missed["priority"]);
+            let kept = limits.iter().zip(results).filter(|(_, goal)| is_peer(goal)).map(|pair| pair.0).chain([limit]);
+            let keeps = |limit: &Limit, fluence: &[f64]| {
+                patient.voxels(limit.structure, fluence).iter().all(|voxels| limit.passes(voxels))
+            };
+            if !grid.clone().any(|fluence| kept.clone().all(|limit| keeps(limit, &fluence))) {
+                (beyond_the_grid, proven) = (beyond_the_grid + 1, proven + usize::from(missed["out_of_reach"] == true));
+            }
+        }
         for (limit, proof) in
             limits.iter().zip(result["goals"].as_array().unwrap()).filter(|(_, goal)| goal["best_possible"].is_number())
         {
@@ -229,4 +380,8 @@ fn no_fluence_on_a_fine_grid_beats_a_proven_bound() {
         "{bounds} bounds, of which {ruled_out} rule their goal out and {sharp} are within 10 % of the grid's best"
     );
     assert!(ruled_out >= 15 && sharp >= 10, "too few bounds were put to the test");
+    println!(
+        "{proven} of the {beyond_the_grid} D and V goals that no fluence of the grid meets are proven out of reach"
+    );
+    assert!(10 * proven >= 7 * beyond_the_grid && beyond_the_grid >= 20);
 }

@@ -221,7 +221,9 @@ impl Server {
     pub fn result(&self, id: &str) -> Value {
         let last = self.events(id, &[]).last().unwrap();
         assert_eq!((last.kind.as_str(), &last.data["error"]), ("done", &Value::Null));
-        self.get(&format!("/v1/jobs/{id}/result")).expect(200)
+        let result = self.get(&format!("/v1/jobs/{id}/result")).expect(200);
+        assert!(!result["warnings"].to_string().contains("is withdrawn"), "a false bound: {}", result["warnings"]);
+        result
     }
 
     #[track_caller]

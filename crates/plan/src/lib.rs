@@ -1,5 +1,5 @@
 //! Radiotherapy. `lower` checks a `model` against a `case` and makes a convex problem of them. `run` solves it,
-//! through `search` where that takes many solves, `delivery` turns the fluence into leaf motion,
+//! through `search` or `goals` where that takes many solves, `delivery` turns the fluence into leaf motion,
 //! and `report` works out every figure again and what may be claimed. `formats` reads cases and writes results.
 //!
 //! This crate is a part of `isodose`, whose API is the stable one.
@@ -8,6 +8,7 @@ mod case;
 mod delivery;
 mod error;
 pub mod formats;
+mod goals;
 mod json;
 mod lower;
 mod model;

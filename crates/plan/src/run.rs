@@ -1,16 +1,19 @@
-//! Runs a checked plan: search, deliver or normalise, report.
+//! The pipeline: check and lower, search, deliver or normalise, report.
 
-use super::case::{Dvh, PerScenario};
+use super::case::{Case, Dvh, PerScenario};
 use super::delivery;
-use super::lower::Plan;
+use super::error::InputError;
+use super::goals;
+use super::lower::{Budget, Draft, Plan};
+use super::model::Model;
 use super::outcome::Outcome;
 use super::report::{Findings, Report};
 use super::search::pareto::{self, FrontPlan};
-use super::search::{self, Session, conflict};
+use super::search::{Session, conflict};
 use isodose_solver::{self as solver, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::AtomicBool;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 /// Everything that a run produces.
@@ -47,6 +50,14 @@ pub struct Progress {
 }
 
 impl Plan {
+    /// Errors point into the request, so they start with `/model`, but for memory, which the case takes too.
+    pub fn new(case: Option<Arc<Case>>, model: Model, budget: Budget) -> Result<Self, InputError> {
+        Draft::new(case, model, budget)
+            .and_then(goals::write_objectives)
+            .and_then(|draft| Self::lower(draft, goals::add_tiers))
+            .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
+    }
+
     /// Runs on the current rayon pool. `earlier` is the job that `start_from` names.
     pub fn run(
         mut self,
@@ -78,7 +89,7 @@ impl Plan {
     }
 
     fn search(&self, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Findings) {
-        let (mut solution, goal_bounds) = search::solve(self, start, session);
+        let (mut solution, goal_bounds) = goals::solve(self, start, session);
         let mut findings = Findings { goal_bounds, ..Findings::default() };
         if let Some(treatment) = self.treatment.as_ref().filter(|_| solution.conflict.is_none()) {
             let delivered = delivery::deliver(self, treatment, &solution, session);
@@ -141,7 +152,7 @@ impl Plan {
         Some((factor, products))
     }
 
-    fn report(&self, mut solution: Solution, findings: Findings) -> Planned {
+    pub(crate) fn report(&self, mut solution: Solution, findings: Findings) -> Planned {
         let products = self.problem.products(&solution.x);
         let doses = self.quantities.doses(&products);
         let assessment = self.anatomy.assess(&doses);

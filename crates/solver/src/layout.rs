@@ -10,17 +10,20 @@ use crate::linalg::{Interrupt, Interrupted, Isa, Stack};
 use std::collections::HashMap;
 use std::sync::Arc;
 
+/// Factor from the median past which a column's scale is compensated. Beamlets that graze the body reach 500.
+pub const COLUMN_SPREAD: f64 = 1000.0;
+
 pub struct Layout<'a> {
     pub problem: &'a Problem,
-    pub isa: Isa,
+    pub(crate) isa: Isa,
     pub stack: Stack,
-    pub blocks: Vec<Arc<Block>>,
+    pub(crate) blocks: Vec<Arc<Block>>,
     /// For each block, its operand.
-    pub block_operands: Vec<OperandId>,
+    pub(crate) block_operands: Vec<OperandId>,
     /// For each term, the stack row of each of its rows.
-    pub positions: Vec<Vec<u32>>,
+    pub(crate) positions: Vec<Vec<u32>>,
     /// For each term, the blocks that make it up.
-    pub term_blocks: Vec<Vec<usize>>,
+    pub(crate) term_blocks: Vec<Vec<usize>>,
 }
 
 impl<'a> Layout<'a> {
@@ -108,6 +111,28 @@ impl<'a> Layout<'a> {
             slope[row as usize] += 2.0 * weight * share;
             shift[row as usize] -= 2.0 * weight * share * term.sign * offset;
         }
+    }
+
+    /// One for each column whose peak is within the factor `spread` of the median, and the ratio for the others.
+    pub fn column_units(&self, spread: f64) -> Vec<f64> {
+        let peaks = self.problem.column_peaks();
+        let mut sorted: Vec<f64> = peaks.iter().copied().filter(|&peak| peak > 0.0).collect();
+        sorted.sort_by(f64::total_cmp);
+        let median = sorted.get(sorted.len() / 2).copied().unwrap_or(1.0);
+        let unit =
+            |peak: &f64| Some(median / peak).filter(|ratio| ratio.is_normal() && ratio.max(ratio.recip()) > spread);
+        peaks.iter().map(|peak| unit(peak).unwrap_or(1.0)).collect()
+    }
+
+    /// The same value for all variables that do anything, at about the level that the terms ask for.
+    pub fn even_start(&self) -> Vec<f64> {
+        let units = self.column_units(COLUMN_SPREAD);
+        let level = self.uniform_level(&units).unwrap_or(1.0);
+        let x = units
+            .iter()
+            .zip(self.problem.column_peaks())
+            .map(|(unit, &peak)| if peak > 0.0 { level * unit } else { 0.0 });
+        self.problem.clamped(Some(&x.collect::<Vec<_>>()))
     }
 
     /// The level at which multiples of `units` best meet the terms that ask for a positive product.

@@ -1,11 +1,12 @@
 //! Convex problems and the methods that solve them. No I/O, no async, no medicine.
 //!
 //! A `problem` is made of `terms` over `operand`s. `layout` stacks the rows that it uses, and `interior` or
-//! `level_set` turns that into a `solution`. `linalg` has the kernels.
+//! `level_set` turns that into a `solution`. `descent` proposes points where a problem is large or not convex.
+//! `linalg` has the kernels.
 //!
 //! This crate is a part of `isodose`, whose API is the stable one.
 
-mod augmented;
+pub mod descent;
 mod interior;
 mod layout;
 pub mod level_set;
@@ -20,8 +21,8 @@ mod terms;
 mod warm_start;
 mod work;
 
-pub use augmented::{Augmented, Stiffness};
 pub use interior::{InteriorSettings, LARGEST_WORKING_SET, Shortcuts, Switch, Thresholds};
+pub use layout::Layout;
 pub use monitor::{Monitor, Progress};
 pub use operand::{Operand, Operands};
 pub use per_operand::{OperandId, PerOperand, Products};
@@ -33,7 +34,6 @@ pub use warm_start::WarmStart;
 pub use work::Work;
 
 use crate::linalg::Interrupted;
-use layout::Layout;
 
 #[derive(Clone)]
 pub enum Method {

@@ -134,6 +134,10 @@ impl Sum {
 }
 
 impl Function {
+    pub fn zero() -> Self {
+        Self { branches: vec![Sum::default()] }
+    }
+
     pub fn of_term(term: usize) -> Self {
         Self { branches: vec![Sum { parts: vec![(1.0, term)], ..Sum::default() }] }
     }

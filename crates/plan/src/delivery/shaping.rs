@@ -1,97 +1,63 @@
 //! Direct aperture optimisation: moves the leaves' tips and the segments' MU together. That is not convex, so it
-//! descends the model's augmented Lagrangian by Adam (Kingma and Ba, 2015), whose steps need no common scale.
+//! descends the model's augmented Lagrangian by Adam.
 
 use super::aperture::{Aperture, inside_jaws};
-use crate::lower::{Origin, Plan, Treatment};
-use crate::search::{Point, Session, convex_constraints, hold, with_constraints};
+use crate::goals::{INSISTENCE, Weighing, price};
+use crate::lower::{Plan, Treatment};
+use crate::search::{Point, Session, convex_constraints, with_constraints};
+use isodose_solver::descent::{Adam, Lagrangian};
 use isodose_solver::linalg::vector::max_abs;
-use isodose_solver::{Augmented, Function, Kind, Problem, Stiffness};
+use isodose_solver::{Function, Layout, Problem};
 
 const ITERATIONS: usize = 500;
 /// The first step of a tip, in beamlet widths, and of a segment's MU, as a share of their mean. Both fall to zero.
 const TIP_STEP: f64 = 0.12;
 const MU_STEP: f64 = 0.012;
-/// How much of the mean gradient, and of its mean square, each iteration keeps.
-const MOMENTUM: [f64; 2] = [0.9, 0.98];
+/// The share of the way to their new estimates that the multipliers go at each step.
 const MULTIPLIER_RATE: f64 = 0.05;
-/// Of a limit's penalty, against the objectives' own on a target with no dose.
-const STIFFNESS: f64 = 6.0;
-/// Where no objective asks for dose: that curvature, in objectives per dose squared.
-const PLAIN_CURVATURE: f64 = 300.0;
 /// Each level weighs this many times the next, since the weights are solved exactly afterwards.
 const LEVEL_FACTOR: f64 = 10.0;
-/// Limits are aimed this share of their dose inside, so that the exact solve of the weights finds room.
-const INSET: f64 = 0.002;
-/// The most shift of a limit's multipliers as a share of its dose: for floors and the last goals, for all else, and
-/// for one that even the ideal fluence missed, which keeps only this share of its stiffness too.
-const MOST_SHIFT: [f64; 3] = [0.03, 0.3, 0.0];
-const GIVEN_UP_STIFFNESS: f64 = 0.02;
+/// Limits are aimed this share of the highest dose further inside, so that the exact solve of the weights finds room.
+const INSET: f64 = 0.001;
 
-/// The model as one level under convex constraints, with the exempt voxels of the ideal plan.
-fn surrogate(plan: &Plan, ideal: &Point, given_up: &[usize]) -> (Problem, Vec<Stiffness>) {
-    let mut base = plan.problem.clone();
-    let value = |function: &Function| function.value(|term| plan.problem.terms[term].value(&ideal.products));
-    let dose = max_abs(&ideal.products[plan.problem.main_operand]).max(f64::MIN_POSITIVE);
+/// The model as one level under its convex constraints. Each level is about one at the ideal plan.
+fn one_level(plan: &Plan, ideal: &Point) -> Problem {
+    let base = &plan.problem;
     let scaled = base.levels.iter().zip(0..).map(|(level, rank)| {
-        let factor = LEVEL_FACTOR.powi(-rank) / value(level).abs().max(base.absolute_gap(level)).max(f64::MIN_POSITIVE);
+        let value = level.value(|term| base.terms[term].value(&ideal.products));
+        let factor = LEVEL_FACTOR.powi(-rank) / value.abs().max(base.absolute_gap(level)).max(f64::MIN_POSITIVE);
         Function { branches: level.branches.iter().map(|sum| sum.scaled(factor)).collect() }
     });
-    let level = scaled.reduce(|sum, other| sum.plus(&other));
-    let at_no_dose = level.iter().flat_map(|level| &level.branches[0].parts).map(|&(weight, term)| {
-        let term = &base.terms[term];
-        weight * term.shape.value(&term.residuals(std::iter::repeat(0.0)), &term.shares)
-    });
-    let curvature = STIFFNESS * at_no_dose.filter(|value| *value < 1e6).fold(PLAIN_CURVATURE, f64::max);
-    let stiffness =
-        |size: f64, most_shift: f64| Stiffness { curvature: curvature / (size * size), most_shift: most_shift * size };
-
-    let sought: Vec<usize> = if plan.tiers.is_empty() { (0..plan.limits.len()).collect() } else { plan.tiers.concat() };
-    for &index in &sought {
-        let limit = &plan.limits[index];
-        limit.shift(limit.excess(&base, &ideal.products).max(0.0), &mut base);
-    }
-    let mut problem = with_constraints(&base, &convex_constraints(&base, &plan.limits));
-    let of_convex = problem.constraints.iter().map(|constraint| {
-        let sum = &constraint.function.branches[0];
-        stiffness(
-            Some(sum.constant.abs()).filter(|size| size.is_normal() && base.row_limit(sum).is_none()).unwrap_or(dose),
-            MOST_SHIFT[1],
-        )
-    });
-    let mut all: Vec<Stiffness> = of_convex.collect();
-    let last_goals = plan.tiers.iter().rev().find(|tier| tier.iter().any(|&limit| plan.limits[limit].is_goal()));
-    for index in sought {
-        let constraint = hold(&plan.limits[index], &base, ideal, &mut problem);
-        problem.constraints.push(constraint);
-        plan.limits[index].shift(-INSET * dose, &mut problem);
-        let is_lesser = last_goals.is_some_and(|tier| tier.contains(&index) && *tier != plan.tiers[0])
-            || matches!(plan.limits[index].origin, Origin::Floor(_));
-        all.push(match given_up.contains(&index) {
-            true => {
-                Stiffness { curvature: GIVEN_UP_STIFFNESS * stiffness(dose, 0.0).curvature, most_shift: MOST_SHIFT[2] }
-            }
-            false => stiffness(dose, MOST_SHIFT[usize::from(!is_lesser)]),
-        });
-    }
-    plan.penalties.iter().for_each(|penalty| penalty.choose_voxels(&base, &ideal.products, false, &mut problem));
-    problem.levels.extend(level);
-    (problem, all)
+    let mut problem = with_constraints(base, &convex_constraints(base, &plan.limits));
+    problem.levels.push(scaled.reduce(|sum, other| sum.plus(&other)).unwrap_or_else(Function::zero));
+    plan.penalties.iter().for_each(|penalty| penalty.choose_voxels(base, &ideal.products, false, &mut problem));
+    problem
 }
 
-/// One variable's running means of its gradient and of its square.
-#[derive(Clone, Copy, Default)]
-struct Moments([f64; 2]);
-
-impl Moments {
-    /// About one in size while the gradient keeps its sign.
-    fn direction(&mut self, gradient: f64, iteration: usize) -> f64 {
-        let gradient = if gradient.is_finite() { gradient } else { 0.0 };
-        let [mean, square] = [0, 1].map(|order| {
-            self.0[order] += (1.0 - MOMENTUM[order]) * (gradient.powi(order as i32 + 1) - self.0[order]);
-            self.0[order] / (1.0 - MOMENTUM[order].powi(iteration as i32 + 1))
-        });
-        if square.is_normal() { -mean / square.sqrt() } else { 0.0 }
+/// `functions` has one for each of the plan's limits. None of those is asked for more than the ideal plan gave it.
+fn lagrangian<'a>(
+    plan: &Plan,
+    layout: &'a Layout,
+    functions: &'a [Function],
+    ideal: &Point,
+    given_up: &[usize],
+) -> Lagrangian<'a> {
+    let (problem, dose) = (layout.problem, max_abs(&ideal.products[plan.problem.main_operand]));
+    let weighing = Weighing::new(plan, dose);
+    let mut limits: Vec<_> =
+        problem.constraints.iter().map(|each| weighing.constraint(problem, &each.function)).collect();
+    let is_sought = |index: &usize| plan.tiers.is_empty() || plan.tiers.iter().any(|tier| tier.limits.contains(index));
+    for index in (0..plan.limits.len()).filter(is_sought) {
+        let mut limit = plan.limits[index].clone();
+        if !limit.holds(problem, &ideal.products) {
+            limit.ease_to(problem, &ideal.products, 0.0);
+        }
+        limit.eased_by -= INSET * dose;
+        let price = price(plan, index) * if given_up.contains(&index) { 1.0 } else { INSISTENCE };
+        limits.push(weighing.limit(problem, &limit, &functions[index], price));
     }
+    let (objective, r) = (&problem.levels[0], layout.product(&ideal.x));
+    Lagrangian::new(layout, objective, Weighing::stiffness(problem, objective, 1.0), &limits, &r)
 }
 
 pub fn shape(
@@ -102,16 +68,15 @@ pub fn shape(
     apertures: &mut [Aperture],
     session: &mut Session,
 ) {
-    let (problem, stiffness) = surrogate(plan, ideal, given_up);
-    let monitor = session.silent();
-    let Ok(mut function) = Augmented::new(&problem, &stiffness, &|| monitor.stop_reason().is_some()) else { return };
+    let (problem, monitor) = (one_level(plan, ideal), session.silent());
+    let Ok(layout) = Layout::new(&problem, &|| monitor.stop_reason().is_some()) else { return };
+    let functions: Vec<Function> = plan.limits.iter().map(|limit| limit.function()).collect();
+    let mut function = lagrangian(plan, &layout, &functions, ideal, given_up);
     let (leak, unit) = (treatment.machine.transmission, treatment.mu_per_unit());
     let mean_mu = apertures.iter().map(|aperture| aperture.mu).sum::<f64>() / apertures.len() as f64;
     let jaws: Vec<Vec<(usize, f64)>> = apertures.iter().map(|aperture| inside_jaws(aperture.collimator)).collect();
-    let mut moments: Vec<_> = apertures
-        .iter()
-        .map(|aperture| (Moments::default(), vec![[Moments::default(); 2]; aperture.tips.len()]))
-        .collect();
+    let mut moments: Vec<_> =
+        apertures.iter().map(|aperture| (Adam::default(), vec![[Adam::default(); 2]; aperture.tips.len()])).collect();
     for iteration in (0..ITERATIONS).take_while(|_| monitor.stop_reason().is_none()) {
         let mut fluence = vec![0.0; plan.variables()];
         for (aperture, jaws) in apertures.iter().zip(&jaws) {
@@ -133,6 +98,6 @@ pub fn shape(
             }
             aperture.keep_in_range();
         }
-        session.count_iteration();
+        session.count_iteration(1, None, 0.0);
     }
 }

@@ -91,7 +91,14 @@ fn overreach(plan: &Plan, delivered: &Point, given_up: &[usize]) -> Option<usize
         let is_floor = matches!(plan.limits[*limit].origin, Origin::Floor(_));
         !is_floor && !given_up.contains(limit) && !plan.limits[*limit].holds(&plan.problem, &delivered.products)
     };
-    let later = plan.tiers.iter().skip_while(|tier| !tier.iter().any(is_broken)).skip(1).flatten().copied();
+    let later = plan
+        .tiers
+        .iter()
+        .map(|tier| &tier.limits)
+        .skip_while(|tier| !tier.iter().any(is_broken))
+        .skip(1)
+        .flatten()
+        .copied();
     let excess = |limit: &usize| plan.limits[*limit].excess(&plan.problem, &delivered.products);
     later
         .filter(|limit| is_broken(limit) && plan.limits[*limit].is_goal())

@@ -1,7 +1,8 @@
 //! The plan's own problem, over variables that leaves can deliver.
 
+use crate::goals;
 use crate::lower::{IdealPlan, Plan};
-use crate::search::{self, Session};
+use crate::search::Session;
 use isodose_solver::linalg::Matrix;
 use isodose_solver::{Constraint, Function, Operand, Problem, Shape, Solution, Sum, Term};
 use std::sync::Arc;
@@ -16,7 +17,7 @@ const BOUND_INSET: f64 = 1e-3;
 pub fn restate(plan: &Plan, basis: Option<&Matrix>, bounds: &[(f64, f64)], ideal: &Arc<IdealPlan>) -> Plan {
     let mut restated = Plan { ideal: Some(ideal.clone()), ..plan.clone() };
     let problem = &mut restated.problem;
-    for limit in plan.tiers.iter().flatten().map(|&limit| &plan.limits[limit]) {
+    for limit in plan.tiers.iter().flat_map(|tier| &tier.limits).map(|&limit| &plan.limits[limit]) {
         limit.shift(-EXTRA_MARGINS * limit.tolerance, problem);
     }
     let (asked_lower, asked_upper) = (&plan.problem.lower, &plan.problem.upper);
@@ -56,7 +57,7 @@ pub fn restate(plan: &Plan, basis: Option<&Matrix>, bounds: &[(f64, f64)], ideal
 
 /// The solution's own point is in the new variables, and its levels' are fluences. `None` if it was stopped.
 pub fn solve(restated: &Plan, basis: Option<&Matrix>, session: &mut Session) -> Option<Solution> {
-    let mut solution = session.stop_reason().is_none().then(|| search::solve(restated, None, session).0)?;
+    let mut solution = session.stop_reason().is_none().then(|| goals::solve(restated, None, session).0)?;
     for (level, basis) in solution.levels.iter_mut().filter(|level| !level.x.is_empty()).zip(basis.iter().cycle()) {
         level.x = basis.product(&level.x);
     }

@@ -6,6 +6,7 @@ use super::goal::ReadGoal;
 use crate::case::{Case, Structures, Volume};
 use crate::error::{Code, InputError, nearest};
 use crate::model::{Goal, Model, Prescription, TermSpec};
+use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use unicode_normalization::UnicodeNormalization;
@@ -176,10 +177,45 @@ impl Anatomy {
         })
     }
 
+    /// Each target that has voxels, with its prescription or else its highest coverage goal.
+    pub fn prescribed_or_covered(&self) -> IndexMap<&String, f64> {
+        let mut targets: IndexMap<&String, f64> = IndexMap::new();
+        // A goal on a small part, such as D5% or a mean, says nothing of what all of the target should get.
+        let covering = self.goals.iter().filter(|goal| goal.is_at_least && goal.corner().1 > Some(0.5));
+        for goal in covering.filter(|goal| goal.corner().0 > 0.0) {
+            let dose = targets.entry(&goal.goal.structure).or_insert(0.0);
+            *dose = dose.max(goal.corner().0);
+        }
+        targets.extend(
+            self.prescriptions.iter().filter(|target| self.has_voxels(target.0)).map(|(name, &dose)| (name, dose)),
+        );
+        targets
+    }
+
+    /// The same, or if there are none, the structures that the model's terms ask a dose for.
+    pub fn targets<'a>(&'a self, model: &'a Model) -> IndexMap<&'a String, f64> {
+        let mut targets = self.prescribed_or_covered();
+        let has_none = targets.is_empty();
+        for spec in model.objectives.iter().chain(&model.constraints).filter(|_| has_none) {
+            if let Some((name, dose)) =
+                spec.structure.as_ref().filter(|name| self.has_voxels(name)).zip(asked_dose(spec))
+            {
+                let highest = targets.entry(name).or_insert(dose);
+                *highest = highest.max(dose);
+            }
+        }
+        targets
+    }
+
     pub fn is_target(&self, name: &str) -> bool {
         self.prescriptions.contains_key(name)
             || self.goals.iter().any(|goal| goal.is_at_least && goal.goal.structure == name)
     }
+}
+
+/// The dose that a term wants its structure to reach, if it names one.
+pub fn asked_dose(spec: &TermSpec) -> Option<f64> {
+    if spec.function.definition().is_in_gy() { spec.at_least } else { spec.dose }.filter(|_| asks_for_dose(spec))
 }
 
 pub fn asks_for_dose(spec: &TermSpec) -> bool {

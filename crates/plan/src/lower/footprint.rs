@@ -32,8 +32,8 @@ const ENTRIES_PER_TERM_ROW: u64 = 50;
 const DENSE_WORK_PER_SECOND: f64 = 3e10;
 /// Iterations of the projection methods that take as long as that solve, over all their feasibility problems.
 const PROJECTIONS_PER_SOLVE: f64 = 200.0;
-/// Solves that goals or dose-volume terms take, and the factor that delivery adds (docs/performance.md).
-const SOLVES_FOR_GOALS: f64 = 5.0;
+/// Solves that goals take as long as, and the factor that delivery adds (docs/performance.md).
+const SOLVES_FOR_GOALS: f64 = 2.0;
 const DELIVERY_FACTOR: f64 = 2.5;
 
 #[derive(Debug, Clone, Copy)]
@@ -130,6 +130,7 @@ impl Footprint {
             Technique::SlidingWindow => 4 * matrix_bytes(case),
             Technique::StepAndShoot => 20 * rows_of(case) * scenarios * spec.max_segments().min(MOST_SEGMENTS) as u64,
         });
+        let fall_off = case.map_or(0, |case| super::fall_off::working_bytes(case, model, anatomy));
         let parts = [
             case_bytes(case, anatomy.structures.len() as u64, structure_rows),
             BYTES_PER_TERM_ROW * terms.rows,
@@ -137,6 +138,7 @@ impl Footprint {
             (BYTES_PER_VARIABLE + KEPT_BYTES_PER_VARIABLE * (levels + plans)) * n,
             24 * plans * scenarios * rows_of(case),
             delivered,
+            fall_off,
         ];
         let sparse = parts.into_iter().fold(0, u64::saturating_add);
 
@@ -145,8 +147,14 @@ impl Footprint {
         let bytes_per_square = if is_interior { 2 * (3 + model.terms().count().min(3) as u64) } else { 0 };
         // Only a variable with a lower bound can be left out of the working set.
         let least = if model.variables.unwrap_or_default().min.is_some() { 0 } else { n };
-        let lowered =
-            [LOWERED_BYTES_PER_TERM_ROW * terms.rows, parts[2], 12 * structure_rows, 10 * rows_of(case), 32 * n];
+        let lowered = [
+            LOWERED_BYTES_PER_TERM_ROW * terms.rows,
+            parts[2],
+            12 * structure_rows,
+            10 * rows_of(case),
+            32 * n,
+            fall_off,
+        ];
         let lowering = lowered.into_iter().fold(0, u64::saturating_add);
         budget.admit(sparse.saturating_add(bytes_per_square * least * least), lowering)?;
         if terms.entries_read > MOST_ENTRIES_READ {

@@ -1,6 +1,6 @@
 //! The most dose that any voxel should get.
 
-use super::anatomy::{Anatomy, asks_for_dose};
+use super::anatomy::{Anatomy, asked_dose};
 use crate::case::Case;
 use crate::model::Model;
 use crate::quantity::{Quantities, Quantity};
@@ -24,9 +24,7 @@ pub fn reference_dose(model: &Model, anatomy: &Anatomy) -> Option<f64> {
 
 impl HotSpot {
     pub fn new(model: &Model, anatomy: &Anatomy) -> Option<Self> {
-        let terms = model.objectives.iter().chain(&model.constraints).filter(|spec| asks_for_dose(spec));
-        let hinted =
-            terms.filter_map(|spec| if spec.function.definition().is_in_gy() { spec.at_least } else { spec.dose });
+        let hinted = model.objectives.iter().chain(&model.constraints).filter_map(asked_dose);
         let reference = reference_dose(model, anatomy);
         let dose = model.hot_spot()? / 100.0 * reference.or(hinted.reduce(f64::max)).filter(|&dose| dose > 0.0)?;
         Some(Self { dose, is_prescribed: reference.is_some(), exempt: Self::exempt_targets(anatomy, dose) })

@@ -24,11 +24,27 @@ pub enum Origin {
     Floor(String),
 }
 
+/// Two terms of the problem on the same residuals.
+#[derive(Debug, Clone, Copy)]
+pub struct LimitTerms {
+    pub maximum: usize,
+    pub penalty: usize,
+}
+
+/// Limits that are settled together.
+#[derive(Debug, Clone)]
+pub struct Tier {
+    /// By their index in the plan.
+    pub limits: Vec<usize>,
+    /// Whether one that cannot be met waits for the next tier to be settled before it is brought near.
+    pub yields_if_missed: bool,
+}
+
 #[derive(Debug, Clone)]
 pub struct DoseLimit {
     pub origin: Origin,
-    /// For each scenario, a term that is the largest residual. The term after it is a penalty on the same residuals.
-    pub terms: Vec<usize>,
+    /// For each scenario.
+    pub terms: Vec<LimitTerms>,
     /// The share of the volume that may miss the dose.
     pub share: f64,
     /// Whether the interpolated D must keep the limit too, and not only V.
@@ -37,6 +53,13 @@ pub struct DoseLimit {
     pub outside: f64,
     /// The residuals are aimed at zero, and the limit holds while they are at most this, in Gy.
     pub tolerance: f64,
+    /// Whether it was written as a volume, so that a miss is measured and eased as one.
+    pub is_in_volume: bool,
+    /// Whether it has been eased to what a plan reached: in `share`, or by `eased_by` Gy.
+    pub is_eased: bool,
+    pub eased_by: f64,
+    /// A safeguard is eased row by row instead, in the terms of the search. This is the most, in Gy.
+    pub worst_row_eased_by: f64,
 }
 
 /// An objective that spares the worst voxels of one term its penalty, as matRad's DVH objectives do.
@@ -76,6 +99,33 @@ impl Ranking {
 }
 
 impl DoseLimit {
+    /// On every voxel, and not eased.
+    pub fn new(origin: Origin, terms: Vec<LimitTerms>, tolerance: f64) -> Self {
+        let (is_interpolated, is_in_volume, is_eased) = (false, false, false);
+        Self {
+            origin,
+            terms,
+            share: 0.0,
+            is_interpolated,
+            outside: 0.0,
+            tolerance,
+            is_in_volume,
+            is_eased,
+            eased_by: 0.0,
+            worst_row_eased_by: 0.0,
+        }
+    }
+
+    /// The nominal scenario's. The others have the same rows, shares and offsets.
+    pub fn first_term<'a>(&self, problem: &'a Problem) -> &'a Term {
+        &problem.terms[self.terms[0].maximum]
+    }
+
+    /// sign · dose of the limit itself, without the margin that is aimed at.
+    pub fn threshold(&self, problem: &Problem) -> f64 {
+        self.first_term(problem).offsets[0] + self.eased_by + self.worst_row_eased_by + self.tolerance / USABLE_MARGIN
+    }
+
     /// Whether the user asked for it, and it is no safeguard.
     pub fn is_goal(&self) -> bool {
         !matches!(self.origin, Origin::HotSpot | Origin::Floor(_))
@@ -83,27 +133,38 @@ impl DoseLimit {
 
     /// The largest residual over the scenarios.
     pub fn function(&self) -> Function {
-        self.of_terms(0)
+        self.of_terms(|terms| terms.maximum)
     }
 
     pub fn penalty(&self) -> Function {
-        self.of_terms(1)
+        self.of_terms(|terms| terms.penalty)
     }
 
-    fn of_terms(&self, after: usize) -> Function {
+    fn of_terms(&self, pick: fn(&LimitTerms) -> usize) -> Function {
         Function {
             branches: self
                 .terms
                 .iter()
-                .map(|term| Sum { parts: vec![(1.0, term + after)], constant: 0.0, maxima: Vec::new() })
+                .map(|terms| Sum { parts: vec![(1.0, pick(terms))], constant: 0.0, maxima: Vec::new() })
                 .collect(),
         }
     }
 
     /// Whether it can exempt any voxel.
     pub fn has_choice(&self, problem: &Problem) -> bool {
-        let shares = &problem.terms[self.terms[0]].shares;
+        let shares = &self.first_term(problem).shares;
         self.share > 0.0 && shares.iter().any(|&share| share <= self.share * (1.0 + self.outside) * (1.0 + 1e-12))
+    }
+
+    /// A share of the rows' volume that may be exempt whichever voxels fill it, under both readings of the limit.
+    pub fn safely_exempt(&self, problem: &Problem) -> f64 {
+        let Term { shares, sign, .. } = self.first_term(problem);
+        let (least, most) = (shares.iter().copied().fold(1.0, f64::min), shares.iter().copied().fold(0.0, f64::max));
+        let whole = 1.0 + self.outside;
+        // D runs from the middle of the worst voxel to the middle of the best.
+        let share =
+            if self.is_interpolated { self.share * (whole - most) - (most - least) / 2.0 } else { self.share * whole };
+        (share - if *sign < 0.0 { self.outside } else { 0.0 }).max(0.0)
     }
 
     /// Whether the choice of exempt voxels shapes the plan, and does not only trim its edge.
@@ -113,7 +174,7 @@ impl DoseLimit {
 
     /// How far the dose is past the aim in the worst scenario, in Gy.
     pub fn excess(&self, problem: &Problem, products: &Products) -> f64 {
-        let excess = |&term: &usize| {
+        let excess = |&LimitTerms { maximum: term, .. }: &LimitTerms| {
             if self.share == 0.0 && self.outside == 0.0 {
                 return problem.terms[term].value(products);
             }
@@ -121,19 +182,22 @@ impl DoseLimit {
             let by_volume = residuals.dose_beyond(self.share);
             if self.is_interpolated { by_volume.max(residuals.dose_at(self.share)) } else { by_volume }
         };
-        self.terms.iter().map(excess).fold(f64::NEG_INFINITY, f64::max)
+        self.terms.iter().map(excess).fold(f64::NEG_INFINITY, f64::max) - self.eased_by
     }
 
     pub fn holds(&self, problem: &Problem, products: &Products) -> bool {
         self.excess(problem, products) <= self.tolerance
     }
 
-    /// Exempts in `problem` the voxels that these products do worst on. Where D lies between a voxel over the limit
-    /// and one under it, `splits` gives each a threshold of its own, so that a plan which holds the limit still does.
-    pub fn choose_voxels(&self, base: &Problem, products: &Products, splits: bool, problem: &mut Problem) {
-        for &index in self.terms.iter().filter(|_| self.share > 0.0) {
-            let (mut term, ranking) =
-                (base.terms[index].clone(), Ranking::new(&base.terms[index], products, self.outside));
+    /// Writes the limit as it now stands into `problem`, a copy of `base`, and exempts the voxels that any products
+    /// do worst on. Where D lies between a voxel over the limit and one under it, `splits` gives each a threshold of
+    /// its own, so that a plan which holds the limit still does.
+    pub fn choose_voxels(&self, base: &Problem, products: Option<&Products>, splits: bool, problem: &mut Problem) {
+        let Some(products) = products.filter(|_| self.share > 0.0) else { return self.shift(self.eased_by, problem) };
+        for &LimitTerms { maximum: index, penalty } in &self.terms {
+            let mut term = base.terms[index].clone();
+            term.offsets.iter_mut().for_each(|offset| *offset += self.eased_by);
+            let ranking = Ranking::new(&term, products, self.outside);
             let residuals = &ranking.distribution;
             let (by_volume, rank) = (residuals.count_within(self.share), residuals.rank_at(self.share));
             ranking.exempt(if self.is_interpolated { by_volume.min(rank) } else { by_volume }, &mut term);
@@ -143,14 +207,77 @@ impl DoseLimit {
                 ranking.raise(rank..rank + 1, over - between, &mut term);
                 ranking.raise(rank + 1..ranking.order.len(), under - between, &mut term);
             }
-            problem.terms[index + 1].offsets.clone_from(&term.offsets);
+            problem.terms[penalty].offsets.clone_from(&term.offsets);
             problem.terms[index] = term;
         }
     }
 
-    /// Eases the limit by so many Gy.
+    /// In its own unit and the worst scenario: the Gy past the limit as it was asked, or the share of the volume past it.
+    pub fn miss(&self, problem: &Problem, products: &Products) -> f64 {
+        if !self.is_in_volume {
+            return self.excess(problem, products) + self.eased_by - self.tolerance;
+        }
+        let past = |terms: &LimitTerms| {
+            Ranking::new(&problem.terms[terms.maximum], products, self.outside).distribution.share_at(self.tolerance)
+        };
+        self.terms.iter().map(past).fold(0.0, f64::max)
+    }
+
+    pub fn allowed_miss(&self) -> f64 {
+        if self.is_in_volume { self.share } else { self.eased_by }
+    }
+
+    /// The same limit, eased to allow this miss.
+    pub fn allowing(&self, miss: f64) -> Self {
+        match self.is_in_volume {
+            true => Self { share: miss.max(self.share), is_interpolated: false, is_eased: true, ..self.clone() },
+            false => Self { eased_by: miss, is_eased: true, ..self.clone() },
+        }
+    }
+
+    /// Eases it until these products hold it. A limit on dose gets `room` Gy more.
+    pub fn ease_to(&mut self, problem: &Problem, products: &Products, room: f64) {
+        *self =
+            self.allowing(self.miss(problem, products) + if self.is_in_volume { 0.0 } else { self.tolerance + room });
+    }
+
+    /// Eases in `problem` only the rows that these products take past the limit, each to `room` Gy beyond its dose.
+    pub fn ease_rows(&mut self, original: &Problem, problem: &mut Problem, products: &Products, room: f64) {
+        let tolerance = self.tolerance;
+        for terms in self.terms.clone() {
+            let residuals = problem.terms[terms.maximum].residuals_at(products);
+            for (place, residual) in residuals.into_iter().enumerate().filter(|row| row.1 > tolerance) {
+                let offset = problem.terms[terms.maximum].offsets[place] + residual + room;
+                self.ease_row(original, problem, terms, place, offset);
+            }
+        }
+    }
+
+    /// Raises one row's offset in `problem`, a copy of `original`.
+    pub fn ease_row(
+        &mut self,
+        original: &Problem,
+        problem: &mut Problem,
+        terms: LimitTerms,
+        place: usize,
+        offset: f64,
+    ) {
+        let offset = offset.max(problem.terms[terms.maximum].offsets[place]);
+        (problem.terms[terms.maximum].offsets[place], problem.terms[terms.penalty].offsets[place]) = (offset, offset);
+        self.worst_row_eased_by = self.worst_row_eased_by.max(offset - original.terms[terms.maximum].offsets[place]);
+    }
+
+    /// The least share of the volume that some voxels can make up, of those that are at least `share`.
+    pub fn least_possible_share(&self, problem: &Problem, share: f64) -> f64 {
+        let shares = &self.first_term(problem).shares;
+        let voxel = shares.iter().copied().fold(1.0, f64::min) / (1.0 + self.outside);
+        let voxels = (share / voxel - 1e-6).ceil().max(0.0);
+        if shares.iter().all(|&other| other == shares[0]) || voxels <= 1.0 { voxels * voxel } else { share }
+    }
+
+    /// Moves its terms in `problem` outward by so many Gy.
     pub fn shift(&self, by: f64, problem: &mut Problem) {
-        for index in self.terms.iter().flat_map(|&term| [term, term + 1]) {
+        for index in self.terms.iter().flat_map(|terms| [terms.maximum, terms.penalty]) {
             problem.terms[index].offsets.iter_mut().for_each(|offset| *offset += by);
         }
     }

@@ -1,14 +1,13 @@
 //! Checks a model against its case, and lowers it to a convex problem. Whatever passes here can be solved.
 //!
-//! In order: `names` and `anatomy` find the structures and read each `goal`, `finishing` gives a model of goals its
-//! objectives, the `footprint` is held against the `budget`, `terms` lowers objectives and constraints, `tiers` adds
-//! the goals as `limit`s, and `method` the settings.
+//! In a `Draft`, `names` and `anatomy` have found the structures and read each `goal`. Then the `footprint` is held
+//! against the `budget`, `terms` lowers objectives and constraints, and `method` the settings.
 
 mod anatomy;
 mod budget;
 mod derived;
 mod distance;
-mod finishing;
+pub mod fall_off;
 mod footprint;
 mod goal;
 mod hot_spot;
@@ -18,17 +17,16 @@ mod model_checks;
 mod names;
 mod term_checks;
 mod terms;
-mod tiers;
 mod treatment;
 
 pub use anatomy::Anatomy;
 pub use budget::Budget;
-pub use finishing::even_fluence;
 pub use goal::{Metric, ReadGoal};
-pub use hot_spot::HotSpot;
-pub use limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
+pub use hot_spot::{HotSpot, reference_dose};
+pub use limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, Tier, USABLE_MARGIN};
+pub use names::define;
 pub use term_checks::may_be_negative;
-pub use tiers::floors;
+pub use terms::{TermBuilder, share_that_may_miss};
 pub use treatment::{IdealPlan, Treatment, check_patient, patient};
 
 use super::case::Case;
@@ -40,7 +38,6 @@ use isodose_solver::linalg::Matrix;
 use isodose_solver::{Function, Method, Problem, Sum};
 use std::sync::Arc;
 use std::time::Instant;
-use terms::TermBuilder;
 
 /// A checked model, ready to run.
 #[derive(Clone)]
@@ -58,8 +55,8 @@ pub struct Plan {
     pub penalties: Vec<DvhPenalty>,
     /// The dose-volume constraints and, where goals come first, the goals and what guards them.
     pub limits: Vec<DoseLimit>,
-    /// Where goals come first: indices into `limits`, in the order in which they are settled.
-    pub tiers: Vec<Vec<usize>>,
+    /// Where goals come first: the limits in the order in which they are settled.
+    pub tiers: Vec<Tier>,
     pub hot_spot: Option<HotSpot>,
     pub treatment: Option<Arc<Treatment>>,
     /// Only in the search over what leaves can deliver.
@@ -69,15 +66,29 @@ pub struct Plan {
     pub warnings: Vec<String>,
     pub footprint: Footprint,
     pub started: Instant,
+    /// Multiplications that a search may spend on extra solves, in one iteration of them all. At zero, every case is
+    /// treated as a large one.
+    pub spare_work: f64,
 }
 
-impl Plan {
-    /// Errors point into the request, so they start with `/model`, but for memory, which the case takes too.
-    pub fn new(case: Option<Arc<Case>>, model: Model, budget: Budget) -> Result<Self, InputError> {
-        Self::build(case, model, budget)
-            .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
-    }
+/// A second or so.
+const SPARE_WORK: f64 = 3e8;
 
+/// A model that has been fitted to its patient, and may still be given objectives.
+pub struct Draft<'a> {
+    pub case: Option<Arc<Case>>,
+    pub model: Model,
+    pub anatomy: Anatomy,
+    pub budget: Budget<'a>,
+    variables: usize,
+    warnings: Vec<String>,
+    started: Instant,
+}
+
+/// Adds the goals' limits to those of a model whose goals come first.
+pub type AddTiers = fn(&mut TermBuilder, &Case, Option<&HotSpot>) -> Result<Vec<Tier>, InputError>;
+
+impl Plan {
     pub fn variables(&self) -> usize {
         self.problem.variables()
     }
@@ -104,11 +115,17 @@ impl Plan {
         self.limits.is_empty() && self.penalties.is_empty()
     }
 
-    fn build(case: Option<Arc<Case>>, mut model: Model, budget: Budget) -> Result<Self, InputError> {
-        let started = Instant::now();
-        let variables = model_checks::count_variables(case.as_deref(), &model)?;
-        model_checks::check_numbers(&model, variables)?;
-        let (anatomy, mut warnings) = prepare(case.as_deref(), &mut model, budget)?;
+    pub fn lower(draft: Draft, add_tiers: AddTiers) -> Result<Self, InputError> {
+        let Draft { case, mut model, anatomy, budget, variables, mut warnings, started } = draft;
+        if model.objectives.is_empty() && model.constraints.is_empty() {
+            return Err(match model.goals_first {
+                Some(false) => InputError::missing(
+                    "/objectives",
+                    "with `goals_first` false, the model needs objectives or constraints",
+                ),
+                _ => InputError::new(Code::UnknownStructure, "/goals", "the case has none of the goals' structures"),
+            });
+        }
         let slack = model_checks::resolve_defaults(&mut model);
         let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, variables, budget)?;
         let treatment =
@@ -133,6 +150,7 @@ impl Plan {
             limits: Vec::new(),
             penalties: Vec::new(),
             warnings,
+            dose_levels: Vec::new(),
         };
         let mut lower_all = |specs: &[TermSpec], list: &str| {
             let lower = |(index, spec): (usize, &TermSpec)| {
@@ -168,7 +186,7 @@ impl Plan {
         };
         let hot_spot = HotSpot::new(&model, &anatomy);
         let tiers = match case.as_deref().filter(|_| model.goals_first == Some(true)) {
-            Some(case) => tiers::add_goals(&mut builder, case, hot_spot.as_ref())?,
+            Some(case) => add_tiers(&mut builder, case, hot_spot.as_ref())?,
             None => Vec::new(),
         };
         let TermBuilder { terms, extra_rows, limits, penalties, warnings, .. } = builder;
@@ -205,17 +223,29 @@ impl Plan {
             warnings,
             footprint,
             started,
+            spare_work: SPARE_WORK,
         };
         check_front(&plan)?;
         Ok(plan)
     }
 }
 
-/// Fits the model to the patient, and gives it objectives if it has only goals. Returns the warnings too.
+impl<'a> Draft<'a> {
+    pub fn new(case: Option<Arc<Case>>, mut model: Model, budget: Budget<'a>) -> Result<Self, InputError> {
+        let started = Instant::now();
+        let variables = model_checks::count_variables(case.as_deref(), &model)?;
+        model_checks::check_numbers(&model, variables)?;
+        let (anatomy, warnings) = prepare(case.as_deref(), &mut model, budget)?;
+        Ok(Self { case, model, anatomy, budget, variables, warnings, started })
+    }
+}
+
+/// Fits the model to the patient. Returns the warnings too.
 fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<String>), InputError> {
     let mut warnings = [case.map_or(&[][..], |case| &case.warnings), &model.notes].concat();
     if let Some(case) = case {
         names::match_to_case(model, &case.structures, &mut warnings);
+        names::give_fall_off_the_body(model, &case.structures);
         model.fractions = model.fractions.or(case.stated.fractions);
         let is_weighted = model.physical_dose == Some(true) && case.stated.rbe.is_some();
         require(
@@ -229,30 +259,7 @@ fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(An
     if model.solver.as_ref().is_some_and(ignores_gap) {
         warnings.push("`solver.gap` has no effect with `level_set`, which proves nothing".into());
     }
-    let mut anatomy = Anatomy::new(case, model, budget, &mut warnings)?;
-    if let Some(case) =
-        case.filter(|_| model.objectives.is_empty() && !anatomy.goals.is_empty() && model.goals_first != Some(false))
-    {
-        finishing::write_objectives(case, &anatomy, model);
-        if model.solver.as_ref().is_some_and(|solver| solver.method == Some(MethodName::LevelSet))
-            && model.goals_first.is_none()
-        {
-            finishing::write_goals_as_penalties(&anatomy, model);
-        } else {
-            (model.goals_first, model.hot_spot) = (Some(true), Some(model.hot_spot()));
-        }
-        anatomy = Anatomy::new(Some(case), model, budget, &mut Vec::new())?;
-    }
-    if model.objectives.is_empty() && model.constraints.is_empty() {
-        return Err(match model.goals_first {
-            Some(false) => InputError::missing(
-                "/objectives",
-                "with `goals_first` false, the model needs objectives or constraints",
-            ),
-            _ => InputError::new(Code::UnknownStructure, "/goals", "the case has none of the goals' structures"),
-        });
-    }
-    Ok((anatomy, warnings))
+    Ok((Anatomy::new(case, model, budget, &mut warnings)?, warnings))
 }
 
 fn check_front(plan: &Plan) -> Result<(), InputError> {

@@ -74,6 +74,13 @@ pub fn check_numbers(model: &Model, variables: usize) -> Result<(), InputError> 
         hot_spot,
         "a percentage of 100 or more, or null for no limit",
     )?;
+    let cold_spot = model.cold_spot().unwrap_or(0.0);
+    require(
+        (0.0..=100.0).contains(&cold_spot),
+        "/cold_spot",
+        cold_spot,
+        "a percentage from 0 to 100, or null for no limit",
+    )?;
     let is_ordered = model.goals_first != Some(true) || !(model.goals.is_empty() || model.pareto.is_some());
     require(is_ordered, "/goals_first", true, "left out of a model that has no goals, or has `pareto`")?;
     require(model.fractions != Some(0), "/fractions", 0, "at least 1")?;

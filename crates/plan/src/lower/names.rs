@@ -1,7 +1,7 @@
 //! Matches the names in a model to the patient's contours.
 
 use crate::case::Structures;
-use crate::model::{Model, Prescription};
+use crate::model::{Derived, FunctionName, Model, Prescription, TermSpec};
 use std::collections::{HashMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
 
@@ -36,5 +36,25 @@ pub fn match_to_case(model: &mut Model, known: &Structures, warnings: &mut Vec<S
         let mut entries: Vec<(String, f64)> = std::mem::take(doses).into_iter().collect();
         entries.iter_mut().for_each(|entry| rewrite(&mut entry.0));
         doses.extend(entries);
+    }
+}
+
+/// Adds a derived structure under the wanted name or, if that is taken, a longer one. Returns the name.
+pub fn define(model: &mut Model, of_case: &Structures, wanted: &str, derived: Derived) -> String {
+    let mut name = wanted.to_owned();
+    while of_case.contains_key(&name) || model.structures.get(&name).is_some_and(|other| *other != derived) {
+        name.push('_');
+    }
+    model.structures.insert(name.clone(), derived);
+    name
+}
+
+/// A `fall_off` that names no structure applies to all of them together.
+pub fn give_fall_off_the_body(model: &mut Model, of_case: &Structures) {
+    let lacks_one = |spec: &TermSpec| spec.function == FunctionName::FallOff && spec.structure.is_none();
+    if model.objectives.iter().chain(&model.constraints).any(lacks_one) {
+        let name = define(model, of_case, "AllStructures", Derived::Union(of_case.keys().cloned().collect()));
+        let specs = model.objectives.iter_mut().chain(&mut model.constraints).filter(|spec| lacks_one(spec));
+        specs.for_each(|spec| spec.structure = Some(name.clone()));
     }
 }

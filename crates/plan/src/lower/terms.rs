@@ -2,7 +2,8 @@
 
 use super::anatomy::Anatomy;
 use super::budget::Budget;
-use super::limit::{DoseLimit, DvhPenalty, Origin, USABLE_MARGIN};
+use super::fall_off::{self, DoseLevel};
+use super::limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, USABLE_MARGIN};
 use super::term_checks::{self, oriented};
 use crate::case::{BeamMap, Case, Scenario};
 use crate::error::{Code, InputError, require};
@@ -27,6 +28,8 @@ pub struct TermBuilder<'a> {
     pub limits: Vec<DoseLimit>,
     pub penalties: Vec<DvhPenalty>,
     pub warnings: Vec<String>,
+    /// Made for the first `fall_off`.
+    pub dose_levels: Vec<DoseLevel>,
 }
 
 impl TermBuilder<'_> {
@@ -123,7 +126,7 @@ impl TermBuilder<'_> {
             for scenario in self.scenarios_of(spec) {
                 let sum = self.add(spec, form, scenario)?;
                 let term = self.terms.len() - 1;
-                terms.push(term);
+                terms.push(LimitTerms { maximum: term, penalty: self.terms.len() });
                 branches.push(Sum { constant: -bound, ..sum });
                 if by_row {
                     self.terms.push(Term { shape: penalty, ..self.terms[term].clone() });
@@ -131,19 +134,15 @@ impl TermBuilder<'_> {
                 }
             }
             if !is_in_gy {
-                tolerance = tolerance.min(self.own_tolerance(spec, terms[0], bound));
+                tolerance = tolerance.min(self.own_tolerance(spec, terms[0].maximum, bound));
             }
             if let Some(share) = share {
-                let (share, is_interpolated) =
-                    (share_that_may_miss(share, form.sign), name == FunctionName::DoseAtVolume);
-                let outside = self.outside(spec);
                 self.limits.push(DoseLimit {
-                    origin: Origin::Constraint(index),
-                    terms,
-                    share,
-                    is_interpolated,
-                    outside,
-                    tolerance,
+                    share: share_that_may_miss(share, form.sign),
+                    is_interpolated: name == FunctionName::DoseAtVolume,
+                    is_in_volume: name == FunctionName::VolumeAtDose,
+                    outside: self.outside(spec),
+                    ..DoseLimit::new(Origin::Constraint(index), terms, tolerance)
                 });
             }
         }
@@ -305,7 +304,14 @@ impl TermBuilder<'_> {
         }
     }
 
-    fn reference_doses(&self, spec: &TermSpec, rows: &[u32]) -> Result<Option<Vec<f64>>, InputError> {
+    /// Where each voxel has its own.
+    fn reference_doses(&mut self, spec: &TermSpec, rows: &[u32]) -> Result<Option<Vec<f64>>, InputError> {
+        if let (FunctionName::FallOff, Some(case)) = (spec.function, self.case) {
+            if self.dose_levels.is_empty() {
+                self.dose_levels = fall_off::dose_levels(case, self.model, self.anatomy)?;
+            }
+            return fall_off::ceilings(&self.dose_levels, spec, rows).map(Some);
+        }
         let (Some(doses), Some(case)) = (&spec.doses, self.case) else { return Ok(None) };
         let voxels = case.matrix().rows();
         if doses.len() == voxels {

@@ -44,6 +44,7 @@ function_names![
     MinDvh,
     GeudSquared,
     BeamOnTime,
+    FallOff,
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
@@ -301,6 +302,13 @@ impl FunctionName {
                 label: "Beam-on time",
                 form: |_| Ok(Form::above(Source::LeafRows, 0.0, Shape::Hinge(1.0))),
                 takes_structure: false,
+                ..Definition::PLAIN
+            },
+            FallOff => Definition {
+                label: "Dose over a ceiling that falls away from the targets",
+                fields: &["power", "distance_mm", "start_percent", "end_percent"],
+                form: |a| Ok(Form::above(Voxels, 0.0, a.one_sided()?)),
+                hard_limit: Some("every voxel under the falling ceiling"),
                 ..Definition::PLAIN
             },
             GeudSquared => Definition {

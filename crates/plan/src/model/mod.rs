@@ -27,6 +27,8 @@ use utoipa::ToSchema;
 
 /// What trial protocols commonly accept of a conventional plan, in %.
 const DEFAULT_HOT_SPOT: f64 = 115.0;
+/// The usual least dose in trial protocols, in %.
+const DEFAULT_COLD_SPOT: f64 = 90.0;
 /// In a Pareto front.
 pub const MOST_PLANS: usize = 50;
 
@@ -48,6 +50,11 @@ pub struct Model {
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<f64>)]
     pub hot_spot: Option<Option<f64>>,
+    /// In planning from goals, the least dose in a covered target, in % of its prescription. Default 90, or none if
+    /// `hot_spot` is null; null for none.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<f64>)]
+    pub cold_spot: Option<Option<f64>>,
     /// For a name in this model, other names that the patient's contour may have. The first that exists is used.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub aliases: BTreeMap<String, Vec<String>>,
@@ -189,6 +196,11 @@ impl Model {
     /// In % of the highest prescription.
     pub fn hot_spot(&self) -> Option<f64> {
         self.hot_spot.unwrap_or(Some(DEFAULT_HOT_SPOT))
+    }
+
+    /// In % of each covered target's prescription.
+    pub fn cold_spot(&self) -> Option<f64> {
+        self.cold_spot.unwrap_or(self.hot_spot().map(|_| DEFAULT_COLD_SPOT))
     }
 
     pub fn is_empty(&self) -> bool {

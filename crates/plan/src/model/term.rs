@@ -21,6 +21,12 @@ pub struct TermSpec {
     pub volume_cc: Option<f64>,
     /// For `ltcp`, in 1/Gy.
     pub alpha: Option<f64>,
+    /// For `fall_off`: how far from a target the ceiling reaches its end. Default 25.
+    pub distance_mm: Option<f64>,
+    /// For `fall_off`: the ceiling inside a target, in % of that target's dose. Default 105.
+    pub start_percent: Option<f64>,
+    /// For `fall_off`: the ceiling far from a target, in % of that target's dose. Default 50.
+    pub end_percent: Option<f64>,
     pub coefficients: Option<Vec<f64>>,
     pub offset: Option<f64>,
     pub weight: Option<f64>,
@@ -43,6 +49,9 @@ impl TermSpec {
             volume: None,
             volume_cc: None,
             alpha: None,
+            distance_mm: None,
+            start_percent: None,
+            end_percent: None,
             coefficients: None,
             offset: None,
             weight: None,
@@ -64,6 +73,9 @@ impl TermSpec {
             ("volume", self.volume.is_some()),
             ("volume_cc", self.volume_cc.is_some()),
             ("alpha", self.alpha.is_some()),
+            ("distance_mm", self.distance_mm.is_some()),
+            ("start_percent", self.start_percent.is_some()),
+            ("end_percent", self.end_percent.is_some()),
             ("coefficients", self.coefficients.is_some()),
             ("offset", self.offset.is_some()),
             ("weight", self.weight.is_some()),

@@ -1,6 +1,7 @@
 //! What can be said of any dose over a plan's structures and goals.
 
 use super::goals::GoalResult;
+use super::quality::{Quality, TREATED};
 use crate::case::{Distribution, Dvh, PerScenario, Scenario, Volume};
 use crate::lower::Anatomy;
 use indexmap::IndexMap;
@@ -37,6 +38,8 @@ pub struct Statistics {
 pub struct Assessment {
     #[schema(value_type = std::collections::BTreeMap<String, Statistics>)]
     pub structures: IndexMap<String, Statistics>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub quality: Option<Quality>,
     pub goals: Vec<GoalResult>,
     pub dvh: Dvh,
 }
@@ -57,6 +60,7 @@ impl Anatomy {
             self.goals.iter().filter_map(|goal| Some(GoalResult::new(goal, distributions.get(&goal.goal.structure)?)));
         Assessment {
             structures: filled.iter().map(statistics).collect(),
+            quality: doses.nominal().and_then(|dose| self.quality(dose)),
             goals: judged.collect(),
             dvh: Dvh::new(&distributions),
         }
@@ -66,7 +70,7 @@ impl Anatomy {
         let [max, d2, d5, d50, d95, d98, min] =
             [0.0, 0.02, 0.05, 0.5, 0.95, 0.98, 1.0].map(|share| distribution.dose_at(share));
         let conformity = self.prescriptions.get(volume.name).map(|prescription| {
-            let level = 0.95 * prescription;
+            let level = TREATED * prescription;
             let treated: f64 = (0..).zip(dose).filter(|row| *row.1 >= level).map(|row| self.row_volume(row.0)).sum();
             distribution.share_at(level).powi(2) * volume.total() / treated.max(f64::MIN_POSITIVE)
         });

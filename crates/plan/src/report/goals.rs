@@ -1,9 +1,8 @@
 //! Each goal's verdict, and the reason for one that is missed.
 
 use crate::case::Distribution;
-use crate::lower::{Origin, Plan, ReadGoal};
-use crate::model::notation::statistic_in;
-use crate::search::Bound;
+use crate::goals::Proof;
+use crate::lower::ReadGoal;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -47,31 +46,6 @@ pub enum Verdict {
     /// Missed, but within its acceptable variation.
     Acceptable,
     Missed,
-}
-
-#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-pub struct Proof {
-    /// In `unit`: no plan that keeps `blocked_by` and `premises` does better in its worst scenario. Null without a proof.
-    pub best_possible: Option<f64>,
-    /// Whether `best_possible` misses the limit, so that no such plan meets the goal.
-    pub out_of_reach: bool,
-    /// The met goals that the proof rests on, by their 0-based place in the result's `goals`.
-    pub blocked_by: Vec<usize>,
-    /// What else it rests on, beside the bounds on the fluence.
-    pub premises: Vec<Premise>,
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(tag = "kind", rename_all = "snake_case")]
-pub enum Premise {
-    /// No voxel is over this dose, outside the targets that are listed.
-    HotSpot { dose: f64, except: Vec<String> },
-    /// No voxel of this target is under this dose.
-    Floor { structure: String, dose: f64 },
-    /// The model's constraint with this 0-based index.
-    Constraint { index: usize },
-    /// The goal with this index keeps its acceptable variation.
-    Variation { index: usize },
 }
 
 impl Verdict {
@@ -119,76 +93,6 @@ impl GoalResult {
 
     pub fn add_reason(&mut self, sentence: String) {
         self.reason = Some(self.reason.take().map_or(sentence.clone(), |first| format!("{first} {sentence}")));
-    }
-
-    /// Says what is proven of this missed goal.
-    pub fn explain(&mut self, plan: &Plan, goal: &ReadGoal, bound: Option<&Bound>) {
-        let Some(bound) = bound else {
-            self.proof = Some(Proof::default());
-            return self.add_reason(
-                "No plan was found that meets it with the other goals, but there is no proof that none does.".into(),
-            );
-        };
-        // The plan may use the constraints' tolerances, which the bound does not.
-        let reached = self.worst.unwrap_or(self.value);
-        let is_scaled = plan.normalization.is_some();
-        let best = if is_scaled {
-            bound.value
-        } else if goal.wants_more() {
-            bound.value.max(reached)
-        } else {
-            bound.value.min(reached)
-        };
-        let mut proof = Proof { best_possible: Some(best), out_of_reach: !goal.allows(best), ..Proof::default() };
-        let mut clauses = Vec::new();
-        for (origin, dose) in &bound.premises {
-            let (premise, clause) = premise(plan, origin, *dose);
-            proof.premises.extend(premise);
-            proof.blocked_by.extend(if let Origin::Goal(index) = origin { Some(*index) } else { None });
-            clauses.push(clause);
-        }
-        // Rounded to the safe side, so that the sentence is proven too.
-        let (side, shown) = if goal.wants_more() {
-            ("over", (100.0 * best).ceil() / 100.0)
-        } else {
-            ("under", (100.0 * best).floor() / 100.0)
-        };
-        let statistic = statistic_in(&goal.goal.goal);
-        let condition = match &clauses[..] {
-            [] => "in any plan".to_owned(),
-            [only] => format!("while {only}"),
-            [others @ .., last] => format!("while {} and {last}", others.join(", ")),
-        };
-        let scenario = if self.worst.is_some() { " in its worst scenario" } else { "" };
-        let caveat = if proof.out_of_reach {
-            ""
-        } else {
-            " That does not rule the goal out, but no plan was found that meets it with the other goals."
-        };
-        self.add_reason(format!(
-            "{}'s {statistic} cannot go {side} {shown} {}{scenario} {condition}.{caveat}",
-            self.structure, self.unit
-        ));
-        self.proof = Some(proof);
-    }
-}
-
-fn premise(plan: &Plan, origin: &Origin, dose: f64) -> (Option<Premise>, String) {
-    let shown = (100.0 * dose).round() / 100.0;
-    match origin {
-        Origin::Goal(_) => (None, plan.describe(origin)),
-        Origin::Constraint(index) => (Some(Premise::Constraint { index: *index }), format!("constraint {index} holds")),
-        Origin::Variation(index) => {
-            (Some(Premise::Variation { index: *index }), format!("{} holds", plan.describe(origin)))
-        }
-        Origin::Floor(name) => {
-            (Some(Premise::Floor { structure: name.clone(), dose }), format!("none of {name} is under {shown} Gy"))
-        }
-        Origin::HotSpot => {
-            let except = plan.hot_spot.as_ref().map(|hot_spot| hot_spot.exempt.clone()).unwrap_or_default();
-            let place = if except.is_empty() { String::new() } else { format!(" outside {}", except.join(", ")) };
-            (Some(Premise::HotSpot { dose, except }), format!("no voxel{place} is over {shown} Gy"))
-        }
     }
 }
 

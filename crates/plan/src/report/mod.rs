@@ -6,18 +6,20 @@ mod constraints;
 mod delivery;
 mod goals;
 mod levels;
+mod quality;
 mod warnings;
 
 pub use assessment::{Assessment, Statistics};
 pub use constraints::ConstraintReport;
 pub use delivery::DeliveryReport;
 pub use goals::{GoalResult, Verdict};
+pub use quality::Quality;
 
 use super::delivery::Field;
-use super::lower::{Origin, Plan};
+use super::goals::{Bounds, explain};
+use super::lower::Plan;
 use super::model::Model;
 use super::outcome::Outcome;
-use super::search::Bound;
 use super::search::pareto::Front;
 use constraints::GiveWay;
 use indexmap::IndexMap;
@@ -58,6 +60,8 @@ pub struct Report {
     pub ray: Option<Vec<f64>>,
     #[schema(value_type = BTreeMap<String, Statistics>)]
     pub structures: IndexMap<String, Statistics>,
+    /// How closely the dose follows the targets, if the model has a prescription or a coverage goal.
+    pub quality: Option<Quality>,
     pub goals: Vec<GoalResult>,
     /// What `normalize` multiplied the fluence by.
     pub normalization_factor: Option<f64>,
@@ -85,8 +89,8 @@ pub struct TimedWork {
 /// What the search and the steps after it add to a solution.
 #[derive(Default)]
 pub struct Findings {
-    /// Where goals came first: what is proven of them, by their index.
-    pub goal_bounds: Option<BTreeMap<usize, Bound>>,
+    /// Where goals came first: what is proven of those that are missed.
+    pub goal_bounds: Option<Bounds>,
     pub conflict_is_irreducible: bool,
     /// The fields, and the ideal plan that they were made from.
     pub delivered: Option<(Vec<Field>, Solution)>,
@@ -139,16 +143,19 @@ impl Report {
             .collect();
         warnings.extend(warnings::broken_goals(plan, &mut goals, &steps));
         let passes: Vec<bool> = goals.iter().map(|goal| goal.pass).collect();
-        let rests_on_met_goals = |bound: &&Bound| {
-            bound.premises.iter().all(|premise| !matches!(premise.0, Origin::Goal(index) if !passes[index]))
-        };
-        for ((index, result), bounds) in goals.iter_mut().enumerate().zip(findings.goal_bounds.iter().cycle()) {
-            if !result.pass && result.broken_by.is_none() {
-                result.explain(plan, &plan.anatomy.goals[index], bounds.get(&index).filter(rests_on_met_goals));
+        if let Some(bounds) = &findings.goal_bounds {
+            let searched = ideal.as_ref().or(findings.normalization.as_ref().map(|step| &step.1)).unwrap_or(products);
+            for (index, result) in
+                goals.iter_mut().enumerate().filter(|goal| !goal.1.pass && goal.1.broken_by.is_none())
+            {
+                let explanation = explain(plan, bounds, index, &passes, searched);
+                result.proof = Some(explanation.proof);
+                result.add_reason(explanation.sentence);
+                warnings.extend(explanation.warning);
             }
+            warnings.extend(warnings::cold_spots(plan, bounds, products, &steps));
         }
         warnings.extend(warnings::hot_spot(plan, &plan.quantities.doses(products)));
-        warnings.extend(warnings::cold_spots(plan, &plan.quantities.doses(products)));
         if !is_within_bounds {
             warnings.push(format!(
                 "{} took the fluence past its bounds",
@@ -190,6 +197,7 @@ impl Report {
             conflict: conflict.map(|conflict| conflict.constraints),
             ray: solution.ray,
             structures: assessment.structures.clone(),
+            quality: assessment.quality.clone(),
             goals,
             normalization_factor: findings.normalization.map(|step| step.0),
             front: None,

@@ -2,7 +2,8 @@
 
 use super::goals::GoalResult;
 use crate::case::{PerScenario, Scenario};
-use crate::lower::{Plan, floors};
+use crate::goals::{Bounds, blockers, floors};
+use crate::lower::{Origin, Plan};
 use isodose_solver::Products;
 
 /// Where and by how much the dose is over the hot spot limit.
@@ -38,16 +39,28 @@ pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<String> {
     ))
 }
 
-/// Where a plan from goals leaves part of a target under its floor.
-pub fn cold_spots(plan: &Plan, doses: &PerScenario<&[f64]>) -> Vec<String> {
+/// Where a plan from goals breaks `cold_spot`, and why. `steps` are as for `broken_goals`.
+pub fn cold_spots(plan: &Plan, bounds: &Bounds, products: &Products, steps: &[(String, &Products)]) -> Vec<String> {
     let warning = |(name, floor): (String, f64)| {
         let volume = plan.anatomy.volume(&name).ok()?;
-        let distributions = doses.iter().map(|dose| volume.distribution(dose));
-        let coldest = distributions.min_by(|a, b| a.dose_at(1.0).total_cmp(&b.dose_at(1.0)))?;
-        let (least, percent) = (coldest.dose_at(1.0), 100.0 * (1.0 - coldest.share_at(floor)));
-        (percent > 0.0).then(|| format!("cold spot: {percent:.2} % of `{name}` is under {floor:.1} Gy, down to {least:.1} Gy. To rule that out, give it a goal on Dmin"))
+        let coldest = |products: &Products| {
+            let distributions =
+                plan.quantities.doses(products).iter().map(|dose| volume.distribution(dose)).collect::<Vec<_>>();
+            distributions.into_iter().min_by(|a, b| a.dose_at(1.0).total_cmp(&b.dose_at(1.0)))
+        };
+        let is_cold = |products: &Products| coldest(products).is_some_and(|each| each.dose_at(1.0) < floor);
+        let found = coldest(products).filter(|each| each.dose_at(1.0) < floor)?;
+        let cause = match steps.iter().rfind(|step| !is_cold(step.1)) {
+            Some((step, _)) => Some(format!("It was kept until {step} broke it")),
+            None => blockers(plan, bounds, &Origin::Floor(name.clone())),
+        };
+        let (least, percent) = (found.dose_at(1.0), 100.0 * (1.0 - found.share_at(floor)));
+        let cause = cause.map(|cause| format!(". {cause}")).unwrap_or_default();
+        Some(format!(
+            "cold spot: {percent:.2} % of `{name}` is under the {floor:.1} Gy of `cold_spot`, down to {least:.1} Gy{cause}"
+        ))
     };
-    floors(&plan.anatomy).into_iter().filter(|_| !plan.tiers.is_empty()).filter_map(warning).collect()
+    floors(&plan.model, &plan.anatomy).into_iter().map(|(name, floor)| (name, floor.dose)).filter_map(warning).collect()
 }
 
 /// Marks each failing goal that passed before a later step, and returns a warning for it.

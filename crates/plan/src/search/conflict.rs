@@ -1,6 +1,6 @@
 //! Constraints that clash: a set of them with no member to spare, and a plan that shows what must give.
 
-use super::reach::{convex_constraints, with_constraints};
+use super::convex::{convex_constraints, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::Plan;
 use isodose_solver::{Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum};

@@ -1,7 +1,7 @@
 //! Minimises under dose-volume terms. With the exempt voxels fixed the problem is convex, so this alternates between
 //! solving and choosing them. No bound survives, since each holds for one choice only.
 
-use super::reach::{Reach, convex_constraints, hold, with_constraints};
+use super::convex::{ConvexSearch, convex_constraints, hold, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::{
@@ -33,21 +33,13 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> S
         witness: None,
     };
     let solution = minimise(plan, &plan.problem, &held, start, session);
-    let (mut reach, point) = (Reach::new(&plan.problem, &plan.limits), Point::new(&plan.problem, solution.x.clone()));
+    let (mut search, point) = (ConvexSearch::new(plan), Point::new(&plan.problem, solution.x.clone()));
     let limits: Vec<usize> = (0..held.limits.len()).collect();
-    let meets = |constraint: &Constraint| {
-        constraint.function.value(|term| reach.base.terms[term].value(&point.products)) <= constraint.tolerance
-    };
-    if limits.is_empty()
-        || session.stop_reason().is_some()
-        || (reach.all_hold(&limits, &point) && reach.base.constraints.iter().all(meets))
-    {
+    let is_met = search.all_hold(&limits, &point) && search.meets_constraints(&point);
+    if limits.is_empty() || is_met || session.stop_reason().is_some() {
         return solution;
     }
-    let sought: Vec<_> = limits.iter().map(|&limit| (limit, 1.0)).collect();
-    let Some(nearest) = reach.minimise_misses(&sought, &[], Some(&point), session) else { return solution };
-    held.witness =
-        if reach.all_hold(&limits, &nearest) { Some(nearest) } else { reach.restart(&limits, &nearest, session) };
+    held.witness = search.meet(&limits, &point, None, usize::MAX, session);
     if held.witness.is_some() { minimise(plan, &plan.problem, &held, None, session) } else { solution }
 }
 
@@ -242,7 +234,7 @@ impl Rounds<'_> {
         };
         let binds = |limit: &DoseLimit| {
             self.point.as_ref().is_some_and(|point| {
-                limit.terms.iter().any(|&term| {
+                limit.terms.iter().map(|terms| terms.maximum).any(|term| {
                     solved.terms[term].value(&point.products) > -BINDING * solved.terms[term].offsets[0].abs()
                 })
             })
@@ -257,7 +249,11 @@ impl Rounds<'_> {
 
 /// A convex constraint that implies the limit: the mean of the worst voxels keeps it, so all but those do.
 fn restriction(limit: &DoseLimit, problem: &mut Problem) -> Constraint {
-    let is_tail = limit.share > problem.terms[limit.terms[0]].shares[0] && limit.share < 1.0;
-    limit.terms.iter().filter(|_| is_tail).for_each(|&term| problem.terms[term].shape = Shape::TailMean(limit.share));
+    let is_tail = limit.share > limit.first_term(problem).shares[0] && limit.share < 1.0;
+    limit
+        .terms
+        .iter()
+        .filter(|_| is_tail)
+        .for_each(|terms| problem.terms[terms.maximum].shape = Shape::TailMean(limit.share));
     Constraint { penalty: (!is_tail).then(|| limit.penalty()), ..Constraint::new(limit.function(), limit.tolerance) }
 }

@@ -59,17 +59,17 @@ impl<'a> Session<'a> {
         Monitor { observer: &|_| {}, ..self.monitor }
     }
 
-    /// For a step of a method that is not the solver's.
-    pub fn count_iteration(&mut self) {
+    /// For an iteration of a descent, which took so many gradients.
+    pub fn count_iteration(&mut self, gradients: u64, objective: Option<f64>, violation: f64) {
         self.work.iterations += 1;
-        self.work.gradients += 1;
-        self.work.dose_products += 2;
+        self.work.gradients += gradients;
+        self.work.dose_products += 2 * gradients;
         (self.monitor.observer)(Progress {
             level: self.level,
             iteration: self.work.iterations,
-            objective: None,
+            objective: objective.filter(|value| value.is_finite()),
             lower_bound: None,
-            violation: 0.0,
+            violation: violation.min(f64::MAX),
         });
     }
 

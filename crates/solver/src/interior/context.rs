@@ -16,16 +16,6 @@ pub struct Context<'a> {
     pub scale: f64,
 }
 
-/// One for each column whose peak is within the factor `spread` of the median, and the ratio for the others.
-pub fn column_units(layout: &Layout, spread: f64) -> Vec<f64> {
-    let peaks = layout.problem.column_peaks();
-    let mut sorted: Vec<f64> = peaks.iter().copied().filter(|&peak| peak > 0.0).collect();
-    sorted.sort_by(f64::total_cmp);
-    let median = sorted.get(sorted.len() / 2).copied().unwrap_or(1.0);
-    let unit = |peak: &f64| Some(median / peak).filter(|ratio| ratio.is_normal() && ratio.max(ratio.recip()) > spread);
-    peaks.iter().map(|peak| unit(peak).unwrap_or(1.0)).collect()
-}
-
 impl<'a> Context<'a> {
     pub fn new(layout: &'a Layout, monitor: &'a Monitor, settings: &'a InteriorSettings, units: &'a [f64]) -> Self {
         Self { layout, monitor, settings, units, scale: layout.uniform_level(units).unwrap_or(1.0) }

@@ -1,16 +1,16 @@
 //! Lexicographic optimisation: each level is minimised under ceilings on the earlier ones.
 
-use super::context::{Context, column_units};
+use super::context::Context;
 use super::formulation::{Limit, Stage, Task};
 use super::recovery;
 use super::run::End;
 use super::settings::InteriorSettings;
-use super::{subspace, tuning};
-use crate::layout::Layout;
+use super::subspace;
+use crate::layout::{COLUMN_SPREAD, Layout};
 use crate::{LevelResult, Monitor, Solution, StallCause, StopReason, WarmStart, Work};
 
 pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
-    let (problem, units) = (layout.problem, column_units(layout, tuning::COLUMN_SPREAD));
+    let (problem, units) = (layout.problem, layout.column_units(COLUMN_SPREAD));
     let context = Context::new(layout, monitor, settings, &units);
     let mut tried = Work::default();
     if let Some(found) = subspace::solve(context, start, solve, &mut tried) {

@@ -107,7 +107,7 @@ impl<'a> Path<'a> {
         run.support = context
             .settings
             .support_over
-            .and_then(|threshold| proof::conflict::support(stage, program, &point, threshold));
+            .and_then(|threshold| proof::conflict::support(stage, program, &point, &run.best, threshold));
         run.restart = Restart::new(program, &point, run.best.objective, run.restart.reduced_costs);
         run
     }

@@ -1,6 +1,6 @@
 //! What is tried, and in which order, when a level's first run ends without a proof.
 
-use super::context::{Context, column_units};
+use super::context::Context;
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray;
 use super::run::{End, Run};
@@ -108,7 +108,7 @@ fn minimise_violation(context: Context, stage: &Stage) -> Run {
 }
 
 fn safeguarded(context: Context, stage: Stage, known: Option<&[f64]>) -> Run {
-    let units = column_units(context.layout, tuning::SAFEGUARDED_COLUMN_SPREAD);
+    let units = context.layout.column_units(tuning::SAFEGUARDED_COLUMN_SPREAD);
     let context = Context::new(context.layout, context.monitor, context.settings, &units);
     pricing::solve(context, &Stage { is_safeguarded: true, ..stage }, None, known)
 }

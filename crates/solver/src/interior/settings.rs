@@ -12,6 +12,8 @@ pub struct InteriorSettings {
     pub needs_bound: bool,
     /// Where the limits clash, stop at the proof, and do not look for the least violating plan.
     pub stops_at_conflict: bool,
+    /// Stop after this many iterations in all, with what is proven by then.
+    pub most_iterations: u64,
     /// Also find the constraints that the bound rests on. A bound over this value stays over it.
     pub support_over: Option<f64>,
 }
@@ -116,6 +118,7 @@ impl InteriorSettings {
             thresholds: Thresholds::DEFAULT,
             needs_bound: true,
             stops_at_conflict: false,
+            most_iterations: u64::MAX,
             support_over: None,
         }
     }

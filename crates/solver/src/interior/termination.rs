@@ -6,7 +6,7 @@ use super::proof::conflict;
 use super::run::{End, Measure, Run};
 use super::tuning;
 use super::working_set::Pricing;
-use crate::{StallCause, within_gap};
+use crate::{StallCause, StopReason, within_gap};
 
 /// What termination needs to remember of a run.
 pub struct Termination<'a> {
@@ -67,7 +67,9 @@ impl<'a> Termination<'a> {
             && !stage.is_safeguarded;
         let may_clash = !run.best.is_met && !matches!(stage.task, Task::Elastic);
         let runs_away = |(j, x): (usize, &f64)| x.abs() > tuning::DIVERGED * context.size_of(j);
+        let is_spent = run.earlier_iterations + run.work.iterations >= context.settings.most_iterations;
         Some(match () {
+            () if is_spent => End::Stopped(StopReason::IterationLimit),
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
             () if may_clash && (is_blocked || conflict::is_evident(stage, program, point)) => End::Infeasible,
             () if self.wants_other_variables(run, program, point, latest) => End::Reprice,

@@ -265,10 +265,7 @@ pub const PROJECTED_PRODUCT: f64 = 0.3;
 
 // The first iterate
 
-/// Factor from the median past which a column's scale is compensated. Beamlets that graze the body reach 500.
-pub const COLUMN_SPREAD: f64 = 1000.0;
-
-/// The same after a stall.
+/// Factor from the median past which a column's scale is compensated after a stall.
 pub const SAFEGUARDED_COLUMN_SPREAD: f64 = 2.0;
 
 /// Share of what one typical variable gives a term, which its size is at least.
@@ -408,16 +405,10 @@ pub const SET_GROWTH: usize = 3;
 /// Share of an earlier plan's dose, or a guess's, that the open variables give.
 pub const WARM_SET_COVER: f64 = 0.999;
 
-// The first-order estimate. Its work is counted in steps, rounds of steps, and cycles of rounds.
+// The first-order estimate. A cycle is four rounds of the descent, and one exact product.
 
 /// Share of the tiles' bytes that the averaged matrix may keep. Past it, a hundred steps cost more than they save.
 pub const MOST_AVERAGED_SHARE: f64 = 0.25;
-
-/// Steps between updates of the multipliers. Fewer leave the quasi-Newton model no time to form.
-pub const STEPS_IN_A_ROUND: usize = 10;
-
-/// Rounds for each exact product, which costs about as much as one round.
-pub const ROUNDS_IN_A_CYCLE: usize = 4;
 
 /// Cycles that it takes to see whether the objective still moves.
 pub const FEWEST_CYCLES: usize = 2;
@@ -449,31 +440,7 @@ pub const ESTIMATE_RESIDUAL: f64 = 0.05;
 pub const ROW_STIFFNESS: f64 = 1000.0;
 
 /// The same for a limit on a sum, which acts on all its rows at once.
-pub const CEILING_STIFFNESS: f64 = 3.0;
-
-/// Share of a term's size over which a linear penalty's kink is rounded.
-pub const KINK_WIDTH: f64 = 0.03;
-
-/// Share of the one-sided rows that the diagonal scaling takes to be active.
-pub const ACTIVE_SHARE: f64 = 0.2;
-
-/// Share of the mean that is added to that diagonal, so that a faint variable takes no huge step.
-pub const LEAST_DIAGONAL: f64 = 0.01;
-
-/// Share of the diagonal Newton step that is tried first. Columns overlap, so the whole step is far too long.
-pub const FIRST_STEP: f64 = 0.01;
-
-/// Steps that the quasi-Newton model remembers. More cost time and gain nothing.
-pub const REMEMBERED_STEPS: usize = 20;
-
-/// Share of the first downward slope that may point upward at the end of a step.
-pub const MOST_OVERSHOOT: f64 = 0.5;
-
-/// Share of its length that a shortened step keeps at least.
-pub const LEAST_SHORTENING: f64 = 0.1;
-
-/// Lengths that one step tries. A later one would be lost in the rounding of f32.
-pub const MOST_LINE_SEARCHES: usize = 6;
+pub const SUM_STIFFNESS: f64 = 3.0;
 
 // Subspaces
 

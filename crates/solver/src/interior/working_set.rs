@@ -118,7 +118,8 @@ impl WorkingSet {
             return Self::new(excluded, Pricing::AtGap(context.settings.gap));
         }
         let share = (tuning::MOST_FIRST_SHARE * context.layout.problem.variables() as f64).ceil() as usize;
-        let excluded = scattered(context, origin.x(), tuning::FIRST_WORKING_SET.min(share));
+        let most = tuning::FIRST_WORKING_SET.min(context.settings.thresholds.most_without_working_set);
+        let excluded = scattered(context, origin.x(), most.min(share));
         Self::new(excluded, Pricing::AtGap(tuning::FIRST_SET_GAP))
     }
 

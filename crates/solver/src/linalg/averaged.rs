@@ -34,10 +34,11 @@ pub struct Averaged {
     groups: Vec<Group>,
 }
 
-/// Stands in for a `Stack`.
+/// Stands in for some blocks of a `Stack`.
 pub struct AveragedStack<'a> {
     whole: &'a Stack,
-    peaks: &'a [&'a [f64]],
+    /// Those of each matrix that the blocks are from.
+    peaks: Vec<&'a [f64]>,
     tasks: Vec<Task<'a>>,
 }
 
@@ -120,11 +121,16 @@ unsafe fn add_other_rows_body<S: Simd, T: Real>(tile: &Tile<T>, sums: &mut [T], 
 }
 
 impl<'a> AveragedStack<'a> {
-    /// For each block of `whole`: its averaged form, and the place in `peaks` of those that it was made with.
-    pub fn new(whole: &'a Stack, blocks: &[(&'a Averaged, usize)], peaks: &'a [&'a [f64]]) -> Self {
-        let most_groups = blocks.iter().map(|block| block.0.groups.len()).sum::<usize>().div_ceil(TASKS);
-        let mut tasks = Vec::new();
-        for (index, &(block, operand)) in blocks.iter().enumerate() {
+    /// For each block of `whole` that takes part: its averaged form, and the peaks that it was made with.
+    pub fn new(whole: &'a Stack, blocks: &[Option<(&'a Averaged, &'a [f64])>]) -> Self {
+        let most_groups = blocks.iter().flatten().map(|block| block.0.groups.len()).sum::<usize>().div_ceil(TASKS);
+        let (mut tasks, mut peaks) = (Vec::new(), Vec::<&[f64]>::new());
+        for (index, block) in blocks.iter().enumerate() {
+            let Some((block, own_peaks)) = *block else { continue };
+            if peaks.last().is_none_or(|&last| !std::ptr::eq(last, own_peaks)) {
+                peaks.push(own_peaks);
+            }
+            let operand = peaks.len() - 1;
             let (rows, length) =
                 (whole.rows_of(index), block.groups.len().div_ceil(block.groups.len().div_ceil(most_groups)));
             let firsts = rows.clone().step_by(length * TILE_ROWS * TILE_ROWS);
@@ -137,19 +143,21 @@ impl<'a> AveragedStack<'a> {
         Self { whole, peaks, tasks }
     }
 
-    pub fn product(&self, x: &[f64]) -> Vec<f64> {
+    /// The rows of the other blocks keep their r.
+    pub fn product(&self, x: &[f64], r: &mut [f64]) {
         self.whole.count_products(1);
         let scaled = |peaks: &&[f64]| in_f32(&x.iter().zip(*peaks).map(|(x, peak)| x * peak).collect::<Vec<_>>());
         let inputs: Vec<_> = self.peaks.iter().map(scaled).collect();
-        let mut r = vec![0.0; self.whole.rows()];
-        let mut rest = &mut r[..];
-        let parts: Vec<_> =
-            self.tasks.iter().map(|task| rest.split_off_mut(..task.rows.len()).unwrap_or_default()).collect();
+        let (mut rest, mut done) = (r, 0);
+        let part = |task: &Task| {
+            let skipped = task.rows.start - std::mem::replace(&mut done, task.rows.end);
+            &mut rest.split_off_mut(..skipped + task.rows.len()).unwrap_or_default()[skipped..]
+        };
+        let parts: Vec<_> = self.tasks.iter().map(part).collect();
         self.tasks.par_iter().zip(parts).with_max_len(1).for_each(|(task, r)| {
             let (x, unit) = &inputs[task.operand];
             multiply::<f32>(self.whole.isa, task.groups, x, *unit, r);
         });
-        r
     }
 
     pub fn transposed(&self, y: &[f64]) -> Vec<f64> {

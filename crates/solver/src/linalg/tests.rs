@@ -263,16 +263,20 @@ fn an_averaged_stack_is_near_the_matrix_and_has_an_exact_transpose() {
         let peaks: Vec<f64> =
             (0..stack.columns()).map(|j| dense.iter().map(|row| row[j].abs()).fold(0.0, f64::max)).collect();
         let blocks: Vec<Averaged> = stack.blocks().iter().map(|block| Averaged::new(block, &peaks, isa)).collect();
-        let operands = [&peaks[..]];
         let averaged =
-            AveragedStack::new(&stack, &blocks.iter().map(|block| (block, 0)).collect::<Vec<_>>(), &operands);
+            AveragedStack::new(&stack, &blocks.iter().map(|block| Some((block, &peaks[..]))).collect::<Vec<_>>());
+        let product = |x: &[f64]| {
+            let mut r = vec![0.0; stack.rows()];
+            averaged.product(x, &mut r);
+            r
+        };
         for j in (0..stack.columns()).step_by(7) {
             let unit: Vec<f64> = (0..stack.columns()).map(|k| f64::from(k == j)).collect();
-            let error = vector::max_abs(&vector::difference(&averaged.product(&unit), &times(&dense, &unit)));
+            let error = vector::max_abs(&vector::difference(&product(&unit), &times(&dense, &unit)));
             assert!(error <= 0.04 * peaks[j], "column {j}");
         }
         let (x, y) = (patchy(stack.columns(), 5), patchy(stack.rows(), 6));
-        let (product, transposed) = (averaged.product(&x), averaged.transposed(&y));
+        let (product, transposed) = (product(&x), averaged.transposed(&y));
         let size = vector::norm(&product) * vector::norm(&y);
         assert!((vector::dot(&product, &y) - vector::dot(&transposed, &x)).abs() < 1e-6 * size);
     }

@@ -13,6 +13,19 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     sums.iter().sum::<f64>() + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
 }
 
+/// Σ a·b·weights
+pub fn weighted_dot(a: &[f64], b: &[f64], weights: &[f64]) -> f64 {
+    let [(a, a_rest), (b, b_rest), (weights, weights_rest)] = [a, b, weights].map(<[f64]>::as_chunks::<8>);
+    let mut sums = [0.0; 8];
+    for ((a, b), weights) in a.iter().zip(b).zip(weights) {
+        for lane in 0..8 {
+            sums[lane] += a[lane] * b[lane] * weights[lane];
+        }
+    }
+    let rest = a_rest.iter().zip(b_rest).zip(weights_rest).map(|((a, b), weight)| a * b * weight);
+    sums.iter().sum::<f64>() + rest.sum::<f64>()
+}
+
 pub fn norm(a: &[f64]) -> f64 {
     dot(a, a).sqrt()
 }

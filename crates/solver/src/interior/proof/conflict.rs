@@ -41,9 +41,12 @@ pub fn is_tight(stage: &Stage, conflict: &Conflict, best: &Candidate) -> bool {
 }
 
 /// The objective's bound, with each limit left out that costs it little. If it is over `threshold`, it stays so.
-pub fn support(stage: &Stage, program: &Program, point: &Point, threshold: f64) -> Option<Support> {
-    let subject = Subject::Objective { known: f64::INFINITY };
-    let bound = |allowances: &[Option<f64>]| certify(stage, program, point, &Claim { allowances, subject }).value;
+pub fn support(stage: &Stage, program: &Program, point: &Point, best: &Candidate, threshold: f64) -> Option<Support> {
+    // No bound is claimed over the best value, and that caps the variables which the objective rises with.
+    let known = if best.is_met { best.objective } else { f64::INFINITY };
+    let subject = Subject::Objective { known };
+    let bound =
+        |allowances: &[Option<f64>]| certify(stage, program, point, &Claim { allowances, subject }).value.min(known);
     let mut allowances = stage.widenings();
     let whole = Some(bound(&allowances)).filter(|whole| whole.is_finite())?;
     let loss = (tuning::SUPPORT_LOSS * whole.abs()).min((whole - threshold).abs() / 2.0);

@@ -3,7 +3,7 @@
 //! search, so a problem small enough to afford it is also tried from random plans.
 
 use super::session::{Point, Session};
-use crate::lower::{DoseLimit, Origin};
+use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{
     Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
@@ -17,29 +17,37 @@ const REGULARISATION: f64 = 20.0;
 const MOST_ROUNDS: usize = 10;
 /// The rounds end when one takes less than this share off the misses.
 const LEAST_GAIN: f64 = 0.1;
-/// Multiplications that the restarts of one job may take in an iteration, all together: a second or so.
-const RESTART_WORK: f64 = 3e8;
+/// In one job. A set of limits gets `FEWEST_RESTARTS` even when they are used up.
 const MOST_RESTARTS: usize = 400;
+const FEWEST_RESTARTS: usize = 4;
+/// The greatest ratio between two limits' weights. A wider range costs iterations.
+const WEIGHT_RANGE: f64 = 200.0;
+/// The lightest limit's weight against the regulariser, which then no longer holds it back.
+const LEAST_WEIGHT: f64 = 5.0;
 /// For one set of limits. Nearly every restart that succeeds is among the first few dozen.
 const MOST_RESTARTS_AT_ONCE: usize = 80;
 /// A restart multiplies each limit's weight and each beamlet by up to e to this power, either way.
 const RESTART_SPREAD: f64 = 2.0;
 
-pub struct Reach<'a> {
+pub struct ConvexSearch {
     /// With the convex constraints only, and no levels.
     pub base: Problem,
-    pub limits: &'a [DoseLimit],
-    /// Each is about one more solve that the job can afford.
-    pub spare_solves: usize,
+    pub limits: Vec<DoseLimit>,
+    /// How many extra solves the case can afford for one question, and how many restarts are left to the job.
+    pub affordable_solves: usize,
+    spare_restarts: usize,
     /// In a large case, a small multiple of the first level is added to the penalties. The interior point needs a
     /// third of the iterations for that, and the plan is then close to the final one.
     regulariser: Option<Sum>,
-    is_large: bool,
     random: fastrand::Rng,
 }
 
-/// A limit's index, and its weight among the others.
-pub type Sought = (usize, f64);
+#[derive(Clone, Copy, PartialEq)]
+pub struct Sought {
+    /// Its index in the plan.
+    pub limit: usize,
+    pub weight: f64,
+}
 
 /// The model's constraints that are no dose-volume limit.
 pub fn convex_constraints(problem: &Problem, limits: &[DoseLimit]) -> Vec<usize> {
@@ -55,7 +63,7 @@ pub fn with_constraints(problem: &Problem, kept: &[usize]) -> Problem {
 
 /// The limit as a constraint of `problem` that `point` meets, if it holds the limit.
 pub fn hold(limit: &DoseLimit, base: &Problem, point: &Point, problem: &mut Problem) -> Constraint {
-    limit.choose_voxels(base, &point.products, true, problem);
+    limit.choose_voxels(base, Some(&point.products), true, problem);
     // A point that uses the tolerance would leave no interior, so the aim moves halfway into what is left.
     let excess = limit.excess(base, &point.products);
     let eased = if excess > 0.0 && excess <= limit.tolerance { (excess + limit.tolerance) / 2.0 } else { 0.0 };
@@ -76,28 +84,30 @@ fn regulariser(problem: &Problem) -> Option<Sum> {
     Some(level.scaled(factor))
 }
 
-impl<'a> Reach<'a> {
-    pub fn new(problem: &Problem, limits: &'a [DoseLimit]) -> Self {
-        let (n, rows) = (problem.variables() as f64, problem.terms.iter().map(|term| term.rows.len()).sum::<usize>());
-        // A row costs a few hundred operations beside its part in the Newton matrix.
-        let iteration = rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0;
+impl ConvexSearch {
+    pub fn new(Plan { problem, limits, spare_work, .. }: &Plan) -> Self {
+        let n = problem.column_peaks().iter().filter(|&&peak| peak > 0.0).count() as f64;
+        let rows = problem.terms.iter().map(|term| term.rows.len()).sum::<usize>() + problem.variables();
+        // A row or a variable costs a few hundred operations beside its part in the Newton matrix.
+        let affordable_solves = (spare_work / (rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0)) as usize;
         Self {
             base: with_constraints(problem, &convex_constraints(problem, limits)),
-            limits,
-            spare_solves: ((RESTART_WORK / iteration) as usize).min(MOST_RESTARTS),
-            regulariser: (iteration > RESTART_WORK).then(|| regulariser(problem)).flatten(),
-            is_large: iteration > RESTART_WORK,
+            limits: limits.clone(),
+            affordable_solves,
+            spare_restarts: affordable_solves.min(MOST_RESTARTS),
+            regulariser: (affordable_solves == 0).then(|| regulariser(problem)).flatten(),
             random: fastrand::Rng::with_seed(1),
         }
     }
 
-    /// Whether solves are too dear to spend on restarts.
-    pub fn is_large(&self) -> bool {
-        self.is_large
+    /// Whether the case is small enough for solves that only may help.
+    pub fn is_cheap(&self) -> bool {
+        self.affordable_solves > 0
     }
 
-    pub fn is_regularised(&self) -> bool {
-        self.regulariser.is_some()
+    pub fn meets_constraints(&self, point: &Point) -> bool {
+        let value = |function: &Function| function.value(|term| self.base.terms[term].value(&point.products));
+        self.base.constraints.iter().all(|constraint| value(&constraint.function) <= constraint.tolerance)
     }
 
     pub fn holds(&self, limit: usize, point: &Point) -> bool {
@@ -116,30 +126,34 @@ impl<'a> Reach<'a> {
     fn missed_by(&self, sought: &[Sought], point: &Point) -> f64 {
         sought
             .iter()
-            .map(|&(limit, weight)| weight * (self.excess(limit, point) - self.limits[limit].tolerance).max(0.0))
+            .map(|&Sought { limit, weight }| {
+                weight * (self.excess(limit, point) - self.limits[limit].tolerance).max(0.0)
+            })
             .sum()
     }
 
     /// The convex problem for the exempt voxels that `from` suggests. Without it, none is exempt.
     fn problem(&self, sought: &[Sought], held: &[usize], from: Option<&Point>, splits: bool) -> Problem {
         let (mut problem, mut penalties) = (self.base.clone(), Sum::default());
-        for &(index, weight) in sought {
+        for &Sought { limit: index, weight } in sought {
             let limit = &self.limits[index];
-            from.iter().for_each(|from| limit.choose_voxels(&self.base, &from.products, splits, &mut problem));
-            for penalty in limit.terms.iter().map(|term| term + 1) {
+            limit.choose_voxels(&self.base, from.map(|from| &from.products), splits, &mut problem);
+            for penalty in limit.terms.iter().map(|terms| terms.penalty) {
                 problem.terms[penalty].shape = Shape::Hinge(1.0);
                 // A mean over many voxels would let a few of them miss cheaply, and their sum would drown the other limits.
                 penalties.parts.push((weight * (problem.terms[penalty].rows.len() as f64).sqrt(), penalty));
             }
         }
         self.regulariser.iter().for_each(|sum| penalties.add(sum));
-        for (&index, from) in held.iter().zip(from.iter().cycle()) {
-            let constraint = hold(&self.limits[index], &self.base, from, &mut problem);
-            problem.constraints.push(constraint);
+        if let Some(from) = from {
+            for &index in held {
+                let constraint = hold(&self.limits[index], &self.base, from, &mut problem);
+                problem.constraints.push(constraint);
+            }
         }
         // Once the penalties are under this, every row is within its tolerance.
-        let unnoticed = |&(index, weight): &Sought| {
-            let shares = &problem.terms[self.limits[index].terms[0]].shares;
+        let unnoticed = |&Sought { limit: index, weight }: &Sought| {
+            let shares = &self.limits[index].first_term(&problem).shares;
             weight
                 * (shares.len() as f64).sqrt()
                 * shares.iter().copied().fold(1.0, f64::min)
@@ -150,7 +164,7 @@ impl<'a> Reach<'a> {
     }
 
     /// One round of `minimise_misses`.
-    pub fn solve_once(
+    fn solve_once(
         &self,
         sought: &[Sought],
         held: &[usize],
@@ -173,14 +187,17 @@ impl<'a> Reach<'a> {
     /// Minimises the misses of `sought`, and keeps `held`, which `from` must hold. `None` if it finds no plan
     /// that meets the convex constraints and keeps those.
     pub fn minimise_misses(
-        &mut self,
+        &self,
         sought: &[Sought],
         held: &[usize],
         from: Option<&Point>,
         session: &mut Session,
     ) -> Option<Point> {
         let (mut best, mut latest): (Option<(f64, Point)>, _) = (None, from.cloned());
-        let mut splits = false;
+        let (mut splits, lightest) = (false, sought.iter().map(|sought| sought.weight).fold(f64::INFINITY, f64::min));
+        let in_range =
+            |sought: &Sought| Sought { weight: LEAST_WEIGHT * (sought.weight / lightest).min(WEIGHT_RANGE), ..*sought };
+        let sought = &sought.iter().map(in_range).collect::<Vec<_>>();
         for _ in 0..MOST_ROUNDS {
             let Some(point) = self.solve_once(sought, held, latest.as_ref(), splits, session) else { break };
             let missed_by = self.missed_by(sought, &point);
@@ -192,7 +209,7 @@ impl<'a> Reach<'a> {
             if missed_by == 0.0
                 || !may_gain
                 || session.stop_reason().is_some()
-                || (!has_gained && (splits || self.spare_solves == 0))
+                || (!has_gained && (splits || !self.is_cheap()))
             {
                 break;
             }
@@ -206,31 +223,42 @@ impl<'a> Reach<'a> {
         let matters = |index: usize| {
             let limit = &self.limits[index];
             limit.has_choice(&self.base)
-                && (self.spare_solves > 0 || !self.holds(index, point) || (had_no_choice && limit.exempts_much()))
+                && (self.is_cheap() || !self.holds(index, point) || (had_no_choice && limit.exempts_much()))
         };
-        sought.iter().map(|entry| entry.0).chain(held.iter().copied()).any(matters)
+        sought.iter().map(|sought| sought.limit).chain(held.iter().copied()).any(matters)
     }
 
-    /// Looks for a plan that holds all the limits, from random plans around `near`.
-    pub fn restart(&mut self, limits: &[usize], near: &Point, session: &mut Session) -> Option<Point> {
+    /// Looks for a plan that holds all the limits: from any `hint`, from `near`, and from up to `restarts` random plans.
+    pub fn meet(
+        &mut self,
+        limits: &[usize],
+        near: &Point,
+        hint: Option<&[f64]>,
+        restarts: usize,
+        session: &mut Session,
+    ) -> Option<Point> {
+        let even: Vec<Sought> = limits.iter().map(|&limit| Sought { limit, weight: 1.0 }).collect();
         let has_choice = limits.iter().any(|&limit| self.limits[limit].has_choice(&self.base));
-        for attempt in 0..if has_choice { MOST_RESTARTS_AT_ONCE } else { 0 } {
-            if self.spare_solves <= 1 || session.stop_reason().is_some() {
+        let hint = hint.filter(|_| has_choice).map(|x| Point::new(&self.base, x.to_vec()));
+        let try_from = |search: &Self, sought: &[Sought], from: &Point, session: &mut Session| {
+            search.minimise_misses(sought, &[], Some(from), session).filter(|point| search.all_hold(limits, point))
+        };
+        let mut found = hint.iter().chain([near]).find_map(|from| try_from(self, &even, from, session));
+        let affordable = self.spare_restarts.max(FEWEST_RESTARTS.min(self.affordable_solves));
+        for attempt in 0..if has_choice { restarts.min(affordable).min(MOST_RESTARTS_AT_ONCE) } else { 0 } {
+            if found.is_some() || session.stop_reason().is_some() {
                 break;
             }
-            self.spare_solves -= 1;
+            self.spare_restarts = self.spare_restarts.saturating_sub(1);
             let mut factor = || (RESTART_SPREAD * (2.0 * self.random.f64() - 1.0)).exp();
-            let sought: Vec<Sought> = limits.iter().map(|&limit| (limit, factor())).collect();
+            let sought: Vec<Sought> = limits.iter().map(|&limit| Sought { limit, weight: factor() }).collect();
             let peaks = self.base.column_peaks();
             let dose = near.x.iter().zip(peaks).map(|(x, peak)| x.abs() * peak).sum::<f64>() / peaks.len() as f64;
             // Every other one forgets the plan, but for its level of dose.
             let around = |(&x, &peak): (&f64, &f64)| if attempt % 2 == 0 && peak > 0.0 { dose / peak } else { x };
             let x = near.x.iter().zip(peaks).map(around).map(|x| x * factor()).collect();
-            let point = self.minimise_misses(&sought, &[], Some(&Point::new(&self.base, x)), session);
-            if point.as_ref().is_some_and(|point| self.all_hold(limits, point)) {
-                return point;
-            }
+            found = try_from(self, &sought, &Point::new(&self.base, x), session);
         }
-        None
+        found
     }
 }

@@ -1,0 +1,232 @@
+//! How near a limit any plan can come while it keeps others: branch and bound (Land and Doig, 1960) on which voxels
+//! are exempt. Each branch is a `relaxation`, bounded by the solver's certificate. A large case can afford only the
+//! first, and that with only the `nearby` voxels in its premises.
+
+use super::nearby::nearby_rows;
+use super::question::{Cause, Question};
+use super::relaxation::{Decision, Relaxation};
+use crate::lower::may_be_negative;
+use crate::search::{Session, convex_constraints};
+use isodose_solver::{InteriorSettings, Method, Operand, Problem, Thresholds, WarmStart};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+/// In a large case the relaxation loses more than this share of the dose. Where solves are cheap it loses nothing.
+const GAP: f64 = 0.01;
+const CHEAP_GAP: f64 = 2e-4;
+/// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
+const MOST_ITERATIONS: u64 = 100;
+/// Branches of one proof, for each solve that the case can afford, and at the most.
+const BRANCHES_FOR_A_SOLVE: usize = 4;
+const MOST_BRANCHES: usize = 400;
+/// A premise is left out of a proof that loses less than this share of its bound without it.
+const LEAST_WORTH: f64 = 0.01;
+/// If a large case's first proof falls short, a second keeps this many times the voxels.
+const WIDER: f64 = 4.0;
+/// A large case's relaxation has so few rows that its optimum has few open beamlets, which rounds find quickly.
+const MOST_WITHOUT_WORKING_SET: usize = 600;
+
+#[derive(Debug, Clone)]
+pub struct Bound {
+    /// No plan that keeps the causes misses by less: in Gy past the limit, or for a volume as the share that is past
+    /// its dose. −∞ if nothing is proven.
+    pub miss: f64,
+    /// Whether that is more than the limit allows.
+    pub rules_out: bool,
+    /// Each with its dose in Gy, where it has one.
+    pub causes: Vec<(Cause, f64)>,
+    /// The limits that it was free to rest on.
+    premises: Vec<usize>,
+    /// The optimum of the branch with the lowest bound, where all voxels took part.
+    pub fluence: Option<Vec<f64>>,
+}
+
+/// By the limit's index.
+pub type Bounds = BTreeMap<usize, Bound>;
+
+#[derive(Clone)]
+struct Branch {
+    decisions: Vec<Decision>,
+    /// Infinite if no plan keeps its decisions.
+    miss: f64,
+    causes: BTreeSet<Cause>,
+    fluence: Option<Vec<f64>>,
+    /// `None` if deciding more voxels cannot raise its bound.
+    next: Option<Decision>,
+}
+
+impl Bound {
+    /// For a limit that asks a voxel for `miss` Gy more than the limit `cause`, at its `dose`, allows it.
+    pub fn by_overlap(miss: f64, cause: usize, dose: f64) -> Self {
+        Self { miss, rules_out: true, causes: vec![(Cause::Limit(cause), dose)], premises: vec![cause], fluence: None }
+    }
+
+    pub fn rests_on(&self, limit: usize) -> bool {
+        self.causes.iter().any(|cause| cause.0 == Cause::Limit(limit))
+    }
+
+    /// Whether it holds under these premises, and another proof would add nothing that matters.
+    pub fn answers(&self, premises: &[usize]) -> bool {
+        self.causes.iter().filter_map(|cause| cause.0.limit()).all(|limit| premises.contains(&limit))
+            && (self.rules_out || premises.iter().all(|limit| self.premises.contains(limit)))
+    }
+}
+
+impl Question<'_> {
+    /// `peers` are those of the premises that rank with the subject.
+    pub fn bound(&self, premises: &[usize], peers: &[usize], session: &mut Session) -> Bound {
+        let Self { plan, convex, subject, point } = *self;
+        let (limit, problem) = (&convex.limits[subject], &plan.problem);
+        let has_own_bounds = problem.lower.iter().any(|&x| x > 0.0) || problem.upper.iter().any(|x| x.is_finite());
+        let causes: Vec<Cause> = (convex_constraints(problem, &plan.limits).into_iter().map(Cause::Constraint))
+            .chain(premises.iter().copied().map(Cause::Limit))
+            .chain(has_own_bounds.then_some(Cause::Variables))
+            .collect();
+        let reached =
+            if convex.all_hold(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
+        // A large case first tries a small proof. Without its peers, that also shows that giving one up would not help.
+        let nearby = |breadth: f64| (!convex.is_cheap()).then(|| nearby_rows(self, premises, breadth));
+        let is_first = |cause: &Cause| convex.is_cheap() || cause.limit().is_none_or(|limit| !peers.contains(&limit));
+        let (mut rows, first) = (nearby(1.0), causes.iter().copied().filter(is_first).collect::<Vec<_>>());
+        let mut found = self.branch_and_bound(&first, rows.as_deref(), reached, session);
+        if rows.is_some() && limit.is_goal() && !self.rules_out(found.miss) {
+            rows = nearby(WIDER);
+            let wider = self.branch_and_bound(&causes, rows.as_deref(), reached, session);
+            found = if wider.miss > found.miss { wider } else { found };
+        }
+
+        // The certificate has left out what it could. Only a new proof shows whether the rest is needed.
+        let size = if limit.is_in_volume { found.miss } else { limit.threshold(problem) + found.miss };
+        let spare = if self.rules_out(found.miss) { (found.miss - limit.allowed_miss()) / 2.0 } else { f64::INFINITY };
+        let enough = found.miss - (LEAST_WORTH * size.abs()).min(spare);
+        for cause in
+            found.causes.clone().into_iter().rev().filter(|&cause| convex.is_cheap() || cause == Cause::Variables)
+        {
+            let fewer: Vec<Cause> = found.causes.iter().copied().filter(|&other| other != cause).collect();
+            if fewer.len() < found.causes.len() && enough.is_finite() {
+                let without = self.branch_and_bound(&fewer, rows.as_deref(), found.miss, session);
+                found = if without.miss >= enough { Branch { fluence: found.fluence, ..without } } else { found };
+            }
+        }
+
+        let with_dose = |cause: Cause| {
+            let limit = cause.limit().map(|limit| &convex.limits[limit]);
+            (cause, limit.map_or(0.0, |limit| limit.first_term(problem).sign * limit.threshold(problem)))
+        };
+        Bound {
+            miss: found.miss,
+            rules_out: self.rules_out(found.miss),
+            causes: found.causes.into_iter().map(with_dose).collect(),
+            premises: premises.to_vec(),
+            fluence: found.fluence.filter(|_| rows.is_none()),
+        }
+    }
+
+    fn rules_out(&self, miss: f64) -> bool {
+        miss > self.convex.limits[self.subject].allowed_miss() + 1e-9
+    }
+
+    /// The miss that needs no proof: that of no volume, or of no dose.
+    fn trivial_miss(&self) -> f64 {
+        let (plan, limit) = (self.plan, &self.convex.limits[self.subject]);
+        match limit.first_term(&plan.problem).sign {
+            _ if limit.is_in_volume => 0.0,
+            1.0 if !may_be_negative(plan.case.as_deref(), &plan.model) => -limit.threshold(&plan.problem),
+            _ => f64::NEG_INFINITY,
+        }
+    }
+
+    fn base(&self, premises: &[Cause]) -> Problem {
+        let mut base = self.convex.base.clone();
+        if !premises.contains(&Cause::Variables) {
+            base.lower.iter_mut().for_each(|lower| *lower = lower.min(0.0));
+            base.upper.fill(f64::INFINITY);
+        }
+        // Each branch prepares other rows, which would crowd what the case keeps for later jobs.
+        if self.convex.is_cheap() {
+            base.operands = base.operands.map(|operand| Arc::new(Operand::new(operand.matrix.clone())));
+        }
+        base
+    }
+
+    /// Always divides the branch with the lowest bound, until that is `enough`. Returns it, with the causes of all.
+    fn branch_and_bound(
+        &self,
+        premises: &[Cause],
+        rows: Option<&[bool]>,
+        enough: f64,
+        session: &mut Session,
+    ) -> Branch {
+        let relaxation = Relaxation::new(self, self.base(premises), premises, rows);
+        let (trivial, most) =
+            (self.trivial_miss(), (BRANCHES_FOR_A_SOLVE * self.convex.affordable_solves).min(MOST_BRANCHES));
+        let root = Branch { decisions: Vec::new(), miss: trivial, causes: BTreeSet::new(), fluence: None, next: None };
+        let mut branches = vec![self.solve(&relaxation, root, session)];
+        let lowest = |branches: &[Branch]| {
+            let order =
+                |a: &Branch, b: &Branch| a.miss.total_cmp(&b.miss).then(b.decisions.len().cmp(&a.decisions.len()));
+            (0..branches.len()).min_by(|&a, &b| order(&branches[a], &branches[b])).unwrap_or(0)
+        };
+        let near_enough = enough - 2.0 * CHEAP_GAP * (relaxation.offset + enough).abs().min(f64::MAX);
+        while 2 * branches.len() < most && session.stop_reason().is_none() {
+            let place = lowest(&branches);
+            let Some(decision) = branches[place].next.filter(|_| branches[place].miss < near_enough) else { break };
+            let parent = branches.swap_remove(place);
+            for is_exempt in [false, true] {
+                let mut child = parent.clone();
+                child.decisions.push(decision.with(is_exempt));
+                branches.push(self.solve(&relaxation, child, session));
+            }
+        }
+        let mut found = branches[lowest(&branches)].clone();
+        found.causes = branches.into_iter().flat_map(|branch| branch.causes).collect();
+        found.causes.extend(premises.iter().filter(|&&cause| cause == Cause::Variables));
+        if self.convex.limits[self.subject].is_in_volume {
+            found.miss = self.convex.limits[self.subject].least_possible_share(&self.plan.problem, found.miss);
+        }
+        if found.miss <= trivial {
+            found.causes.clear();
+        }
+        found
+    }
+
+    /// Raises the bound that the branch has from its parent, if it can.
+    fn solve(&self, relaxation: &Relaxation, mut branch: Branch, session: &mut Session) -> Branch {
+        let (limit, (problem, causes)) = (&self.convex.limits[self.subject], relaxation.problem(&branch.decisions));
+        // A volume's relaxation is over the rows, and its miss over the whole structure.
+        let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
+        let mut settings = InteriorSettings::with_gap(if self.convex.is_cheap() { CHEAP_GAP } else { GAP });
+        (settings.stops_at_conflict, settings.most_iterations) = (true, MOST_ITERATIONS);
+        settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
+        settings.thresholds =
+            Thresholds { fewest_for_estimate: usize::MAX, most_without_working_set: MOST_WITHOUT_WORKING_SET };
+        // The plan at hand shows which beamlets reach the rows.
+        let start = (!self.convex.is_cheap()).then(|| WarmStart::at(self.point.x.clone()));
+        let mut solution = session.solve(&problem, &Method::Interior(settings), start.as_ref());
+        let level = solution.levels.pop().unwrap_or_default();
+        let proven = match (solution.conflict, level.support) {
+            (Some(conflict), _) => Some((f64::INFINITY, conflict.constraints)),
+            (None, support) => {
+                support.map(|support| ((support.bound - relaxation.offset) / whole, support.constraints))
+            }
+        };
+        if let Some((miss, constraints)) = proven.filter(|proven| proven.0 > branch.miss) {
+            branch.miss = miss;
+            branch.causes = constraints
+                .into_iter()
+                .flat_map(|index| &causes[index])
+                .chain(&relaxation.own_causes)
+                .copied()
+                .collect();
+        }
+        let decided = relaxation.least_miss(&branch.decisions);
+        branch.miss = branch.miss.max(decided / whole);
+        branch.next = None;
+        if self.convex.is_cheap() && branch.miss < f64::INFINITY {
+            let value = level.best.map_or(decided, |value| decided.max(value - relaxation.offset));
+            branch.next = relaxation.voxel_to_decide(&branch.decisions, &problem.products(&solution.x), value);
+            branch.fluence = Some(solution.x);
+        }
+        branch
+    }
+}

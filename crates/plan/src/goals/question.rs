@@ -1,0 +1,38 @@
+//! What a proof about a limit is asked, and what it may rest on.
+
+use crate::lower::{Origin, Plan};
+use crate::search::{ConvexSearch, Point};
+
+/// How near the limit `subject` can a plan come? `point` is the nearest that is known.
+#[derive(Clone, Copy)]
+pub struct Question<'a> {
+    pub plan: &'a Plan,
+    pub convex: &'a ConvexSearch,
+    pub subject: usize,
+    pub point: &'a Point,
+}
+
+/// What a bound can rest on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Cause {
+    /// The model's convex constraint with this index.
+    Constraint(usize),
+    /// The plan's limit with this index.
+    Limit(usize),
+    /// The bounds on the fluence, other than that it is not negative.
+    Variables,
+}
+
+impl Cause {
+    pub fn limit(&self) -> Option<usize> {
+        if let Self::Limit(limit) = self { Some(*limit) } else { None }
+    }
+
+    pub fn origin(self, plan: &Plan) -> Option<Origin> {
+        match self {
+            Self::Constraint(index) => Some(Origin::Constraint(index)),
+            Self::Limit(limit) => Some(plan.limits[limit].origin.clone()),
+            Self::Variables => None,
+        }
+    }
+}

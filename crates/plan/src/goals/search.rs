@@ -1,0 +1,335 @@
+//! Settles the tiers in order. In each, as many limits as can be are met and then held, and the others are held as near
+//! as they can come. One descent on all tiers at once usually settles them all.
+
+use super::bounds::{Bound, Bounds};
+use super::proposer::{self, ESSENTIAL_PRICE, INSISTENCE, Proposer, price};
+use super::question::Question;
+use crate::lower::{DoseLimit, Origin, Plan};
+use crate::search::dose_volume::{self, Held};
+use crate::search::{ConvexSearch, Point, Session, Sought};
+use isodose_solver::descent::Approximate;
+use isodose_solver::{Layout, LevelResult, Problem, Solution, StopReason, WarmStart};
+
+/// In the first descent, each tier's price is at most this share of the one before it, so that the later one yields.
+const PRICE_FALL: f64 = 0.5;
+/// Sets of limits that a tier may try in the hope of meeting one more, beyond one for each limit that is missed: in a
+/// large case, and in one whose solves are cheap.
+const MOST_EXCHANGES: usize = 2;
+const MOST_CHEAP_EXCHANGES: usize = 60;
+/// Sets that are looked at to find the next one worth trying.
+const MOST_SETS: usize = 5000;
+/// A delivered plan may end this share of the ideal plan's miss further out than it.
+const DELIVERY_SLACK: f64 = 0.2;
+/// An eased limit leaves room for the descent to aim inside it, inside the limit that opposes it, and between them.
+const INSETS_OF_ROOM: f64 = 3.0;
+/// A limit that is missed by under this many Gy is insisted on. A stricter one then ends less than 1 Gy from where
+/// this one does.
+const NEAR_MISS: f64 = 0.75;
+const NAMED_IN_PROGRESS: usize = 3;
+
+/// What a descent is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Aim {
+    /// A compromise that owes nothing to any other limit which shaped the best plan.
+    Fresh,
+    /// One that may go on from that plan.
+    Compromise,
+    /// To meet all that it seeks. Otherwise its plan is thrown away.
+    Trial,
+    /// The same for a limit that has been eased. It starts afresh, and so ends as if that had been asked for.
+    EasedTrial,
+}
+
+/// A plan that meets the convex constraints, and all limits that were held when it was made.
+#[derive(Clone)]
+pub(super) struct Candidate<'a> {
+    pub point: Point,
+    proposer: Proposer<'a>,
+    /// What its descent sought, if it is a descent's own end. It then minimises the objectives too.
+    sought: Option<Vec<Sought>>,
+}
+
+pub(super) struct Search<'a, 'b> {
+    pub plan: &'a Plan,
+    pub session: &'a mut Session<'b>,
+    /// It has the limits as they now stand.
+    pub convex: ConvexSearch,
+    /// A descent that has not yet moved.
+    cold: Proposer<'a>,
+    pub best: Candidate<'a>,
+    pub held: Vec<usize>,
+    pub bounds: Bounds,
+}
+
+/// `None` if no plan was found that meets the model's convex constraints.
+pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> Option<(Solution, Bounds)> {
+    let (convex, monitor) = (ConvexSearch::new(plan), session.silent());
+    let problem = proposer::problem(plan, &convex.base);
+    let layout = Layout::new(&problem, &|| monitor.stop_reason().is_some()).ok()?;
+    let matrix = Approximate::new(&layout);
+    let mut search = Search::start(plan, convex, Proposer::new(plan, &matrix), session)?;
+    let mut missed = Vec::new();
+    for tier in &plan.tiers {
+        missed.extend(search.settle(&tier.limits));
+        if !tier.yields_if_missed {
+            search.bring_near(&std::mem::take(&mut missed));
+        }
+    }
+    Some((search.finish(start), search.bounds))
+}
+
+impl<'a, 'b> Search<'a, 'b> {
+    fn start(
+        plan: &'a Plan,
+        mut convex: ConvexSearch,
+        cold: Proposer<'a>,
+        session: &'a mut Session<'b>,
+    ) -> Option<Self> {
+        for (ideal, &limit) in
+            plan.ideal.iter().flat_map(|ideal| ideal.given_up.iter().map(move |limit| (ideal, limit)))
+        {
+            let slack = DELIVERY_SLACK * plan.limits[limit].excess(&plan.problem, &ideal.products);
+            convex.limits[limit].ease_to(&plan.problem, &ideal.products, slack.max(0.0));
+        }
+        let (mut sought, mut most) = (Vec::new(), f64::INFINITY);
+        for tier in &plan.tiers {
+            let weights = tier.limits.iter().map(|&limit| Sought { limit, weight: price(plan, limit).min(most) });
+            sought.extend(weights.clone());
+            most = PRICE_FALL * weights.map(|sought| sought.weight).fold(0.0, f64::max);
+        }
+        let point = Point { x: Vec::new(), products: plan.problem.operands.map(|_| Vec::new()) };
+        let best = Candidate { point, proposer: cold.clone(), sought: None };
+        let mut search = Self { plan, session, convex, cold, best, held: Vec::new(), bounds: Bounds::new() };
+        search.ease_floors_in_overlaps();
+        search.session.announce("all goals at once".into());
+        search.best = search.descend(sought, true, Aim::Fresh)?;
+        Some(search)
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.session.stop_reason().is_some()
+    }
+
+    pub fn failing(&self, limits: &[usize]) -> Vec<usize> {
+        limits.iter().copied().filter(|&limit| !self.convex.holds(limit, &self.best.point)).collect()
+    }
+
+    /// How far past a plan a limit is eased so that later ones can keep it, in Gy.
+    pub fn room(&self, limit: &DoseLimit) -> f64 {
+        if self.convex.is_cheap() {
+            limit.tolerance
+        } else {
+            INSETS_OF_ROOM * self.cold.weighing.room(&self.plan.problem, limit)
+        }
+    }
+
+    /// One descent. If it ends outside what must hold, convex solves mend that.
+    fn descend(&mut self, sought: Vec<Sought>, is_cold: bool, aim: Aim) -> Option<Candidate<'a>> {
+        let mut proposer = if is_cold { self.cold.clone() } else { self.best.proposer.clone() };
+        let from = (!is_cold).then_some(&self.best.point.x[..]);
+        let x = proposer.run(&self.convex, &sought, &self.held, from, self.session);
+        let point = x.map(|x| Point::new(&self.convex.base, x));
+        match point.filter(|point| self.convex.all_hold(&self.held, point)) {
+            Some(point) if self.convex.meets_constraints(&point) => {
+                Some(Candidate { point, proposer, sought: Some(sought) })
+            }
+            _ if self.is_stopped() => None,
+            // Mending is dear in a large case, and a trial that breaks what is held has all but failed.
+            None if matches!(aim, Aim::Trial | Aim::EasedTrial) && !self.convex.is_cheap() => None,
+            point => {
+                let from = point.as_ref().or((!self.held.is_empty()).then_some(&self.best.point));
+                let point = self.convex.minimise_misses(&sought, &self.held, from, self.session)?;
+                Some(Candidate { point, proposer, sought: None })
+            }
+        }
+    }
+
+    /// Whether a limit that is neither held nor among these shaped the best plan.
+    fn others_had_a_say(&self, limits: &[usize]) -> bool {
+        let is_other = |limit: usize| !limits.contains(&limit) && !self.held.contains(&limit);
+        (0..self.plan.limits.len()).any(|limit| is_other(limit) && self.best.proposer.price_paid(limit) > 0.0)
+    }
+
+    /// With `guards_shape`, a large case adds the hot spot limit, which then counts as the objectives do.
+    fn at_full_price(&self, limits: &[usize], guards_shape: bool) -> Vec<Sought> {
+        let (plan, is_wanted) = (self.plan, guards_shape && !self.convex.is_cheap());
+        let hot_spot = plan.limits.iter().position(|limit| limit.origin == Origin::HotSpot);
+        let hot_spot = hot_spot.filter(|limit| is_wanted && !self.held.contains(limit) && !limits.contains(limit));
+        limits.iter().copied().chain(hot_spot).map(|limit| Sought { limit, weight: price(plan, limit) }).collect()
+    }
+
+    /// The best compromise between these limits. `None` if that is the best plan already.
+    pub fn compromise(&mut self, limits: &[usize]) -> Option<Candidate<'a>> {
+        self.seek(self.at_full_price(limits, true), Aim::Compromise)
+    }
+
+    fn seek(&mut self, sought: Vec<Sought>, aim: Aim) -> Option<Candidate<'a>> {
+        let limits = &sought.iter().map(|sought| sought.limit).collect::<Vec<_>>();
+        let failing = self.failing(limits);
+        let was_sought = |limit: &usize| {
+            self.best.sought.iter().flatten().any(|earlier| earlier.limit == *limit && sought.contains(earlier))
+        };
+        if self.is_stopped() || (failing.iter().all(was_sought) && !self.others_had_a_say(limits)) {
+            return None;
+        }
+        let words =
+            failing.iter().take(NAMED_IN_PROGRESS).map(|&limit| self.plan.describe(&self.plan.limits[limit].origin));
+        self.session.announce(words.collect::<Vec<_>>().join("; "));
+        let is_cold = aim == Aim::EasedTrial || (aim == Aim::Fresh && self.others_had_a_say(limits));
+        self.descend(sought, is_cold, aim)
+    }
+
+    /// Takes a plan that meets all these limits, if it finds one. Where solves are cheap it tries harder, from `hint` too.
+    pub fn meet_all(&mut self, limits: &[usize], hint: Option<&[f64]>, restarts: usize) -> bool {
+        let is_essential = |&limit: &usize| price(self.plan, limit) == ESSENTIAL_PRICE;
+        let mut sought = self.at_full_price(limits, !self.failing(limits).iter().any(is_essential));
+        // In delivery, the ideal fluence has shown that the limit is near at hand.
+        let is_near = |sought: &&mut Sought| {
+            limits.contains(&sought.limit)
+                && (self.plan.ideal.is_some() || self.convex.excess(sought.limit, &self.best.point) < NEAR_MISS)
+        };
+        sought.iter_mut().filter(is_near).for_each(|sought| sought.weight *= INSISTENCE);
+        let aim =
+            if limits.iter().any(|&limit| self.convex.limits[limit].is_eased) { Aim::EasedTrial } else { Aim::Trial };
+        let (mut found, all) = (self.seek(sought, aim), [&self.held, limits].concat());
+        if self.convex.is_cheap() && found.as_ref().is_none_or(|found| !self.convex.all_hold(limits, &found.point)) {
+            let near = &found.as_ref().unwrap_or(&self.best).point;
+            let point = self.convex.meet(&all, near, hint, restarts, self.session);
+            found = point.map(|point| Candidate { point, sought: None, ..self.best.clone() });
+        }
+        let found = found.filter(|found| self.convex.all_hold(limits, &found.point));
+        found.map(|found| self.best = found).is_some()
+    }
+
+    /// Takes the plan whose voxels miss these limits by the least in all, from convex solves.
+    pub fn minimise_misses(&mut self, limits: &[usize]) {
+        let sought: Vec<Sought> = limits.iter().map(|&limit| Sought { limit, weight: 1.0 }).collect();
+        if let Some(point) = self.convex.minimise_misses(&sought, &self.held, Some(&self.best.point), self.session) {
+            (self.best.point, self.best.sought) = (point, None);
+        }
+    }
+
+    /// For when a limit has changed since the best plan's descent.
+    pub fn forget_sought(&mut self, limit: usize) {
+        self.best.sought.iter_mut().for_each(|sought| sought.retain(|sought| sought.limit != limit));
+    }
+
+    /// Holds as many of the limits as it can, and then the acceptable variations of the others. Returns those others.
+    fn settle(&mut self, tier: &[usize]) -> Vec<usize> {
+        let limits = &self.plan.limits;
+        self.hold_most(tier);
+        let missed: Vec<usize> = tier.iter().copied().filter(|limit| !self.held.contains(limit)).collect();
+        let is_variation = |limit: &usize| match limits[*limit].origin {
+            Origin::Variation(goal) => missed.iter().any(|&missed| limits[missed].origin == Origin::Goal(goal)),
+            _ => false,
+        };
+        self.hold_most(&(0..limits.len()).filter(is_variation).collect::<Vec<_>>());
+        missed
+    }
+
+    /// How many of the limits the plan misses, and by how many Gy in all.
+    fn shortfall(&self, limits: &[usize], point: &Point) -> (usize, f64) {
+        let missed = limits.iter().filter(|&&limit| !self.convex.holds(limit, point));
+        missed.fold((0, 0.0), |(count, total), &limit| (count + 1, total + self.convex.excess(limit, point)))
+    }
+
+    fn hold_most(&mut self, limits: &[usize]) {
+        // A start that later goals have shaped could trap the search where only they are met.
+        if !self.failing(limits).is_empty()
+            && let Some(found) = self.seek(self.at_full_price(limits, true), Aim::Fresh)
+            && self.shortfall(limits, &found.point) <= self.shortfall(limits, &self.best.point)
+        {
+            self.best = found;
+        }
+        let exchanges = if self.convex.is_cheap() { MOST_CHEAP_EXCHANGES } else { MOST_EXCHANGES };
+        let (mut clashing, mut tries) = (Vec::new(), self.failing(limits).len() + exchanges);
+        while let Some(set) = self.next_set(limits, &clashing).filter(|_| tries > 0 && !self.is_stopped()) {
+            match self.rule_out(&set) {
+                Ok(clash) => clashing.push(clash),
+                Err(hint) if self.meet_all(&set, hint.as_deref(), usize::MAX) => {}
+                Err(_) => {
+                    clashing.push(set);
+                    tries -= 1;
+                }
+            }
+        }
+        let failing = self.failing(limits);
+        self.held.extend(limits.iter().filter(|limit| !failing.contains(limit)));
+    }
+
+    /// A set with one more limit than the best plan meets, and none of `clashing` inside it. First come the met limits
+    /// with one of the others, nearest first, and then sets without those that cost the most to meet.
+    fn next_set(&self, limits: &[usize], clashing: &[Vec<usize>]) -> Option<Vec<usize>> {
+        let mut failing = self.failing(limits);
+        let mut met: Vec<usize> = limits.iter().copied().filter(|limit| !failing.contains(limit)).collect();
+        failing.retain(|limit| self.plan.ideal.as_ref().is_none_or(|ideal| !ideal.given_up.contains(limit)));
+        failing.first()?;
+        let by = |key: &dyn Fn(usize) -> f64, limits: &mut Vec<usize>| {
+            let mut keyed: Vec<(f64, usize)> = limits.iter().map(|&limit| (key(limit), limit)).collect();
+            keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
+            *limits = keyed.into_iter().map(|entry| entry.1).collect();
+        };
+        by(&|limit| self.best.proposer.price_paid(limit), &mut met);
+        by(&|limit| self.convex.excess(limit, &self.best.point), &mut failing);
+        // Leaving out a limit that does not bind cannot help a descent.
+        let is_free = |limit: &&usize| !self.convex.is_cheap() && self.best.proposer.price_paid(**limit) == 0.0;
+        let (kept, order) = (met.iter().take_while(is_free).count(), [&met[..], &failing].concat());
+        let sets = combinations(order.len() - kept, met.len() + 1 - kept).take(MOST_SETS);
+        sets.map(|places| {
+            (0..kept).chain(places.into_iter().map(|place| kept + place)).map(|place| order[place]).collect()
+        })
+        .find(|set: &Vec<usize>| !clashing.iter().any(|clash| clash.iter().all(|limit| set.contains(limit))))
+    }
+
+    /// The members of the set that are proven to clash, or else a fluence that nearly meets it, if the proof found one.
+    fn rule_out(&mut self, set: &[usize]) -> Result<Vec<usize>, Option<Vec<f64>>> {
+        let (&subject, others) = set.split_last().ok_or(None)?;
+        // In a large case a proof costs as much as a trial, so it is made only where it will be shown.
+        if !self.convex.is_cheap() && !(self.failing(others).is_empty() && self.plan.limits[subject].is_goal()) {
+            return Err(None);
+        }
+        let bound = self.prove(subject, others).ok_or(None)?;
+        let clash = set.iter().copied().filter(|&limit| limit == subject || bound.rests_on(limit));
+        if bound.rules_out { Ok(clash.collect()) } else { Err(bound.fluence.clone()) }
+    }
+
+    /// Bounds a limit under those that are held and `others`, and keeps the bound.
+    pub fn prove(&mut self, subject: usize, others: &[usize]) -> Option<&Bound> {
+        // A premise is something that the user can read: a goal that is met, or a dose that is stated with the proof.
+        let (plan, limits) = (self.plan, &self.convex.limits);
+        let premises: Vec<usize> =
+            self.held.iter().chain(others).copied().filter(|&limit| !limits[limit].is_eased).collect();
+        let is_known = self.bounds.get(&subject).is_some_and(|bound| bound.answers(&premises));
+        if !is_known && plan.ideal.is_none() && !self.is_stopped() {
+            self.session.announce(format!("a proof for {}", plan.describe(&limits[subject].origin)));
+            let question = Question { plan, convex: &self.convex, subject, point: &self.best.point };
+            self.bounds.insert(subject, question.bound(&premises, others, self.session));
+        }
+        self.bounds.get(&subject).filter(|bound| bound.answers(&premises))
+    }
+
+    /// Minimises the objectives under all that is held, unless the best plan's descent has.
+    fn finish(&mut self, start: Option<&WarmStart>) -> Solution {
+        let (plan, point) = (self.plan, self.best.point.clone());
+        let is_finished = self.best.sought.is_some() && !self.convex.is_cheap() && proposer::can_finish(plan);
+        let solution = if is_finished {
+            let best = Some(plan.problem.levels[0].value(|term| plan.problem.terms[term].value(&point.products)));
+            let level = LevelResult { best, x: point.x.clone(), work: self.session.work, ..LevelResult::default() };
+            Solution { levels: vec![level], ..Solution::new(&plan.problem, point.x, StopReason::Converged) }
+        } else {
+            self.session.announce("the prescription and the organs".into());
+            let limits = self.held.iter().map(|&limit| &self.convex.limits[limit]).collect();
+            let problem = Problem { terms: self.convex.base.terms.clone(), ..plan.problem.clone() };
+            dose_volume::minimise(plan, &problem, &Held { limits, witness: Some(point) }, start, self.session)
+        };
+        Solution { stop_reason: self.session.stop_reason().unwrap_or(solution.stop_reason), ..solution }
+    }
+}
+
+/// All sets of `size` among `count` places, in lexicographic order.
+fn combinations(count: usize, size: usize) -> impl Iterator<Item = Vec<usize>> {
+    std::iter::successors((size <= count).then(|| (0..size).collect()), move |places: &Vec<usize>| {
+        let moved = (0..size).rfind(|&k| places[k] < count - size + k)?;
+        Some(places[..moved].iter().copied().chain((places[moved] + 1..).take(size - moved)).collect())
+    })
+}

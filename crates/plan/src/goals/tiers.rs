@@ -1,0 +1,122 @@
+//! Goals as limits, in the order in which they are settled.
+
+use crate::case::Case;
+use crate::error::InputError;
+use crate::lower::{
+    Anatomy, DoseLimit, HotSpot, LimitTerms, Origin, ReadGoal, TermBuilder, Tier, USABLE_MARGIN, share_that_may_miss,
+};
+use crate::model::{Form, FunctionName, Model, Source, TermSpec};
+use isodose_solver::{Shape, Term};
+use std::collections::BTreeMap;
+
+/// Limits are aimed this share of the highest goal dose inside each goal, so that it passes outright.
+const MARGIN: f64 = 1e-4;
+/// A lower limit on at least this share of a target is meant to cover it.
+const COVERAGE_SHARE: f64 = 0.9;
+
+/// Where a tier stands among those of one priority.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Place {
+    Floors,
+    Goals,
+    /// Those of targets with no prescription, whose dose is only our guess.
+    GuessedFloors,
+    HotSpot,
+}
+
+/// The least dose that `cold_spot` allows in a covered target.
+pub struct Floor {
+    /// In Gy.
+    pub dose: f64,
+    /// That of the target's first coverage goal.
+    priority: i64,
+}
+
+/// Adds the limits to the builder, and returns their tiers. The model's own dose-volume constraints come first.
+pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSpot>) -> Result<Vec<Tier>, InputError> {
+    let (goals, constraints) = (&builder.anatomy.goals, (0..builder.limits.len()).collect());
+    let margin = MARGIN * goals.iter().map(|goal| goal.corner().0).fold(f64::MIN_POSITIVE, f64::max);
+    let mut tiers: BTreeMap<(i64, Place), Vec<usize>> = BTreeMap::new();
+    for (index, goal) in goals.iter().enumerate() {
+        let limit = add_goal(builder, Origin::Goal(index), goal, margin)?;
+        tiers.entry((goal.priority(), Place::Goals)).or_default().push(limit);
+        goal.variation()
+            .map(|variation| add_goal(builder, Origin::Variation(index), &variation, margin))
+            .transpose()?;
+    }
+    if let Some(hot_spot) = hot_spot.filter(|hot_spot| hot_spot.is_prescribed) {
+        let terms = hot_spot.terms(case, builder.quantities, builder.anatomy, hot_spot.dose - margin);
+        if !terms.is_empty() {
+            let terms = terms.into_iter().map(|term| with_penalty(&mut builder.terms, term)).collect();
+            builder.limits.push(DoseLimit::new(Origin::HotSpot, terms, USABLE_MARGIN * margin));
+            let coverage = goals.iter().filter(|goal| goal.is_at_least).map(ReadGoal::priority);
+            tiers.insert((coverage.fold(i64::MIN, i64::max), Place::HotSpot), vec![builder.limits.len() - 1]);
+        }
+    }
+    for (name, Floor { dose, priority }) in floors(builder.model, builder.anatomy) {
+        let place =
+            if builder.anatomy.prescriptions.contains_key(&name) { Place::Floors } else { Place::GuessedFloors };
+        let limit = add_limit(builder, Origin::Floor(name.clone()), &name, -1.0, (dose, Some(1.0)), margin)?;
+        tiers.entry((priority, place)).or_default().push(limit);
+    }
+    // A floor that an earlier priority has broken must not use up the room that its coverage goal needs.
+    let tiers = tiers.into_iter().map(|((_, place), limits)| Tier { limits, yields_if_missed: place == Place::Floors });
+    let first = Tier { limits: constraints, yields_if_missed: false };
+    Ok(std::iter::once(first).chain(tiers).filter(|tier| !tier.limits.is_empty()).collect())
+}
+
+/// For each covered target, unless a goal of its own on Dmin says as much.
+pub fn floors(model: &Model, anatomy: &Anatomy) -> BTreeMap<String, Floor> {
+    let floor = |(name, prescription): (&String, f64)| {
+        let dose = model.cold_spot().filter(|&percent| percent > 0.0)? / 100.0 * prescription;
+        let covers = |goal: &&ReadGoal| goal.is_at_least && goal.corner().1 >= Some(COVERAGE_SHARE);
+        let own = anatomy.goals.iter().filter(|goal| goal.goal.structure == *name).filter(covers);
+        let priority = own.clone().map(ReadGoal::priority).min()?;
+        let says_as_much =
+            |goal: &ReadGoal| goal.priority() == priority && goal.corner().0 >= dose && goal.corner().1 == Some(1.0);
+        (!own.into_iter().any(says_as_much)).then(|| (name.clone(), Floor { dose, priority }))
+    };
+    anatomy.prescribed_or_covered().into_iter().filter_map(floor).collect()
+}
+
+/// Adds the term and its exact penalty.
+fn with_penalty(terms: &mut Vec<Term>, term: Term) -> LimitTerms {
+    terms.extend([term.clone(), Term { shape: Shape::Hinge(1.0), ..term }]);
+    LimitTerms { maximum: terms.len() - 2, penalty: terms.len() - 1 }
+}
+
+fn add_goal(builder: &mut TermBuilder, origin: Origin, goal: &ReadGoal, margin: f64) -> Result<usize, InputError> {
+    add_limit(builder, origin, &goal.goal.structure, if goal.is_at_least { -1.0 } else { 1.0 }, goal.corner(), margin)
+}
+
+fn add_limit(
+    builder: &mut TermBuilder,
+    origin: Origin,
+    name: &str,
+    sign: f64,
+    (dose, share): (f64, Option<f64>),
+    margin: f64,
+) -> Result<usize, InputError> {
+    let source = if share.is_some() { Source::Voxels } else { Source::MeanDose };
+    let form = Form { source, sign, offset: sign * dose - margin, shape: Shape::Max, is_concave: false };
+    let mut terms = Vec::new();
+    let spec = TermSpec::new(FunctionName::MaxDose, Some(name));
+    for scenario in builder.scenarios_of(&spec) {
+        let term = builder.term(&spec, form, scenario)?;
+        terms.push(with_penalty(&mut builder.terms, term));
+    }
+    // A floor is for the voxels that can be given a dose.
+    let outside = if share.is_some() && !matches!(origin, Origin::Floor(_)) {
+        builder.anatomy.volume(name)?.outside_ratio()
+    } else {
+        0.0
+    };
+    let share = share.map_or(0.0, |share| share_that_may_miss(share, sign));
+    let is_in_volume =
+        matches!(origin, Origin::Goal(index) | Origin::Variation(index) if builder.anatomy.goals[index].is_volume());
+    // A volume that is no limit at all has no D to keep.
+    let is_interpolated = !(is_in_volume && share == 1.0);
+    let plain = DoseLimit::new(origin, terms, USABLE_MARGIN * margin);
+    builder.limits.push(DoseLimit { share, is_interpolated, outside, is_in_volume, ..plain });
+    Ok(builder.limits.len() - 1)
+}

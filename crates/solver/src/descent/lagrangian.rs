@@ -1,0 +1,59 @@
+//! The augmented Lagrangian, as a function of the stacked rows' products r.
+
+use super::limit::{Limit, Penalty, Stiffness};
+use super::objective::Objective;
+use crate::{Function, Layout};
+
+#[derive(Clone)]
+pub struct Lagrangian<'a> {
+    layout: &'a Layout<'a>,
+    objective: Objective,
+    /// One for each limit.
+    pub penalties: Vec<Penalty<'a>>,
+    /// Whether a row that is dear to hold may take the exemption of a worse one. That finds better plans, but a
+    /// descent settles only without it.
+    pub may_trade_exemptions: bool,
+}
+
+impl<'a> Lagrangian<'a> {
+    /// The sizes of the objective's terms are taken at `r`.
+    pub fn new(
+        layout: &'a Layout<'a>,
+        objective: &Function,
+        stiffness: Stiffness,
+        limits: &[Limit<'a>],
+        r: &[f64],
+    ) -> Self {
+        let penalties = limits.iter().map(|&limit| Penalty::new(layout, limit, stiffness)).collect();
+        Self { layout, objective: Objective::new(layout, objective, r), penalties, may_trade_exemptions: false }
+    }
+
+    /// y = the gradient with respect to r.
+    pub(super) fn set_slopes(&mut self, r: &[f64], y: &mut [f64]) {
+        self.objective.set_slopes(self.layout, r, y);
+        self.penalties.iter_mut().for_each(|penalty| penalty.add_slopes(self.layout, r, y));
+    }
+
+    /// Each row's second derivative, with the one-sided rows counted in part.
+    pub(super) fn curvatures(&self) -> Vec<f64> {
+        let mut curvatures = self.objective.curvatures();
+        self.penalties.iter().for_each(|penalty| penalty.add_curvatures(&mut curvatures));
+        curvatures
+    }
+
+    /// Chooses the exempt rows, and moves the multipliers the share `rate` of the way to their new estimates.
+    pub(super) fn update(&mut self, r: &[f64], rate: f64) {
+        self.objective.update(r, rate);
+        for penalty in &mut self.penalties {
+            penalty.update(self.layout, r, rate, self.may_trade_exemptions);
+        }
+    }
+
+    /// The gradient at x from the exact matrix, after an update at that rate.
+    pub fn gradient(&mut self, x: &[f64], rate: f64) -> Vec<f64> {
+        let (r, mut y) = (self.layout.product(x), self.layout.zeros());
+        self.update(&r, rate);
+        self.set_slopes(&r, &mut y);
+        self.layout.transposed(&y)
+    }
+}

@@ -1,0 +1,97 @@
+//! The first-order engine: an augmented Lagrangian (Hestenes, 1969; Powell, 1969), minimised in rounds between which
+//! its multipliers are updated. It proposes points and claims nothing.
+//!
+//! The `lagrangian` is an `objective` plus a penalty for each `limit`. Over variables with plain bounds, `Descent`
+//! minimises it by `quasi_newton` steps with an `approximate` matrix. A caller whose variables need a projection of
+//! their own, as leaves do, takes its gradient and steps by `adam`.
+
+mod adam;
+mod approximate;
+mod lagrangian;
+mod limit;
+mod objective;
+mod quasi_newton;
+mod rows;
+#[cfg(test)]
+mod tests;
+mod tuning;
+
+pub use adam::Adam;
+pub use approximate::Approximate;
+pub use lagrangian::Lagrangian;
+pub use limit::{Demand, Limit, Stiffness};
+
+use crate::linalg::{Interrupt, Interrupted};
+use quasi_newton::QuasiNewton;
+
+/// A clone can be run on its own, and thrown away.
+#[derive(Clone)]
+pub struct Descent<'a> {
+    matrix: &'a Approximate<'a>,
+    pub lagrangian: Lagrangian<'a>,
+    search: QuasiNewton<'a>,
+}
+
+/// What a round takes from the exact matrix after its steps. Each costs about as much as five steps.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Correction {
+    None,
+    Products,
+    ProductsAndGradient,
+}
+
+impl<'a> Descent<'a> {
+    /// `r` is the product with `x`.
+    pub fn new(matrix: &'a Approximate<'a>, mut lagrangian: Lagrangian<'a>, x: Vec<f64>, r: Vec<f64>) -> Self {
+        let search = QuasiNewton::new(matrix, &mut lagrangian, x, r);
+        Self { matrix, lagrangian, search }
+    }
+
+    pub fn x(&self) -> &[f64] {
+        &self.search.x
+    }
+
+    /// The products with the stacked rows. They are exact after a round with a correction.
+    pub fn r(&self) -> &[f64] {
+        &self.search.r
+    }
+
+    pub fn gradient(&self) -> &[f64] {
+        &self.search.gradient
+    }
+
+    /// The gradients that were taken since this was last asked.
+    pub fn take_gradients(&mut self) -> u64 {
+        std::mem::take(&mut self.search.gradients)
+    }
+
+    pub fn is_finite(&self) -> bool {
+        self.gradient().iter().chain(self.x()).all(|value| value.abs() < tuning::OVERFLOW)
+    }
+
+    /// Goes on from `x`, or from where it is, after the limits' demands have changed.
+    pub fn restart(&mut self, x: Option<&[f64]>) {
+        if let Some(x) = x.filter(|&x| x != self.x()) {
+            (self.search.x, self.search.r) = (x.to_vec(), self.matrix.layout.product(x));
+        }
+        self.lagrangian.update(&self.search.r, 0.0);
+        self.search.forget();
+        self.search.refresh(&mut self.lagrangian, false);
+    }
+
+    /// A few steps, and then an update of the multipliers and of the rows that are exempt.
+    pub fn round(&mut self, correction: Correction, interrupt: Interrupt) -> Result<(), Interrupted> {
+        for _ in 0..tuning::STEPS_IN_A_ROUND {
+            if interrupt() {
+                return Err(Interrupted);
+            }
+            self.search.step(&mut self.lagrangian);
+        }
+        if correction != Correction::None {
+            self.matrix.layout.stack.product(&self.search.x, &mut self.search.r);
+        }
+        self.lagrangian.update(&self.search.r, 1.0);
+        self.search.refresh(&mut self.lagrangian, correction == Correction::ProductsAndGradient);
+        Ok(())
+    }
+}

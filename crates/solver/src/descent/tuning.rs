@@ -1,0 +1,40 @@
+//! The numbers that steer the descent. None can make a claim false, since it makes none.
+
+/// Size past which a square could overflow.
+pub const OVERFLOW: f64 = 1e100;
+
+/// Share of a block's bytes that its averaged form may keep and still be worth its errors.
+pub const MOST_AVERAGED_SHARE: f64 = 0.6;
+
+/// Bytes under which a block costs too little to be worth averaging.
+pub const FEWEST_AVERAGED_BYTES: usize = 200_000;
+
+/// Steps between updates of the multipliers. Fewer leave the quasi-Newton model no time to form.
+pub const STEPS_IN_A_ROUND: usize = 10;
+
+/// Share of a term's size over which a linear penalty's kink is rounded.
+pub const KINK_WIDTH: f64 = 0.03;
+
+/// Share of the one-sided rows that the diagonal scaling takes to be active.
+pub const ACTIVE_SHARE: f64 = 0.2;
+
+/// Share of the mean that is added to that diagonal, so that a faint variable takes no huge step.
+pub const LEAST_DIAGONAL: f64 = 0.01;
+
+/// Share of the diagonal Newton step that is tried first. Columns overlap, so the whole step is far too long.
+pub const FIRST_STEP: f64 = 0.01;
+
+/// Steps that the quasi-Newton model remembers. More cost time and gain nothing.
+pub const REMEMBERED_STEPS: usize = 20;
+
+/// Share of the first downward slope that may point upward at the end of a step.
+pub const MOST_OVERSHOOT: f64 = 0.5;
+
+/// Share of its length that a shortened step keeps at least.
+pub const LEAST_SHORTENING: f64 = 0.1;
+
+/// Lengths that one step tries. A later one would be lost in the rounding of f32.
+pub const MOST_LINE_SEARCHES: usize = 6;
+
+/// How much of the mean gradient, and of its mean square, each step of Adam keeps.
+pub const MOMENTUM: [f64; 2] = [0.9, 0.98];

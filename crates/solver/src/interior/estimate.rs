@@ -1,0 +1,147 @@
+//! A rough solution from the descent, to show which variables are open and which limits bind. The interior point
+//! method starts there, and nothing that it proves depends on it.
+
+use super::context::Context;
+use super::formulation::{Family, Program, Stage, Task};
+use super::start::{fingerprint, first_variables, magnitude};
+use super::tuning;
+use crate::descent::{Approximate, Correction, Demand, Descent, Lagrangian, Limit, Stiffness};
+use crate::linalg::Interrupted;
+use crate::warm_start::Restart;
+use crate::{Function, Sum};
+
+pub struct Estimate {
+    pub restart: Restart,
+    pub is_finite: bool,
+    /// Whether it nearly meets the limits.
+    pub is_plausible: bool,
+    pub gradients: u64,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effort {
+    /// Enough to show the open variables.
+    Rough,
+    /// Most variables will stay where it leaves them.
+    Final,
+}
+
+/// The exact matrix is used in the middle of a cycle, so that the cycle ends settled.
+const CYCLE: [Correction; 4] = [Correction::None, Correction::ProductsAndGradient, Correction::None, Correction::None];
+
+/// Where the program keeps the multipliers of one branch of a limit.
+enum Home<'a> {
+    Rows(&'a Family),
+    Function(usize),
+}
+
+/// For each branch of each limit: the limit, the branch, and its home.
+fn homes<'a>(stage: &Stage, program: &'a Program) -> Vec<(usize, usize, Home<'a>)> {
+    let mut families = program.families.iter().filter(|family| family.limit.is_some());
+    let mut functions = (1..program.functions.len()).filter(|&k| program.functions[k].limit.is_some());
+    let mut homes = Vec::new();
+    for (index, limit) in stage.limits.iter().enumerate() {
+        for (branch, sum) in limit.function.branches.iter().enumerate() {
+            let home = match program.layout.problem.row_limit(sum) {
+                Some(_) => families.next().map(Home::Rows),
+                None => functions.next().map(Home::Function),
+            };
+            homes.extend(home.map(|home| (index, branch, home)));
+        }
+    }
+    homes
+}
+
+/// Whether averaging takes most of the matrix away. It does for photons' scatter, and not for protons.
+pub fn is_cheap(context: Context) -> bool {
+    let whole: usize = context.layout.blocks.iter().map(|block| block.tiles.bytes()).sum();
+    Approximate::new(context.layout).bytes as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64
+}
+
+fn lagrangian<'a>(context: Context<'a>, stage: &Stage<'a>, objective: &Function, r: &[f64]) -> Lagrangian<'a> {
+    let size_of = |sum: &Sum| magnitude(context, sum, r, tuning::ESTIMATE_RESIDUAL);
+    let limit = |limit: &super::formulation::Limit<'a>| {
+        let size = |sum: &Sum| match context.layout.problem.row_limit(sum) {
+            Some(term) => context.term_size(term, r),
+            None => size_of(sum).max((limit.bound - sum.constant).abs()),
+        };
+        let size = limit.function.branches.iter().map(size).fold(0.0, f64::max);
+        Limit { function: limit.function, size, demand: Demand::firm(limit.bound + limit.widening) }
+    };
+    let stiffness = Stiffness {
+        objective: objective.branches.iter().map(size_of).fold(0.0, f64::max),
+        of_rows: tuning::ROW_STIFFNESS,
+        most_rows_sharing: usize::MAX,
+        of_one_row: tuning::ROW_STIFFNESS,
+        of_a_sum: tuning::SUM_STIFFNESS,
+    };
+    Lagrangian::new(context.layout, objective, stiffness, &stage.limits.iter().map(limit).collect::<Vec<_>>(), r)
+}
+
+/// Goes on from `earlier` or `guess`, if there is one.
+pub fn estimate(
+    context: Context,
+    stage: &Stage,
+    earlier: Option<&Restart>,
+    guess: Option<&[f64]>,
+    effort: Effort,
+) -> Result<Estimate, Interrupted> {
+    let (layout, program, nothing) = (context.layout, &Program::new(context, stage, &[]), Function::zero());
+    let objective = if let Task::Minimise(objective) = stage.task { objective } else { &nothing };
+    let (matrix, homes) = (Approximate::new(layout), homes(stage, program));
+    let x = first_variables(context, program, earlier.map(|earlier| &earlier.x[..]).or(guess), 0.0);
+    let mut r = layout.zeros();
+    matrix.product(&x, &mut r);
+    let mut lagrangian = lagrangian(context, stage, objective, &r);
+    for (limit, branch, home) in &homes {
+        let known = earlier.and_then(|earlier| match home {
+            Home::Rows(family) => earlier.multipliers(program, family),
+            Home::Function(k) => {
+                (earlier.functions.len() + 1 == program.functions.len()).then(|| vec![earlier.functions[k - 1]])
+            }
+        });
+        known.iter().for_each(|known| lagrangian.penalties[*limit].set_multipliers(*branch, known));
+    }
+    let mut descent = Descent::new(&matrix, lagrangian, x, r);
+    let violation = |descent: &Descent| {
+        descent.lagrangian.penalties.iter().map(|limit| limit.violation(layout, descent.r())).fold(0.0, f64::max)
+    };
+    let fewest =
+        if earlier.is_none() && effort == Effort::Rough { tuning::FEWEST_COLD_CYCLES } else { tuning::FEWEST_CYCLES };
+    let mut value = f64::INFINITY;
+    for cycle in 1..=tuning::MOST_CYCLES {
+        for correction in CYCLE {
+            descent.round(correction, &|| context.monitor.stop_reason().is_some())?;
+        }
+        let before = std::mem::replace(&mut value, layout.value(objective, descent.r()));
+        let open = descent.x().iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
+        let is_enough = match effort {
+            Effort::Rough => (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64,
+            Effort::Final => {
+                (before - value).abs() < tuning::SETTLED_GAPS * context.settings.gap * value.abs()
+                    && violation(&descent) < tuning::SETTLED_VIOLATION
+            }
+        };
+        if is_enough && cycle >= fewest {
+            break;
+        }
+    }
+
+    let (mut functions, mut rows) = (vec![0.0; program.functions.len() - 1], Vec::new());
+    for (limit, branch, home) in homes {
+        let multipliers = descent.lagrangian.penalties[limit].multipliers(branch);
+        match home {
+            Home::Rows(family) => {
+                rows.push((fingerprint(program, family), (0..).zip(multipliers).filter(|row| row.1 > 0.0).collect()))
+            }
+            Home::Function(k) => functions[k - 1] = multipliers[0],
+        }
+    }
+    let (x, reduced_costs) = (descent.x().to_vec(), descent.gradient().to_vec());
+    Ok(Estimate {
+        restart: Restart { x, reduced_costs, objective: value, functions, rows },
+        is_finite: descent.is_finite(),
+        is_plausible: descent.is_finite() && violation(&descent) < tuning::PLAUSIBLE_VIOLATION,
+        gradients: descent.take_gradients(),
+    })
+}
