@@ -24,6 +24,7 @@ const FILES: &[(&str, &str)] = files![
     "fluence.js",
     "front.js",
     "icon.svg",
+    "isodoses.js",
     "job-list.js",
     "job.js",
     "main.js",

@@ -230,9 +230,18 @@ pub fn dose_tables(report: &Report) -> String {
             format!("{:.3}", limit.violation),
         ]
     };
+    let figure = |name: &str, value: Option<f64>, unit: &str| Some(vec![name.into(), format!("{:.2}{unit}", value?)]);
+    let quality = report.quality.iter().flat_map(|quality| {
+        [
+            figure("conformity", Some(quality.conformity), ""),
+            figure("hottest dose outside them", quality.hottest_outside_targets, &format!(" {}", report.dose_unit())),
+            figure("gradient index", quality.gradient_index, ""),
+        ]
+    });
     let tables = [
         missed_goals(report),
         table(&[&format!("dose in {}", report.dose_unit()), "min", "D95", "mean", "D2", "max"], structures, 1),
+        table(&["all targets together", ""], quality.flatten(), 1),
         table(
             &["constraint", "structure", "function", "", "missed by"],
             report.constraints.iter().enumerate().map(limit),

@@ -8,11 +8,14 @@ const LABELS = {
   dose: "dose, Gy",
   volume: "volume, %",
   volume_cc: "volume, cc",
+  distance_mm: "falls over, mm",
+  start_percent: "from, %",
+  end_percent: "to, %",
   at_most: "at most",
   at_least: "at least",
 };
 /** @type {Record<string, string>} */
-const DEFAULTS = { power: "2", weight: "1", priority: "1" };
+const DEFAULTS = { power: "2", weight: "1", priority: "1", distance_mm: "25", start_percent: "105", end_percent: "50" };
 const TECHNIQUES = [
   ["", "Fluence only"],
   ["sliding_window", "Sliding window"],
@@ -107,14 +110,16 @@ export function modelTables(model, patient, redraw) {
     );
     const label = (/** @type {string} */ name) => {
       const hard = isLimit && !(name === term.function && term.at_most) && FUNCTIONS[name]?.hard_limit;
-      return hard ? `${hard[0].toUpperCase()}${hard.slice(1)} dose` : (FUNCTIONS[name]?.label ?? name);
+      const ending = fieldsOf(name).includes("dose") ? " dose" : "";
+      return hard ? `${hard[0].toUpperCase()}${hard.slice(1)}${ending}` : (FUNCTIONS[name]?.label ?? name);
     };
     const kind = select(
       [...new Set([...offered, term.function])].map((name) => [name, label(name)]),
       term.function,
       { change, ...about("function") },
     );
-    const wanted = !isLimit ? fields : tail ? ["dose"] : [...fields, ...(concave ? ["at_least"] : []), "at_most"];
+    const ofHardLimit = fields.filter((field) => field !== "power");
+    const wanted = !isLimit ? fields : tail ? ofHardLimit : [...fields, ...(concave ? ["at_least"] : []), "at_most"];
     const given = ["dose", "power", "volume", "volume_cc", "alpha", "at_least", "at_most"].filter(
       (field) => term[field] !== undefined,
     );

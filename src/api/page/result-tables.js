@@ -71,3 +71,9 @@ export function statisticsTable(structures, names) {
     [1, 2, 3, 4, 5, 6],
   );
 }
+
+/** @param {Quality} quality */
+export function qualityTable({ conformity, hottest_outside_targets, gradient_index }) {
+  const row = ["All targets", conformity.toFixed(2), hottest_outside_targets?.toFixed(1), gradient_index?.toFixed(1)];
+  return table(["", "Conformity", "Hottest outside, Gy", "Gradient index"], [row], [1, 2, 3]);
+}

@@ -11,7 +11,7 @@ import { fluenceMaps } from "./fluence.js";
 import { frontCard } from "./front.js";
 import { goalInput } from "./model-tables.js";
 import { attempt } from "./problems.js";
-import { goalTable, limitTable, statisticsTable } from "./result-tables.js";
+import { goalTable, limitTable, qualityTable, statisticsTable } from "./result-tables.js";
 import { doseScale } from "./scale.js";
 import { SliceView } from "./slices.js";
 import { verdict } from "./verdict.js";
@@ -171,9 +171,9 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     drawGoals();
     const { top, hot } = doseScale(result.model, plan);
     histograms.draw(plan, hot && top, state.other ?? ideal);
-    if (slices && plan.dose) slices.draw(plan.dose, top);
+    if (slices && plan.dose) slices.draw(plan.dose, top, Object.values(plan.quality?.prescriptions ?? {}));
     if (geometry.beamlets) fill(maps, ...fluenceMaps(geometry.beamlets, plan.fluence));
-    fill(statistics, statisticsTable(plan.structures, pens.keys()));
+    fill(statistics, statisticsTable(plan.structures, pens.keys()), plan.quality && qualityTable(plan.quality));
     fill(convergence, ...convergenceCharts(events, state.other));
     // Its figures are for the job's own plan.
     if (limits) limits.hidden = state.blend !== undefined;

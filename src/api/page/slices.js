@@ -1,8 +1,9 @@
-// The dose in three planes of its grid, with the outlines of the structures.
+// The dose in three planes of its grid, with isodose lines and the outlines of the structures.
 
 import { colourBar, ticks } from "./chart.js";
 import { ramp } from "./colours.js";
 import { el, fill, hint, svg } from "./dom.js";
+import { isodoseKey, isodoses, outline } from "./isodoses.js";
 import { figure } from "./words.js";
 
 const PIXELS = 420;
@@ -13,14 +14,6 @@ const PLANES = [
   [0, 1, 2],
   [1, 0, 2],
   [2, 0, 1],
-];
-/** Marching squares: for each pattern of a cell's corners, the pairs of its sides that the outline joins. */
-const CUTS = ["", "30", "01", "31", "12", "3012", "02", "32", "23", "02", "0123", "12", "31", "01", "30", ""];
-const SIDES = [
-  [0.5, 0],
-  [1, 0.5],
-  [0.5, 1],
-  [0, 0.5],
 ];
 
 /** The part of the grid around the dose that matters, and the matrix row at each of its voxels. */
@@ -54,27 +47,6 @@ class Box {
         this.rows[at[0] * this.strides[0] + at[1] * this.strides[1] + at[2]] = row;
     }
   }
-}
-
-/** @param {number} width @param {number} height @param {(column: number, line: number) => boolean} isInside */
-function outline(width, height, isInside) {
-  let path = "";
-  for (let line = -1; line < height; line++) {
-    for (let column = -1; column < width; column++) {
-      const corners = [
-        isInside(column, line),
-        isInside(column + 1, line),
-        isInside(column + 1, line + 1),
-        isInside(column, line + 1),
-      ];
-      const sides = CUTS[corners.reduce((pattern, inside, corner) => pattern + (Number(inside) << corner), 0)];
-      [...sides].forEach((side, index) => {
-        const [x, y] = SIDES[Number(side)];
-        path += `${index % 2 ? "L" : "M"}${column + x + 0.5} ${line + y + 0.5}`;
-      });
-    }
-  }
-  return path;
 }
 
 /**
@@ -115,6 +87,7 @@ export class SliceView {
     this.shown = shown;
     this.dose = dose;
     this.marks = [0, 1, 2];
+    this.isodoses = isodoses([]);
     this.readOut = hint("Point at a slice to read its dose. Outlines follow the structures ticked above.");
     this.readOut.classList.add("screen");
     this.planes = PLANES.map((axes) => this.#plane(axes));
@@ -169,18 +142,25 @@ export class SliceView {
       slice = slider.valueAsNumber;
       const mm = (grid.origin_mm?.[fixed] ?? 0) + (box.first[fixed] + slice) * grid.spacing_mm[fixed];
       position.textContent = slider.ariaValueText = `${"zyx"[fixed]} = ${figure(mm)} mm`;
-      wash(canvas, width, height, (column, line) => this.dose[rowAt(column, line)], this.marks);
+      const doseAt = (/** @type {number} */ column, /** @type {number} */ line) => this.dose[rowAt(column, line)];
+      wash(canvas, width, height, doseAt, this.marks);
       // The first on top, since unions of targets tend to come after their parts.
       const paths = [...this.pens].reverse().flatMap(([name, { colour }]) => {
         const members = this.shown.has(name) && this.members.get(name);
         return members
-          ? [{ d: outline(width, height, (column, line) => members.has(rowAt(column, line))), stroke: colour }]
+          ? [
+              {
+                d: outline(width, height, (column, line) => Number(members.has(rowAt(column, line))), 0.5),
+                stroke: colour,
+              },
+            ]
           : [];
       });
       fill(
         outlines,
         ...paths.map(({ d }) => svg("path", { class: "halo", d })),
         ...paths.map((path) => svg("path", path)),
+        ...this.isodoses.map(({ dose, look }) => svg("path", { ...look, d: outline(width, height, doseAt, dose) })),
       );
     };
     const pointermove = (/** @type {PointerEvent} */ event) => {
@@ -201,11 +181,12 @@ export class SliceView {
     return { element, draw };
   }
 
-  /** @param {ArrayLike<number>} dose @param {number} top  of the colour scale */
-  draw(dose, top) {
+  /** @param {ArrayLike<number>} dose @param {number} top  of the colour scale @param {number[]} prescriptions */
+  draw(dose, top, prescriptions) {
+    this.isodoses = isodoses(prescriptions);
     this.dose = dose;
     this.marks = ticks(0, top, 20);
-    fill(this.bar, colourBar(this.marks, "Gy"));
+    fill(this.bar, colourBar(this.marks, "Gy"), isodoseKey(this.isodoses));
     this.planes.forEach((plane) => plane.draw());
   }
 }

@@ -85,6 +85,12 @@ type GoalResult = {
   volume?: number;
 };
 type Statistics = Record<"min" | "mean" | "max" | "D2" | "D50" | "D95", number> & { volume_cc?: number };
+type Quality = {
+  conformity: number;
+  hottest_outside_targets?: number;
+  gradient_index?: number;
+  prescriptions: Record<string, number>;
+};
 type Dvh = {
   dose: number[];
   structures: Record<string, number[]>;
@@ -95,6 +101,7 @@ type Dvh = {
 type Plan = {
   fluence: number[];
   structures: Record<string, Statistics>;
+  quality?: Quality;
   goals: GoalResult[];
   dvh: Dvh;
   dose?: ArrayLike<number>;

@@ -70,7 +70,7 @@ export function termName(term) {
 /** What a constraint asks, and the unit in which it is missed. @param {Term} term */
 export function limitWords(term) {
   const [tail, unit] = [FUNCTIONS[term.function]?.hard_limit, FUNCTIONS[term.function]?.unit ?? ""];
-  if (tail && !term.at_most) return { text: `${tail} ${term.dose} Gy`, unit: "Gy" };
+  if (tail && !term.at_most) return { text: term.dose === undefined ? tail : `${tail} ${term.dose} Gy`, unit: "Gy" };
   const sides = [];
   if (term.at_least !== undefined) sides.push(`≥ ${term.at_least} ${unit}`);
   if (term.at_most !== undefined || !sides.length) sides.push(`≤ ${term.at_most ?? 0} ${unit}`);
