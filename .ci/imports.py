@@ -50,12 +50,12 @@ class Crate:
         found = []
         for layers in lists:
             rank = {m: k for m in imports for k, name in enumerate(layers) if f"{'/'.join(m)}/".startswith(f"{name}/")}
-            for user, used in ((user, used) for user in rank for used, _ in imports[user] if used in rank):
-                if rank[used] < rank[user]:
-                    found.append(f"{'/'.join(user)} imports {'/'.join(used)}, which stands above it")
+            for user in rank:
+                above = {used for used, _ in imports[user] if rank.get(used, len(layers)) < rank[user]}
+                found += [f"{'/'.join(user)} imports {'/'.join(used)}, which stands above it" for used in above]
         # A folder's files may add methods to a type of its mod.rs. Calling a function of it is a circle like any other.
         graph = {
-            user: {used for used, name in items if used != user and not (used == user[: len(used)] and name[0].isupper())}
+            user: {used for used, name in items if not (used == user[: len(used)] and name[0].isupper())} - {user}
             for user, items in imports.items()
         }
         try:

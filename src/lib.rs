@@ -52,7 +52,5 @@ pub fn main() -> std::process::ExitCode {
 #[doc(hidden)]
 pub mod internals {
     pub use isodose_plan::formats::{Limits, Upload, read_anything};
-    pub use isodose_plan::{Budget, Plan, parse_json};
     pub use isodose_solver::linalg::{Cholesky, Columns, GramSum, Isa, Real, Stack, Symmetric, Tiles};
-    pub use isodose_solver::{Method, Shortcuts, Switch};
 }

@@ -1,8 +1,10 @@
 //! What each acceleration of the interior point method gains: the time without it, over the time with all of them.
 //!
-//! `cargo bench --features internals --bench accelerations -- CASE_DIR MODEL.json [REPEATS]`
+//! `cargo bench --bench accelerations -- CASE_DIR MODEL.json [REPEATS]`
 
-use isodose::internals::{Budget, Limits, Method, Plan, Shortcuts, Switch, Upload, parse_json};
+use isodose_plan::formats::{Limits, Upload};
+use isodose_plan::{Budget, Plan, parse_json};
+use isodose_solver::{Method, Shortcuts, Switch};
 use std::error::Error;
 use std::path::Path;
 use std::sync::Arc;
@@ -28,7 +30,7 @@ fn run(case: &Path, model: &str, shortcuts: Shortcuts, most_seconds: f64) -> Res
         let is_late = started.elapsed() > Duration::from_secs_f64(most_seconds);
         stop.store(is_late, std::sync::atomic::Ordering::Relaxed);
     };
-    let report = plan.run(None, &watch, &stop).report;
+    let report = rayon::scope(|_| plan.run(None, &watch, &stop).report);
     Ok(Timing { seconds: report.work.seconds, fluence: report.fluence })
 }
 
