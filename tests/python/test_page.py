@@ -97,6 +97,19 @@ def test_upload_a_bad_model_a_plan_and_a_replan(page, server, phantom):
     expect(region(page, "Convergence").locator(".keys")).to_contain_text("First")
 
 
+def test_isodose_lines_run_where_the_dose_has_their_value(page, server, phantom):
+    model = read_json(phantom / "model.json")
+    result = server.solve(server.add_case(phantom), model)
+    page.goto(f"{server.url}/#/jobs/{result['job']}")
+    expect(region(page, "Statistics")).to_contain_text(f"{result['quality']['conformity']:.2f}")
+    for dose in model["prescription"].values():
+        expect(region(page, "Dose")).to_contain_text(f"50 % of {dose} Gy95 % of {dose} Gy107 % of {dose} Gy")
+    expect(page.locator(".slices path.isodose")).to_have_count(3 * 3 * len(model["prescription"]))
+    # Along a dose that rises by 10 Gy a voxel, 12.5 Gy lies a quarter of the way from the second centre to the third.
+    path = page.evaluate("import('./page/isodoses.js').then((page) => page.outline(3, 1, (x) => 10 * x, 12.5))")
+    assert {place.split()[0] for place in re.split("[ML]", path)[1:]} == {"1.75"}
+
+
 def test_a_slice_shows_the_dose_of_the_voxel_under_the_pointer(page, server, phantom):
     result = server.solve(server.add_case(phantom), WEIGHTED)
     page.goto(f"{server.url}/#/jobs/{result['job']}")

@@ -155,6 +155,18 @@ fn the_demo_is_planned_without_hot_or_cold_spots_and_proves_its_last_goal_out_of
     assert_eq!(passes(&edited), [true; 9]);
 }
 
+#[test]
+fn the_plan_is_the_same_with_any_number_of_threads() {
+    let folder = tempfile::tempdir().unwrap();
+    assert!(isodose().args(["demo", "--coarse", "--write"]).arg(folder.path()).output().unwrap().status.success());
+    let fluence = |threads: &str| {
+        let mut solve = isodose();
+        solve.args(["solve", "--threads", threads]).arg(folder.path()).arg(folder.path().join("model.json"));
+        serde_json::from_slice::<Value>(&solve.output().unwrap().stdout).unwrap()["fluence"].clone()
+    };
+    assert!(fluence("1").is_array() && fluence("1") == fluence("3"));
+}
+
 fn of_structures(dose: Value, structures: Value, model: Value) -> Value {
     json!({"dose": dose, "structures": structures, "model": model})
 }

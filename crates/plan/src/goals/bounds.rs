@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 /// In a large case the relaxation loses more than this share of the dose. Where solves are cheap it loses nothing.
-const GAP: f64 = 0.01;
+const GAP: f64 = 0.025;
 const CHEAP_GAP: f64 = 2e-4;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
 const MOST_ITERATIONS: u64 = 100;

@@ -11,7 +11,7 @@ use std::cmp::Ordering;
 /// The price of coverage, the safeguards and all that ranks before them, in objectives for a miss of the whole
 /// prescription. A miss of 1 % weighs as much as two plans' objectives, so these yield only to each other.
 pub const ESSENTIAL_PRICE: f64 = 200.0;
-/// The price of later goals, and of a mean or volume that ranks with coverage. Past it, the last tenths of a Gy cost the plan its shape.
+/// The price of later goals, and of a mean or volume that ranks with coverage. Past it, the last few Gy cost the plan its shape.
 const LATER_PRICE: f64 = 8.0;
 /// The factor on the price of a goal that is known to be near at hand.
 pub const INSISTENCE: f64 = 6.0;

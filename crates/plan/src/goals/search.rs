@@ -244,14 +244,13 @@ impl<'a, 'b> Search<'a, 'b> {
         let exchanges = if self.convex.is_cheap() { MOST_CHEAP_EXCHANGES } else { MOST_EXCHANGES };
         let (mut clashing, mut tries) = (Vec::new(), self.failing(limits).len() + exchanges);
         while let Some(set) = self.next_set(limits, &clashing).filter(|_| tries > 0 && !self.is_stopped()) {
-            match self.rule_out(&set) {
-                Ok(clash) => clashing.push(clash),
-                Err(hint) if self.meet_all(&set, hint.as_deref(), usize::MAX) => {}
-                Err(_) => {
-                    clashing.push(set);
-                    tries -= 1;
-                }
-            }
+            let clash = match self.rule_out(&set) {
+                Ok(clash) => clash,
+                Err(hint) if self.meet_all(&set, hint.as_deref(), usize::MAX) => continue,
+                Err(_) => set,
+            };
+            clashing.push(clash);
+            tries -= 1;
         }
         let failing = self.failing(limits);
         self.held.extend(limits.iter().filter(|limit| !failing.contains(limit)));
@@ -285,7 +284,8 @@ impl<'a, 'b> Search<'a, 'b> {
     fn rule_out(&mut self, set: &[usize]) -> Result<Vec<usize>, Option<Vec<f64>>> {
         let (&subject, others) = set.split_last().ok_or(None)?;
         // In a large case a proof costs as much as a trial, so it is made only where it will be shown.
-        if !self.convex.is_cheap() && !(self.failing(others).is_empty() && self.plan.limits[subject].is_goal()) {
+        let will_be_shown = self.failing(others).is_empty() && self.plan.limits[subject].is_goal();
+        if !self.convex.is_cheap() && !will_be_shown {
             return Err(None);
         }
         let bound = self.prove(subject, others).ok_or(None)?;

@@ -107,7 +107,7 @@ impl<'a> QuasiNewton<'a> {
                 break;
             }
             // The secant's root. A slope that is not a number shortens the step the most.
-            length *= (first_slope / (first_slope - slope)).max(tuning::LEAST_SHORTENING).min(1.0);
+            length *= (first_slope / (first_slope - slope)).max(tuning::LEAST_SHORTENING);
         }
         taken
     }
