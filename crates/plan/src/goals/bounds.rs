@@ -25,6 +25,8 @@ const LEAST_WORTH: f64 = 0.01;
 const WIDER: f64 = 4.0;
 /// A large case's relaxation has so few rows that its optimum has few open beamlets, which rounds find quickly.
 const MOST_WITHOUT_WORKING_SET: usize = 600;
+/// With many beams, the first set must still be large enough to reach every row.
+const BEAMLETS_FOR_A_PLACE: usize = 12;
 
 #[derive(Debug, Clone)]
 pub struct Bound {
@@ -198,8 +200,10 @@ impl Question<'_> {
         let mut settings = InteriorSettings::with_gap(if self.convex.is_cheap() { CHEAP_GAP } else { GAP });
         (settings.stops_at_conflict, settings.most_iterations) = (true, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
-        settings.thresholds =
-            Thresholds { fewest_for_estimate: usize::MAX, most_without_working_set: MOST_WITHOUT_WORKING_SET };
+        settings.thresholds = Thresholds {
+            fewest_for_estimate: usize::MAX,
+            most_without_working_set: MOST_WITHOUT_WORKING_SET.max(problem.variables() / BEAMLETS_FOR_A_PLACE),
+        };
         // The plan at hand shows which beamlets reach the rows.
         let start = (!self.convex.is_cheap()).then(|| WarmStart::at(self.point.x.clone()));
         let mut solution = session.solve(&problem, &Method::Interior(settings), start.as_ref());

@@ -1,5 +1,6 @@
 //! Planning from goals. A model of goals gets default `objectives`, and its goals and safeguards become limits in
-//! `tiers`. The `search` settles these in order with plans from the `proposer`, and brings a missed goal `near`.
+//! `tiers`. The `search` takes these in order, with plans from the `proposer`: `settle` meets what it can, and the
+//! rest is brought `near`.
 //! For each missed goal, `bounds` proves how near any plan can come, and `explanation` puts that in words.
 
 mod bounds;
@@ -11,6 +12,7 @@ mod proposer;
 mod question;
 mod relaxation;
 mod search;
+mod settle;
 #[cfg(test)]
 mod tests;
 mod tiers;
