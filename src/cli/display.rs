@@ -134,6 +134,16 @@ fn delivery(delivery: &DeliveryReport) -> String {
     )
 }
 
+fn quality(report: &Report) -> Option<String> {
+    let (quality, unit) = (report.quality.as_ref()?, report.dose_unit());
+    let figures = [
+        Some(format!("conformity {:.2}", quality.conformity)),
+        quality.hottest_outside_targets.map(|dose| format!("hottest dose outside the targets {dose:.1} {unit}")),
+        quality.gradient_index.map(|index| format!("gradient index {index:.1}")),
+    ];
+    Some(format!("\n  {}", figures.into_iter().flatten().collect::<Vec<_>>().join(", ")))
+}
+
 pub fn verdict(report: &Report) -> String {
     let gap = report.levels.iter().filter_map(|level| level.gap).fold(0.0, f64::max);
     let reason = in_words(report.stop_reason);
@@ -173,8 +183,9 @@ pub fn verdict(report: &Report) -> String {
         ),
     };
     let trade_offs: String = report.trade_offs.iter().map(|sentence| format!("\n  {}", printable(sentence))).collect();
+    let quality = quality(report).unwrap_or_default();
     let delivery = report.delivery.as_ref().map(delivery).unwrap_or_default();
-    format!("{claim}, in {:.2} s{trade_offs}{delivery}", report.work.seconds)
+    format!("{claim}, in {:.2} s{trade_offs}{quality}{delivery}", report.work.seconds)
 }
 
 /// The first `text_columns` are set left, and the others right.
@@ -230,18 +241,9 @@ pub fn dose_tables(report: &Report) -> String {
             format!("{:.3}", limit.violation),
         ]
     };
-    let figure = |name: &str, value: Option<f64>, unit: &str| Some(vec![name.into(), format!("{:.2}{unit}", value?)]);
-    let quality = report.quality.iter().flat_map(|quality| {
-        [
-            figure("conformity", Some(quality.conformity), ""),
-            figure("hottest dose outside them", quality.hottest_outside_targets, &format!(" {}", report.dose_unit())),
-            figure("gradient index", quality.gradient_index, ""),
-        ]
-    });
     let tables = [
         missed_goals(report),
         table(&[&format!("dose in {}", report.dose_unit()), "min", "D95", "mean", "D2", "max"], structures, 1),
-        table(&["all targets together", ""], quality.flatten(), 1),
         table(
             &["constraint", "structure", "function", "", "missed by"],
             report.constraints.iter().enumerate().map(limit),

@@ -162,7 +162,9 @@ fn the_plan_is_the_same_with_any_number_of_threads() {
     let fluence = |threads: &str| {
         let mut solve = isodose();
         solve.args(["solve", "--threads", threads]).arg(folder.path()).arg(folder.path().join("model.json"));
-        serde_json::from_slice::<Value>(&solve.output().unwrap().stdout).unwrap()["fluence"].clone()
+        let output = solve.output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stderr).contains("hottest dose outside the targets"));
+        serde_json::from_slice::<Value>(&output.stdout).unwrap()["fluence"].clone()
     };
     assert!(fluence("1").is_array() && fluence("1") == fluence("3"));
 }
