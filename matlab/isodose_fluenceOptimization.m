@@ -5,7 +5,8 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
 %   [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'server', url, ...)
 %
 %   resultGUI.w holds the weights for one fraction. With matRad on the path, resultGUI has all that
-%   matRad_calcCubes adds; without it, only the dose. report is isodose's whole result.
+%   matRad_calcCubes adds; without it, only the doses. Each scenario's end in _scen1 and so on.
+%   report is isodose's whole result.
 %   A first guess wInit may follow pln, as in matRad. It is not needed, and not used.
 %
 %   'binary'  The isodose program. Default: ISODOSE_BINARY, or isodose on the PATH.
@@ -41,14 +42,56 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
     error(['isodose:' report.outcome], '%s', explain_miss(report));
   end
   fluence = load(fullfile(folder, 'fluence.mat'));
-  if exist('matRad_calcCubes', 'file')
-    resultGUI = matRad_calcCubes(fluence.w, dij);
-  else
-    resultGUI = as_cubes(rmfield(load(fullfile(folder, 'dose.mat')), 'numOfFractions'), dij);
+  if isfield(report, 'rbe') && ~isfield(dij, 'RBE')
+    dij.RBE = report.rbe;
   end
+  resultGUI = cubes(fluence.w, dij, find(~cellfun(@isempty, as_cell(dij.physicalDose)), 1));
+  resultGUI = add_scenarios(resultGUI, fluence.w, dij, pln);
   resultGUI.w = fluence.w;
   resultGUI.wUnsequenced = fluence.w;
   resultGUI.usedOptimizer = 'isodose';
+  resultGUI.info = struct('status', report.outcome, 'iter', report.work.iterations, 'cpu', report.work.seconds);
+end
+
+function matrices = as_cell(matrices)
+  if ~iscell(matrices)
+    matrices = {matrices};
+  end
+end
+
+function result = cubes(w, dij, scenario)
+  % scenario is an index into dij.physicalDose.
+  if exist('matRad_calcCubes', 'file')
+    result = matRad_calcCubes(w, dij, scenario);
+    return;
+  end
+  matrices = as_cell(dij.physicalDose);
+  result.physicalDose = full(matrices{scenario} * w);
+  if isfield(dij, 'doseGrid') && isfield(dij.doseGrid, 'dimensions')
+    result.physicalDose = reshape(result.physicalDose, double(dij.doseGrid.dimensions(:)'));
+  end
+  if isfield(dij, 'RBE') && isscalar(dij.RBE)
+    result.RBExDose = dij.RBE * result.physicalDose;
+  end
+end
+
+function result = add_scenarios(result, w, dij, pln)
+  % Numbered as pln.multScen lists them.
+  scenarios = find(~cellfun(@isempty, as_cell(dij.physicalDose)));
+  if isfield(pln, 'multScen') && (isobject(pln.multScen) || isfield(pln.multScen, 'linearMask'))
+    mask = double(pln.multScen.linearMask);
+    sizes = [size(dij.physicalDose, 1), size(dij.physicalDose, 2)];
+    listed = 1 + (mask - 1) * [1; sizes(1); prod(sizes)];
+    if all(ismember(listed, scenarios))
+      scenarios = listed;
+    end
+  end
+  for number = 1:numel(scenarios) * (numel(scenarios) > 1)
+    own = cubes(w, dij, scenarios(number));
+    for name = fieldnames(own)'
+      result.(sprintf('%s_scen%d', name{1}, number)) = own.(name{1});
+    end
+  end
 end
 
 function options = read_options(given)
@@ -122,7 +165,7 @@ end
 function solve_here(folder, binary)
   inside = @(name) quoted(fullfile(folder, name));
   status = run_program([quoted(binary) ' solve --json ' inside('case.mat') ' ' inside('model.json') ...
-    ' --save ' inside('fluence.mat') ' --save ' inside('dose.mat') ' > ' inside('result.json') ' 2> ' inside('log')]);
+    ' --save ' inside('fluence.mat') ' > ' inside('result.json') ' 2> ' inside('log')]);
   % 3 is for a plan that misses the constraints, which has a result.
   if status ~= 0 && status ~= 3
     lines = strsplit(strtrim(fileread(fullfile(folder, 'log'))), newline);
@@ -152,7 +195,6 @@ function solve_on_server(folder, server, key)
   end
   call(folder, [url '/result'], key, 'result.json', cell(0, 2));
   call(folder, [url '/fluence?format=mat'], key, 'fluence.mat', cell(0, 2));
-  call(folder, [url '/dose?format=mat'], key, 'dose.mat', cell(0, 2));
 end
 
 function call(folder, url, key, output, settings)
@@ -208,13 +250,6 @@ function text = explain_miss(report)
     end
     names = cellfun(@jsonencode, clashing, 'UniformOutput', false);
     text = ['it is proven that no plan meets these constraints together: ' strjoin(names(:)', ', ')];
-  end
-end
-
-function doses = as_cubes(doses, dij)
-  if isfield(dij, 'doseGrid') && isfield(dij.doseGrid, 'dimensions')
-    shape = double(dij.doseGrid.dimensions(:)');
-    doses = structfun(@(dose) reshape(dose, shape), doses, 'UniformOutput', false);
   end
 end
 

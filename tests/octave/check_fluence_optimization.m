@@ -16,6 +16,13 @@ assert(resultGUI.physicalDose, [2 0.3; 2 0], 1e-3);
 protons = struct('numOfFractions', 30, 'radiationMode', 'protons', 'bioModel', 'constRBE');
 resultGUI = isodose_fluenceOptimization(dij, cst, protons);
 assert(resultGUI.w, [2; 1] / 1.1, 1e-3);
+assert([resultGUI.physicalDose(1), resultGUI.RBExDose(1)], [2 / 1.1, 2], 1e-3);
+assert(resultGUI.info.status, 'optimal');
+
+shifted = dij;
+shifted.physicalDose = {dij.physicalDose{1}, [], 0.5 * dij.physicalDose{1}};
+resultGUI = isodose_fluenceOptimization(shifted, cst, protons);
+assert([resultGUI.RBExDose_scen1(1), resultGUI.RBExDose_scen2(1)], [2, 1], 1e-3);
 
 model = struct('goals', struct('structure', cst{1, 2}, 'goal', 'Dmin >= 30 Gy'));
 [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'model', model);
