@@ -4,6 +4,7 @@ import json
 import random
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -111,6 +112,8 @@ class Connection:
 
         def attempt() -> bytes:
             with self.open(method, path, body, headers or {}) as response:
+                if warning := response.headers.get("Isodose-Warning"):
+                    warnings.warn(warning, stacklevel=2)
                 return response.read()
 
         return self.patiently(attempt)

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import subprocess
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -43,6 +44,8 @@ def run(folder: Path, arguments: Sequence[AnyPath], observe: Observer) -> bytes:
                 for last_line in process.stderr or ():
                     if last_line.startswith(b'{"progress":'):
                         observe(json.loads(last_line)["progress"])
+                    elif last_line.startswith(b'{"warning":'):
+                        warnings.warn(json.loads(last_line)["warning"], stacklevel=2)
                     elif last_line.startswith(b'{"problem":'):
                         problem = json.loads(last_line)["problem"]
             except BaseException:

@@ -19,6 +19,8 @@ OBJECTIVES = {
     "Max DVH": ("max_dvh", {"dose": "d", "volume": "v_max"}),
     "Min DVH": ("min_dvh", {"dose": "d", "volume": "v_min"}),
 }
+# The directions of a CT's x, y and z axes in each patient position.
+POSITIONS = {"HFS": (1, 1, 1), "HFP": (-1, -1, 1), "FFS": (-1, 1, -1), "FFP": (1, -1, -1)}
 
 
 class Case(NamedTuple):
@@ -36,27 +38,53 @@ def on_dose_grid(ct: Any, cst: Any, dij: Any) -> list[Any]:
     return vois
 
 
+def position_of(ct: Any) -> str:
+    direction = np.reshape(ct.direction, (3, 3))
+    known = (name for name, axes in POSITIONS.items() if np.allclose(direction, np.diag(axes), atol=1e-4))
+    return next(known, "oblique")
+
+
+def beamlets_of(stf: Any, dij: Any) -> dict[str, Any]:
+    numbers = zip(dij.beam_num, dij.ray_num, strict=True)
+    places = np.array([stf.beams[int(beam)].rays[int(ray)].ray_pos_bev for beam, ray in numbers])
+    beamlets = {
+        "beam": np.asarray(dij.beam_num, dtype=int),
+        "x_mm": places[:, 0],
+        "y_mm": places[:, 2],
+        "width_mm": stf.beams[0].bixel_width,
+        "gantry_degrees": [beam.gantry_angle for beam in stf.beams],
+        "couch_degrees": [beam.couch_angle for beam in stf.beams],
+        "isocenters_mm": [beam.iso_center for beam in stf.beams],
+        "source_axis_distances_mm": [beam.sad for beam in stf.beams],
+    }
+    if len({beam.bixel_width for beam in stf.beams}) > 1:
+        beamlets["widths_mm"] = [beam.bixel_width for beam in stf.beams]
+    if all(beam.radiation_mode == "photons" for beam in stf.beams):
+        energies = [{beamlet.energy for ray in beam.rays for beamlet in ray.beamlets} for beam in stf.beams]
+        if any(len(of_beam) != 1 for of_beam in energies):
+            raise InputError("invalid_value", "the beamlets of one photon beam differ in energy", "/geometry")
+        beamlets["energies_mv"] = [of_beam.pop() for of_beam in energies]
+    return beamlets
+
+
 def case(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
     """The nominal physical dose, and the structures as they were drawn, overlapping."""
     grid = dij.dose_grid
-    places = np.array(
-        [stf.beams[int(beam)].rays[int(ray)].ray_pos_bev for beam, ray in zip(dij.beam_num, dij.ray_num, strict=True)]
-    )
-    geometry = {
+    geometry: dict[str, Any] = {
         "grid": {
             "shape_zyx": list(grid.dimensions[::-1]),
             "spacing_mm": [grid.resolution[axis] for axis in "zyx"],
             "origin_mm": [grid.z[0], grid.y[0], grid.x[0]],
             "voxel_of_row": np.arange(grid.num_voxels),
         },
-        "beamlets": {
-            "beam": np.asarray(dij.beam_num, dtype=int),
-            "x_mm": places[:, 0],
-            "y_mm": places[:, 2],
-            "width_mm": stf.beams[0].bixel_width,
-            "gantry_degrees": [beam.gantry_angle for beam in stf.beams],
-        },
+        "patient_position": position_of(ct),
     }
+    if any(
+        getattr(beamlet, "is_field_based", False) for beam in stf.beams for ray in beam.rays for beamlet in ray.beamlets
+    ):
+        warnings.warn("the matrix's columns are whole fields and no beamlets, so `delivery` is refused", stacklevel=2)
+    else:
+        geometry["beamlets"] = beamlets_of(stf, dij)
     structures = {voi.name: voi.indices_numpy for voi in on_dose_grid(ct, cst, dij)}
     return Case(dij.physical_dose.flat[0], structures, geometry)
 
@@ -112,6 +140,10 @@ def fluence_optimization(
             quantity = usual if options.get("convert_dose_objectives", True) else objective.quantity
             if quantity != "physical_dose":
                 raise InputError("invalid_value", f"`{voi.name}` is planned in {quantity}, and not in physical dose")
+            if not len(voi.indices_numpy):
+                reason = "it has no voxel of its own on the dose grid"
+                warnings.warn(f"the terms of `{voi.name}` were not applied, since {reason}", stacklevel=2)
+                break
             structures[voi.name] = voi.indices_numpy
             terms.append(term_of(objective, voi, dij) | {"structure": voi.name, "weight": objective.priority})
     if not terms:

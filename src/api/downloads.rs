@@ -5,14 +5,17 @@ use super::extract::{OwnJob, Query};
 use super::problem::Problem;
 use crate::jobs::{Failure, StoredResult, Turn};
 use crate::store::Job;
-use axum::http::header;
+use axum::http::{HeaderName, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Dose, Fluence, Format, Goals};
-use isodose_plan::{Case, DeliveryReport, Dvh, InputError};
+use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Report};
 use serde::Deserialize;
 use std::sync::Arc;
 use utoipa::IntoParams;
+
+/// Says what is made up in a DICOM file, where the job's result does not.
+pub const WARNING: HeaderName = HeaderName::from_static("isodose-warning");
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -93,7 +96,14 @@ pub async fn dose(
     let dose = download.result.dose().await?;
     let report =
         if matches!(format, Format::Mat | Format::Dicom) { Some(download.result.report().await?) } else { None };
-    download.send("dose", move |identity| parts::dose(format, &dose, report.as_ref(), case.as_deref(), identity)).await
+    let is_new = |report: &&Report| format == Format::Dicom && report.delivery.is_none();
+    let warnings =
+        report.as_ref().filter(is_new).map(|report| parts::dicom_warnings(report, case.as_deref()).join(". "));
+    let write = move |identity: Identity| parts::dose(format, &dose, report.as_ref(), case.as_deref(), identity);
+    let mut response = download.send("dose", write).await?;
+    let warning = warnings.filter(|text| !text.is_empty()).and_then(|text| HeaderValue::from_str(&text).ok());
+    response.headers_mut().extend(warning.map(|value| (WARNING, value)));
+    Ok(response)
 }
 
 /// What the machine does, as `json` or `dicom` (RT Plan). The model must have `delivery`
@@ -107,6 +117,7 @@ pub async fn plan(
 ) -> Result<Response, Failure> {
     let mut download = Download::of(&service, job, format).await?;
     let (report, case) = (download.result.report().await?, download.case_for(&[Format::Dicom]).await?);
+    download.turn.reserve(parts::plan_bytes(format, &report), "this download").await?;
     download.send("plan", move |identity| parts::plan(format, &report, case.as_deref(), identity)).await
 }
 

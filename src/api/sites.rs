@@ -50,6 +50,7 @@ impl Sites {
                     header::LOCATION,
                     header::RETRY_AFTER,
                     header::CONTENT_DISPOSITION,
+                    super::downloads::WARNING,
                     replayed,
                     request_id,
                 ])

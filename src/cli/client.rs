@@ -139,6 +139,9 @@ impl Client {
 
     fn read(&self, response: reqwest::Result<Response>) -> Result<Answer, Error> {
         let mut response = response.map_err(root_cause).map_err(Error::while_trying(format!("reach {}", self.url)))?;
+        if let Some(warning) = response.headers().get("isodose-warning").and_then(|value| value.to_str().ok()) {
+            display::warn(&[warning.into()]);
+        }
         let (status, mut answer) = (response.status(), Answer(Vec::new()));
         response
             .read_to_end(&mut answer.0)

@@ -144,6 +144,20 @@ fn quality(report: &Report) -> Option<String> {
     Some(format!("\n  {}", figures.into_iter().flatten().collect::<Vec<_>>().join(", ")))
 }
 
+/// Against the bound, and rounded up.
+fn cost_of_delivery(report: &Report) -> Option<String> {
+    let (level, ratio) = (report.levels.first()?, report.delivery.as_ref()?.objective_over_bound);
+    let (objective, bound) = level.objective.zip(level.lower_bound)?;
+    // Without the sign of a bound that is zero but for rounding.
+    let bound = if bound.abs() < 5e-4 { 0.0 } else { bound };
+    let share = match ratio {
+        Some(ratio) if ratio < 2.0 => format!("{:.1} % over", (1e3 * (ratio - 1.0)).ceil() / 10.0),
+        Some(ratio) if ratio < 1e3 => format!("{:.1} times", (10.0 * ratio).ceil() / 10.0),
+        _ => "against".into(),
+    };
+    Some(format!("the first level is {objective:.3}, {share} the bound of {bound:.3} that no fluence can beat"))
+}
+
 pub fn verdict(report: &Report) -> String {
     let gap = report.levels.iter().filter_map(|level| level.gap).fold(0.0, f64::max);
     let reason = in_words(report.stop_reason);
@@ -165,11 +179,7 @@ pub fn verdict(report: &Report) -> String {
         Outcome::Feasible if report.model.goals_first == Some(true) => {
             format!("feasible: {met} of {} goals are met ({reason})", report.goals.len())
         }
-        Outcome::Feasible
-            if report.delivery.is_some() && report.levels.first().is_some_and(|level| level.gap.is_some()) =>
-        {
-            format!("feasible: within {:.1} % of the best ideal fluence at the first level", (1e3 * gap).ceil() / 10.0)
-        }
+        Outcome::Feasible if let Some(cost) = cost_of_delivery(report) => format!("feasible: {cost}"),
         Outcome::Feasible => format!("feasible, with no proof of how near the best it is ({reason})"),
         Outcome::Infeasible => {
             let total = report.give_way.as_ref().map_or(0.0, |give_way| give_way.total);

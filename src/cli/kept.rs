@@ -1,11 +1,9 @@
 //! `solve --keep` and `export`: a finished plan in one file, with all that saving its parts or re-planning needs.
 
-use super::Error;
 use super::save::{self, Wanted};
+use super::{Error, display};
 use isodose_plan::formats::export::Identity;
-use isodose_plan::{
-    Beamlets, Case, Code, Geometry, Grid, InputError, Patient, Planned, Stated, Structures, parse_json,
-};
+use isodose_plan::{Beamlets, Case, Code, Geometry, Grid, InputError, Planned, Setup, Stated, Structures, parse_json};
 use isodose_solver::linalg::Matrix;
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
@@ -17,7 +15,7 @@ pub struct Export {
     kept: PathBuf,
     #[arg(long, value_name = "FILE", help = save::HELP, required = true)]
     save: Vec<PathBuf>,
-    /// Write an error as a line of JSON
+    /// Write warnings and an error as lines of JSON
     #[arg(long)]
     pub json: bool,
 }
@@ -28,29 +26,26 @@ pub struct Kept {
     /// DICOM's UIDs are made from it.
     id: String,
     pub planned: Planned,
-    setup: Option<Setup>,
+    setup: Option<Outline>,
 }
 
 /// A case without its matrices and structures.
 #[derive(Serialize, Deserialize)]
-struct Setup {
+struct Outline {
     grid: Option<Grid>,
     beamlets: Option<Beamlets>,
-    patient: Patient,
-    couch_degrees: Vec<f64>,
-    isocenters_mm: Vec<[f64; 3]>,
-    machine_name: Option<String>,
+    patient_position: Option<String>,
+    #[serde(flatten)]
+    setup: Setup,
 }
 
 impl Kept {
     pub fn new(planned: Planned, case: Option<&Case>) -> Self {
-        let setup = case.map(|Case { geometry, stated, .. }| Setup {
+        let setup = case.map(|Case { geometry, stated, .. }| Outline {
             grid: geometry.grid.clone(),
             beamlets: geometry.beamlets.clone(),
-            patient: stated.patient.clone(),
-            couch_degrees: stated.couch_degrees.clone(),
-            isocenters_mm: stated.isocenters_mm.clone(),
-            machine_name: stated.machine_name.clone(),
+            patient_position: geometry.patient_position.clone(),
+            setup: stated.setup.clone(),
         });
         Self { id: uuid::Uuid::now_v7().to_string(), planned, setup }
     }
@@ -88,13 +83,14 @@ impl Kept {
     /// With an empty matrix of the right shape.
     fn take_case(&mut self) -> Result<Option<Case>, InputError> {
         let Some((setup, dose)) = self.setup.take().zip(self.planned.doses.nominal()) else { return Ok(None) };
-        let Setup { grid, beamlets, patient, couch_degrees, isocenters_mm, machine_name } = setup;
+        let Outline { grid, beamlets, patient_position, setup } = setup;
         let empty = Matrix::from_rows(self.planned.report.fluence.len(), dose.iter().map(|_| []));
-        let case = Case::new(vec![empty], Structures::new(), Geometry { grid, beamlets, ..Geometry::default() })?;
-        Ok(Some(Case {
-            stated: Stated { patient, couch_degrees, isocenters_mm, machine_name, ..Stated::default() },
-            ..case
-        }))
+        let case = Case::new(
+            vec![empty],
+            Structures::new(),
+            Geometry { grid, beamlets, patient_position, ..Geometry::default() },
+        )?;
+        Ok(Some(Case { stated: Stated { setup, ..Stated::default() }, ..case }))
     }
 }
 
@@ -102,5 +98,10 @@ pub fn export(arguments: &Export) -> Result<ExitCode, Error> {
     let files = arguments.save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
     let mut kept = Kept::read(&arguments.kept)?;
     let case = kept.take_case()?;
+    let warnings = save::new_warnings(&files, &kept.planned.report, case.as_ref());
+    match arguments.json {
+        true => warnings.iter().for_each(|warning| eprintln!("{}", serde_json::json!({"warning": warning}))),
+        false => display::warn(&warnings),
+    }
     kept.save(&files, case.as_ref()).map(|()| ExitCode::SUCCESS)
 }

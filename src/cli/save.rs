@@ -3,7 +3,7 @@
 use super::Error;
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Format, PARTS, formats_of};
-use isodose_plan::{Case, InputError, Planned};
+use isodose_plan::{Case, InputError, Planned, Report};
 use std::path::{Path, PathBuf};
 
 pub const HELP: &str = "Also save a part of the result. The file's name says which and how: plan.dcm, dose.dcm, dose.nrrd, fluence.mat, dvh.svg, goals.csv, …";
@@ -12,6 +12,14 @@ pub struct Wanted {
     path: PathBuf,
     pub part: &'static str,
     pub format: Format,
+}
+
+/// What must be said of these files, and the result does not say yet.
+pub fn new_warnings(files: &[Wanted], report: &Report, case: Option<&Case>) -> Vec<String> {
+    let has_dicom = files.iter().any(|file| file.format == Format::Dicom);
+    let mut warnings = if has_dicom { parts::dicom_warnings(report, case) } else { Vec::new() };
+    warnings.retain(|warning| !report.warnings.contains(warning));
+    warnings
 }
 
 impl Wanted {

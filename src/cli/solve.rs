@@ -86,7 +86,9 @@ pub fn run(Command { arguments, save, keep, start_from, json }: &Command) -> Res
     let files = save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
     let start = start_from.as_deref().map(Kept::read).transpose()?.map(|kept| kept.planned.warm_start);
     let (case, model) = arguments.read()?;
-    let kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref());
+    let mut kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref());
+    let of_files = save::new_warnings(&files, &kept.planned.report, case.as_deref());
+    kept.planned.report.warnings.extend(of_files);
     let report = &kept.planned.report;
     if !json {
         display::warn(&report.warnings);

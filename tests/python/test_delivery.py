@@ -6,6 +6,7 @@ import subprocess
 
 import numpy as np
 import pydicom
+import pymedphys
 import pytest
 
 from client import BINARY, read_json
@@ -85,11 +86,23 @@ def random_job(seed):
     goals = [{"structure": "T", "goal": "D90% >= 50 Gy"}, {"structure": "O", "goal": "Dmean <= 50 Gy", "priority": 2}]
     models = [{"objectives": [cover, spare]}, {"objectives": [cover, spare | {"priority": 2}]}, {"goals": goals}]
     beamlets = {"beam": beam.tolist(), "x_mm": (width * x).tolist(), "y_mm": (width * y).tolist()}
+    beamlets |= {
+        "couch_degrees": random.uniform(-90, 90, 2).tolist(),
+        "collimator_degrees": [0, random.uniform(0, 360)],
+    }
+    beamlets |= {"isocenters_mm": random.normal(0, 200, (2, 3)).tolist(), "energies_mv": [6, 15]}
+    texts = ["Ng^Zoë", "Иванова^Анна", "山田^太郎=やまだ^たろう", "O'Neil^Pat^^Dr^Jr"]
+    patient = {
+        "name": texts[seed % 4],
+        "sex": "FMO"[seed % 3],
+        "birth_date": f"19{50 + seed}0228",
+        "study_time": "0930",
+    }
     return {
         "dose": dose.tolist(),
         "structures": {"T": list(range(20)), "O": list(range(20, 40))},
         "geometry": {"beamlets": beamlets | {"width_mm": width, "gantry_degrees": [20, 250]}},
-        "model": models[seed % 3] | {"fractions": 30},
+        "model": models[seed % 3] | {"fractions": 30, "patient": patient, "prescription": {"T": 60}},
     }
 
 
@@ -112,6 +125,15 @@ def test_random_plans_replay_to_their_fluence_within_the_limits(server, tmp_path
         dose = np.array(job["dose"]) @ result["fluence"]
         assert result["structures"]["T"]["mean"] == pytest.approx(dose[:20].mean())
         assert 45 < dose[:20].mean() < 70, seed
+        for field, beam in zip(delivery["beams"], plan.BeamSequence, strict=True):
+            point, stated = beam.ControlPointSequence[0], job["geometry"]["beamlets"]
+            written = [point.PatientSupportAngle, point.BeamLimitingDeviceAngle, point.NominalBeamEnergy]
+            wanted = [
+                stated[name][field["beam"]] % 360 for name in ("couch_degrees", "collimator_degrees", "energies_mv")
+            ]
+            assert [*written, *point.IsocenterPosition] == pytest.approx(
+                wanted + stated["isocenters_mm"][field["beam"]]
+            )
         level = result["levels"][0]
         if level.get("lower_bound") is not None:
             assert level["lower_bound"] <= min(level["objective"], delivery["ideal"]["levels"][0]) + 1e-6
@@ -123,6 +145,7 @@ def test_rt_dose_lies_on_the_grid_and_names_its_plan(server, tmp_path):
     grid = {"shape_zyx": shape, "spacing_mm": [2.5, 3, 4], "origin_mm": [-10, 20.5, -30]}
     patient = {"name": "Müller^Zoë", "id": "7", "frame_of_reference_uid": "1.2.3", "isocenter_mm": [1, -2, 3.5]}
     job["geometry"]["grid"] = grid | {"voxel_of_row": voxels.tolist()}
+    del job["geometry"]["beamlets"]["isocenters_mm"]
     job["model"] |= {"patient": patient, "delivery": {"technique": "sliding_window", "mu_per_fluence": 80}}
     result = server.result(server.post("/v1/jobs", job))
     assert not [warning for warning in result["warnings"] if "placeholder" in warning or "calibrated" in warning]
@@ -157,3 +180,43 @@ def test_solve_saves_a_plan_and_its_dose(phantom, tmp_path):
     assert referenced.ReferencedSOPInstanceUID == plan.SOPInstanceUID
     ideal = result["delivery"]["ideal"]["goals"]
     assert all(goal["pass"] for goal, before in zip(result["goals"], ideal, strict=True) if before["pass"])
+
+
+def test_pymedphys_reads_an_agility_plans_mu(server):
+    job = random_job(2)
+    job["model"]["delivery"] = {"technique": "sliding_window", "machine": "agility"}
+    result = server.result(server.post("/v1/jobs", job))
+    read = pymedphys.Delivery.from_dicom(pydicom.dcmread(io.BytesIO(dicom(server, result, "plan"))))
+    assert read.monitor_units[-1] == pytest.approx(result["delivery"]["mu"])
+
+
+def test_a_plan_refers_to_a_structure_set_and_has_the_prescription(server):
+    job = random_job(0)
+    job["model"]["delivery"] = {"technique": "step_and_shoot", "machine": {"name": "Linear_Accelerator_3"}}
+    for uid in (None, "1.2.840.99.7"):
+        job["model"]["patient"] = {"structure_set_uid": uid, "name": "Константинопольская^Александра^Владимировна"}
+        result = server.result(server.post("/v1/jobs", job))
+        plan, warnings = pydicom.dcmread(io.BytesIO(dicom(server, result, "plan"))), " ".join(result["warnings"])
+        written = plan.ReferencedStructureSetSequence[0].ReferencedSOPInstanceUID
+        assert plan.RTPlanGeometry == "PATIENT" and written == (uid or written) and written.is_valid
+        assert ("structure_set_uid" in warnings) == (uid is None)
+        assert [
+            (each.DoseReferenceDescription, each.TargetPrescriptionDose) for each in plan.DoseReferenceSequence
+        ] == [("T", 60)]
+        assert plan.PatientName == job["model"]["patient"]["name"] and "cut to `Linear_Accelerat`" in warnings
+
+
+def test_a_dose_of_one_slice_is_valid_and_its_placeholders_are_announced(server, tmp_path):
+    job = random_job(0)
+    job["geometry"]["grid"] = {"shape_zyx": [1, 5, 8], "spacing_mm": [2, 3, 4], "voxel_of_row": list(range(40))}
+    result = server.result(server.post("/v1/jobs", job))
+    assert_valid(dicom(server, result, "dose"), tmp_path / "dose.dcm")
+    answer = server.curl(f"/v1/jobs/{result['job']}/dose?format=dicom", "-i")
+    assert b"isodose-warning: the DICOM files have placeholders for `patient.id`" in answer
+    for part in ("dose", "structures", "geometry", "model"):
+        (tmp_path / f"{part}.json").write_text(json.dumps(job[part]))
+    (tmp_path / "dose.dcm").unlink()
+    command = [BINARY, "solve", tmp_path, tmp_path / "model.json", "--save", tmp_path / "dose.dcm"]
+    assert "origin_mm" in " ".join(
+        json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["warnings"]
+    )

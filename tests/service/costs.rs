@@ -71,7 +71,8 @@ fn a_request_that_needs_more_than_its_allowance_takes_the_memory_of_jobs() {
 fn seeds() -> Vec<Value> {
     let geometry = json!({
         "grid": {"shape_zyx": [1, 2, 2], "spacing_mm": [2, 2, 2], "origin_mm": [0, 0, 0], "voxel_of_row": [0, 1, 2, 3]},
-        "beamlets": {"beam": [0, 0], "x_mm": [0, 5], "y_mm": [0, 0], "width_mm": 5, "gantry_degrees": [0]},
+        "beamlets": {"beam": [0, 0], "x_mm": [0, 5], "y_mm": [0, 0], "width_mm": 5, "gantry_degrees": [0],
+            "couch_degrees": [0], "collimator_degrees": [0], "isocenters_mm": [[0, 0, 0]], "energies_mv": [6], "source_axis_distances_mm": [1000], "widths_mm": [5]},
         "voxel_volumes_cc": [1], "structure_volumes_cc": {"O": [1, 1]}, "outside_volumes_cc": {"O": 1}
     });
     let dose = json!({"shape": [4, 2], "rows": [0, 1, 2, 3], "columns": [0, 1, 0, 1], "values": [1, 1, 0.2, 0.3]});

@@ -19,12 +19,13 @@ mod run;
 mod search;
 
 pub use case::{
-    Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Stated, Structures, phantom,
+    Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Setup, Stated, Structures,
+    phantom,
 };
 pub use delivery::{ControlPoint, Field};
 pub use error::{Code, InputError, nearest, require_memory};
 pub use json::{parse_borrowed_json, parse_json, parse_json_value};
-pub use lower::{Anatomy, Budget, Plan, check_patient, patient};
+pub use lower::{Anatomy, Budget, Plan};
 pub use model::notation::has_comparison;
 pub use model::{
     Derived, FunctionName, Goal, MOST_PLANS, MethodName, Model, Patient, PerturbationSpec, Prescription, Technique,

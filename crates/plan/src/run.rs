@@ -92,8 +92,9 @@ impl Plan {
         let (mut solution, goal_bounds) = goals::solve(self, start, session);
         let mut findings = Findings { goal_bounds, ..Findings::default() };
         if let Some(treatment) = self.treatment.as_ref().filter(|_| solution.conflict.is_none()) {
-            let delivered = delivery::deliver(self, treatment, &solution, session);
-            (findings.delivered, solution) = (Some((delivered.fields, solution)), delivered.solution);
+            let delivered;
+            (delivered, solution) = delivery::deliver(self, treatment, solution, session);
+            findings.delivered = Some(delivered);
         }
         if let Some(clash) = &mut solution.conflict {
             findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, session);

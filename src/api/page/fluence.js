@@ -8,7 +8,7 @@ import { figure } from "./words.js";
 const PIXELS = 240;
 
 /** @param {Beamlets} beamlets @param {number[]} fluence */
-export function fluenceMaps({ beam, x_mm, y_mm, width_mm, gantry_degrees }, fluence) {
+export function fluenceMaps({ beam, x_mm, y_mm, width_mm, widths_mm, gantry_degrees }, fluence) {
   /** For each beam, x, y and the fluence at each place. @type {Map<number, Map<string, number[]>>} */
   const beams = new Map();
   beam.forEach((number, column) => {
@@ -19,7 +19,8 @@ export function fluenceMaps({ beam, x_mm, y_mm, width_mm, gantry_degrees }, flue
   const extreme = (/** @type {number} */ part, /** @type {(a: number, b: number) => number} */ pick) =>
     all.reduce((value, cell) => pick(value, cell[part]), all[0][part]);
   const [left, top] = [extreme(0, Math.min), extreme(1, Math.max)];
-  const [wide, tall] = [extreme(0, Math.max) - left + width_mm, top - extreme(1, Math.min) + width_mm];
+  const widest = Math.max(...(widths_mm ?? [width_mm]));
+  const [wide, tall] = [extreme(0, Math.max) - left + widest, top - extreme(1, Math.min) + widest];
   const values = Float64Array.from(all, (cell) => cell[2]).sort();
   const [usual, highest] = [values[Math.floor(0.98 * (values.length - 1))], values[values.length - 1]];
   // A few spikes must not flatten everything else.
@@ -40,7 +41,7 @@ export function fluenceMaps({ beam, x_mm, y_mm, width_mm, gantry_degrees }, flue
     const context = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
     for (const [x, y, value] of cells.values()) {
       context.fillStyle = `rgb(${ramp((value / marks[1] - 0.5) / (marks.length - 2))})`;
-      const side = Math.ceil(scale * width_mm);
+      const side = Math.ceil(scale * (widths_mm?.[number] ?? width_mm));
       context.fillRect(Math.floor(scale * (x - left)), Math.floor(scale * (top - y)), side, side);
     }
     return el("figure", {}, canvas, el("figcaption", {}, title));

@@ -43,10 +43,13 @@ function downloads(job, patient, result) {
     "dvh.csv",
     "goals.csv",
   ];
+  const warning = el("p", { class: "warning", hidden: true });
   const download = async (/** @type {string} */ name) => {
     const [part, format] = name.split(".");
     const response = await request(`v1/jobs/${job.id}/${part}${part === "result" ? "" : `?format=${format}`}`);
     save(await response.blob(), `${jobName(job)} ${name}`);
+    warning.textContent = response.headers.get("Isodose-Warning") ?? "";
+    warning.hidden = !warning.textContent;
   };
   const names = ["result.json", "fluence.csv", "fluence.npy", "fluence.mat", ...(patient ? ofCase : [])];
   /** @type {HTMLElement} */
@@ -59,6 +62,7 @@ function downloads(job, patient, result) {
     "Downloads",
     "screen",
     row,
+    warning,
     hint("The .mat files are for one fraction, as matRad expects. All are of the job's own plan, never of a blend."),
   );
   return element;

@@ -41,7 +41,14 @@ type Case = {
   created_at: string;
 };
 type Grid = { shape_zyx: number[]; spacing_mm: number[]; origin_mm?: number[]; voxel_of_row: number[] };
-type Beamlets = { beam: number[]; x_mm: number[]; y_mm: number[]; width_mm: number; gantry_degrees: number[] };
+type Beamlets = {
+  beam: number[];
+  x_mm: number[];
+  y_mm: number[];
+  width_mm: number;
+  widths_mm?: number[];
+  gantry_degrees: number[];
+};
 type Geometry = { grid?: Grid; beamlets?: Beamlets };
 
 type Progress = {
@@ -126,13 +133,20 @@ type Delivery = {
   segments: number;
   unconfirmed: string[];
   beams: Field[];
+  objective_over_bound?: number;
   ideal: { dvh: Dvh; goals: GoalResult[] };
 };
 
 type Result = Omit<Plan, "dvh"> & {
   outcome: "optimal" | "feasible" | "infeasible" | "unresolved";
   stop_reason: string;
-  levels: { priority: number; objective: number | null; gap: number | null; leans_on_tolerance?: boolean }[];
+  levels: {
+    priority: number;
+    objective: number | null;
+    lower_bound: number | null;
+    gap: number | null;
+    leans_on_tolerance?: boolean;
+  }[];
   trade_offs?: string[];
   rbe?: number;
   constraints: { violation: number; met: boolean }[];

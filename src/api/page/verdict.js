@@ -13,6 +13,15 @@ const STOPS = {
   unbounded: "The objective can fall without end, so the model needs another limit.",
 };
 
+/** Against the bound, and rounded up. @param {Result} result */
+function costOfDelivery({ delivery, levels: [first] }) {
+  if (!delivery || typeof first?.lower_bound !== "number" || typeof first.objective !== "number") return undefined;
+  const ratio = delivery.objective_over_bound ?? Infinity;
+  const share =
+    ratio < 2 ? `${roundedUp(100 * (ratio - 1))} % over` : ratio < 1000 ? `${roundedUp(ratio)} times` : "against";
+  return `As delivered, the first priority's objective is ${figure(first.objective, 4)}, ${share} the bound of ${figure(first.lower_bound, 4)} that no fluence can beat.`;
+}
+
 /** @param {GoalResult[]} goals */
 function goalCount(goals) {
   const passed = goals.filter((goal) => goal.pass).length;
@@ -66,9 +75,7 @@ function claim(result) {
         ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared."
         : isNotConvex
           ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
-          : result.delivery && typeof levels[0]?.gap === "number"
-            ? `What the leaves deliver is within ${roundedUp(100 * levels[0].gap)} % of the best ideal fluence, at the first priority.`
-            : "It is not proven how near the best this plan is.";
+          : (costOfDelivery(result) ?? "It is not proven how near the best this plan is.");
       const headline = goals.length
         ? goalCount(goals)
         : constraints.length

@@ -25,7 +25,7 @@ impl BeamMap {
         let missing = || {
             InputError::missing("", format!("{user} needs the beamlets' positions: send `geometry` with `beamlets`"))
         };
-        let Beamlets { beam, x_mm, y_mm, width_mm, .. } = beamlets.ok_or_else(missing)?;
+        let beamlets @ Beamlets { beam, x_mm, y_mm, .. } = beamlets.ok_or_else(missing)?;
         let mut beams: BTreeMap<u32, Vec<usize>> = BTreeMap::new();
         beam.iter().enumerate().for_each(|(column, &beam)| beams.entry(beam).or_default().push(column));
         let refusal = |fault: &str| {
@@ -36,6 +36,7 @@ impl BeamMap {
         };
         let mut room = MOST_CELLS as f64;
         let map = |(beam, members): (u32, Vec<usize>)| {
+            let width_mm = beamlets.width_of(beam);
             let least =
                 [x_mm, y_mm].map(|axis| members.iter().map(|&column| axis[column]).fold(f64::INFINITY, f64::min));
             let steps = |column: usize| [(x_mm[column] - least[0]) / width_mm, (y_mm[column] - least[1]) / width_mm];
@@ -59,7 +60,7 @@ impl BeamMap {
             }
             Ok(Self {
                 beam,
-                width_mm: *width_mm,
+                width_mm,
                 corner_mm: least.map(|mm| mm - width_mm / 2.0),
                 columns: columns as usize,
                 cells,

@@ -1,5 +1,6 @@
 //! Where the voxels and beamlets are.
 
+use super::setup::{is_angle, is_magnitude, is_position};
 use crate::error::{Code, InputError, require};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -28,6 +29,9 @@ pub struct Geometry {
     /// For a structure that reaches past the rows: its volume there, which counts as having no dose.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub outside_volumes_cc: BTreeMap<String, f64>,
+    /// As DICOM writes it. Only `HFS`, the default, can be delivered or written as DICOM.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub patient_position: Option<String>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -43,7 +47,8 @@ pub struct Grid {
     pub voxel_of_row: Vec<u32>,
 }
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+/// The lists from `gantry_degrees` on have an entry for each beam, or are left out.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Beamlets {
     /// Each column's 0-based beam.
@@ -53,6 +58,27 @@ pub struct Beamlets {
     pub width_mm: f64,
     #[serde(default)]
     pub gantry_degrees: Vec<f64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub couch_degrees: Vec<f64>,
+    /// `x_mm` and `y_mm` turn with the collimator, so that the leaves move along x.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub collimator_degrees: Vec<f64>,
+    /// Along the patient's x, y and z.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub isocenters_mm: Vec<[f64; 3]>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub energies_mv: Vec<f64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub source_axis_distances_mm: Vec<f64>,
+    /// In place of `width_mm`, where the beams' beamlets differ in width.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub widths_mm: Vec<f64>,
 }
 
 impl Geometry {
@@ -99,6 +125,7 @@ impl Geometry {
                 has_length(pointer, length, beamlets, "columns")?;
             }
             require(is_size(&layout.width_mm), "/beamlets/width_mm", layout.width_mm, "positive")?;
+            layout.check_beams(is_size).map_err(|error| error.under("beamlets"))?;
         }
         if let Some(volumes) = &self.voxel_volumes_cc {
             has_length("/voxel_volumes_cc", if volumes.len() == 1 { voxels } else { volumes.len() }, voxels, "rows")?;
@@ -157,11 +184,43 @@ impl Grid {
 }
 
 impl Beamlets {
+    /// With no beamlet yet, for beams whose beamlets are this wide. `None` for no beam.
+    pub fn of_widths(widths_mm: Vec<f64>) -> Option<Self> {
+        let width_mm = *widths_mm.first()?;
+        let differ = widths_mm.iter().any(|&other| other != width_mm);
+        Some(Self { width_mm, widths_mm: if differ { widths_mm } else { Vec::new() }, ..Self::default() })
+    }
+
+    pub fn width_of(&self, beam: u32) -> f64 {
+        self.widths_mm.get(beam as usize).copied().unwrap_or(self.width_mm)
+    }
+
+    fn check_beams(&self, is_size: impl Fn(&f64) -> bool) -> Result<(), InputError> {
+        let beams = self.beam.iter().max().map_or(0, |&last| last as usize + 1).max(self.gantry_degrees.len());
+        let of = |values: &[f64], is_valid: &dyn Fn(&f64) -> bool| (values.len(), values.iter().all(is_valid));
+        let (near, sized) = ("under 1e6 in size", "from 0.01 to 100,000");
+        for (pointer, (length, is_valid), rule) in [
+            ("/couch_degrees", of(&self.couch_degrees, &is_angle), near),
+            ("/collimator_degrees", of(&self.collimator_degrees, &is_angle), near),
+            ("/isocenters_mm", (self.isocenters_mm.len(), self.isocenters_mm.iter().all(is_position)), near),
+            ("/energies_mv", of(&self.energies_mv, &is_magnitude), sized),
+            ("/source_axis_distances_mm", of(&self.source_axis_distances_mm, &is_magnitude), sized),
+            ("/widths_mm", of(&self.widths_mm, &is_size), "positive"),
+        ] {
+            if length != 0 && length != beams {
+                let detail = format!("`beamlets.{}` has {length} entries, but there are {beams} beams", &pointer[1..]);
+                return Err(InputError::new(Code::ShapeMismatch, pointer, detail));
+            }
+            require(is_valid, pointer, "out of range", rule)?;
+        }
+        Ok(())
+    }
+
     /// Each column's beam, and its place on that beam's grid.
     pub fn cells(&self) -> Vec<(u32, i64, i64)> {
         let mut corners: HashMap<u32, (f64, f64)> = HashMap::new();
-        let steps = |distance: f64| i64::from((distance / self.width_mm).round() as i32);
         let cell = |((&beam, &x), &y)| {
+            let steps = |distance: f64| i64::from((distance / self.width_of(beam)).round() as i32);
             let corner = *corners.entry(beam).or_insert((x, y));
             (beam, steps(x - corner.0), steps(y - corner.1))
         };

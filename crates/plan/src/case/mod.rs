@@ -7,6 +7,7 @@ mod dvh;
 mod geometry;
 pub mod phantom;
 mod scenario;
+mod setup;
 mod volume;
 
 pub use beam_map::BeamMap;
@@ -14,10 +15,11 @@ pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
 pub use scenario::{PerScenario, Scenario};
+pub use setup::{Setup, is_angle, is_magnitude, is_position};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
-use super::model::{Model, Patient};
+use super::model::Model;
 use indexmap::IndexMap;
 use isodose_solver::Operand;
 use isodose_solver::linalg::Matrix;
@@ -47,12 +49,7 @@ pub struct Stated {
     pub scenario_weights: Option<Vec<f64>>,
     /// The least and most fluence of each beamlet in one fraction.
     pub fluence_bounds: Option<Vec<(f64, f64)>>,
-    pub patient: Patient,
-    /// For each beam. With none, the couch is straight.
-    pub couch_degrees: Vec<f64>,
-    /// For each beam, along the patient's x, y and z.
-    pub isocenters_mm: Vec<[f64; 3]>,
-    pub machine_name: Option<String>,
+    pub setup: Setup,
     /// Such as `photons` or `protons`.
     pub radiation: Option<String>,
     /// The contours, where they are finer than the rows.

@@ -101,6 +101,7 @@ impl Phantom {
             y_mm: columns.keys().map(|key| f64::from(key.1) * beamlet_mm).collect(),
             width_mm: beamlet_mm,
             gantry_degrees: (0..BEAMS).map(|beam| 360.0 * beam as f64 / BEAMS as f64).collect(),
+            ..Beamlets::default()
         };
         let grid = Grid { shape_zyx: [nz, ny, nx], spacing_mm: [voxel_mm; 3], origin_mm: None, voxel_of_row };
         let geometry = Geometry { grid: Some(grid), beamlets: Some(beamlets), ..Geometry::default() };

@@ -1,14 +1,14 @@
 //! A field's control points, and the fluence that they give.
 
-use super::collimator::Collimator;
+use super::collimator::{Collimator, Jaws};
+use super::places::{Openings, Places};
+use crate::lower::BeamSetup;
 use crate::model::Machine;
 use serde::{Deserialize, Serialize};
-use std::ops::Range;
 use utoipa::ToSchema;
 
-/// Positions are stated to a thousandth of a mm, and MU to a millionth, so that files hold them exactly.
+/// Positions are stated to a thousandth of a mm, so that files hold them exactly.
 const STEPS_PER_MM: f64 = 1e3;
-const STEPS_PER_MU: f64 = 1e6;
 /// The most by which that changes the distance between two leaves, with a margin.
 pub const ROUNDING_MM: f64 = 2.0 / STEPS_PER_MM;
 
@@ -40,74 +40,76 @@ pub struct ControlPoint {
     pub right_mm: Vec<f64>,
 }
 
-impl ControlPoint {
-    /// From each strip's tips.
-    pub fn new(collimator: &Collimator, mu: f64, tips: &[[f64; 2]]) -> Self {
-        let bank = |side: usize| {
-            collimator.by_leaf(tips.iter().map(|tips| (STEPS_PER_MM * tips[side]).round() / STEPS_PER_MM))
-        };
-        Self { mu: (STEPS_PER_MU * mu).round() / STEPS_PER_MU, left_mm: bank(0), right_mm: bank(1) }
+/// A field as a technique gives it, before it is put in the machine's terms.
+pub struct Motion<'a> {
+    pub collimator: &'a Collimator<'a>,
+    pub jaws: Jaws,
+    /// For each control point: the MU since the start, and the tips of the strips inside the jaws, in places.
+    pub points: Vec<(f64, Vec<[f64; 2]>)>,
+}
+
+impl Motion<'_> {
+    /// Moves each position to the value that is stated for it.
+    pub fn rounded(mut self) -> Self {
+        let map = self.collimator.map;
+        for (_, tips) in &mut self.points {
+            for tip in tips.as_flattened_mut() {
+                *tip = (stated_mm(map.x_mm(0) + *tip * map.width_mm) - map.x_mm(0)) / map.width_mm;
+            }
+        }
+        self
+    }
+
+    pub fn mu(&self) -> f64 {
+        self.points.last().map_or(0.0, |point| point.0)
+    }
+
+    /// The MU for which the leaves leave each place open.
+    pub fn open_mu(&self) -> Places {
+        let mut openings = Openings::new(self.collimator.strips.len(), self.collimator.map.columns);
+        for [(start, from), (end, to)] in self.points.array_windows().filter(|[from, to]| to.0 > from.0) {
+            for (strip, (&from, &to)) in self.jaws.strips.clone().zip(from.iter().zip(to)) {
+                openings.add(strip, from, to, end - start);
+            }
+        }
+        openings.total()
+    }
+
+    /// The same with what passes the leaves.
+    pub fn exposure(&self) -> Places {
+        self.collimator.with_leak(self.open_mu(), &self.jaws, self.mu())
     }
 }
 
-/// The mean of a tip's distance past `edge`, or zero before it, while it moves evenly between two places.
-fn mean_past(from: f64, to: f64, edge: f64) -> f64 {
-    let (near, far) = (from.min(to) - edge, from.max(to) - edge);
-    if near >= 0.0 {
-        (near + far) / 2.0
-    } else if far > 0.0 {
-        far * far / (2.0 * (far - near))
-    } else {
-        0.0
-    }
+fn stated_mm(mm: f64) -> f64 {
+    (STEPS_PER_MM * mm).round() / STEPS_PER_MM
 }
 
 impl Field {
-    /// The jaws enclose `columns` of the beam's map. The gantry angle is left at zero.
-    pub fn new(
-        collimator: &Collimator,
-        machine: &Machine,
-        columns: Range<usize>,
-        control_points: Vec<ControlPoint>,
-    ) -> Self {
+    pub fn new(motion: &Motion, setup: &BeamSetup) -> Self {
+        let Motion { collimator: Collimator { map, machine, leaf_edges_mm, strips }, jaws, points } = motion;
+        let strips = &strips[jaws.strips.clone()];
+        let leaves = strips[0].leaves.start..strips[strips.len() - 1].leaves.end;
+        let control_point = |(mu, tips): &(f64, Vec<[f64; 2]>)| {
+            let [left_mm, right_mm] = [0, 1].map(|side| {
+                let by_leaf =
+                    strips.iter().zip(tips).flat_map(|(strip, tips)| strip.leaves.clone().map(|_| tips[side]));
+                by_leaf.map(|tip| stated_mm(map.x_mm(0) + tip * map.width_mm)).collect()
+            });
+            ControlPoint { mu: *mu, left_mm, right_mm }
+        };
         Self {
-            beam: collimator.map.beam,
-            gantry_degrees: 0.0,
-            mu: control_points.last().map_or(0.0, |point| point.mu),
-            x_jaws_mm: machine
-                .has_x_jaws
-                .then(|| [columns.start, columns.end].map(|column| collimator.map.x_mm(column))),
-            y_jaws_mm: collimator.y_jaws_mm,
-            leaf_edges_mm: collimator.leaf_edges_mm.clone(),
-            first_leaf: collimator.strips[0].leaves.start,
-            control_points,
-        }
-    }
-
-    /// The MU for which the leaves leave one place of a strip open, averaged over its width.
-    pub fn open_mu(&self, collimator: &Collimator, strip: usize, column: usize) -> f64 {
-        let (map, leaf) = (collimator.map, collimator.strips[strip].leaves.start - self.first_leaf);
-        let covered =
-            |from: f64, to: f64| mean_past(from, to, map.x_mm(column)) - mean_past(from, to, map.x_mm(column + 1));
-        let in_interval = |pair: &[ControlPoint]| {
-            let open = covered(pair[0].right_mm[leaf], pair[1].right_mm[leaf])
-                - covered(pair[0].left_mm[leaf], pair[1].left_mm[leaf]);
-            (pair[1].mu - pair[0].mu) * open.max(0.0)
-        };
-        self.control_points.windows(2).map(in_interval).sum::<f64>() / map.width_mm
-    }
-
-    /// Adds one fraction's MU to each beamlet, with what passes the leaves.
-    pub fn add_exposure(&self, collimator: &Collimator, transmission: f64, exposure: &mut [f64]) {
-        let map = collimator.map;
-        let is_inside = |column: &usize| {
-            self.x_jaws_mm.is_none_or(|[low, high]| (low..high).contains(&(map.x_mm(*column) + map.width_mm / 2.0)))
-        };
-        for strip in 0..collimator.strips.len() {
-            for column in (0..map.columns).filter(is_inside) {
-                let mu = (1.0 - transmission) * self.open_mu(collimator, strip, column) + transmission * self.mu;
-                collimator.beamlets(strip, column).for_each(|(beamlet, share)| exposure[beamlet] += share * mu);
-            }
+            beam: map.beam,
+            gantry_degrees: setup.gantry_degrees,
+            mu: motion.mu(),
+            x_jaws_mm: machine.has_x_jaws.then(|| [jaws.columns.start, jaws.columns.end].map(|edge| map.x_mm(edge))),
+            y_jaws_mm: [
+                leaf_edges_mm[leaves.start].max(map.y_mm(0)),
+                leaf_edges_mm[leaves.end].min(map.y_mm(map.rows())),
+            ],
+            leaf_edges_mm: leaf_edges_mm.clone(),
+            first_leaf: leaves.start,
+            control_points: points.iter().map(control_point).collect(),
         }
     }
 

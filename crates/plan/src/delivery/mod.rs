@@ -1,70 +1,108 @@
 //! From an ideal fluence to what a machine can deliver.
 //!
-//! `collimator` lays the leaves over each beam. `sliding_window` or `step_and_shoot` then solves the model again over
-//! `variables` that leaves can deliver, starting from a `sweep`; the latter first gives each `aperture` its `shaping`.
-//! Each makes a `field`'s control points, and the fluence is worked out from those alone.
+//! `collimator` lays the leaves over each beam. A technique, `sliding_window` or `step_and_shoot`, has `variables` that
+//! begin at a `start`. The `descent` optimises them against the model's `demands`, with a `closing`. They give each `field` its control
+//! points, and the fluence is worked out from those alone. Where that misses a limit, `cause` says why.
 
-mod aperture;
+mod beam_on_time;
+mod cause;
+mod closing;
 mod collimator;
+mod demands;
+mod descent;
 mod field;
-mod shaping;
+mod outside_matrix;
+mod places;
 mod sliding_window;
+mod start;
+mod static_pair;
 mod step_and_shoot;
 mod sweep;
 mod variables;
 
+pub use beam_on_time::with_true_mu;
+pub use cause::Cause;
 pub use field::{ControlPoint, Field};
+pub use outside_matrix::OutsideMatrix;
 
-use super::lower::{IdealPlan, Plan, Treatment};
+use super::lower::{Plan, Treatment};
 use super::model::Technique;
 use super::search::{Point, Session};
 use collimator::Collimator;
-use isodose_solver::{Solution, StopReason};
-use std::sync::Arc;
+use demands::Demands;
+use descent::{Candidate, Descent};
+use field::Motion;
+use isodose_solver::descent::Approximate;
+use isodose_solver::linalg::vector::scaled;
+use isodose_solver::{Layout, Solution, StopReason};
+use sliding_window::SlidingWindow;
+use start::Start;
+use step_and_shoot::StepAndShoot;
+use variables::Variables;
 
+/// Rounds that shape the plan. A fluence from goals is smooth, and so starts nearer to what leaves can give.
+const ROUNDS_FROM_GOALS: usize = 8;
+const ROUNDS: usize = 20;
+/// A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
+const SPARE_BYTES: usize = 20_000_000;
+const MOST_ROUNDS: usize = 100;
+/// A step's work on one beamlet's leaves takes as long as reading this much of the matrix.
+const BYTES_PER_BEAMLET: usize = 1000;
+
+/// What the leaves do.
 pub struct Delivered {
     pub fields: Vec<Field>,
-    /// With the fluence that the fields give, and only the claims that hold for it.
-    pub solution: Solution,
+    /// Of any limit that the ideal fluence keeps and the fields do not.
+    pub cause: Cause,
+    pub outside_matrix: OutsideMatrix,
+    pub ideal: Point,
 }
 
-pub fn deliver(plan: &Plan, treatment: &Treatment, ideal: &Solution, session: &mut Session) -> Delivered {
-    let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
+impl Delivered {
+    pub fn mu(&self) -> f64 {
+        self.fields.iter().map(|field| field.mu).sum()
+    }
+}
+
+fn optimise<'a>(
+    plan: &Plan,
+    treatment: &Treatment,
+    collimators: &'a [Collimator],
+    ideal: &Point,
+    session: &mut Session,
+) -> (Candidate<'a>, Cause) {
+    let ideal_mu = scaled(treatment.mu_per_unit(), &ideal.x);
+    let start = Start::new(collimators, &ideal_mu, plan.problem.column_peaks());
+    let variables: Box<dyn Variables> = match treatment.technique {
+        Technique::SlidingWindow => Box::new(SlidingWindow::new(&start)),
+        Technique::StepAndShoot => Box::new(StepAndShoot::new(&start, treatment)),
+    };
+    let (demands, monitor) = (Demands::new(plan, treatment, ideal), session.silent());
+    let Ok(layout) = Layout::new(&demands.problem, &|| monitor.stop_reason().is_some()) else {
+        return (Candidate::of(&*variables, plan.variables()), Cause::Stopped);
+    };
+    let (matrix, open_mu) = (Approximate::new(&layout), start.usual_mu * start.beams.len() as f64);
+    let fewest = if plan.tiers.is_empty() { ROUNDS } else { ROUNDS_FROM_GOALS };
+    let rounds = (SPARE_BYTES / (matrix.bytes + BYTES_PER_BEAMLET * plan.variables())).clamp(fewest, MOST_ROUNDS);
+    Descent::new(variables, &demands, &matrix, treatment.mu_per_unit(), open_mu).run(rounds, &ideal_mu, session)
+}
+
+/// Also returns the fluence that the fields give, with only the claims that hold for it.
+pub fn deliver(plan: &Plan, treatment: &Treatment, ideal: Solution, session: &mut Session) -> (Delivered, Solution) {
     let collimators = treatment.maps.iter().map(|map| Collimator::new(map, treatment));
     let collimators: Vec<Collimator> = collimators.filter(|collimator| !collimator.strips.is_empty()).collect();
-    let point = Point::new(&plan.problem, ideal.x.clone());
-    let is_missed =
-        |&limit: &usize| plan.limits[limit].is_goal() && !plan.limits[limit].holds(&plan.problem, &point.products);
-    let given_up = (0..plan.limits.len()).filter(is_missed).collect();
-    let kept = Arc::new(IdealPlan { products: point.products.clone(), given_up });
     session.announce("what the leaves can deliver".into());
-    let (mut fields, solved) = match treatment.technique {
-        _ if collimators.is_empty() => (Vec::new(), None),
-        Technique::SlidingWindow => {
-            let ideal_mu: Vec<f64> = ideal.x.iter().map(|x| x * unit).collect();
-            sliding_window::plan(plan, treatment, &collimators, &ideal_mu, &kept, session)
-        }
-        Technique::StepAndShoot => step_and_shoot::plan(plan, treatment, &collimators, &point, &kept, session),
-    };
-
-    let (mut exposure, beamlets) =
-        (vec![0.0; plan.variables()], plan.case.as_ref().and_then(|case| case.geometry.beamlets.as_ref()));
-    for field in &mut fields {
-        field.gantry_degrees = beamlets.map_or(0.0, |beamlets| beamlets.gantry_degrees[field.beam as usize]);
-        collimators
-            .iter()
-            .filter(|collimator| collimator.map.beam == field.beam)
-            .for_each(|collimator| field.add_exposure(collimator, machine.transmission, &mut exposure));
-    }
-    let x: Vec<f64> = exposure.into_iter().map(|mu| mu / unit).collect();
+    let point = Point::new(&plan.problem, ideal.x.clone());
+    let (Candidate { motions, exposure, .. }, cause) = optimise(plan, treatment, &collimators, &point, session);
+    let x = scaled(treatment.mu_per_unit().recip(), &exposure);
     let mut solution = Solution::new(&plan.problem, x, session.stop_reason().unwrap_or(StopReason::Converged));
-    for (level, solved) in solution.levels.iter_mut().zip(solved.into_iter().flat_map(|solved| solved.levels)) {
-        (level.best, level.x, level.work) = (solved.best, solved.x, solved.work);
-    }
     // Every delivered fluence is a fluence, so the first level's bound holds. Later ones were for other ceilings.
     if let (Some(level), Some(first)) = (solution.levels.first_mut(), ideal.levels.first()) {
         level.lower_bound = first.lower_bound;
     }
+    solution.levels.iter_mut().zip(&ideal.levels).for_each(|(level, ideal)| level.work = ideal.work);
     solution.warm_start.clone_from(&ideal.warm_start);
-    Delivered { fields, solution }
+    let field = |motion: &Motion| Field::new(motion, &treatment.setups[motion.collimator.map.beam as usize]);
+    let fields = motions.iter().map(field).collect();
+    (Delivered { fields, cause, outside_matrix: OutsideMatrix::of(&motions), ideal: point }, solution)
 }

@@ -1,189 +1,231 @@
-//! Sliding window. Once a field's MU are set, what passes the leaves and the moving gap are a least fluence in every
-//! place, and the MU limit the modulation of each strip. Both are convex, so the model is solved again within them.
+//! Sliding window. The variables are the MU for which each place is open beyond the least that the moving gap gives it.
+//! A field's MU follow from them: the rises along its slowest strip, and the leaves' travel. The leak and the gap grow
+//! with those MU, so modulation has a price, and the problem stays convex.
 
-use super::collimator::Collimator;
-use super::field::{ControlPoint, Field, ROUNDING_MM};
-use super::sweep::{Sweep, least_mu};
-use super::variables::{self, Modulation, basis, limit_modulation, restate};
-use crate::lower::{IdealPlan, Plan, Treatment};
-use crate::model::Machine;
-use crate::search::Session;
-use isodose_solver::Solution;
-use std::ops::Range;
-use std::sync::Arc;
+use super::cause::Cause;
+use super::collimator::{Collimator, Jaws};
+use super::field::{Motion, ROUNDING_MM};
+use super::places::Places;
+use super::start::Start;
+use super::sweep::{Sweep, rises};
+use super::variables::{Gradient, Variables};
+use crate::lower::SWEEP_CONTROL_POINTS;
+use isodose_solver::descent::Adam;
 
-/// A field's MU allow this multiple of its ideal modulation, since making up for the leak takes more.
-const MODULATION_ROOM: f64 = 1.2;
-/// The share of a field's time that a limit on its modulation lets it use, which leaves room for the corrections.
-const TIME_SHARE: f64 = 0.99;
-/// With these, cutting the corners of the leaves' paths errs by under 0.1 % of the peak before it is corrected.
-const CONTROL_POINTS: usize = 201;
-const CORRECTIONS: usize = 4;
+/// The longest step, as a share of the usual exposure.
+const STEP: f64 = 0.05;
 /// Leaves are planned at this share of their speed, so that rounding does not break it.
 const SPEED_SHARE: f64 = 0.99;
 /// Two control points are at least this far apart in a leaf's travel, or rounding would show in its speed.
 const LEAST_TRAVEL_MM: f64 = 0.2;
+/// The gap takes at most this share of a field's width, so that the leaves have room to sweep.
+const MOST_GAP_SHARE: f64 = 0.5;
+/// Strips within about this share of the slowest one's rises bear the price of the field's MU with it.
+const NEARLY_SLOWEST: f64 = 0.05;
+/// A step between two places that is under this share of the usual exposure counts as a rise only in part.
+const SMALL_RISE: f64 = 0.03;
+/// A place that is open for less than this share of the usual exposure is not used.
+const UNUSED: f64 = 0.01;
 
-/// One field before it is sequenced.
+/// One field: a beam, or a part of it that is no wider than the leaves' span.
 struct Part<'a> {
     collimator: &'a Collimator<'a>,
-    columns: Range<usize>,
-    mu: f64,
-    /// The MU that each place of each strip should get in all.
-    exposure: Vec<Vec<f64>>,
+    jaws: Jaws,
+    widest_jaws: Jaws,
+    /// For each place of the beam. It is zero outside the jaws.
+    open: Places,
+    adam: Adam,
 }
 
-/// A place that has a beamlet under it. Its column counts from its part's first.
-struct Place {
-    part: usize,
-    strip: usize,
-    column: usize,
+pub struct SlidingWindow<'a> {
+    parts: Vec<Part<'a>>,
+    usual_mu: f64,
 }
 
-impl Part<'_> {
+impl<'a> Part<'a> {
     fn length_mm(&self) -> f64 {
-        self.columns.len() as f64 * self.collimator.map.width_mm
+        self.jaws.columns.len() as f64 * self.collimator.map.width_mm
     }
 
-    fn gap_mm(&self, machine: &Machine) -> f64 {
-        (machine.min_gap_mm + ROUNDING_MM).min(self.length_mm())
+    /// The share of the field's MU for which each place is open, as the gap passes in the slowest possible sweep.
+    fn gap_share(&self) -> f64 {
+        ((self.collimator.machine.min_gap_mm + ROUNDING_MM) / self.length_mm()).min(1.0)
     }
 
-    /// The least MU for which a place is open, as the gap passes in the slowest possible sweep.
-    fn least_open(&self, machine: &Machine) -> f64 {
-        self.gap_mm(machine) * self.mu / self.length_mm()
+    fn rows(&self) -> impl Iterator<Item = &[f64]> {
+        self.jaws.strips.clone().map(|strip| &self.open[strip][self.jaws.columns.clone()])
     }
 
-    /// Each place's open MU, given the MU that leak into it.
-    fn open(&self, machine: &Machine, leak: f64) -> Vec<Vec<f64>> {
-        let open = |mu: &f64| ((mu - leak) / (1.0 - machine.transmission)).max(self.least_open(machine));
-        self.exposure.iter().map(|row| row.iter().map(open).collect()).collect()
+    fn mu(&self) -> f64 {
+        let travel = self.length_mm() * self.collimator.machine.mu_per_mm() / SPEED_SHARE;
+        let mu = (self.rows().map(rises).fold(0.0, f64::max) + travel) / (1.0 - self.gap_share().min(MOST_GAP_SHARE));
+        mu.max(self.collimator.machine.min_segment_mu)
     }
 
-    /// What the leaves take to cross the field, with no modulation.
-    fn travel_mu(&self, machine: &Machine) -> f64 {
-        self.length_mm() * machine.mu_per_mm() / SPEED_SHARE
+    /// `open`, with what the gap adds.
+    fn with_gap(&self, mut open: Places) -> Places {
+        let least = self.gap_share() * self.mu();
+        for strip in self.jaws.strips.clone() {
+            open[strip][self.jaws.columns.clone()].iter_mut().for_each(|open| *open += least);
+        }
+        open
+    }
+
+    /// Opens each place less by what those give it, so that it gets about as much as it is now open for.
+    fn allow_for_leak_and_gap(&mut self) {
+        let (leak, mu) = (self.collimator.machine.transmission, self.mu());
+        let (leaked, of_gap) = (leak * mu, self.gap_share() * mu);
+        self.open.values.iter_mut().for_each(|open| *open = ((*open - leaked) / (1.0 - leak) - of_gap).max(0.0));
+    }
+
+    /// What one more MU of the field costs, for these slopes by place.
+    fn slope_of_mu(&self, slopes: &Places) -> f64 {
+        let inside: f64 = self.jaws.strips.clone().flat_map(|strip| &slopes[strip][self.jaws.columns.clone()]).sum();
+        let of_gap = (1.0 - self.collimator.machine.transmission) * self.gap_share() * inside;
+        of_gap + self.collimator.slope_of_leak(&self.jaws, slopes)
+    }
+
+    fn step(&mut self, gradient: &Gradient, size: f64, usual_mu: f64) {
+        let mut slopes = self.collimator.gather(&gradient.of_beamlets);
+        // Where more leak would help, opening the places does that better.
+        let price = self.slope_of_mu(&slopes).max(0.0) + gradient.of_mu;
+        let sums: Vec<f64> = self.rows().map(rises).collect();
+        let most = sums.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+        let weights: Vec<f64> = sums.iter().map(|sum| ((sum / most - 1.0) / NEARLY_SLOWEST).exp()).collect();
+        let (total, small) = (weights.iter().sum::<f64>(), SMALL_RISE * usual_mu);
+        for ((strip, row), weight) in self.jaws.strips.clone().zip(self.rows()).zip(weights) {
+            // The rises are half the sum of the steps' sizes, with a zero at each end.
+            let sign = |step: f64| (step / small).clamp(-1.0, 1.0);
+            let at = |place: usize| row.get(place).copied().unwrap_or(0.0);
+            for (place, slope) in slopes[strip][self.jaws.columns.clone()].iter_mut().enumerate() {
+                let of_rises = (sign(row[place] - at(place.wrapping_sub(1))) + sign(row[place] - at(place + 1))) / 2.0;
+                *slope += price * weight / total * of_rises;
+            }
+        }
+        let moves = Places { values: self.adam.moves(slopes.values, size), ..slopes };
+        for strip in self.jaws.strips.clone() {
+            for column in self.jaws.columns.clone().filter(|&column| self.collimator.may_open(strip, column)) {
+                self.open[strip][column] = (self.open[strip][column] + moves[strip][column]).max(0.0);
+            }
+        }
+    }
+
+    /// Closes the jaws on the places that are used, and says whether there are any.
+    fn fit_jaws(&mut self, least_mu: f64) -> bool {
+        let Some(mut jaws) = self.jaws.around(&self.open, least_mu) else { return false };
+        let (collimator, [first, last]) = (self.collimator, self.collimator.overtravel());
+        let has_room = collimator.in_places(collimator.machine.min_gap_mm) < MOST_GAP_SHARE * jaws.columns.len() as f64;
+        if !has_room || jaws.columns.end as f64 <= first || jaws.columns.start as f64 >= last {
+            jaws.columns = self.jaws.columns.clone();
+        }
+        let mut open = collimator.zeros();
+        for strip in jaws.strips.clone() {
+            open[strip][jaws.columns.clone()].copy_from_slice(&self.open[strip][jaws.columns.clone()]);
+        }
+        (self.open, self.jaws) = (open, jaws);
+        true
     }
 
     /// Control points evenly spaced in MU. Between them leaves cut corners, which keeps their speed and their gap.
-    fn sequence(&self, open: &[Vec<f64>], machine: &Machine) -> Field {
-        let (map, length, gap) = (self.collimator.map, self.length_mm(), self.gap_mm(machine));
-        let mu = self.mu.max(least_mu(open) + self.travel_mu(machine));
-        let sweeps: Vec<Sweep> = open.iter().map(|row| Sweep::new(row, map.width_mm, mu)).collect();
-        let intervals = (CONTROL_POINTS.min(machine.max_control_points) - 1)
+    fn motion(&self) -> Motion<'a> {
+        let (collimator, machine, mu) = (self.collimator, self.collimator.machine, self.mu());
+        let (open, Jaws { strips, columns }) = (self.with_gap(self.open.clone()), &self.jaws);
+        let sweeps: Vec<Sweep> = strips.clone().map(|strip| Sweep::new(&open[strip][columns.clone()], mu)).collect();
+        let intervals = (SWEEP_CONTROL_POINTS.min(machine.max_control_points) - 1)
             .min((mu / machine.mu_per_mm() / LEAST_TRAVEL_MM) as usize)
             .max(1);
+        let (gap, [first, last]) = (self.gap_share() * columns.len() as f64, collimator.overtravel());
         let point = |step: usize| {
             let at = mu * step as f64 / intervals as f64;
             // The pair starts and ends with its gap inside the field.
             let tips = |sweep: &Sweep| {
-                let [trailing, leading] = sweep.tips_at(at);
-                let trailing = trailing.min(length - gap);
-                [trailing, leading.max(trailing + gap)].map(|tip| map.x_mm(self.columns.start) + tip)
+                let [trailing, leading] = sweep.tips_at(at).map(|tip| columns.start as f64 + tip);
+                let trailing = trailing.min(columns.end as f64 - gap).min(last);
+                [trailing, leading.max(trailing + gap).max(first)]
             };
-            ControlPoint::new(self.collimator, at, &sweeps.iter().map(tips).collect::<Vec<_>>())
+            (at, sweeps.iter().map(tips).collect())
         };
-        Field::new(self.collimator, machine, self.columns.clone(), (0..=intervals).map(point).collect())
-    }
-
-    /// Sequences it, and asks again for what each place got too little or too much.
-    fn field(&self, machine: &Machine, leak: f64) -> Field {
-        let wanted = self.open(machine, leak);
-        let (mut asked, mut field) = (wanted.clone(), self.sequence(&wanted, machine));
-        for _ in 0..CORRECTIONS {
-            for (strip, (asked, wanted)) in asked.iter_mut().zip(&wanted).enumerate() {
-                for ((asked, wanted), column) in asked.iter_mut().zip(wanted).zip(self.columns.clone()) {
-                    *asked = (*asked + wanted - field.open_mu(self.collimator, strip, column)).max(0.0);
-                }
-            }
-            field = self.sequence(&asked, machine);
-        }
-        field
+        Motion { collimator, jaws: self.jaws.clone(), points: (0..=intervals).map(point).collect() }
     }
 }
 
-/// Equal parts side by side, each within the leaves' span.
-fn split<'a>(collimator: &'a Collimator<'a>, machine: &Machine, ideal_mu: &[f64]) -> impl Iterator<Item = Part<'a>> {
-    let (count, widest) = (collimator.map.columns, (machine.span_mm / collimator.map.width_mm) as usize);
-    let parts = count.div_ceil(widest);
-    (0..parts).map(move |part| {
-        let columns = part * count / parts..(part + 1) * count / parts;
-        Part { collimator, exposure: collimator.means(columns.clone(), ideal_mu), columns, mu: 0.0 }
-    })
-}
-
-/// The MU that pass the leaves into each part. Without x jaws, those of the beam's other parts do too.
-fn leaks(parts: &[Part], machine: &Machine) -> Vec<f64> {
-    let of_beam = |part: &Part| {
-        parts.iter().filter(|other| other.collimator.map.beam == part.collimator.map.beam).map(|other| other.mu).sum()
+/// Equal parts side by side, each within the leaves' span. A leaf must be able to shut each, so none lies wholly
+/// past the overtravel.
+fn split<'a>(collimator: &'a Collimator<'a>, open: &Places) -> Vec<Part<'a>> {
+    let (count, widest) = (collimator.map.columns, collimator.in_places(collimator.machine.span_mm) as usize);
+    let (parts, [first, last]) = (count.div_ceil(widest), collimator.overtravel());
+    let part = |part: usize| {
+        let [start, end] = [part, part + 1].map(|edge| edge * count / parts);
+        let jaws = Jaws { columns: start..end, ..collimator.widest_jaws() };
+        let has_room = collimator.in_places(collimator.machine.min_gap_mm + ROUNDING_MM) <= (end - start) as f64;
+        let can_shut = has_room && end as f64 > first && (start as f64) < last;
+        can_shut.then(|| Part {
+            collimator,
+            widest_jaws: jaws.clone(),
+            jaws,
+            open: open.clone(),
+            adam: Adam::default(),
+        })
     };
-    parts.iter().map(|part| machine.transmission * if machine.has_x_jaws { part.mu } else { of_beam(part) }).collect()
+    (0..parts).filter_map(part).collect()
 }
 
-/// Solves for the exposure of every place that has a beamlet under it. If it is stopped, the ideal one stays.
-fn solve(
-    plan: &Plan,
-    treatment: &Treatment,
-    parts: &mut [Part],
-    ideal: &Arc<IdealPlan>,
-    session: &mut Session,
-) -> Option<Solution> {
-    let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
-    let (mut places, mut columns, mut bounds) = (Vec::new(), Vec::new(), Vec::new());
-    for (index, (part, leak)) in parts.iter().zip(leaks(parts, machine)).enumerate() {
-        let least = (leak + (1.0 - machine.transmission) * part.least_open(machine)) / unit;
-        for (strip, column) in
-            (0..part.exposure.len()).flat_map(|strip| part.columns.clone().map(move |column| (strip, column)))
-        {
-            let entries: Vec<(usize, f64)> = part.collimator.beamlets(strip, column).collect();
-            if !entries.is_empty() {
-                places.push(Place { part: index, strip, column: column - part.columns.start });
-                bounds.push((least, if part.collimator.may_open(strip, column) { f64::INFINITY } else { least }));
-                columns.push(entries);
-            }
-        }
+impl<'a> SlidingWindow<'a> {
+    pub fn new(start: &Start<'a>) -> Self {
+        let parts = start.beams.iter().flat_map(|(collimator, open)| split(collimator, open));
+        let mut parts: Vec<Part> = parts.collect();
+        // A place that the ideal fluence does without may be needed here, so the jaws close only later.
+        parts.retain_mut(|part| part.fit_jaws(-1.0));
+        parts.iter_mut().for_each(Part::allow_for_leak_and_gap);
+        Self { parts, usual_mu: start.usual_mu }
     }
-    // Where the places are the beamlets, the matrix and all that was prepared for it serve again.
-    let is_whole = |entries: &Vec<(usize, f64)>| matches!(entries[..], [(_, share)] if (share - 1.0).abs() < 1e-9);
-    let are_beamlets = columns.len() == plan.variables() && columns.iter().all(is_whole);
-    let variable = |place: usize| if are_beamlets { columns[place][0].0 } else { place };
-    let mut ordered = bounds.clone();
-    bounds.iter().enumerate().for_each(|(place, &bound)| ordered[variable(place)] = bound);
-    let basis = (!are_beamlets).then(|| basis(plan.variables(), &columns));
-    let mut restated = restate(plan, basis.as_ref(), &ordered, ideal);
-    let numbered: Vec<_> = places.iter().enumerate().collect();
-    let strips = numbered.chunk_by(|a, b| (a.1.part, a.1.strip) == (b.1.part, b.1.strip)).map(|strip| {
-        let (first, part) = (strip[0].0, &parts[strip[0].1.part]);
-        let spare_mu = part.mu - part.travel_mu(machine) - part.least_open(machine);
-        Modulation {
-            places: strip.iter().map(|&(place, at)| (at.column, variable(place))).collect(),
-            floor: bounds[first].0,
-            most: TIME_SHARE * spare_mu.max(0.0) * (1.0 - machine.transmission) / unit,
-        }
-    });
-    limit_modulation(&mut restated.problem, strips);
-    let solution = variables::solve(&restated, basis.as_ref(), session)?;
-    for (place, &Place { part, strip, column }) in places.iter().enumerate() {
-        parts[part].exposure[strip][column] = unit * solution.x[variable(place)];
-    }
-    Some(solution)
 }
 
-/// The fields, and their solve if there was time for it.
-pub fn plan(
-    plan: &Plan,
-    treatment: &Treatment,
-    collimators: &[Collimator],
-    ideal_mu: &[f64],
-    ideal: &Arc<IdealPlan>,
-    session: &mut Session,
-) -> (Vec<Field>, Option<Solution>) {
-    let machine = &treatment.machine;
-    let mut parts: Vec<Part> = collimators.iter().flat_map(|collimator| split(collimator, machine, ideal_mu)).collect();
-    for (leak, part) in leaks(&parts, machine).into_iter().zip(&mut parts) {
-        part.mu = MODULATION_ROOM * least_mu(&part.open(machine, leak)) + part.travel_mu(machine);
+impl<'a> Variables<'a> for SlidingWindow<'a> {
+    fn expose(&self, exposure: &mut [f64]) -> f64 {
+        let expose = |part: &Part| {
+            let mu = part.mu();
+            part.collimator
+                .scatter(&part.collimator.with_leak(part.with_gap(part.open.clone()), &part.jaws, mu), exposure);
+            mu
+        };
+        self.parts.iter().map(expose).sum()
     }
-    let solution =
-        session.stop_reason().is_none().then(|| solve(plan, treatment, &mut parts, ideal, session)).flatten();
-    (parts.iter().zip(leaks(&parts, machine)).map(|(part, leak)| part.field(machine, leak)).collect(), solution)
+
+    fn step(&mut self, gradient: &Gradient, pace: f64) {
+        let size = pace * STEP * self.usual_mu;
+        self.parts.iter_mut().for_each(|part| part.step(gradient, size, self.usual_mu));
+    }
+
+    fn prune(&mut self) {
+        let most = self.parts.iter().flat_map(|part| &part.open.values).copied().fold(0.0, f64::max);
+        // Where the gap alone gives all that is wanted, the fields are needed although none of them opens further.
+        if most > UNUSED * self.usual_mu {
+            self.parts.retain_mut(|part| part.fit_jaws(UNUSED * self.usual_mu));
+        }
+    }
+
+    fn release(&mut self) {
+        self.parts.iter_mut().for_each(|part| part.jaws = part.widest_jaws.clone());
+    }
+
+    fn motions(&self) -> Vec<Motion<'a>> {
+        self.parts.iter().map(Part::motion).collect()
+    }
+
+    fn expose_forced(&self, cause: Cause, exposure: &mut [f64]) {
+        for part in self.parts.iter().filter(|_| cause == Cause::Gap) {
+            part.collimator.scatter(&part.with_gap(part.collimator.zeros()), exposure);
+        }
+    }
+
+    fn other_cause(&self) -> Option<Cause> {
+        let collimators = || self.parts.iter().map(|part| part.collimator);
+        match collimators().all(Collimator::follows_the_rows) {
+            false => Some(Cause::LeafWidth),
+            true => collimators()
+                .any(|each| each.machine.max_control_points < SWEEP_CONTROL_POINTS)
+                .then_some(Cause::ControlPoints),
+        }
+    }
 }

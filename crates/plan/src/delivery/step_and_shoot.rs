@@ -1,133 +1,224 @@
-//! Step and shoot. The ideal fluence's sweep is cut into apertures, those are shaped against the model, and the model
-//! is then solved exactly over their MU.
+//! Step and shoot, by direct aperture optimisation. The variables are each segment's MU and the tips of its leaves.
+//! That is not convex, so the start matters: each beam's sweep, cut into segments of equal MU.
 
-use super::aperture::{Aperture, inside_jaws};
-use super::collimator::Collimator;
-use super::field::{ControlPoint, Field};
-use super::shaping::shape;
-use super::sweep::least_mu;
-use super::variables::{basis, restate, solve};
-use crate::lower::{IdealPlan, Origin, Plan, Treatment};
-use crate::search::{Point, Session};
-use isodose_solver::Solution;
-use std::sync::Arc;
+use super::cause::{AT_ITS_LEAST, Cause};
+use super::collimator::{Collimator, Jaws};
+use super::field::{Motion, ROUNDING_MM};
+use super::places::{Openings, Places, Slopes};
+use super::start::Start;
+use super::static_pair::{Pair, bank_ranges};
+use super::sweep::{Sweep, rises};
+use super::variables::{Gradient, Variables};
+use crate::lower::Treatment;
+use isodose_solver::descent::Adam;
 
+/// The longest step of a tip, in places, and of a segment's MU, as a share of their mean.
+const TIP_STEP: f64 = 0.12;
+const MU_STEP: f64 = 0.012;
 /// A segment has at least this many MU over the machine's least, which covers rounding.
 const MU_MARGIN: f64 = 1e-5;
 /// A beam gets no more segments than would each have this multiple of the least MU, so that they can still vary.
 const MU_ROOM: f64 = 1.5;
+/// A first segment's tips are the means of this many moments of a sweep.
+const MOMENTS: usize = 8;
+/// A sweep that is to be cut into segments takes this multiple of its least MU, so that its rows keep abreast.
+const SWEEP_ROOM: f64 = 1.05;
 
-/// Gives each next segment to the beam whose segments would be heaviest without it.
-fn share_out(beam_mu: &[f64], treatment: &Treatment) -> Vec<usize> {
-    let (mut counts, machine) = (vec![0; beam_mu.len()], &treatment.machine);
+struct Segment {
+    mu: f64,
+    pairs: Vec<Pair>,
+    of_mu: Adam,
+    of_tips: Adam,
+}
+
+struct Beam<'a> {
+    collimator: &'a Collimator<'a>,
+    jaws: Jaws,
+    segments: Vec<Segment>,
+}
+
+pub struct StepAndShoot<'a> {
+    beams: Vec<Beam<'a>>,
+    /// Of a segment at the start.
+    usual_mu: f64,
+    /// What kept it from having more segments.
+    no_more_for: Option<Cause>,
+}
+
+fn least_mu(open: &Places) -> f64 {
+    open.rows().map(rises).fold(0.0, f64::max)
+}
+
+impl<'a> Beam<'a> {
+    /// Cuts the sweep of `open` into `count` segments.
+    fn new(collimator: &'a Collimator<'a>, open: &Places, count: usize) -> Self {
+        let total = SWEEP_ROOM * least_mu(open);
+        let sweeps: Vec<Sweep> = open.rows().map(|row| Sweep::new(row, total)).collect();
+        let segment = |index: usize| {
+            let moment = |step: usize| total * (index as f64 + (step as f64 + 0.5) / MOMENTS as f64) / count as f64;
+            let mean_tips = |sweep: &Sweep| {
+                let moments = (0..MOMENTS).map(|step| sweep.tips_at(moment(step)));
+                moments.fold([0.0; 2], |sum, tips| [0, 1].map(|side| sum[side] + tips[side] / MOMENTS as f64))
+            };
+            let tips: Vec<[f64; 2]> = sweeps.iter().map(mean_tips).collect();
+            let banks = bank_ranges(collimator, &tips);
+            Segment {
+                mu: (total / count as f64).max(collimator.machine.min_segment_mu + MU_MARGIN),
+                pairs: collimator
+                    .strips
+                    .iter()
+                    .zip(tips)
+                    .map(|(strip, tips)| Pair::new(&strip.runs, tips, banks))
+                    .collect(),
+                of_mu: Adam::default(),
+                of_tips: Adam::default(),
+            }
+        };
+        Self { collimator, jaws: collimator.widest_jaws(), segments: (0..count).map(segment).collect() }
+    }
+
+    fn least_gap(&self) -> f64 {
+        self.collimator.in_places(self.collimator.machine.min_gap_mm + ROUNDING_MM)
+    }
+
+    fn mu(&self) -> f64 {
+        self.segments.iter().map(|segment| segment.mu).sum()
+    }
+
+    /// The MU for which the pairs that `counts` picks leave each place open.
+    fn open_mu(&self, counts: impl Fn(&Segment, &Pair) -> bool) -> Places {
+        let mut openings = Openings::new(self.collimator.strips.len(), self.collimator.map.columns);
+        for segment in &self.segments {
+            for (strip, pair) in segment.pairs.iter().enumerate().filter(|pair| counts(segment, pair.1)) {
+                openings.add(strip, pair.tips, pair.tips, segment.mu);
+            }
+        }
+        openings.total()
+    }
+
+    fn step(&mut self, gradient: &Gradient, pace: f64, usual_mu: f64) {
+        let (collimator, by_place) = (self.collimator, self.collimator.gather(&gradient.of_beamlets));
+        let of_any_mu = collimator.slope_of_leak(&self.jaws, &by_place) + gradient.of_mu;
+        let slopes = Slopes::new(by_place);
+        for Segment { mu, pairs, of_mu, of_tips } in &mut self.segments {
+            let open: f64 = pairs.iter().enumerate().map(|(strip, pair)| slopes.between(strip, pair.tips)).sum();
+            let slope = (1.0 - collimator.machine.transmission) * open + of_any_mu;
+            *mu += of_mu.moves(vec![slope], pace * MU_STEP * usual_mu)[0];
+            *mu = mu.max(collimator.machine.min_segment_mu + MU_MARGIN);
+            let of_pair = |(strip, pair): (usize, &Pair)| slopes.of_tips(strip, pair.tips, pair.run());
+            let moves = of_tips.moves(pairs.iter().enumerate().flat_map(of_pair).collect(), pace * TIP_STEP);
+            for (pair, moves) in pairs.iter_mut().zip(moves.as_chunks::<2>().0) {
+                pair.shift(moves);
+            }
+        }
+    }
+
+    /// Says whether any segment is left.
+    fn prune(&mut self) -> bool {
+        let gap = self.least_gap();
+        for pair in self.segments.iter_mut().flat_map(|segment| &mut segment.pairs) {
+            *pair = pair.decided(gap);
+        }
+        self.segments.retain(|segment| segment.pairs.iter().any(|pair| pair.gap() > 0.0));
+        let open = self.open_mu(|_, pair| pair.gap() > 0.0);
+        let Some(jaws) = self.jaws.around(&open, MU_MARGIN * self.mu()) else { return false };
+        let edges = [jaws.columns.start, jaws.columns.end].map(|edge| edge as f64);
+        for (strip, pair) in self.segments.iter_mut().flat_map(|segment| segment.pairs.iter_mut().enumerate()) {
+            pair.confine(Some(edges).filter(|_| jaws.strips.contains(&strip)));
+        }
+        self.jaws = jaws;
+        true
+    }
+
+    /// A segment is two control points of one shape, and the next starts at the same MU.
+    fn motion(&self) -> Motion<'a> {
+        let (mut points, mut mu, gap) = (Vec::new(), 0.0, self.least_gap());
+        for segment in &self.segments {
+            let tips: Vec<_> =
+                segment.pairs[self.jaws.strips.clone()].iter().map(|pair| pair.decided(gap).tips).collect();
+            points.push((mu, tips.clone()));
+            mu += segment.mu;
+            points.push((mu, tips));
+        }
+        Motion { collimator: self.collimator, jaws: self.jaws.clone(), points }
+    }
+}
+
+/// Gives each next segment to the beam whose segments would be heaviest without it. Also returns why it gives no more.
+fn share_out(start: &Start, treatment: &Treatment) -> (Vec<usize>, Option<Cause>) {
+    let (mut counts, machine) = (vec![0; start.beams.len()], &treatment.machine);
+    let beam_mu: Vec<f64> = start.beams.iter().map(|beam| least_mu(&beam.1)).collect();
     for given in 0..treatment.max_segments {
         let each = |beam: &usize| beam_mu[*beam] / (counts[*beam] + 1) as f64;
-        let has_room = |beam: &usize| {
-            2 * (counts[*beam] + 1) <= machine.max_control_points
-                && (given == 0 || each(beam) > MU_ROOM * machine.min_segment_mu)
-        };
-        let Some(beam) = (0..counts.len()).filter(has_room).max_by(|a, b| each(a).total_cmp(&each(b))) else { break };
-        counts[beam] += 1;
+        // With a segment for each place, a beam can give any fluence.
+        let wanting = || (0..counts.len()).filter(|&beam| counts[beam] < start.beams[beam].1.values.len());
+        let with_room = wanting().filter(|&beam| counts[beam] < machine.max_control_points / 2);
+        match with_room.max_by(|a, b| each(a).total_cmp(&each(b))) {
+            Some(beam) if given == 0 || each(&beam) > MU_ROOM * machine.min_segment_mu => counts[beam] += 1,
+            Some(_) => return (counts, Some(Cause::LeastMu)),
+            None => {
+                let cause = wanting().next().map(|_| Cause::ControlPoints);
+                return (counts, cause);
+            }
+        }
     }
-    counts
+    (counts, Some(Cause::Segments))
 }
 
-fn field(apertures: &[Aperture], treatment: &Treatment) -> Field {
-    let (collimator, mut points, mut mu) = (apertures[0].collimator, Vec::new(), 0.0);
-    for aperture in apertures {
-        let tips: Vec<[f64; 2]> = aperture
-            .tips
+impl<'a> StepAndShoot<'a> {
+    pub fn new(start: &Start<'a>, treatment: &Treatment) -> Self {
+        let (counts, no_more_for) = share_out(start, treatment);
+        let counted = start.beams.iter().zip(counts).filter(|beam| beam.1 > 0);
+        let beams: Vec<Beam> = counted.map(|((collimator, open), count)| Beam::new(collimator, open, count)).collect();
+        let segments: usize = beams.iter().map(|beam| beam.segments.len()).sum();
+        Self { usual_mu: beams.iter().map(Beam::mu).sum::<f64>() / segments.max(1) as f64, beams, no_more_for }
+    }
+}
+
+impl<'a> Variables<'a> for StepAndShoot<'a> {
+    fn expose(&self, exposure: &mut [f64]) -> f64 {
+        for beam in &self.beams {
+            beam.collimator
+                .scatter(&beam.collimator.with_leak(beam.open_mu(|_, _| true), &beam.jaws, beam.mu()), exposure);
+        }
+        self.beams.iter().map(Beam::mu).sum()
+    }
+
+    fn step(&mut self, gradient: &Gradient, pace: f64) {
+        self.beams.iter_mut().for_each(|beam| beam.step(gradient, pace, self.usual_mu));
+    }
+
+    fn prune(&mut self) {
+        self.beams.retain_mut(Beam::prune);
+    }
+
+    fn release(&mut self) {
+        for beam in &mut self.beams {
+            beam.jaws = beam.collimator.widest_jaws();
+            beam.segments.iter_mut().flat_map(|segment| &mut segment.pairs).for_each(Pair::release);
+        }
+    }
+
+    fn motions(&self) -> Vec<Motion<'a>> {
+        self.beams.iter().map(Beam::motion).collect()
+    }
+
+    fn expose_forced(&self, cause: Cause, exposure: &mut [f64]) {
+        for beam in &self.beams {
+            let is_forced = |segment: &Segment, pair: &Pair| match cause {
+                Cause::LeastMu => segment.mu <= AT_ITS_LEAST * (beam.collimator.machine.min_segment_mu + MU_MARGIN),
+                Cause::Gap => pair.gap() <= AT_ITS_LEAST * beam.least_gap(),
+                _ => false,
+            };
+            beam.collimator.scatter(&beam.open_mu(is_forced), exposure);
+        }
+    }
+
+    fn other_cause(&self) -> Option<Cause> {
+        self.no_more_for.or(self
+            .beams
             .iter()
-            .map(|tips| tips.map(|tip| collimator.map.x_mm(0) + tip * collimator.map.width_mm))
-            .collect();
-        points.push(ControlPoint::new(collimator, mu, &tips));
-        mu += aperture.mu;
-        points.push(ControlPoint::new(collimator, mu, &tips));
+            .any(|beam| !beam.collimator.follows_the_rows())
+            .then_some(Cause::LeafWidth))
     }
-    Field::new(collimator, &treatment.machine, 0..collimator.map.columns, points)
-}
-
-/// Shapes the apertures, and then solves for their MU if there is time.
-fn optimise(
-    plan: &Plan,
-    treatment: &Treatment,
-    point: &Point,
-    ideal: &Arc<IdealPlan>,
-    apertures: &mut Vec<Aperture>,
-    session: &mut Session,
-) -> Option<(Solution, Point)> {
-    let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
-    session.announce("the apertures' shapes".into());
-    shape(plan, treatment, point, &ideal.given_up, apertures, session);
-
-    let least = machine.min_segment_mu + MU_MARGIN;
-    apertures.iter_mut().for_each(|aperture| aperture.finish(machine.min_gap_mm));
-    let is_open = |aperture: &Aperture| aperture.tips.iter().any(|tips| tips[1] > tips[0]);
-    if apertures.iter().any(is_open) {
-        apertures.retain(is_open);
-    }
-    let column = |aperture: &Aperture| {
-        let mut entries = inside_jaws(aperture.collimator);
-        entries.iter_mut().for_each(|entry| entry.1 *= machine.transmission);
-        aperture.for_each_open(|beamlet, share| entries.push((beamlet, (1.0 - machine.transmission) * share)));
-        entries
-    };
-    let basis = basis(plan.variables(), &apertures.iter().map(column).collect::<Vec<_>>());
-    let bounds = vec![(least / unit, f64::INFINITY); apertures.len()];
-    let restated = (!apertures.is_empty()).then(|| restate(plan, Some(&basis), &bounds, ideal));
-    let solution = restated.and_then(|restated| solve(&restated, Some(&basis), session));
-    for (index, aperture) in apertures.iter_mut().enumerate() {
-        aperture.mu = solution.as_ref().map_or(aperture.mu, |solution| solution.x[index] * unit).max(least);
-    }
-    solution.map(|solution| {
-        let delivered = Point::new(&plan.problem, basis.product(&solution.x));
-        (solution, delivered)
-    })
-}
-
-/// The goal that is missed furthest among those after the first limit that is broken. Chasing it has cost that limit.
-fn overreach(plan: &Plan, delivered: &Point, given_up: &[usize]) -> Option<usize> {
-    let is_broken = |limit: &usize| {
-        let is_floor = matches!(plan.limits[*limit].origin, Origin::Floor(_));
-        !is_floor && !given_up.contains(limit) && !plan.limits[*limit].holds(&plan.problem, &delivered.products)
-    };
-    let later = plan
-        .tiers
-        .iter()
-        .map(|tier| &tier.limits)
-        .skip_while(|tier| !tier.iter().any(is_broken))
-        .skip(1)
-        .flatten()
-        .copied();
-    let excess = |limit: &usize| plan.limits[*limit].excess(&plan.problem, &delivered.products);
-    later
-        .filter(|limit| is_broken(limit) && plan.limits[*limit].is_goal())
-        .max_by(|a, b| excess(a).total_cmp(&excess(b)))
-}
-
-/// The fields, and the solve of their MU if there was time for it.
-pub fn plan(
-    plan: &Plan,
-    treatment: &Treatment,
-    collimators: &[Collimator],
-    point: &Point,
-    ideal: &Arc<IdealPlan>,
-    session: &mut Session,
-) -> (Vec<Field>, Option<Solution>) {
-    let (machine, unit) = (&treatment.machine, treatment.mu_per_unit());
-    let ideal_mu: Vec<f64> = point.x.iter().map(|x| x * unit).collect();
-    let rows: Vec<_> =
-        collimators.iter().map(|collimator| collimator.means(0..collimator.map.columns, &ideal_mu)).collect();
-    let counts = share_out(&rows.iter().map(|rows| least_mu(rows)).collect::<Vec<_>>(), treatment);
-    let beams = collimators.iter().zip(&rows).zip(counts);
-    let mut apertures: Vec<Aperture> =
-        beams.flat_map(|((collimator, rows), count)| Aperture::from_sweep(collimator, rows, count, machine)).collect();
-    let mut solved = optimise(plan, treatment, point, ideal, &mut apertures, session);
-    if let Some(goal) = solved.as_ref().and_then(|(_, delivered)| overreach(plan, delivered, &ideal.given_up)) {
-        let given_up = [&ideal.given_up[..], &[goal]].concat();
-        let modest = Arc::new(IdealPlan { products: ideal.products.clone(), given_up });
-        solved = optimise(plan, treatment, point, &modest, &mut apertures, session);
-    }
-    let by_beam = apertures.chunk_by(|a, b| a.collimator.map.beam == b.collimator.map.beam);
-    (by_beam.map(|apertures| field(apertures, treatment)).collect(), solved.map(|solved| solved.0))
 }

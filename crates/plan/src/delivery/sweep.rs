@@ -3,42 +3,34 @@
 //! for U − V, which is the row's value there. Where that is at least s·g everywhere, the gap is never under g.
 
 pub struct Sweep {
-    /// For each place, U and V.
-    sums: Vec<[f64; 2]>,
-    width_mm: f64,
+    /// For each place, the MU at which the trailing and the leading leaf enter it.
+    entries: Vec<[f64; 2]>,
     /// s
-    mu_per_mm: f64,
+    mu_per_place: f64,
 }
 
 /// The final U: the least MU in which a row can be delivered.
-fn rises(row: &[f64]) -> f64 {
+pub fn rises(row: &[f64]) -> f64 {
     std::iter::once(&0.0).chain(row).zip(row).map(|(before, value)| (value - before).max(0.0)).sum()
 }
 
 impl Sweep {
     /// As slowly as makes it end at `mu`, which is at least the row's rises.
-    pub fn new(row: &[f64], width_mm: f64, mu: f64) -> Self {
-        let mut sums = [0.0; 2];
-        let steps = std::iter::once(&0.0).chain(row).zip(row).map(|(before, value)| {
+    pub fn new(row: &[f64], mu: f64) -> Self {
+        let (mut sums, mu_per_place) = ([0.0; 2], ((mu - rises(row)) / row.len() as f64).max(f64::MIN_POSITIVE));
+        let entries = std::iter::once(&0.0).chain(row).zip(row).enumerate().map(|(place, (before, value))| {
             sums[usize::from(value < before)] += (value - before).abs();
-            sums
+            sums.map(|sum| sum + mu_per_place * place as f64)
         });
-        let mu_per_mm = ((mu - rises(row)) / (row.len() as f64 * width_mm)).max(f64::MIN_POSITIVE);
-        Self { sums: steps.collect(), width_mm, mu_per_mm }
+        Self { entries: entries.collect(), mu_per_place }
     }
 
-    /// The trailing and the leading tip, from the row's start.
+    /// The trailing and the leading tip, in places from the row's start.
     pub fn tips_at(&self, mu: f64) -> [f64; 2] {
         [0, 1].map(|side| {
-            let crossed = |(place, sums): (usize, &[f64; 2])| {
-                ((mu - sums[side]) / self.mu_per_mm - place as f64 * self.width_mm).clamp(0.0, self.width_mm)
-            };
-            self.sums.iter().enumerate().map(crossed).sum()
+            let last_entered = self.entries.partition_point(|entry| entry[side] <= mu).checked_sub(1);
+            last_entered
+                .map_or(0.0, |place| place as f64 + ((mu - self.entries[place][side]) / self.mu_per_place).min(1.0))
         })
     }
-}
-
-/// Of a field: its slowest strip's.
-pub fn least_mu(rows: &[Vec<f64>]) -> f64 {
-    rows.iter().map(|row| rises(row)).fold(0.0, f64::max)
 }

@@ -88,14 +88,28 @@ impl Upload {
             only(&files, "geometry")?.map(|file| with_text(file, limits, parse_json)).transpose()?;
         let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
         let base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
-        if let Some(Geometry { grid, beamlets, voxel_volumes_cc, structure_volumes_cc, outside_volumes_cc }) = geometry
+        if let Some(Geometry {
+            grid,
+            beamlets,
+            voxel_volumes_cc,
+            structure_volumes_cc,
+            outside_volumes_cc,
+            patient_position,
+        }) = geometry
         {
+            if grid.is_some() {
+                contents.stated.setup.uneven_axes_mm = Default::default();
+            }
+            if beamlets.is_some() {
+                contents.stated.setup.guess_of_beamlets = None;
+            }
             let own = &mut contents.geometry;
             (own.grid, own.beamlets, own.voxel_volumes_cc) = (
                 grid.or(own.grid.take()),
                 beamlets.or(own.beamlets.take()),
                 voxel_volumes_cc.or(own.voxel_volumes_cc.take()),
             );
+            own.patient_position = patient_position;
             own.structure_volumes_cc.extend(structure_volumes_cc);
             own.outside_volumes_cc.extend(outside_volumes_cc);
         }

@@ -20,7 +20,7 @@ mod tiers;
 pub use bounds::Bounds;
 pub use explanation::{Proof, blockers, explain};
 pub use objectives::write_objectives;
-pub use proposer::{INSISTENCE, Weighing, price};
+pub use proposer::{ESSENTIAL_PRICE, INSISTENCE, Weighing, falling_prices, price};
 pub use tiers::{add_tiers, floors};
 
 use crate::lower::Plan;

@@ -15,6 +15,8 @@ pub const ESSENTIAL_PRICE: f64 = 200.0;
 const LATER_PRICE: f64 = 8.0;
 /// The factor on the price of a goal that is known to be near at hand.
 pub const INSISTENCE: f64 = 6.0;
+/// Where all tiers are sought at once, each one's price is at most this share of the one before it, so that the later yields.
+const PRICE_FALL: f64 = 0.5;
 /// A safeguard gives way voxel by voxel, and each voxel has this share of its price.
 const ROW_PRICE: f64 = 0.2;
 /// Limits are aimed this share of the prescription inside, since the descent meets them only to about that.
@@ -62,6 +64,17 @@ pub fn price(plan: &Plan, limit: usize) -> f64 {
         Ordering::Equal if spares_bulk => LATER_PRICE,
         Ordering::Equal | Ordering::Less => ESSENTIAL_PRICE,
     }
+}
+
+/// The limits of all tiers, to be sought at once.
+pub fn falling_prices(plan: &Plan) -> Vec<Sought> {
+    let (mut sought, mut most) = (Vec::new(), f64::INFINITY);
+    for tier in &plan.tiers {
+        let weights = tier.limits.iter().map(|&limit| Sought { limit, weight: price(plan, limit).min(most) });
+        sought.extend(weights.clone());
+        most = PRICE_FALL * weights.map(|sought| sought.weight).fold(0.0, f64::max);
+    }
+    sought
 }
 
 impl Weighing {

@@ -2,7 +2,7 @@
 //! as they can come. One descent on all tiers at once usually settles them all.
 
 use super::bounds::{Bound, Bounds};
-use super::proposer::{self, ESSENTIAL_PRICE, INSISTENCE, Proposer, price};
+use super::proposer::{self, ESSENTIAL_PRICE, INSISTENCE, Proposer, falling_prices, price};
 use super::question::Question;
 use crate::lower::{DoseLimit, Origin, Plan};
 use crate::search::dose_volume::{self, Held};
@@ -10,10 +10,6 @@ use crate::search::{ConvexSearch, Point, Session, Sought};
 use isodose_solver::descent::Approximate;
 use isodose_solver::{Layout, LevelResult, Problem, Solution, StopReason, WarmStart};
 
-/// In the first descent, each tier's price is at most this share of the one before it, so that the later one yields.
-const PRICE_FALL: f64 = 0.5;
-/// A delivered plan may end this share of the ideal plan's miss further out than it.
-const DELIVERY_SLACK: f64 = 0.2;
 /// An eased limit leaves room for the descent to aim inside it, inside the limit that opposes it, and between them.
 const INSETS_OF_ROOM: f64 = 3.0;
 /// A limit that is missed by under this many Gy is insisted on. A stricter one then ends less than 1 Gy from where
@@ -74,24 +70,8 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> O
 
 impl<'a, 'b> Search<'a, 'b> {
     /// With a plan from all tiers at once.
-    fn start(
-        plan: &'a Plan,
-        mut convex: ConvexSearch,
-        cold: Proposer<'a>,
-        session: &'a mut Session<'b>,
-    ) -> Option<Self> {
-        for (ideal, &limit) in
-            plan.ideal.iter().flat_map(|ideal| ideal.given_up.iter().map(move |limit| (ideal, limit)))
-        {
-            let slack = DELIVERY_SLACK * plan.limits[limit].excess(&plan.problem, &ideal.products);
-            convex.limits[limit].ease_to(&plan.problem, &ideal.products, slack.max(0.0));
-        }
-        let (mut sought, mut most) = (Vec::new(), f64::INFINITY);
-        for tier in &plan.tiers {
-            let weights = tier.limits.iter().map(|&limit| Sought { limit, weight: price(plan, limit).min(most) });
-            sought.extend(weights.clone());
-            most = PRICE_FALL * weights.map(|sought| sought.weight).fold(0.0, f64::max);
-        }
+    fn start(plan: &'a Plan, convex: ConvexSearch, cold: Proposer<'a>, session: &'a mut Session<'b>) -> Option<Self> {
+        let sought = falling_prices(plan);
         let point = Point { x: Vec::new(), products: plan.problem.operands.map(|_| Vec::new()) };
         let best = Candidate { point, proposer: cold.clone(), sought: None };
         let mut search = Self { plan, session, convex, cold, best, held: Vec::new(), bounds: Bounds::new() };
@@ -183,10 +163,8 @@ impl<'a, 'b> Search<'a, 'b> {
     pub fn meet_all(&mut self, limits: &[usize], hint: Option<&[f64]>, restarts: usize) -> bool {
         let is_essential = |&limit: &usize| price(self.plan, limit) == ESSENTIAL_PRICE;
         let mut sought = self.at_full_price(limits, !self.failing(limits).iter().any(is_essential));
-        // In delivery, the ideal fluence has shown that the limit is near at hand.
         let is_near = |sought: &&mut Sought| {
-            limits.contains(&sought.limit)
-                && (self.plan.ideal.is_some() || self.convex.excess(sought.limit, &self.best.point) < NEAR_MISS)
+            limits.contains(&sought.limit) && self.convex.excess(sought.limit, &self.best.point) < NEAR_MISS
         };
         sought.iter_mut().filter(is_near).for_each(|sought| sought.weight *= INSISTENCE);
         let aim =
@@ -221,7 +199,7 @@ impl<'a, 'b> Search<'a, 'b> {
         let premises: Vec<usize> =
             self.held.iter().chain(others).copied().filter(|&limit| !limits[limit].is_eased).collect();
         let is_known = self.bounds.get(&subject).is_some_and(|bound| bound.answers(&premises));
-        if !is_known && plan.ideal.is_none() && !self.is_stopped() {
+        if !is_known && !self.is_stopped() {
             self.session.announce(format!("a proof for {}", plan.describe(&limits[subject].origin)));
             let question = Question { plan, convex: &self.convex, subject, point: &self.best.point };
             self.bounds.insert(subject, question.bound(&premises, others, self.session));

@@ -59,7 +59,6 @@ impl Search<'_, '_> {
     fn next_set(&self, limits: &[usize], clashing: &[Vec<usize>]) -> Option<Vec<usize>> {
         let mut failing = self.failing(limits);
         let mut met: Vec<usize> = limits.iter().copied().filter(|limit| !failing.contains(limit)).collect();
-        failing.retain(|limit| self.plan.ideal.as_ref().is_none_or(|ideal| !ideal.given_up.contains(limit)));
         failing.first()?;
         let by = |key: &dyn Fn(usize) -> f64, limits: &mut Vec<usize>| {
             let mut keyed: Vec<(f64, usize)> = limits.iter().map(|&limit| (key(limit), limit)).collect();

@@ -2,10 +2,10 @@
 
 use super::anatomy::Anatomy;
 use super::budget::Budget;
-use super::treatment::MOST_SEGMENTS;
+use super::treatment::Treatment;
 use crate::case::Case;
 use crate::error::{Code, InputError};
-use crate::model::{MOST_PLANS, MethodName, Model, Source, Technique};
+use crate::model::{MOST_PLANS, MethodName, Model, Source};
 use isodose_solver::LARGEST_WORKING_SET;
 use std::collections::HashSet;
 
@@ -23,6 +23,8 @@ const KEPT_BYTES_PER_VARIABLE: u64 = 150;
 const BYTES_PER_STRUCTURE_ROW: u64 = 40;
 /// A histogram of up to 5,000 points, also as JSON.
 const BYTES_PER_CURVE: u64 = 100_000;
+/// In the latest and the best plan, in the result, and as JSON.
+const BYTES_PER_LEAF_POSITION: u64 = 60;
 /// Entries of the matrices that lowering may read, about a minute's worth.
 const MOST_ENTRIES_READ: u64 = 50_000_000_000;
 /// For one convex solve on two cores. A term's row costs as much as this many entries of the matrix.
@@ -34,7 +36,7 @@ const DENSE_WORK_PER_SECOND: f64 = 3e10;
 const PROJECTIONS_PER_SOLVE: f64 = 200.0;
 /// Solves that goals take as long as, and the factor that delivery adds (docs/performance.md).
 const SOLVES_FOR_GOALS: f64 = 2.0;
-const DELIVERY_FACTOR: f64 = 2.5;
+const DELIVERY_FACTOR: f64 = 2.0;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Footprint {
@@ -117,6 +119,7 @@ impl Footprint {
         case: Option<&Case>,
         model: &Model,
         anatomy: &Anatomy,
+        treatment: Option<&Treatment>,
         variables: usize,
         budget: Budget,
     ) -> Result<Self, InputError> {
@@ -124,12 +127,7 @@ impl Footprint {
         let (terms, structure_rows) = (Terms::of(case, model, anatomy, n), anatomy.rows_in_all());
         let (levels, plans) =
             (model.priorities().len() as u64, model.pareto.map_or(0, |front| front.plans.min(MOST_PLANS) as u64));
-        // Delivery makes each matrix again over its own variables, which for segments is dense.
-        let delivered = model.delivery.as_ref().map_or(0, |spec| match spec.technique {
-            Technique::SlidingWindow if spec.described_machine().machine().leaf_widths_mm.is_empty() => 0,
-            Technique::SlidingWindow => 4 * matrix_bytes(case),
-            Technique::StepAndShoot => 20 * rows_of(case) * scenarios * spec.max_segments().min(MOST_SEGMENTS) as u64,
-        });
+        let delivered = BYTES_PER_LEAF_POSITION * treatment.map_or(0, Treatment::leaf_positions) as u64;
         let fall_off = case.map_or(0, |case| super::fall_off::working_bytes(case, model, anatomy));
         let parts = [
             case_bytes(case, anatomy.structures.len() as u64, structure_rows),

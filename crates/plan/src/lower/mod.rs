@@ -4,8 +4,10 @@
 //! against the `budget`, `terms` lowers objectives and constraints, and `method` the settings.
 
 mod anatomy;
+mod beams;
 mod budget;
 mod derived;
+mod dicom_values;
 mod distance;
 pub mod fall_off;
 mod footprint;
@@ -15,19 +17,23 @@ mod limit;
 mod method;
 mod model_checks;
 mod names;
+mod patient;
 mod term_checks;
 mod terms;
 mod treatment;
 
 pub use anatomy::Anatomy;
+pub use beams::BeamSetup;
 pub use budget::Budget;
+pub use dicom_values::TextType;
 pub use goal::{Metric, ReadGoal};
 pub use hot_spot::{HotSpot, reference_dose};
 pub use limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, Tier, USABLE_MARGIN};
 pub use names::define;
+pub use patient::dicom_patient;
 pub use term_checks::may_be_negative;
 pub use terms::{TermBuilder, share_that_may_miss};
-pub use treatment::{IdealPlan, Treatment, check_patient, patient};
+pub use treatment::{FEWEST_LEAVES, SWEEP_CONTROL_POINTS, Treatment, machine_name};
 
 use super::case::Case;
 use super::error::{Code, InputError, require};
@@ -59,8 +65,6 @@ pub struct Plan {
     pub tiers: Vec<Tier>,
     pub hot_spot: Option<HotSpot>,
     pub treatment: Option<Arc<Treatment>>,
-    /// Only in the search over what leaves can deliver.
-    pub ideal: Option<Arc<IdealPlan>>,
     /// The statistic to normalise by.
     pub normalization: Option<Metric>,
     pub warnings: Vec<String>,
@@ -127,13 +131,15 @@ impl Plan {
             });
         }
         let slack = model_checks::resolve_defaults(&mut model);
-        let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, variables, budget)?;
         let treatment =
             model.delivery.as_ref().map(|spec| Treatment::new(case.as_deref(), &model, &anatomy, spec, &mut warnings));
         let treatment = treatment.transpose().map_err(|error| error.under("delivery"))?.map(Arc::new);
-        let named =
-            case.as_deref().filter(|_| treatment.is_some()).map(|case| patient(case, &model)).or(model.patient.clone());
-        named.iter().try_for_each(check_patient).map_err(|error| error.under("patient"))?;
+        let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, treatment.as_deref(), variables, budget)?;
+        match case.as_deref().filter(|_| treatment.is_some()) {
+            Some(case) => dicom_patient(case, &model, true, &mut warnings).map(drop),
+            None => model.patient.iter().try_for_each(patient::check_patient),
+        }
+        .map_err(|error| error.under("patient"))?;
         let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
         let robustness = model.robustness.unwrap_or_default();
 
@@ -218,7 +224,6 @@ impl Plan {
             tiers,
             hot_spot,
             treatment,
-            ideal: None,
             normalization,
             warnings,
             footprint,

@@ -1,18 +1,22 @@
-//! Checks a model's `delivery` and `patient` against the case.
+//! Checks a model's `delivery` against the case.
 
 use super::anatomy::{Anatomy, asks_for_dose};
-use crate::case::{BeamMap, Case};
-use crate::error::{InputError, require};
-use crate::model::{DeliverySpec, Machine, Model, Patient, Technique};
-use isodose_solver::Products;
+use super::beams::BeamSetup;
+use super::dicom_values::{LONGEST_SHORT_STRING, TextType};
+use crate::case::{BeamMap, Case, is_angle};
+use crate::error::{Code, InputError, require};
+use crate::model::{DeliverySpec, Machine, Model, Technique};
 
-/// Each segment is a dense column of dose.
-pub const MOST_SEGMENTS: usize = 1000;
+const MOST_SEGMENTS: usize = 1000;
 const MOST_LEAVES: usize = 400;
+/// DICOM has no way to write a collimator with one pair of leaves.
+pub const FEWEST_LEAVES: usize = 2;
+/// With these, cutting the corners of the leaves' paths errs by about 0.1 % of the peak.
+pub const SWEEP_CONTROL_POINTS: usize = 201;
+/// In all fields. Sixty wide beams on a machine with 80 pairs have under half as many.
+const MOST_LEAF_POSITIONS: usize = 10_000_000;
 /// A linac is calibrated to give about 1 Gy with this many MU.
 const MU_PER_GY: f64 = 100.0;
-/// DICOM's limit for a name, an ID or a UID.
-const LONGEST_TEXT: usize = 64;
 
 pub struct Treatment {
     pub technique: Technique,
@@ -23,14 +27,8 @@ pub struct Treatment {
     pub is_calibrated: bool,
     pub fractions: u32,
     pub maps: Vec<BeamMap>,
-}
-
-/// What the search for a deliverable plan takes over from the ideal fluence.
-pub struct IdealPlan {
-    /// They choose the voxels that are exempt from each limit.
-    pub products: Products,
-    /// The goals that even it missed.
-    pub given_up: Vec<usize>,
+    /// By the beam's number.
+    pub setups: Vec<BeamSetup>,
 }
 
 impl Treatment {
@@ -70,9 +68,10 @@ impl Treatment {
                 .is_none()
                 .then(|| "the model has no `fractions`, so the MU are for the whole course in one".into()),
         );
-        warnings.extend(placeholders(&patient(case, model), case));
+        let setups = BeamSetup::all(case, model, &machine, warnings);
+        machine_name(case, &machine, warnings);
         let (is_calibrated, fractions) = (spec.mu_per_fluence.is_some(), model.fractions.unwrap_or(1));
-        Ok(Self {
+        let treatment = Self {
             technique: spec.technique,
             max_segments,
             unconfirmed: described.unconfirmed(),
@@ -81,7 +80,36 @@ impl Treatment {
             is_calibrated,
             fractions,
             maps,
-        })
+            setups,
+        };
+        match treatment.leaf_positions() {
+            count if count > MOST_LEAF_POSITIONS => {
+                let detail = format!(
+                    "the fields could need {count} leaf positions, over the limit of {MOST_LEAF_POSITIONS}; that takes fewer beams, segments or leaves, or a wider `span_mm`"
+                );
+                Err(InputError::new(Code::TooLarge, "", detail))
+            }
+            _ => Ok(treatment),
+        }
+    }
+
+    /// The most that the plan can have. A field with more columns than positions counts those, since each is a variable.
+    pub fn leaf_positions(&self) -> usize {
+        let rows =
+            self.maps.iter().map(|map| (map.y_mm(map.rows()).abs().max(map.y_mm(0).abs()) / map.width_mm) as usize);
+        let leaves = match self.machine.leaf_widths_mm.len() {
+            0 => rows.fold(1, usize::max).saturating_mul(2).min(2 * MOST_LEAVES),
+            leaves => leaves,
+        };
+        let of_one_leaf = match self.technique {
+            Technique::SlidingWindow => {
+                let fields = |map: &BeamMap| map.columns.div_ceil((self.machine.span_mm / map.width_mm) as usize);
+                let points = SWEEP_CONTROL_POINTS.min(self.machine.max_control_points);
+                self.maps.iter().map(|map| fields(map) * map.columns.max(2 * points)).sum()
+            }
+            Technique::StepAndShoot => self.maps.iter().map(|map| map.columns).sum::<usize>() + 4 * self.max_segments,
+        };
+        leaves.saturating_mul(of_one_leaf)
     }
 
     /// One fraction's MU for one unit of the course's fluence.
@@ -127,7 +155,19 @@ fn check_machine(machine: &Machine) -> Result<(), InputError> {
     )?;
     require(machine.leaf_widths_mm.len() <= MOST_LEAVES, "/leaf_widths_mm", "too long", "a list of at most 400 pairs")?;
     require(machine.max_control_points >= 2, "/max_control_points", machine.max_control_points, "at least 2")?;
-    check_text("/name", Some(&machine.name))
+    require(TextType::LongString.accepts(&machine.name), "/name", "not valid in DICOM", TextType::LongString.rule())
+}
+
+/// As the RT Plan has it. A generic machine takes the name in the case's files.
+pub fn machine_name(case: &Case, machine: &Machine, warnings: &mut Vec<String>) -> String {
+    let stated = case.stated.setup.machine_name.as_ref().filter(|_| machine.name == Machine::default().name);
+    let name = stated.unwrap_or(&machine.name);
+    let short: String = name.chars().filter(|&c| !c.is_control() && c != '\\').take(LONGEST_SHORT_STRING).collect();
+    if short != *name {
+        let rule = TextType::ShortString.rule();
+        warnings.push(format!("the RT Plan has the machine's name cut to `{short}`, since in DICOM it must be {rule}"));
+    }
+    short
 }
 
 fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut Vec<String>) -> Result<(), InputError> {
@@ -137,11 +177,14 @@ fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut 
             format!("`delivery` needs photon beamlets for leaves to shape, but the case has spots of {radiation}"),
         ));
     }
-    let angles = case.geometry.beamlets.as_ref().map_or(0, |beamlets| beamlets.gantry_degrees.len());
+    if let Some(obstacle) = &case.stated.setup.obstacle {
+        return Err(InputError::invalid("", format!("`delivery` is not possible for this case: {obstacle}")));
+    }
+    let angles = case.geometry.beamlets.as_ref().map_or(&[][..], |beamlets| &beamlets.gantry_degrees);
     let half_height = machine.leaf_widths_mm.iter().sum::<f64>() / 2.0;
     for map in maps {
         let beam = map.beam;
-        if beam as usize >= angles {
+        if !angles.get(beam as usize).is_some_and(is_angle) {
             return Err(InputError::missing(
                 "",
                 format!(
@@ -150,7 +193,8 @@ fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut 
             ));
         }
         let (reach, gap) = (map.x_mm(0).abs().max(map.x_mm(map.columns).abs()), machine.min_gap_mm);
-        if reach > machine.overtravel_mm
+        if map.x_mm(0).max(-map.x_mm(map.columns)) >= machine.overtravel_mm
+            || reach > 1e5
             || map.width_mm > machine.span_mm
             || map.width_mm < 0.1
             || map.rows() > MOST_LEAVES
@@ -172,46 +216,4 @@ fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut 
         }
     }
     Ok(())
-}
-
-fn check_text(pointer: &str, text: Option<&String>) -> Result<(), InputError> {
-    let fits =
-        text.is_none_or(|text| text.len() <= LONGEST_TEXT && !text.contains(|c: char| c.is_control() || c == '\\'));
-    require(fits, pointer, "not valid in DICOM", "one line of at most 64 bytes, without a backslash")
-}
-
-/// The model's, and else the case's.
-pub fn patient(case: &Case, model: &Model) -> Patient {
-    model.patient.clone().unwrap_or_default().or(case.stated.patient.clone())
-}
-
-pub fn check_patient(patient: &Patient) -> Result<(), InputError> {
-    check_text("/name", patient.name.as_ref()).and(check_text("/id", patient.id.as_ref()))?;
-    for (pointer, uid) in
-        [("/study_uid", &patient.study_uid), ("/frame_of_reference_uid", &patient.frame_of_reference_uid)]
-    {
-        let is_number = |part: &str| !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_digit());
-        let is_uid = uid.as_ref().is_none_or(|uid| uid.len() <= LONGEST_TEXT && uid.split('.').all(is_number));
-        require(is_uid, pointer, "no UID", "numbers between points, in at most 64 characters")?;
-    }
-    require(
-        patient.isocenter_mm.into_iter().flatten().all(|mm| mm.abs() < 1e6),
-        "/isocenter_mm",
-        "too far out",
-        "within 1e6 mm",
-    )?;
-    let position = patient.position.as_deref().unwrap_or("HFS");
-    require(position == "HFS", "/position", position, "HFS, the only position whose beam coordinates isodose knows")
-}
-
-fn placeholders(patient: &Patient, case: &Case) -> Option<String> {
-    let missing = [
-        ("`patient.name`", patient.name.is_none()),
-        ("`patient.id`", patient.id.is_none()),
-        ("`patient.frame_of_reference_uid`", patient.frame_of_reference_uid.is_none()),
-        ("`patient.isocenter_mm`", patient.isocenter_mm.is_none() && case.stated.isocenters_mm.is_empty()),
-        ("the grid's `origin_mm`", case.geometry.grid.as_ref().is_some_and(|grid| grid.origin_mm.is_none())),
-    ];
-    let names: Vec<&str> = missing.into_iter().filter(|entry| entry.1).map(|entry| entry.0).collect();
-    (!names.is_empty()).then(|| format!("the DICOM files have placeholders for {}", names.join(", ")))
 }

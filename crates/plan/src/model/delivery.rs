@@ -32,8 +32,22 @@ pub struct Patient {
     /// As DICOM writes it: `Family^Given`.
     pub name: Option<String>,
     pub id: Option<String>,
+    /// As YYYYMMDD.
+    pub birth_date: Option<String>,
+    /// `M`, `F` or `O`.
+    pub sex: Option<String>,
     pub study_uid: Option<String>,
+    /// As YYYYMMDD.
+    pub study_date: Option<String>,
+    /// As HHMMSS.
+    pub study_time: Option<String>,
+    pub study_id: Option<String>,
+    pub study_description: Option<String>,
+    pub accession_number: Option<String>,
+    pub referring_physician: Option<String>,
     pub frame_of_reference_uid: Option<String>,
+    /// The SOP Instance UID of the RT Structure Set that the plan refers to.
+    pub structure_set_uid: Option<String>,
     /// Along the patient's x, y and z.
     pub isocenter_mm: Option<[f64; 3]>,
     /// Only `HFS`, head first supine.
@@ -47,19 +61,5 @@ impl DeliverySpec {
 
     pub fn described_machine(&self) -> MachineSpec {
         self.machine.clone().unwrap_or(MachineSpec::Named(MachineName::Generic))
-    }
-}
-
-impl Patient {
-    /// With what it lacks taken from `other`.
-    pub fn or(self, other: Self) -> Self {
-        Self {
-            name: self.name.or(other.name),
-            id: self.id.or(other.id),
-            study_uid: self.study_uid.or(other.study_uid),
-            frame_of_reference_uid: self.frame_of_reference_uid.or(other.frame_of_reference_uid),
-            isocenter_mm: self.isocenter_mm.or(other.isocenter_mm),
-            position: self.position.or(other.position),
-        }
     }
 }

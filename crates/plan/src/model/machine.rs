@@ -1,16 +1,41 @@
 //! Treatment machines, as data. Lengths are in mm at the isocentre. docs/delivery.md gives each figure's source.
 
-use serde::{Deserialize, Serialize};
+use serde::de::value::{MapAccessDeserializer, StrDeserializer};
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(
-    untagged,
-    expecting = "\"generic\", \"millennium_120\", \"hd120\", \"agility\", or an object with the fields of a machine"
-)]
+#[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+#[serde(untagged)]
 pub enum MachineSpec {
     Named(MachineName),
     Described(Machine),
+}
+
+/// Unlike a derived one, it says which field of a described machine is at fault.
+impl<'de> Deserialize<'de> for MachineSpec {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct NameOrFields;
+        impl<'de> Visitor<'de> for NameOrFields {
+            type Value = MachineSpec;
+
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str(
+                    r#""generic", "millennium_120", "hd120", "agility", or an object with the fields of a machine"#,
+                )
+            }
+
+            fn visit_str<E: de::Error>(self, name: &str) -> Result<MachineSpec, E> {
+                let named = MachineName::deserialize(StrDeserializer::<E>::new(name));
+                named.map(MachineSpec::Named).map_err(|_| E::invalid_value(de::Unexpected::Str(name), &self))
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, fields: A) -> Result<MachineSpec, A::Error> {
+                Machine::deserialize(MapAccessDeserializer::new(fields)).map(MachineSpec::Described)
+            }
+        }
+        deserializer.deserialize_any(NameOrFields)
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

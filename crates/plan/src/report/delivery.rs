@@ -1,15 +1,18 @@
 //! What the machine does, and what that costs against the ideal fluence.
 
+use super::constraints::{ConstraintReport, constraint_reports};
 use super::goals::GoalResult;
-use super::levels::evaluator;
+use super::levels::{LevelReport, evaluator};
 use crate::case::Dvh;
-use crate::delivery::Field;
+use crate::delivery::{Cause, Delivered, Field, OutsideMatrix};
 use crate::lower::{Plan, Treatment};
 use crate::model::{Machine, Technique};
 use isodose_solver::Products;
-use isodose_solver::Solution;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
+
+/// Leaves count as shut where they give under this share of the plan's MU.
+const SHUT: f64 = 1e-6;
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct DeliveryReport {
@@ -31,9 +34,25 @@ pub struct DeliveryReport {
     pub unconfirmed: Vec<String>,
     pub beams: Vec<Field>,
     pub ideal: Ideal,
+    /// The first level's value over its bound: at 1.1, no plan can be more than a factor of 1.1 better. It is left out
+    /// unless that bound is positive.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub objective_over_bound: Option<f64>,
+    /// The most likely reason why the leaves miss a limit or a goal that the ideal fluence meets, if they do.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cause: Option<Cause>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outside_matrix: Option<OutsideMatrix>,
 }
 
-/// The plan before delivery. The first level's `gap` says how far the delivered plan is from its bound.
+/// What the delivered plan keeps and misses.
+pub struct Losses<'a> {
+    pub constraints: &'a [ConstraintReport],
+    pub is_within_bounds: bool,
+    pub goals: &'a mut [GoalResult],
+}
+
+/// The plan before delivery.
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct Ideal {
     pub fluence: Vec<f64>,
@@ -45,13 +64,20 @@ pub struct Ideal {
 
 impl DeliveryReport {
     /// `products` are those of the ideal fluence.
-    pub fn new(plan: &Plan, treatment: &Treatment, beams: Vec<Field>, ideal: Solution, products: &Products) -> Self {
+    pub fn new(
+        plan: &Plan,
+        treatment: &Treatment,
+        delivered: Delivered,
+        products: &Products,
+        first: Option<&LevelReport>,
+    ) -> Self {
+        let (mu, Delivered { fields: beams, cause, outside_matrix, ideal }) = (delivered.mu(), delivered);
         let assessment = plan.anatomy.assess(&plan.quantities.doses(products));
         let levels =
             plan.problem.levels.iter().map(evaluator(plan, products)).map(|value| value.is_finite().then_some(value));
         Self {
             technique: treatment.technique,
-            mu: beams.iter().map(|field| field.mu).sum(),
+            mu,
             mu_per_fluence: treatment.mu_per_fluence,
             is_calibrated: treatment.is_calibrated,
             transmission: treatment.machine.transmission,
@@ -61,6 +87,48 @@ impl DeliveryReport {
             unconfirmed: treatment.unconfirmed.iter().map(|&field| field.into()).collect(),
             beams,
             ideal: Ideal { fluence: ideal.x, levels: levels.collect(), goals: assessment.goals, dvh: assessment.dvh },
+            objective_over_bound: first
+                .and_then(|level| Some(level.objective? / level.lower_bound.filter(|&bound| bound > 0.0)?))
+                .filter(|ratio| ratio.is_finite()),
+            cause: Some(cause),
+            outside_matrix: Some(outside_matrix),
         }
+    }
+
+    /// Warnings for what the leaves have cost, and why. It keeps `cause` only if they have cost anything.
+    pub fn explain(
+        &mut self,
+        plan: &Plan,
+        Losses { constraints, is_within_bounds, goals }: Losses,
+        ideal: &Products,
+    ) -> Vec<String> {
+        let because =
+            self.cause.map(|cause| format!("The most likely cause is {}", cause.in_words())).unwrap_or_default();
+        let (mut warnings, mut has_cost) = (Vec::new(), !is_within_bounds);
+        let before = constraint_reports(plan, ideal, &vec![None; constraints.len()]);
+        for (index, (constraint, before)) in constraints.iter().zip(before).enumerate().filter(|each| !each.1.0.met) {
+            let of = constraint.structure.as_ref().map(|name| format!(" of `{name}`")).unwrap_or_default();
+            let why = if before.met { &because } else { "The ideal fluence misses it too" };
+            let (function, violation) = (constraint.function, constraint.violation);
+            warnings.push(format!("the leaves miss constraint {index}, `{function}`{of}, by {violation:.3}. {why}"));
+            has_cost |= before.met;
+        }
+        for goal in goals
+            .iter_mut()
+            .filter(|goal| goal.broken_by.as_deref() == Some("delivery") && plan.model.goals_first == Some(true))
+        {
+            goal.add_reason(format!("{because}."));
+            has_cost = true;
+        }
+        warnings.extend((!is_within_bounds).then(|| format!("delivery took the fluence past its bounds. {because}")));
+        self.cause = self.cause.filter(|_| has_cost);
+        if let Some(OutsideMatrix { mu, open_mu }) =
+            self.outside_matrix.filter(|outside| outside.open_mu > SHUT * self.mu)
+        {
+            warnings.push(format!(
+                "the leaves give up to {mu:.1} MU a fraction where the case has no beamlet, {open_mu:.1} of them through the gap between open leaves. That dose is outside the matrix, so no figure counts it"
+            ));
+        }
+        warnings
     }
 }

@@ -51,7 +51,10 @@ pub fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>) -> Vec<
     let report = |(index, level): (usize, &isodose_solver::LevelResult)| {
         let objective = finite(values[index]);
         // The last level ended at the returned fluence, so its value is the recomputed one.
-        let best = if Some(index) == last_reached && plan.normalization.is_none() { objective } else { level.best };
+        // So did every level of a delivered plan, since the leaves are optimised for all at once.
+        let is_last = Some(index) == last_reached && plan.normalization.is_none();
+        let best =
+            if is_last || (plan.treatment.is_some() && solution.conflict.is_none()) { objective } else { level.best };
         let lower_bound = level.lower_bound.map(|bound| bound.min(best.unwrap_or(f64::INFINITY)));
         let gap = best
             .zip(lower_bound)

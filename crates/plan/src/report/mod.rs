@@ -15,18 +15,20 @@ pub use delivery::DeliveryReport;
 pub use goals::{GoalResult, Verdict};
 pub use quality::Quality;
 
-use super::delivery::Field;
+use super::delivery::{Delivered, with_true_mu};
 use super::goals::{Bounds, explain};
 use super::lower::Plan;
 use super::model::Model;
 use super::outcome::Outcome;
 use super::search::pareto::Front;
 use constraints::GiveWay;
+use delivery::Losses;
 use indexmap::IndexMap;
 use isodose_solver::level_set::TracePoint;
 use isodose_solver::{Method, Products, Solution, StallCause, StopReason, Work};
 use levels::{LevelReport, ObjectiveReport};
 use serde::{Deserialize, Serialize};
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use utoipa::ToSchema;
 
@@ -92,8 +94,7 @@ pub struct Findings {
     /// Where goals came first: what is proven of those that are missed.
     pub goal_bounds: Option<Bounds>,
     pub conflict_is_irreducible: bool,
-    /// The fields, and the ideal plan that they were made from.
-    pub delivered: Option<(Vec<Field>, Solution)>,
+    pub delivered: Option<Delivered>,
     /// The factor, and the products before it was applied.
     pub normalization: Option<(f64, Products)>,
 }
@@ -110,13 +111,13 @@ impl Report {
         let reached = solution.levels.iter().take_while(|level| level.best.is_some()).count();
         let earlier: Vec<_> =
             solution.levels[..reached.saturating_sub(1)].iter().map(|level| plan.problem.products(&level.x)).collect();
-        let objectives = levels::objective_reports(plan, products, &earlier);
-        let levels = levels::level_reports(
-            plan,
-            &solution,
-            plan.problem.levels.iter().map(levels::evaluator(plan, products)).collect(),
-        );
-        let constraints = constraints::constraint_reports(plan, products, &solution.multipliers);
+        let delivered = plan.treatment.as_deref().zip(findings.delivered.as_ref());
+        let counted = &*delivered
+            .map_or(Cow::Borrowed(plan), |(treatment, each)| with_true_mu(plan, treatment, each.mu(), products));
+        let objectives = levels::objective_reports(counted, products, &earlier);
+        let values = counted.problem.levels.iter().map(levels::evaluator(counted, products)).collect();
+        let levels = levels::level_reports(plan, &solution, values);
+        let constraints = constraints::constraint_reports(counted, products, &solution.multipliers);
         let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
         let outcome =
             match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
@@ -134,7 +135,7 @@ impl Report {
             .skip(1)
             .zip(&earlier)
             .map(|(priority, before)| (format!("priority {priority}"), before));
-        let ideal = findings.delivered.as_ref().map(|(_, ideal)| plan.problem.products(&ideal.x));
+        let ideal = findings.delivered.as_ref().map(|delivered| delivered.ideal.products.clone());
         let steps: Vec<_> = ideal
             .iter()
             .map(|before| ("delivery".into(), before))
@@ -156,11 +157,8 @@ impl Report {
             warnings.extend(warnings::cold_spots(plan, bounds, products, &steps));
         }
         warnings.extend(warnings::hot_spot(plan, &plan.quantities.doses(products)));
-        if !is_within_bounds {
-            warnings.push(format!(
-                "{} took the fluence past its bounds",
-                if ideal.is_some() { "delivery" } else { "`normalize`" }
-            ));
+        if !is_within_bounds && ideal.is_none() {
+            warnings.push("`normalize` took the fluence past its bounds".into());
         }
         if conflict.is_some() && !findings.conflict_is_irreducible {
             warnings.push(
@@ -173,8 +171,11 @@ impl Report {
             warnings.push("there is no `delivery`, since the constraints clash".into());
         }
         let delivered = plan.treatment.as_ref().zip(findings.delivered).zip(ideal);
-        let delivery = delivered.map(|((treatment, (fields, ideal)), products)| {
-            DeliveryReport::new(plan, treatment, fields, ideal, &products)
+        let delivery = delivered.map(|((treatment, delivered), ideal)| {
+            let mut delivery = DeliveryReport::new(plan, treatment, delivered, &ideal, levels.first());
+            let lost = Losses { constraints: &constraints, is_within_bounds, goals: &mut goals };
+            warnings.extend(delivery.explain(plan, lost, &ideal));
+            delivery
         });
 
         let (fractions, rbe) = (plan.model.fractions, plan.case.as_ref().and_then(|case| case.stated.rbe));

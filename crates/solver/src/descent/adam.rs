@@ -2,18 +2,26 @@
 
 use super::tuning::MOMENTUM;
 
-/// One variable's running means of its gradient and of its square.
-#[derive(Clone, Copy, Default)]
-pub struct Adam([f64; 2]);
+/// Each variable's running means of its gradient and of its square.
+#[derive(Clone, Default)]
+pub struct Adam {
+    means: Vec<[f64; 2]>,
+    steps: i32,
+}
 
 impl Adam {
-    /// About one in size while the gradient keeps its sign. `step` counts from zero.
-    pub fn direction(&mut self, gradient: f64, step: usize) -> f64 {
-        let gradient = if gradient.is_finite() { gradient } else { 0.0 };
-        let [mean, square] = [0, 1].map(|order| {
-            self.0[order] += (1.0 - MOMENTUM[order]) * (gradient.powi(order as i32 + 1) - self.0[order]);
-            self.0[order] / (1.0 - MOMENTUM[order].powi(step as i32 + 1))
-        });
-        if square.is_normal() { -mean / square.sqrt() } else { 0.0 }
+    /// Turns each slope into a move downhill, which is about `size` long while the slope keeps its sign.
+    pub fn moves(&mut self, mut slopes: Vec<f64>, size: f64) -> Vec<f64> {
+        self.means.resize(slopes.len(), [0.0; 2]);
+        self.steps += 1;
+        // Both means start at zero, and this takes that bias out.
+        let factor = -size * (1.0 - MOMENTUM[1].powi(self.steps)).sqrt() / (1.0 - MOMENTUM[0].powi(self.steps));
+        for (slope, [mean, square]) in slopes.iter_mut().zip(&mut self.means) {
+            let finite = if (*slope * *slope).is_finite() { *slope } else { 0.0 };
+            *mean += (1.0 - MOMENTUM[0]) * (finite - *mean);
+            *square += (1.0 - MOMENTUM[1]) * (finite * finite - *square);
+            *slope = if *square > f64::MIN_POSITIVE { factor * *mean / square.sqrt() } else { 0.0 };
+        }
+        slopes
     }
 }

@@ -48,12 +48,4 @@ impl<'a> Lagrangian<'a> {
             penalty.update(self.layout, r, rate, self.may_trade_exemptions);
         }
     }
-
-    /// The gradient at x from the exact matrix, after an update at that rate.
-    pub fn gradient(&mut self, x: &[f64], rate: f64) -> Vec<f64> {
-        let (r, mut y) = (self.layout.product(x), self.layout.zeros());
-        self.update(&r, rate);
-        self.set_slopes(&r, &mut y);
-        self.layout.transposed(&y)
-    }
 }

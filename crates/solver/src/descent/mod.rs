@@ -3,10 +3,11 @@
 //!
 //! The `lagrangian` is an `objective` plus a penalty for each `limit`. Over variables with plain bounds, `Descent`
 //! minimises it by `quasi_newton` steps with an `approximate` matrix. A caller whose variables need a projection of
-//! their own, as leaves do, takes its gradient and steps by `adam`.
+//! their own, as leaves do, takes its gradient from a `follower` and steps by `adam`.
 
 mod adam;
 mod approximate;
+mod follower;
 mod lagrangian;
 mod limit;
 mod objective;
@@ -18,6 +19,7 @@ mod tuning;
 
 pub use adam::Adam;
 pub use approximate::Approximate;
+pub use follower::Follower;
 pub use lagrangian::Lagrangian;
 pub use limit::{Demand, Limit, Stiffness};
 

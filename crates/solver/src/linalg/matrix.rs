@@ -112,27 +112,6 @@ impl Matrix {
         (0..self.rows()).into_par_iter().with_min_len(512).map(row_product).collect()
     }
 
-    /// A·B, in f32 where A is.
-    pub fn times(&self, other: &Matrix) -> Matrix {
-        fn build<T: Real>(left: &Matrix, right: &Matrix) -> Csr<T> {
-            let row = |sums: &mut Vec<f64>, row: usize| {
-                left.for_each_in_row(row, |inner, a| right.for_each_in_row(inner, |column, b| sums[column] += a * b));
-                let filled = (0u32..).zip(sums).filter(|entry| *entry.1 != 0.0);
-                filled.map(|(column, sum)| (column, T::from_f64(std::mem::take(sum)))).collect()
-            };
-            let rows: Vec<Vec<(u32, T)>> =
-                (0..left.rows()).into_par_iter().map_init(|| vec![0.0; right.columns()], row).collect();
-            let mut starts = vec![0];
-            rows.iter().for_each(|row| starts.push(starts[starts.len() - 1] + row.len()));
-            let (indices, values) = rows.into_iter().flatten().unzip();
-            Csr::new((left.rows(), right.columns()), starts, indices, values)
-        }
-        match self {
-            Self::Single(_) => Self::Single(build(self, other)),
-            Self::Double(_) => Self::Double(build(self, other)),
-        }
-    }
-
     /// Σₖ weight(k) · A[rows[k], :]
     pub fn combine_rows(&self, rows: &[u32], weight: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
         let chunk = rows.len().div_ceil(16).max(512);

@@ -3,13 +3,18 @@
 use super::dicom::{self, Identity};
 use super::{charts, mat, nrrd, tables};
 use crate::formats::npy;
-use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Patient, Report, check_patient, patient};
+use crate::lower::{FEWEST_LEAVES, dicom_patient};
+use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Patient, Report};
 use serde::{Deserialize, Serialize};
 use std::io;
 use utoipa::ToSchema;
 
 /// A dose this far under zero, as a share of the hottest, is rounding.
 const ROUNDING: f64 = 1e-6;
+/// As text in the data set and again in the file, with room for each to grow.
+const BYTES_PER_LEAF_POSITION: u64 = 40;
+/// The elements around those of one control point.
+const BYTES_PER_CONTROL_POINT: u64 = 8000;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
@@ -83,10 +88,28 @@ fn grid(case: Option<&Case>) -> Result<(&Case, &Grid), InputError> {
     case.and_then(|case| Some((case, case.geometry.grid.as_ref()?))).ok_or_else(|| needs_geometry("a `grid`"))
 }
 
-fn checked_patient(case: &Case, report: &Report) -> Result<Patient, InputError> {
-    let patient = patient(case, &report.model);
-    check_patient(&patient).map_err(|error| error.under("patient").under("model"))?;
-    Ok(patient)
+fn checked_patient(case: &Case, report: &Report, warnings: &mut Vec<String>) -> Result<Patient, InputError> {
+    dicom_patient(case, &report.model, report.delivery.is_some(), warnings)
+        .map_err(|error| error.under("patient").under("model"))
+}
+
+/// What is made up or left out in the result's DICOM files. The result has these warnings only if it has `delivery`.
+pub fn dicom_warnings(report: &Report, case: Option<&Case>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    // A refusal comes when the file is written.
+    case.inspect(|case| drop(checked_patient(case, report, &mut warnings)));
+    warnings
+}
+
+/// Refuses a grid whose steps are uneven along any of these axes, of z, y and x.
+fn require_even(case: &Case, axes: &[usize], format: &str) -> Result<(), InputError> {
+    match axes.iter().find(|&&axis| !case.stated.setup.uneven_axes_mm[axis].is_empty()) {
+        Some(&axis) => Err(InputError::invalid(
+            "",
+            format!("{format} cannot hold a grid that is unevenly spaced along {}", ["z", "y", "x"][axis]),
+        )),
+        None => Ok(()),
+    }
 }
 
 /// Only `svg` needs the case.
@@ -124,14 +147,21 @@ pub fn dose(
         (Format::Csv, _) => tables::column("voxel", "dose_gy", dose),
         (Format::Npy, _) => npy::write(dose),
         (Format::Mat, Some(report)) => Ok(mat::write_dose(dose, report.rbe, report.fractions)),
-        (Format::Nrrd, _) => nrrd::write(grid(case)?.1, dose),
+        (Format::Nrrd, _) => {
+            let (case, grid) = grid(case)?;
+            require_even(case, &[0, 1, 2], "NRRD")?;
+            nrrd::write(grid, dose)
+        }
         (Format::Dicom, Some(report)) => {
             let ((case, grid), hottest) = (grid(case)?, dose.iter().copied().fold(0.0, f64::max));
-            let is_too_wide = grid.shape_zyx[1..].iter().any(|&side| side > u16::MAX.into());
+            let is_too_wide = grid.shape_zyx.iter().any(|&side| side > u16::MAX.into());
             if is_too_wide || dose.iter().any(|&dose| dose < -ROUNDING * hottest) {
                 return Err(InputError::invalid("", "RT Dose holds no negative dose, and no side over 65,535 voxels"));
             }
-            dicom::write_dose(grid, dose, report.rbe.is_some(), &checked_patient(case, report)?, identity)
+            require_even(case, &[1, 2], "RT Dose")?;
+            let (slices, patient) =
+                (&case.stated.setup.uneven_axes_mm[0], checked_patient(case, report, &mut Vec::new())?);
+            dicom::write_dose(grid, slices, dose, report.rbe.is_some(), &patient, identity)
         }
         _ => return Err(format.refused("dose")),
     })
@@ -154,6 +184,16 @@ pub fn goals(format: Format, report: &Report) -> Result<Vec<u8>, InputError> {
     })
 }
 
+/// The most memory that `plan` takes beside its arguments.
+pub fn plan_bytes(format: Format, report: &Report) -> u64 {
+    let of_field = |field: &crate::Field| {
+        let listed = field.control_points.first().map_or(0, |point| point.left_mm.len());
+        let pairs = if format == Format::Dicom { field.leaf_edges_mm.len() } else { listed } as u64;
+        field.control_points.len() as u64 * (2 * pairs * BYTES_PER_LEAF_POSITION + BYTES_PER_CONTROL_POINT)
+    };
+    report.delivery.iter().flat_map(|delivery| &delivery.beams).map(of_field).sum()
+}
+
 /// Only `dicom` needs the case.
 pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Identity) -> Result<Vec<u8>, InputError> {
     let Some(delivery) = &report.delivery else {
@@ -165,12 +205,16 @@ pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Iden
     };
     written(match (format, case) {
         (Format::Json, _) => json(delivery),
-        (Format::Dicom, _) if delivery.beams.is_empty() => {
-            return Err(InputError::invalid("", "the plan has no MU, so there is no beam to write"));
-        }
         (Format::Dicom, Some(case)) => {
-            let patient = checked_patient(case, report)?;
-            dicom::write_plan(delivery, report.fractions.unwrap_or(1), &patient, &case.stated, identity)
+            let has_one_pair = delivery.beams.iter().any(|field| field.leaf_edges_mm.len() <= FEWEST_LEAVES);
+            let refusal = match () {
+                () if delivery.mu <= 0.0 => Some("the plan has no MU, so there is no beam to write"),
+                () if has_one_pair => Some("an RT Plan cannot hold a collimator with one pair of leaves"),
+                () if report.fractions > Some(i32::MAX as u32) => Some("an RT Plan cannot hold so many `fractions`"),
+                () => case.stated.setup.obstacle.as_deref(),
+            };
+            refusal.map_or(Ok(()), |detail| Err(InputError::invalid("", detail)))?;
+            dicom::write_plan(delivery, &report.model, case, &checked_patient(case, report, &mut Vec::new())?, identity)
         }
         _ => return Err(format.refused("plan")),
     })

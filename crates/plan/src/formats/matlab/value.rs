@@ -22,11 +22,25 @@ const DIJ_FIELDS: &[&str] = &[
     "numParticlesPerMU",
     "numOfParticlesPerMU",
 ];
-const STF_FIELDS: &[&str] = &["gantryAngle", "bixelWidth", "ray", "radiationMode", "couchAngle", "isoCenter"];
+const STF_FIELDS: &[&str] =
+    &["gantryAngle", "bixelWidth", "ray", "radiationMode", "couchAngle", "isoCenter", "SAD", "machine"];
 const PLN_FIELDS: &[&str] =
     &["numOfFractions", "radiationMode", "bioModel", "bioParam", "bioOptimization", "propOpt", "multScen", "machine"];
-const DICOM_FIELDS: &[&str] =
-    &["PatientName", "PatientID", "PatientPosition", "StudyInstanceUID", "FrameOfReferenceUID"];
+const DICOM_FIELDS: &[&str] = &[
+    "PatientName",
+    "PatientID",
+    "PatientBirthDate",
+    "PatientSex",
+    "PatientPosition",
+    "StudyInstanceUID",
+    "StudyDate",
+    "StudyTime",
+    "StudyID",
+    "StudyDescription",
+    "AccessionNumber",
+    "ReferringPhysicianName",
+    "FrameOfReferenceUID",
+];
 
 pub type Fields = IndexMap<String, Value>;
 
@@ -57,11 +71,11 @@ pub enum Value {
 pub fn is_wanted(parent: &str, name: &str) -> bool {
     match parent {
         "" => name != "resultGUI" && !name.starts_with('#'),
-        "ct" => name == "dicomMeta",
-        "dicomMeta" => DICOM_FIELDS.contains(&name),
+        "ct" => ["dicomMeta", "dicomInfo"].contains(&name),
+        "dicomMeta" | "dicomInfo" => DICOM_FIELDS.contains(&name),
         "dij" => DIJ_FIELDS.contains(&name) || is_only_noted(name),
         "stf" => STF_FIELDS.contains(&name),
-        "ray" => name == "rayPos_bev",
+        "ray" => ["rayPos_bev", "energy"].contains(&name),
         "pln" => PLN_FIELDS.contains(&name),
         _ => true,
     }

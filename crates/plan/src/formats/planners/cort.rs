@@ -37,10 +37,10 @@ pub fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
     // Collected in two steps, so that the error is the first beam's whatever the threads do.
     let matrices: Vec<_> = beams.par_iter().map(read_beam).collect();
     let matrices: Vec<_> = matrices.into_iter().collect::<Result<_, _>>()?;
-    let mut layout =
-        Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 1.0, gantry_degrees: Vec::new() };
+    let (mut contents, mut layout) = (Contents::default(), Beamlets::default());
     for (index, &(angle, _)) in (0..).zip(&beams) {
         layout.gantry_degrees.push(angle.0);
+        contents.stated.setup.couch_degrees.push(angle.1);
         if let Some(info) = files.iter().find(|file| angles(&file.name, "beaminfo") == Some(angle)) {
             let variables = info.with(|| matlab::read(info, limits))?;
             for (&x, &y) in field(&variables, "x").numbers().iter().zip(field(&variables, "y").numbers()) {
@@ -50,12 +50,15 @@ pub fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
             }
         }
     }
-    let mut contents = Contents::default();
     if !matrices.is_empty() {
         let joined = sparse::side_by_side(matrices, 0, limits).map_err(|error| error.under("dose"))?;
         // The files give no unit, so the width is the finest step between positions.
         let steps = layout.x_mm.windows(2).chain(layout.y_mm.windows(2)).map(|pair| (pair[1] - pair[0]).abs());
         layout.width_mm = steps.filter(|step| (1e-6..1e6).contains(step)).reduce(f64::min).unwrap_or(1.0);
+        contents.stated.setup.guess_of_beamlets = Some(format!(
+            "CORT's files give no unit or width for their beamlets, so they were taken to be {} mm wide; if that is wrong, send `beamlets` in a geometry",
+            layout.width_mm
+        ));
         contents.geometry.beamlets = (layout.beam.len() == joined.columns()).then_some(layout);
         contents.matrices.push(joined);
     }

@@ -1,6 +1,6 @@
 //! RT Dose: the whole course on the case's grid.
 
-use super::elements::{Identity, RESEARCH, code, decimal, decimals, file, integer, sequence, text, uid};
+use super::elements::{Identity, RESEARCH, code, decimal, decimals, file, integer, reference, text, uid};
 use crate::{Grid, Patient};
 use dicom_core::{DataElement, PrimitiveValue, VR};
 use dicom_dictionary_std::{tags, uids};
@@ -10,8 +10,10 @@ use std::io;
 const SCALING_ROOM: f64 = 1.0 + 1e-6;
 
 /// Voxels that the matrix has no row for are zero. The doses must not be negative, and no side over 65,535 voxels.
+/// `uneven_slices_mm` has each slice's z, or is empty if the grid's spacing holds.
 pub fn write_dose(
     grid: &Grid,
+    uneven_slices_mm: &[f64],
     dose: &[f64],
     has_rbe: bool,
     patient: &Patient,
@@ -25,26 +27,19 @@ pub fn write_dose(
         voxels[voxel as usize] = (dose / scaling).round() as u16;
     }
     let short = |tag, value: u32| DataElement::new(tag, VR::US, PrimitiveValue::from(value as u16));
-    let plan = vec![
-        text(tags::REFERENCED_SOP_CLASS_UID, VR::UI, uids::RT_PLAN_STORAGE),
-        text(tags::REFERENCED_SOP_INSTANCE_UID, VR::UI, &uid(identity.job, "RTPLAN")),
-    ];
-    let own = vec![
+    let mut own = vec![
         code(tags::DOSE_UNITS, "GY"),
         code(tags::DOSE_TYPE, if has_rbe { "EFFECTIVE" } else { "PHYSICAL" }),
         code(tags::DOSE_SUMMATION_TYPE, "PLAN"),
         text(tags::DOSE_COMMENT, VR::LO, RESEARCH),
-        sequence(tags::REFERENCED_RT_PLAN_SEQUENCE, [plan]),
+        reference(tags::REFERENCED_RT_PLAN_SEQUENCE, uids::RT_PLAN_STORAGE, &uid(identity.job, "RTPLAN")),
         decimals(tags::DOSE_GRID_SCALING, [scaling]),
         short(tags::ROWS, ny),
         short(tags::COLUMNS, nx),
-        integer(tags::NUMBER_OF_FRAMES, nz as usize),
         decimals(tags::PIXEL_SPACING, [dy, dx]),
-        decimals(tags::SLICE_THICKNESS, [dz]),
+        decimals(tags::SLICE_THICKNESS, uneven_slices_mm.is_empty().then_some(dz)),
         decimals(tags::IMAGE_POSITION_PATIENT, [x, y, z]),
         decimals(tags::IMAGE_ORIENTATION_PATIENT, [1.0, 0.0, 0.0, 0.0, 1.0, 0.0]),
-        decimals(tags::GRID_FRAME_OFFSET_VECTOR, (0..nz).map(|frame| f64::from(frame) * dz)),
-        DataElement::new(tags::FRAME_INCREMENT_POINTER, VR::AT, PrimitiveValue::from(tags::GRID_FRAME_OFFSET_VECTOR)),
         short(tags::SAMPLES_PER_PIXEL, 1),
         code(tags::PHOTOMETRIC_INTERPRETATION, "MONOCHROME2"),
         short(tags::BITS_ALLOCATED, 16),
@@ -53,5 +48,18 @@ pub fn write_dose(
         short(tags::PIXEL_REPRESENTATION, 0),
         DataElement::new(tags::PIXEL_DATA, VR::OW, PrimitiveValue::U16(voxels.into())),
     ];
+    // One slice is an image with no frames, since a vector of offsets needs two values.
+    if nz > 1 {
+        let offset = |frame: u32| uneven_slices_mm.get(frame as usize).map_or(f64::from(frame) * dz, |at| at - z);
+        own.extend([
+            integer(tags::NUMBER_OF_FRAMES, nz as usize),
+            decimals(tags::GRID_FRAME_OFFSET_VECTOR, (0..nz).map(offset)),
+            DataElement::new(
+                tags::FRAME_INCREMENT_POINTER,
+                VR::AT,
+                PrimitiveValue::from(tags::GRID_FRAME_OFFSET_VECTOR),
+            ),
+        ]);
+    }
     file(uids::RT_DOSE_STORAGE, "RTDOSE", identity, patient, own)
 }

@@ -57,6 +57,12 @@ pub fn sequence(tag: Tag, items: impl IntoIterator<Item = Vec<InMemElement>>) ->
     DataElement::new(tag, VR::SQ, DataSetSequence::from(items))
 }
 
+/// A sequence that refers to one other object.
+pub fn reference(tag: Tag, class: &str, instance: &str) -> InMemElement {
+    let item = [(tags::REFERENCED_SOP_CLASS_UID, class), (tags::REFERENCED_SOP_INSTANCE_UID, instance)];
+    sequence(tag, [item.map(|(tag, uid)| text(tag, VR::UI, uid)).into()])
+}
+
 pub fn file(
     class: &str,
     modality: &str,
@@ -80,18 +86,21 @@ pub fn file(
         integer(tags::SERIES_NUMBER, 1),
         integer(tags::INSTANCE_NUMBER, 1),
     ];
-    let unknown = [
-        (tags::POSITION_REFERENCE_INDICATOR, VR::LO),
-        (tags::PATIENT_BIRTH_DATE, VR::DA),
-        (tags::PATIENT_SEX, VR::CS),
-        (tags::STUDY_DATE, VR::DA),
-        (tags::STUDY_TIME, VR::TM),
-        (tags::STUDY_ID, VR::SH),
-        (tags::ACCESSION_NUMBER, VR::SH),
-        (tags::REFERRING_PHYSICIAN_NAME, VR::PN),
-        (tags::OPERATORS_NAME, VR::PN),
+    // These must be there, but may be empty.
+    let details = [
+        (tags::POSITION_REFERENCE_INDICATOR, VR::LO, &None),
+        (tags::PATIENT_BIRTH_DATE, VR::DA, &patient.birth_date),
+        (tags::PATIENT_SEX, VR::CS, &patient.sex),
+        (tags::STUDY_DATE, VR::DA, &patient.study_date),
+        (tags::STUDY_TIME, VR::TM, &patient.study_time),
+        (tags::STUDY_ID, VR::SH, &patient.study_id),
+        (tags::STUDY_DESCRIPTION, VR::LO, &patient.study_description),
+        (tags::ACCESSION_NUMBER, VR::SH, &patient.accession_number),
+        (tags::REFERRING_PHYSICIAN_NAME, VR::PN, &patient.referring_physician),
+        (tags::OPERATORS_NAME, VR::PN, &None),
     ];
-    let elements = shared.into_iter().chain(unknown.map(|(tag, vr)| text(tag, vr, ""))).chain(own);
+    let details = details.map(|(tag, vr, value)| text(tag, vr, value.as_deref().unwrap_or_default()));
+    let elements = shared.into_iter().chain(details).chain(own);
     let meta = FileMetaTableBuilder::new().transfer_syntax(uids::IMPLICIT_VR_LITTLE_ENDIAN);
     let (object, mut bytes) = (InMemDicomObject::from_element_iter(elements).with_meta(meta), Vec::new());
     object.map_err(io::Error::other)?.write_all(&mut bytes).map_err(io::Error::other)?;

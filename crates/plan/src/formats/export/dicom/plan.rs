@@ -1,20 +1,12 @@
 //! RT Plan: one beam for each field, with one fraction's MU.
 
-use super::elements::{Identity, RESEARCH, code, decimals, file, integer, sequence, text};
-use crate::{ControlPoint, DeliveryReport, Field, Patient, Stated, Technique};
+use super::elements::{Identity, RESEARCH, code, decimals, file, integer, reference, sequence, text, uid};
+use crate::lower::{BeamSetup, TextType, machine_name};
+use crate::{Case, ControlPoint, DeliveryReport, Field, Model, Patient, Prescription, Technique};
 use dicom_core::VR;
 use dicom_dictionary_std::{tags, uids};
 use dicom_object::mem::InMemElement;
 use std::io;
-
-/// The bytes of a short string, such as a machine's name.
-const LONGEST_SHORT_TEXT: usize = 16;
-
-/// Where a field is aimed.
-struct Setup {
-    isocenter_mm: [f64; 3],
-    couch_degrees: f64,
-}
 
 /// Both banks of the whole collimator. A pair under the y jaws moves with the nearest one in the field, which keeps it
 /// within every limit that that one keeps.
@@ -30,14 +22,15 @@ fn angle(degrees: f64) -> f64 {
     (1e6 * degrees).round().rem_euclid(360e6) / 1e6
 }
 
-fn control_point(field: &Field, index: usize, setup: &Setup, delivery: &DeliveryReport) -> Vec<InMemElement> {
+fn control_point(field: &Field, index: usize, setup: &BeamSetup, delivery: &DeliveryReport) -> Vec<InMemElement> {
     let point = &field.control_points[index];
     let device = |kind, positions: &[f64]| {
         vec![code(tags::RT_BEAM_LIMITING_DEVICE_TYPE, kind), decimals(tags::LEAF_JAW_POSITIONS, positions.to_vec())]
     };
     let jaws =
         field.x_jaws_mm.map(|jaws| device("ASYMX", &jaws)).into_iter().chain([device("ASYMY", &field.y_jaws_mm)]);
-    let devices = jaws.filter(|_| index == 0).chain([device("MLCX", &leaf_positions(field, point))]);
+    // Jaws that stand still could be left out after the first point, but PyMedPhys looks for them in each.
+    let devices = jaws.chain([device("MLCX", &leaf_positions(field, point))]);
     let mut elements = vec![
         integer(tags::CONTROL_POINT_INDEX, index),
         decimals(tags::CUMULATIVE_METERSET_WEIGHT, [point.mu / field.mu]),
@@ -46,7 +39,7 @@ fn control_point(field: &Field, index: usize, setup: &Setup, delivery: &Delivery
     if index == 0 {
         let rotations = [
             (tags::GANTRY_ANGLE, tags::GANTRY_ROTATION_DIRECTION, field.gantry_degrees),
-            (tags::BEAM_LIMITING_DEVICE_ANGLE, tags::BEAM_LIMITING_DEVICE_ROTATION_DIRECTION, 0.0),
+            (tags::BEAM_LIMITING_DEVICE_ANGLE, tags::BEAM_LIMITING_DEVICE_ROTATION_DIRECTION, setup.collimator_degrees),
             (tags::PATIENT_SUPPORT_ANGLE, tags::PATIENT_SUPPORT_ROTATION_DIRECTION, setup.couch_degrees),
             (tags::TABLE_TOP_ECCENTRIC_ANGLE, tags::TABLE_TOP_ECCENTRIC_ROTATION_DIRECTION, 0.0),
         ];
@@ -54,7 +47,7 @@ fn control_point(field: &Field, index: usize, setup: &Setup, delivery: &Delivery
             elements.extend([decimals(of_angle, [angle(degrees)]), code(of_direction, "NONE")]);
         }
         elements.extend([
-            decimals(tags::NOMINAL_BEAM_ENERGY, [delivery.machine.energy_mv]),
+            decimals(tags::NOMINAL_BEAM_ENERGY, [setup.energy_mv]),
             decimals(tags::DOSE_RATE_SET, [delivery.machine.mu_per_minute]),
             decimals(tags::ISOCENTER_POSITION, setup.isocenter_mm),
             decimals(tags::TABLE_TOP_VERTICAL_POSITION, []),
@@ -68,7 +61,7 @@ fn control_point(field: &Field, index: usize, setup: &Setup, delivery: &Delivery
 fn beam(
     number: usize,
     field: &Field,
-    setup: &Setup,
+    setup: &BeamSetup,
     machine_name: &str,
     delivery: &DeliveryReport,
 ) -> Vec<InMemElement> {
@@ -79,17 +72,16 @@ fn beam(
     leaves.push(decimals(tags::LEAF_POSITION_BOUNDARIES, field.leaf_edges_mm.iter().copied()));
     let devices = field.x_jaws_mm.map(|_| device("ASYMX", 1)).into_iter().chain([device("ASYMY", 1), leaves]);
     let points = (0..field.control_points.len()).map(|index| control_point(field, index, setup, delivery));
-    let short_name = &machine_name[..machine_name.floor_char_boundary(LONGEST_SHORT_TEXT)];
     let none = [tags::NUMBER_OF_WEDGES, tags::NUMBER_OF_COMPENSATORS, tags::NUMBER_OF_BOLI, tags::NUMBER_OF_BLOCKS];
     let mut elements = vec![
         integer(tags::BEAM_NUMBER, number),
         text(tags::BEAM_NAME, VR::LO, &format!("{number} G{:.0}", angle(field.gantry_degrees))),
         code(tags::BEAM_TYPE, if delivery.technique == Technique::SlidingWindow { "DYNAMIC" } else { "STATIC" }),
         code(tags::RADIATION_TYPE, "PHOTON"),
-        text(tags::TREATMENT_MACHINE_NAME, VR::SH, short_name),
+        text(tags::TREATMENT_MACHINE_NAME, VR::SH, machine_name),
         code(tags::TREATMENT_DELIVERY_TYPE, "TREATMENT"),
         code(tags::PRIMARY_DOSIMETER_UNIT, "MU"),
-        decimals(tags::SOURCE_AXIS_DISTANCE, [delivery.machine.source_axis_distance_mm]),
+        decimals(tags::SOURCE_AXIS_DISTANCE, [setup.source_axis_distance_mm]),
         integer(tags::REFERENCED_PATIENT_SETUP_NUMBER, 1),
         integer(tags::NUMBER_OF_CONTROL_POINTS, field.control_points.len()),
         decimals(tags::FINAL_CUMULATIVE_METERSET_WEIGHT, [1.0]),
@@ -100,40 +92,62 @@ fn beam(
     elements
 }
 
+/// One item for each prescribed dose. A target whose name DICOM cannot hold goes without it.
+fn prescriptions(model: &Model) -> Option<InMemElement> {
+    let doses: Vec<(&str, f64)> = match model.prescription.as_ref()? {
+        Prescription::One(dose) => vec![("Target", *dose)],
+        Prescription::ByStructure(doses) => doses.iter().map(|(name, dose)| (name.as_str(), *dose)).collect(),
+    };
+    let item = |(number, &(name, dose)): (usize, &(&str, f64))| {
+        vec![
+            integer(tags::DOSE_REFERENCE_NUMBER, number),
+            code(tags::DOSE_REFERENCE_STRUCTURE_TYPE, "SITE"),
+            text(tags::DOSE_REFERENCE_DESCRIPTION, VR::LO, if TextType::LongString.accepts(name) { name } else { "" }),
+            code(tags::DOSE_REFERENCE_TYPE, "TARGET"),
+            decimals(tags::TARGET_PRESCRIPTION_DOSE, [dose]),
+        ]
+    };
+    (!doses.is_empty()).then(|| sequence(tags::DOSE_REFERENCE_SEQUENCE, (1..).zip(&doses).map(item)))
+}
+
+/// Fields with no MU are left out. There must be another, with at least two pairs of leaves.
 pub fn write_plan(
     delivery: &DeliveryReport,
-    fractions: u32,
+    model: &Model,
+    case: &Case,
     patient: &Patient,
-    stated: &Stated,
     identity: Identity,
 ) -> io::Result<Vec<u8>> {
-    let numbered = || (1..).zip(&delivery.beams);
-    let machine_name = stated.machine_name.as_ref().filter(|_| delivery.machine.name == "generic");
+    // The result has had the warnings of these two.
+    let setups = BeamSetup::all(case, model, &delivery.machine, &mut Vec::new());
+    let machine_name = machine_name(case, &delivery.machine, &mut Vec::new());
+    let numbered = || (1..).zip(delivery.beams.iter().filter(|field| field.mu > 0.0));
     let beams = numbered().map(|(number, field)| {
-        let isocenter_mm = patient.isocenter_mm.or(stated.isocenters_mm.get(field.beam as usize).copied());
-        let couch_degrees = stated.couch_degrees.get(field.beam as usize).copied().unwrap_or(0.0);
-        let setup = Setup { isocenter_mm: isocenter_mm.unwrap_or_default(), couch_degrees };
-        beam(number, field, &setup, machine_name.unwrap_or(&delivery.machine.name), delivery)
+        let setup = setups.get(field.beam as usize).ok_or_else(|| io::Error::other("a beam has no gantry angle"))?;
+        Ok(beam(number, field, setup, &machine_name, delivery))
     });
+    let beams = beams.collect::<io::Result<Vec<_>>>()?;
     let metersets = numbered().map(|(number, field)| {
         vec![integer(tags::REFERENCED_BEAM_NUMBER, number), decimals(tags::BEAM_METERSET, [field.mu])]
     });
     let fraction_group = vec![
         integer(tags::FRACTION_GROUP_NUMBER, 1),
-        integer(tags::NUMBER_OF_FRACTIONS_PLANNED, fractions as usize),
-        integer(tags::NUMBER_OF_BEAMS, delivery.beams.len()),
+        integer(tags::NUMBER_OF_FRACTIONS_PLANNED, model.fractions.unwrap_or(1) as usize),
+        integer(tags::NUMBER_OF_BEAMS, beams.len()),
         integer(tags::NUMBER_OF_BRACHY_APPLICATION_SETUPS, 0),
         sequence(tags::REFERENCED_BEAM_SEQUENCE, metersets),
     ];
     let calibration = if delivery.is_calibrated { "" } else { " The MU are not calibrated." };
-    let own = vec![
+    let structure_set = patient.structure_set_uid.clone().unwrap_or_else(|| uid(identity.case, "RTSTRUCT"));
+    let mut own = vec![
         text(tags::RT_PLAN_LABEL, VR::SH, "RESEARCH ONLY"),
         text(tags::RT_PLAN_DESCRIPTION, VR::ST, &format!("{RESEARCH}{calibration}")),
         code(tags::PLAN_INTENT, "RESEARCH"),
         text(tags::RT_PLAN_DATE, VR::DA, ""),
         text(tags::RT_PLAN_TIME, VR::TM, ""),
         code(tags::APPROVAL_STATUS, "UNAPPROVED"),
-        code(tags::RT_PLAN_GEOMETRY, "TREATMENT_DEVICE"),
+        code(tags::RT_PLAN_GEOMETRY, "PATIENT"),
+        reference(tags::REFERENCED_STRUCTURE_SET_SEQUENCE, uids::RT_STRUCTURE_SET_STORAGE, &structure_set),
         sequence(
             tags::PATIENT_SETUP_SEQUENCE,
             [vec![integer(tags::PATIENT_SETUP_NUMBER, 1), code(tags::PATIENT_POSITION, "HFS")]],
@@ -141,5 +155,6 @@ pub fn write_plan(
         sequence(tags::FRACTION_GROUP_SEQUENCE, [fraction_group]),
         sequence(tags::BEAM_SEQUENCE, beams),
     ];
+    own.extend(prescriptions(model));
     file(uids::RT_PLAN_STORAGE, "RTPLAN", identity, patient, own)
 }

@@ -15,6 +15,8 @@ pub struct Voi<'a> {
     pub kind: String,
     /// The name of the rows that its terms apply to, which overlap or the dose grid's edge may have trimmed.
     pub optimised: String,
+    /// Whether there are any such rows.
+    pub has_rows: bool,
     pub terms: &'a Value,
     /// Its contour in each CT phase.
     contours: &'a [Value],
@@ -77,6 +79,7 @@ pub fn read(cst: &Value, ct_voxels: usize, phase: usize) -> Result<Vec<Voi<'_>>,
         voxels.dedup();
         vois.push(Voi {
             optimised: name.clone(),
+            has_rows: true,
             name,
             kind: cell(2).and_then(Value::text).unwrap_or("OAR").trim().to_owned(),
             terms: cell(5).unwrap_or(&NO_TERMS),
@@ -142,6 +145,7 @@ pub fn trim(
         let kept: Vec<u32> =
             structures[&voi.name].iter().copied().filter(|&row| strongest[row as usize] >= voi.priority).collect();
         let has_lost_rows = kept.len() < structures[&voi.name].len();
+        voi.has_rows = !kept.is_empty();
         if has_lost_rows || outside.contains_key(&voi.name) {
             voi.optimised =
                 format!("{} ({})", voi.name, if has_lost_rows { "after overlap" } else { "on the dose grid" });

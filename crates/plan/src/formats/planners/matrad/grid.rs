@@ -19,6 +19,10 @@ pub struct Axes {
     pub is_permuted: bool,
 }
 
+fn is_uneven(points: &[f64], step: f64) -> bool {
+    points.windows(2).any(|pair| (pair[1] - pair[0] - step).abs() > EVEN * step)
+}
+
 impl Axes {
     pub fn read(grid: &Value, name: &str, warnings: &mut Vec<String>) -> Result<Option<Self>, InputError> {
         let points = ["y", "x", "z"].map(|axis| grid.field(axis).numbers().to_vec());
@@ -48,7 +52,7 @@ impl Axes {
                 None => warnings.push(format!(
                     "`dij.{name}` has one point along {letter} and no `resolution`, so volumes take that as 1 mm"
                 )),
-                Some(mm) if points.windows(2).any(|pair| (pair[1] - pair[0] - mm).abs() > EVEN * mm) => {
+                Some(mm) if is_uneven(points, mm) => {
                     warnings.push(format!(
                         "`dij.{name}.{letter}` is unevenly spaced; volumes and margins use its mean step, {mm:.3} mm"
                     ));
@@ -89,6 +93,14 @@ impl Axes {
     pub fn origin_and_spacing(&self) -> ([f64; 3], [f64; 3]) {
         let ([y, x, z], [dy, dx, dz]) = (&self.points, self.spacing.map(|mm| mm.unwrap_or(1.0)));
         ([z[0], y[0], x[0]], [dz, dy, dx])
+    }
+
+    /// Along z, y and x: the points of each axis whose steps are uneven.
+    pub fn uneven_axes(&self) -> [Vec<f64>; 3] {
+        [2, 0, 1].map(|axis| match self.spacing[axis] {
+            Some(mm) if is_uneven(&self.points[axis], mm) => self.points[axis].clone(),
+            _ => Vec::new(),
+        })
     }
 
     pub fn grid(&self) -> Grid {

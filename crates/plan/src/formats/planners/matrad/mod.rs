@@ -37,9 +37,10 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
 
     let dose_grid = read_dose_grid(dij, &contents.matrices[0], is_pyradplan, &mut contents.warnings)?;
     contents.geometry.grid = dose_grid.as_ref().map(Axes::grid);
-    contents.geometry.beamlets =
-        beamlets::read(dij, field(&variables, "stf")).filter(|beamlets| beamlets.beam.len() == columns);
-    setup::read(&variables, &contents.matrices[0], contents.geometry.grid.as_ref(), &mut contents.stated);
+    contents.geometry.beamlets = beamlets::read(dij, field(&variables, "stf"), &mut contents.stated.setup)
+        .filter(|beamlets| beamlets.beam.len() == columns);
+    setup::read(&variables, &contents.matrices[0], contents.geometry.grid.as_ref(), is_pyradplan, &mut contents.stated);
+    contents.stated.setup.uneven_axes_mm = dose_grid.as_ref().map(Axes::uneven_axes).unwrap_or_default();
     contents.stated.fractions = fractions(pln)?;
     contents.stated.fluence_bounds = fluence_bounds(dij, pln, columns, &mut contents.warnings)?;
     contents.stated.scenario_weights.clone_from(&scenarios.probabilities);

@@ -33,6 +33,13 @@ pub fn translate(vois: &[Voi], dialect: Dialect) -> Result<Option<Model>, InputE
             ));
             continue;
         }
+        if !voi.has_rows {
+            model.notes.push(format!(
+                "the terms of `{}` were not applied, since it has no voxel of its own on the dose grid",
+                voi.name
+            ));
+            continue;
+        }
         if voi.terms.items().iter().any(|item| matches!(item, Value::Opaque)) {
             refused.push(format!("a class object on `{}` (save each as struct(objective))", voi.name));
         }

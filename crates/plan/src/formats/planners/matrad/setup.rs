@@ -1,6 +1,7 @@
 //! What a DICOM plan needs besides the beamlets: the patient, the machine, and where each beam is aimed.
 
 use super::grid::Axes;
+use crate::case::{is_angle, is_magnitude, is_position};
 use crate::formats::matlab::{Fields, Value, field};
 use crate::{Grid, Patient, Stated};
 use isodose_solver::linalg::Matrix;
@@ -9,21 +10,37 @@ use isodose_solver::linalg::Matrix;
 const FOCUS: i32 = 4;
 
 fn text(value: &Value) -> Option<String> {
-    let kept = value.text()?.chars().filter(|c| !c.is_control() && *c != '\\');
-    Some(kept.collect::<String>().trim().to_owned()).filter(|text| !text.is_empty())
+    Some(value.text()?.trim_matches([' ', '\0']).to_owned()).filter(|text| !text.is_empty())
 }
 
-fn patient(meta: &Value) -> Patient {
-    let name = meta.field("PatientName");
-    let parts = ["FamilyName", "GivenName", "MiddleName"].map(|part| text(name.field(part)).unwrap_or_default());
-    let joined = Some(parts.join("^").trim_end_matches('^').to_owned()).filter(|name| !name.is_empty());
+/// MATLAB reads one as a struct of its parts.
+fn person(name: &Value) -> Option<String> {
+    let parts = ["FamilyName", "GivenName", "MiddleName", "NamePrefix", "NameSuffix"];
+    let joined = parts.map(|part| text(name.field(part)).unwrap_or_default()).join("^");
+    text(name).or(Some(joined.trim_end_matches('^').to_owned()).filter(|name| !name.is_empty()))
+}
+
+/// matRad's import keeps a slice's header in `dicomMeta`, and a few of its fields again in `dicomInfo`.
+fn patient(ct: &Value) -> Patient {
+    let headers = [ct.field("dicomMeta"), ct.field("dicomInfo")];
+    let any = |read: fn(&Value) -> Option<String>, tag: &str| headers.iter().find_map(|header| read(header.field(tag)));
+    let positions = headers.iter().filter_map(|header| text(header.field("PatientPosition")));
     Patient {
-        name: text(name).or(joined),
-        id: text(meta.field("PatientID")),
-        study_uid: text(meta.field("StudyInstanceUID")),
-        frame_of_reference_uid: text(meta.field("FrameOfReferenceUID")),
+        name: any(person, "PatientName"),
+        id: any(text, "PatientID"),
+        birth_date: any(text, "PatientBirthDate"),
+        sex: any(text, "PatientSex"),
+        study_uid: any(text, "StudyInstanceUID"),
+        study_date: any(text, "StudyDate"),
+        study_time: any(text, "StudyTime"),
+        study_id: any(text, "StudyID"),
+        study_description: any(text, "StudyDescription"),
+        accession_number: any(text, "AccessionNumber"),
+        referring_physician: any(person, "ReferringPhysicianName"),
+        frame_of_reference_uid: any(text, "FrameOfReferenceUID"),
+        structure_set_uid: None,
         isocenter_mm: None,
-        position: text(meta.field("PatientPosition")),
+        position: positions.max_by_key(|position| position != "HFS"),
     }
 }
 
@@ -39,35 +56,69 @@ fn centre_of_dose(matrix: &Matrix, grid: &Grid) -> [f64; 3] {
     [2, 1, 0].map(|axis| origin[axis] + grid.spacing_mm[axis] * sums[axis] / total)
 }
 
-/// Before 3.1, matRad measured the isocentre from one voxel before the CT's first. A file states no version, so the
-/// reading that lies nearer the dose is taken.
-fn to_patient_coordinates(isocenters: &mut [[f64; 3]], dij: &Value, matrix: &Matrix, dose_grid: &Grid) {
+/// Before 3.1, matRad measured the isocentre from one voxel before the CT's first. Where a file shows no version, the
+/// reading that lies nearer the dose is taken. Returns a warning that says which.
+fn to_patient_coordinates(
+    isocenters: &mut [[f64; 3]],
+    dij: &Value,
+    matrix: &Matrix,
+    dose_grid: &Grid,
+) -> Option<String> {
     let ct = Axes::read(dij.field("ctGrid"), "ctGrid", &mut Vec::new()).ok().flatten();
-    let Some((origin, spacing)) = ct.map(|ct| ct.origin_and_spacing()) else { return };
+    let (origin, spacing) = ct?.origin_and_spacing();
     let (shift, centre) = ([2, 1, 0].map(|axis| origin[axis] - spacing[axis]), centre_of_dose(matrix, dose_grid));
     let distance = |times: f64| -> f64 {
         let offsets =
             isocenters.iter().flat_map(|at| (0..3).map(move |axis| at[axis] + times * shift[axis] - centre[axis]));
         offsets.map(|offset| offset * offset).sum()
     };
-    if distance(1.0) < distance(0.0) {
+    let is_from_corner = distance(1.0) < distance(0.0);
+    if is_from_corner {
         isocenters.iter_mut().for_each(|at| (0..3).for_each(|axis| at[axis] += shift[axis]));
     }
+    Some(format!(
+        "the file does not show its version of matRad, so `stf.isoCenter` was read {}, which puts it nearer the dose; if that is wrong, give `isocenters_mm` in the geometry or `patient.isocenter_mm`",
+        if is_from_corner {
+            "from the CT's corner, as before 3.1"
+        } else {
+            "in the patient's coordinates, as from 3.1 on"
+        }
+    ))
 }
 
-pub fn read(variables: &Fields, matrix: &Matrix, dose_grid: Option<&Grid>, stated: &mut Stated) {
-    let (pln, beams) = (field(variables, "pln"), field(variables, "stf").structs());
-    stated.patient = patient(field(variables, "ct").field("dicomMeta"));
-    stated.machine_name = text(pln.field("machine"));
-    let of_beams = beams.iter().find_map(|beam| text(field(beam, "radiationMode")));
-    stated.radiation = of_beams.or(text(pln.field("radiationMode")));
-    let couch = |beam: &&Fields| field(beam, "couchAngle").number().filter(|degrees| degrees.is_finite());
-    stated.couch_degrees = beams.iter().map(|beam| couch(beam).unwrap_or(0.0)).collect();
+/// `None` if the field is missing or empty, and `Some(None)` if it is of no use.
+fn number(value: &Value, is_valid: fn(&f64) -> bool) -> Option<Option<f64>> {
+    value.number().map(|number| Some(number).filter(is_valid))
+}
+
+/// That of all its rays. pyRadPlan and matRad both keep it there.
+fn energy(beam: &Fields) -> Option<Option<f64>> {
+    let rays = field(beam, "ray").structs();
+    let mut energies = rays.iter().flat_map(|ray| field(ray, "energy").numbers());
+    let first = *energies.next()?;
+    Some(Some(first).filter(|first| is_magnitude(first) && energies.all(|other| other == first)))
+}
+
+pub fn read(variables: &Fields, matrix: &Matrix, dose_grid: Option<&Grid>, is_pyradplan: bool, stated: &mut Stated) {
+    let (dij, pln, beams) = (field(variables, "dij"), field(variables, "pln"), field(variables, "stf").structs());
+    let any = |name: &str| beams.iter().find_map(|beam| text(field(beam, name))).or(text(pln.field(name)));
+    let numbers = |name: &'static str, is_valid| beams.iter().map(move |beam| number(field(beam, name), is_valid));
+    stated.radiation = any("radiationMode");
+    let setup = &mut stated.setup;
+    (setup.patient, setup.machine_name) = (patient(field(variables, "ct")), any("machine"));
+    setup.couch_degrees = setup.of_each_beam("couchAngle", numbers("couchAngle", is_angle));
+    setup.source_axis_distances_mm = setup.of_each_beam("SAD", numbers("SAD", is_magnitude));
+    if stated.radiation.as_ref().is_none_or(|radiation| radiation == "photons") {
+        setup.energies_mv = setup.of_each_beam("ray.energy", beams.iter().map(|beam| energy(beam)));
+    }
     let isocenter = |beam: &&Fields| {
-        <[f64; 3]>::try_from(field(beam, "isoCenter").numbers()).ok().filter(|at| at.iter().all(|mm| mm.abs() < 1e6))
+        let numbers = Some(field(beam, "isoCenter").numbers()).filter(|numbers| !numbers.is_empty())?;
+        Some(<[f64; 3]>::try_from(numbers).ok().filter(is_position))
     };
-    stated.isocenters_mm = beams.iter().map(isocenter).collect::<Option<_>>().unwrap_or_default();
-    if let Some(grid) = dose_grid.filter(|_| !stated.isocenters_mm.is_empty()) {
-        to_patient_coordinates(&mut stated.isocenters_mm, field(variables, "dij"), matrix, grid);
+    setup.isocenters_mm = setup.of_each_beam("isoCenter", beams.iter().map(isocenter));
+    // That field came with the patient's coordinates, in 3.1.
+    let is_known = is_pyradplan || dij.field("doseGrid").field("cubeCoordOffset").number().is_some();
+    if let Some(grid) = dose_grid.filter(|_| !is_known && !setup.isocenters_mm.is_empty()) {
+        setup.guess_of_isocenters = to_patient_coordinates(&mut setup.isocenters_mm, dij, matrix, grid);
     }
 }

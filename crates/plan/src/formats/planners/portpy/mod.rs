@@ -2,6 +2,7 @@
 
 mod arithmetic;
 mod criteria;
+mod setup;
 
 pub use criteria::{Criteria, is_criteria};
 
@@ -169,21 +170,26 @@ pub fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
     let (mapped_rows, _) =
         limits.check_matrix(runs.iter().filter_map(|run| run.1).max().map_or(0, |row| u64::from(row) + 1), 0, 0)?;
 
-    let (mut matrices, mut layout) = (
-        Vec::new(),
-        Beamlets { beam: Vec::new(), x_mm: Vec::new(), y_mm: Vec::new(), width_mm: 0.0, gantry_degrees: Vec::new() },
-    );
-    for (index, beam) in (0..).zip(patient.beams()?) {
+    let (beams, mut matrices, mut layout) = (patient.beams()?, Vec::new(), Beamlets::default());
+    let ct = patient.json("CT_MetaData.json").unwrap_or_default();
+    (contents.stated.setup, layout.gantry_degrees) = setup::read(&beams, &ct);
+    let mut beam_widths = Vec::new();
+    for (index, beam) in (0..).zip(&beams) {
         let beamlets = list(&beam["beamlets"]).first().cloned().unwrap_or_default();
-        let [x, y, widths] = ["position_x_mm", "position_y_mm", "width_mm"].map(|key| {
+        let [x, y, widths, heights] = ["position_x_mm", "position_y_mm", "width_mm", "height_mm"].map(|key| {
             patient
                 .with_dataset(&beamlets, &[key], |reader, dataset| reader.numbers::<f64>(dataset))
                 .unwrap_or_default()
         });
-        matrices.push(patient.beam_matrix(&beam, x.len())?);
+        matrices.push(patient.beam_matrix(beam, x.len())?);
+        let width = widths.first().or(beam_widths.last()).copied().unwrap_or(0.0);
+        if let Some(other) = widths.iter().chain(&heights).find(|&&other| other != width) {
+            contents.stated.setup.obstacle = Some(format!(
+                "the beamlets of beam {index} are not squares of one width: they have sides of {width} and {other} mm"
+            ));
+        }
+        beam_widths.push(width);
         layout.beam.extend(x.iter().map(|_| index));
-        layout.width_mm = widths.first().copied().unwrap_or(layout.width_mm);
-        layout.gantry_degrees.push(beam["gantry_angle"].as_f64().unwrap_or(0.0));
         layout.x_mm.extend(x);
         layout.y_mm.extend(y);
     }
@@ -192,13 +198,14 @@ pub fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
     }
     let rows = matrices.iter().map(Matrix::rows).fold(mapped_rows, usize::max);
     let matrix = sparse::side_by_side(matrices, rows, limits).map_err(|error| error.under("case"))?;
-    let has_layout =
-        [layout.x_mm.len(), layout.y_mm.len()] == [matrix.columns(); 2] && (1e-9..1e9).contains(&layout.width_mm);
-    contents.geometry.beamlets = has_layout.then_some(layout);
+    let has_layout = [layout.x_mm.len(), layout.y_mm.len()] == [matrix.columns(); 2]
+        && beam_widths.iter().all(|width| (1e-9..1e9).contains(width));
+    contents.geometry.beamlets = Beamlets::of_widths(beam_widths)
+        .filter(|_| has_layout)
+        .map(|Beamlets { width_mm, widths_mm, .. }| Beamlets { width_mm, widths_mm, ..layout });
     contents.matrices.push(matrix);
 
     let resolution: Option<Vec<f64>> = list(&voxels["ct_voxel_resolution_xyz_mm"]).iter().map(Value::as_f64).collect();
-    let ct = patient.json("CT_MetaData.json").unwrap_or_default();
     let resolution = resolution
         .or_else(|| list(&ct["resolution_xyz_mm"]).iter().map(Value::as_f64).collect())
         .and_then(|sizes: Vec<f64>| <[f64; 3]>::try_from(sizes).ok())
