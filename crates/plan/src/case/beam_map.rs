@@ -69,6 +69,39 @@ impl BeamMap {
         beams.into_iter().map(map).collect()
     }
 
+    /// Adds empty places, until all maps have the same rows and each reaches over all the others. Otherwise says why not.
+    pub fn align(maps: &mut [Self]) -> Result<(), String> {
+        let Some(&Self { beam: first, width_mm, corner_mm: [_, bottom], .. }) = maps.first() else { return Ok(()) };
+        for map in maps.iter() {
+            let rows = (map.y_mm(0) - bottom) / width_mm;
+            if map.width_mm != width_mm || (rows - rows.round()).abs() > OFF_GRID {
+                return Err(format!(
+                    "the beamlets of beams {first} and {} differ in width, or their rows do not line up",
+                    map.beam
+                ));
+            }
+        }
+        let extreme =
+            |edge: &dyn Fn(&Self) -> f64, pick: fn(f64, f64) -> f64| maps.iter().map(edge).reduce(pick).unwrap_or(0.0);
+        let (left, right) = (extreme(&|map| map.x_mm(0), f64::min), extreme(&|map| map.x_mm(map.columns), f64::max));
+        let (bottom, top) = (extreme(&|map| map.y_mm(0), f64::min), extreme(&|map| map.y_mm(map.rows()), f64::max));
+        let rows = ((top - bottom) / width_mm).round();
+        if rows * ((right - left) / width_mm + 2.0) * maps.len() as f64 > MOST_CELLS as f64 {
+            return Err(format!("their maps would have over {MOST_CELLS} places"));
+        }
+        for map in maps {
+            let [before, after] = [map.x_mm(0) - left, right - map.x_mm(map.columns)]
+                .map(|mm| (mm / width_mm - OFF_GRID).ceil() as usize);
+            let (columns, below) = (before + map.columns + after, ((map.y_mm(0) - bottom) / width_mm).round() as usize);
+            let mut cells = vec![None; columns * rows as usize];
+            for (own, row) in map.cells.chunks(map.columns).zip(cells.chunks_mut(columns).skip(below)) {
+                row[before..][..own.len()].copy_from_slice(own);
+            }
+            *map = Self { corner_mm: [map.x_mm(0) - before as f64 * width_mm, bottom], columns, cells, ..*map };
+        }
+        Ok(())
+    }
+
     pub fn rows(&self) -> usize {
         self.cells.len() / self.columns
     }

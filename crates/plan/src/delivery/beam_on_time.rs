@@ -7,7 +7,7 @@ use std::borrow::Cow;
 
 /// How many times the sum counts `beam_on_time`.
 pub fn weight(sum: &Sum, treatment: &Treatment) -> f64 {
-    sum.maxima.iter().map(|part| part.0).sum::<f64>() / treatment.maps.len() as f64
+    sum.maxima.iter().map(|part| part.0).sum::<f64>() / treatment.beams as f64
 }
 
 /// The plan whose functions, at these products, count `mu` for `beam_on_time`.

@@ -4,7 +4,7 @@
 //! is at least what delivery costs. The part of the exposure that the machine forces accounts for some of that product.
 //! The cause with the largest share is named. That is an estimate, and no proof.
 
-use super::field::Motion;
+use super::motion::Motion;
 use super::variables::Variables;
 use isodose_solver::linalg::vector::{difference, dot};
 use serde::{Deserialize, Serialize};
@@ -24,6 +24,8 @@ pub enum Cause {
     LeafWidth,
     ControlPoints,
     BeamOnTime,
+    Arcs,
+    Time,
     /// The run was stopped.
     Stopped,
 }
@@ -38,6 +40,8 @@ impl Cause {
             Self::LeafWidth => "that the leaves do not match the rows of beamlets",
             Self::ControlPoints => "too few control points",
             Self::BeamOnTime => "the limit on `beam_on_time`, since the leaves need more MU than the fluence alone",
+            Self::Arcs => "too few arcs",
+            Self::Time => "too little time in `max_seconds`, or too few arcs",
             Self::Stopped => "that the run was stopped before the leaves were optimised",
         }
     }
@@ -54,10 +58,9 @@ pub fn likeliest(
     let share = |cause: Cause| {
         let mut forced = vec![0.0; gradient.len()];
         variables.expose_forced(cause, &mut forced);
-        for Motion { collimator, jaws, points } in motions.iter().filter(|_| cause == Cause::Leak) {
-            let mut leak = collimator.zeros();
-            collimator.add_leak(jaws, points.last().map_or(0.0, |point| point.0), &mut leak);
-            collimator.scatter(&leak, &mut forced);
+        for each in motions.iter().filter(|_| cause == Cause::Leak).flat_map(|motion| motion.irradiations(|_, _| false))
+        {
+            each.collimator.scatter(&each.exposure(), &mut forced);
         }
         (cause, dot(gradient, &forced))
     };

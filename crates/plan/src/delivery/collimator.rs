@@ -45,6 +45,13 @@ fn edges_of_rows(map: &BeamMap, all: &[BeamMap]) -> Vec<f64> {
     (0..=pairs).map(|edge| map.y_mm(0) + (edge as f64 - below(map) as f64) * map.width_mm).collect()
 }
 
+impl Strip {
+    /// From its first run's start to its last one's end.
+    pub fn reach(&self) -> Option<[f64; 2]> {
+        Some([self.runs.first()?[0], self.runs.last()?[1]])
+    }
+}
+
 impl<'a> Collimator<'a> {
     pub fn new(map: &'a BeamMap, Treatment { machine, maps, .. }: &'a Treatment) -> Self {
         let mut edges: Vec<f64> = vec![-machine.leaf_widths_mm.iter().sum::<f64>() / 2.0];
@@ -134,7 +141,7 @@ impl<'a> Collimator<'a> {
     }
 
     /// Adds what passes the leaves while a field gives `mu`.
-    pub fn add_leak(&self, jaws: &Jaws, mu: f64, places: &mut Places) {
+    fn add_leak(&self, jaws: &Jaws, mu: f64, places: &mut Places) {
         for strip in jaws.strips.clone() {
             places[strip][self.leaking_columns(jaws)].iter_mut().for_each(|sum| *sum += self.machine.transmission * mu);
         }
@@ -160,7 +167,7 @@ impl<'a> Collimator<'a> {
 
     /// The least position of a right tip and the greatest of a left one, which the overtravel sets.
     pub fn overtravel(&self) -> [f64; 2] {
-        let reach = self.machine.overtravel_mm - super::field::ROUNDING_MM;
+        let reach = self.machine.overtravel_mm - super::motion::ROUNDING_MM;
         [-reach, reach].map(|mm| self.in_places(mm - self.map.x_mm(0)))
     }
 }

@@ -6,7 +6,7 @@
 use super::cause::{self, Cause};
 use super::closing::{Closing, Shortfall};
 use super::demands::Demands;
-use super::field::Motion;
+use super::motion::Motion;
 use super::variables::{Gradient, Variables};
 use crate::search::Session;
 use isodose_solver::descent::{Approximate, Follower};
@@ -21,6 +21,10 @@ const MULTIPLIER_RATE: f64 = 0.25;
 /// The shares of the shaping after which the exempt voxels no longer trade places, and the variables are pruned.
 const TRADING_ENDS: f64 = 0.5;
 const PRUNING_COMES: f64 = 0.7;
+/// In this share of the first shaping, or at most so many rounds, each round makes the limits stiffer by the factor.
+const STIFFENING_SHARE: f64 = 0.4;
+const MOST_STIFFENING_ROUNDS: usize = 8;
+const STIFFENING: f64 = 1.45;
 /// The pace at which the shaping ends. It falls by the factor in each closing round, to a fifth in all.
 const CLOSING_PACE: f64 = 0.04;
 const CLOSING_SLOWDOWN: f64 = 0.95;
@@ -66,7 +70,7 @@ impl<'a> Candidate<'a> {
     pub fn of(variables: &dyn Variables<'a>, beamlets: usize) -> Self {
         let motions: Vec<Motion> = variables.motions().into_iter().map(Motion::rounded).collect();
         let mut exposure = vec![0.0; beamlets];
-        motions.iter().for_each(|motion| motion.collimator.scatter(&motion.exposure(), &mut exposure));
+        motions.iter().for_each(|motion| motion.expose(&mut exposure));
         Self { mu: motions.iter().map(Motion::mu).sum(), motions, exposure }
     }
 }
@@ -112,7 +116,7 @@ impl<'a, 'b> Descent<'a, 'b> {
 
     /// Here and below, `None` means that the run was stopped.
     fn optimise(&mut self, rounds: usize, session: &mut Session) -> Option<()> {
-        self.shape(rounds, 1.0, session)?;
+        self.shape(rounds, 1.0, ((STIFFENING_SHARE * rounds as f64) as usize).min(MOST_STIFFENING_ROUNDS), session)?;
         self.close(session)?;
         for repeat in 1..=MOST_REPEATS {
             if self.best.as_ref().is_some_and(|best| !best.0.is_essential) {
@@ -120,23 +124,32 @@ impl<'a, 'b> Descent<'a, 'b> {
             }
             self.closing.relax(&mut self.follower.lagrangian, REPEAT_STIFFENING.powi(repeat as i32));
             self.change(|variables| variables.release());
-            self.shape(rounds.max(repeat * REPEAT_ROUNDS), REPEAT_PACE, session)?;
+            self.shape(rounds.max(repeat * REPEAT_ROUNDS), REPEAT_PACE, 0, session)?;
             self.close(session)?;
         }
         Some(())
     }
 
-    /// The pace falls evenly from `pace` to the closing one.
-    fn shape(&mut self, rounds: usize, pace: f64, session: &mut Session) -> Option<()> {
-        let pace_at = |round: usize| pace + (CLOSING_PACE - pace) * round as f64 / rounds as f64;
+    /// The pace falls from `pace` to the closing one, slowly at first. In the last `stiffening` rounds the limits get
+    /// their full stiffness, and before those they are softer, so that the objective can make headway.
+    fn shape(&mut self, rounds: usize, pace: f64, stiffening: usize, session: &mut Session) -> Option<()> {
+        let pace_at = |round: usize| pace + (CLOSING_PACE - pace) * (round as f64 / rounds as f64).powi(2);
+        self.stiffen(STIFFENING.powi(-(stiffening as i32)));
         for round in 0..rounds {
             self.follower.lagrangian.may_trade_exemptions = (round as f64) < TRADING_ENDS * rounds as f64;
             if round == (PRUNING_COMES * rounds as f64) as usize {
                 self.change(|variables| variables.prune());
             }
+            if round + stiffening >= rounds {
+                self.stiffen(STIFFENING);
+            }
             self.round(SHAPING_STEPS, [pace_at(round), pace_at(round + 1)], session)?;
         }
         Some(())
+    }
+
+    fn stiffen(&mut self, factor: f64) {
+        self.follower.lagrangian.penalties.iter_mut().for_each(|penalty| penalty.stiffen(factor));
     }
 
     /// Small steps, until every limit holds or has given way.

@@ -1,9 +1,10 @@
 //! From an ideal fluence to what a machine can deliver.
 //!
-//! `collimator` lays the leaves over each beam. A technique, `sliding_window` or `step_and_shoot`, has `variables` that
-//! begin at a `start`. The `descent` optimises them against the model's `demands`, with a `closing`. They give each `field` its control
+//! `collimator` lays the leaves over each beam. A technique, `sliding_window`, `step_and_shoot` or `vmat`, has `variables` that
+//! begin at a `start`. The `descent` optimises them against the model's `demands`, with a `closing`. They give each `field` its `motion`: its control
 //! points, and the fluence is worked out from those alone. Where that misses a limit, `cause` says why.
 
+mod arc_limits;
 mod beam_on_time;
 mod cause;
 mod closing;
@@ -11,6 +12,7 @@ mod collimator;
 mod demands;
 mod descent;
 mod field;
+mod motion;
 mod outside_matrix;
 mod places;
 mod sliding_window;
@@ -19,6 +21,7 @@ mod static_pair;
 mod step_and_shoot;
 mod sweep;
 mod variables;
+mod vmat;
 
 pub use beam_on_time::with_true_mu;
 pub use cause::Cause;
@@ -31,16 +34,18 @@ use super::search::{Point, Session};
 use collimator::Collimator;
 use demands::Demands;
 use descent::{Candidate, Descent};
-use field::Motion;
 use isodose_solver::descent::Approximate;
 use isodose_solver::linalg::vector::scaled;
 use isodose_solver::{Layout, Solution, StopReason};
+use motion::Motion;
 use sliding_window::SlidingWindow;
 use start::Start;
 use step_and_shoot::StepAndShoot;
 use variables::Variables;
+use vmat::Vmat;
 
-/// Rounds that shape the plan. A fluence from goals is smooth, and so starts nearer to what leaves can give.
+/// Rounds that shape the plan. A fluence from goals is smooth, and so starts near to what leaves can give
+/// at a fixed gantry.
 const ROUNDS_FROM_GOALS: usize = 8;
 const ROUNDS: usize = 20;
 /// A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
@@ -66,7 +71,7 @@ impl Delivered {
 
 fn optimise<'a>(
     plan: &Plan,
-    treatment: &Treatment,
+    treatment: &'a Treatment,
     collimators: &'a [Collimator],
     ideal: &Point,
     session: &mut Session,
@@ -75,6 +80,7 @@ fn optimise<'a>(
     let start = Start::new(collimators, &ideal_mu, plan.problem.column_peaks());
     let variables: Box<dyn Variables> = match treatment.technique {
         Technique::SlidingWindow => Box::new(SlidingWindow::new(&start)),
+        Technique::Vmat => Box::new(Vmat::new(&start, collimators, treatment, plan.problem.column_peaks())),
         Technique::StepAndShoot => Box::new(StepAndShoot::new(&start, treatment)),
     };
     let (demands, monitor) = (Demands::new(plan, treatment, ideal), session.silent());
@@ -82,7 +88,8 @@ fn optimise<'a>(
         return (Candidate::of(&*variables, plan.variables()), Cause::Stopped);
     };
     let (matrix, open_mu) = (Approximate::new(&layout), start.usual_mu * start.beams.len() as f64);
-    let fewest = if plan.tiers.is_empty() { ROUNDS } else { ROUNDS_FROM_GOALS };
+    let fewest =
+        if plan.tiers.is_empty() || treatment.technique == Technique::Vmat { ROUNDS } else { ROUNDS_FROM_GOALS };
     let rounds = (SPARE_BYTES / (matrix.bytes + BYTES_PER_BEAMLET * plan.variables())).clamp(fewest, MOST_ROUNDS);
     Descent::new(variables, &demands, &matrix, treatment.mu_per_unit(), open_mu).run(rounds, &ideal_mu, session)
 }

@@ -1,8 +1,8 @@
 //! What the fields give where the matrix cannot say what dose that is.
 
-use super::field::Motion;
-use super::places::Places;
+use super::motion::Motion;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use utoipa::ToSchema;
 
 /// The most MU of one fraction that a beam gives a place inside its jaws where the case has no beamlet.
@@ -16,16 +16,20 @@ pub struct OutsideMatrix {
 
 impl OutsideMatrix {
     pub(super) fn of(motions: &[Motion]) -> Self {
-        let most = |of_field: &dyn Fn(&Motion) -> Places| {
-            let of_beam = |fields: &[Motion]| {
-                let (collimator, all) = (fields[0].collimator, fields.iter().map(of_field).collect::<Vec<_>>());
-                let places = (0..collimator.strips.len())
-                    .flat_map(|strip| (0..collimator.map.columns).map(move |column| (strip, column)));
-                let outside = places.filter(|&(strip, column)| !collimator.may_open(strip, column));
-                outside.map(|(strip, column)| all.iter().map(|mu| mu[strip][column]).sum()).fold(0.0, f64::max)
-            };
-            motions.chunk_by(|a, b| a.collimator.map.beam == b.collimator.map.beam).map(of_beam).fold(0.0, f64::max)
-        };
-        Self { mu: most(&|motion| motion.exposure()), open_mu: most(&|motion| motion.open_mu()) }
+        let mut by_place: BTreeMap<(u32, usize, usize), Self> = BTreeMap::new();
+        for irradiation in motions.iter().flat_map(|motion| motion.irradiations(|_, _| true)) {
+            let (collimator, open) = (irradiation.collimator, irradiation.open.clone());
+            let exposure = irradiation.exposure();
+            let places =
+                (0..collimator.strips.len()).flat_map(|strip| (0..open.columns).map(move |column| (strip, column)));
+            for (strip, column) in places.filter(|&(strip, column)| !collimator.may_open(strip, column)) {
+                let sums = by_place.entry((collimator.map.beam, strip, column)).or_default();
+                (sums.mu, sums.open_mu) = (sums.mu + exposure[strip][column], sums.open_mu + open[strip][column]);
+            }
+        }
+        by_place.into_values().fold(Self::default(), |most, each| Self {
+            mu: most.mu.max(each.mu),
+            open_mu: most.open_mu.max(each.open_mu),
+        })
     }
 }

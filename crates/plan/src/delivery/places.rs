@@ -31,6 +31,17 @@ impl Places {
         Self { columns, values: vec![0.0; strips * columns] }
     }
 
+    /// Each place shares half its value with its two neighbours in the strip.
+    pub fn blur(&mut self) {
+        for row in self.values.chunks_mut(self.columns) {
+            let sharp = row.to_vec();
+            let at = |place: usize| sharp.get(place).unwrap_or(&0.0);
+            row.iter_mut()
+                .enumerate()
+                .for_each(|(place, value)| *value = (at(place.wrapping_sub(1)) + 2.0 * *value + at(place + 1)) / 4.0);
+        }
+    }
+
     pub fn rows(&self) -> impl Iterator<Item = &[f64]> {
         self.values.chunks(self.columns)
     }
@@ -111,6 +122,7 @@ impl Slopes {
     /// Of one more MU between two tips.
     pub fn between(&self, strip: usize, tips: [f64; 2]) -> f64 {
         let [left, right] = tips.map(|tip| {
+            let tip = tip.max(0.0).min(self.of_places.columns as f64);
             let column = (tip as usize).min(self.of_places.columns - 1);
             self.sums[strip][column] + (tip - column as f64) * self.of_places[strip][column]
         });

@@ -4,7 +4,7 @@
 
 use super::cause::Cause;
 use super::collimator::{Collimator, Jaws};
-use super::field::{Motion, ROUNDING_MM};
+use super::motion::{Motion, ROUNDING_MM};
 use super::places::Places;
 use super::start::Start;
 use super::sweep::{Sweep, rises};
@@ -145,7 +145,7 @@ impl<'a> Part<'a> {
             };
             (at, sweeps.iter().map(tips).collect())
         };
-        Motion { collimator, jaws: self.jaws.clone(), points: (0..=intervals).map(point).collect() }
+        Motion { collimator, jaws: self.jaws.clone(), points: (0..=intervals).map(point).collect(), path: None }
     }
 }
 

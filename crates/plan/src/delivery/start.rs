@@ -13,6 +13,8 @@ pub struct Start<'a> {
     pub beams: Vec<(&'a Collimator<'a>, Places)>,
     /// Half of the dose comes from beamlets with fewer MU than this. Steps are measured by it.
     pub usual_mu: f64,
+    /// The sum of each beamlet's MU times its peak.
+    pub total_dose: f64,
 }
 
 impl<'a> Start<'a> {
@@ -24,7 +26,11 @@ impl<'a> Start<'a> {
         let least = IDLE_BEAM * collimators.iter().map(strength).fold(0.0, f64::max);
         let capped: Vec<f64> = ideal_mu.iter().map(|mu| mu.min(SPIKE * usual_mu)).collect();
         let used = collimators.iter().filter(|collimator| strength(collimator) > least);
-        Self { beams: used.map(|collimator| (collimator, collimator.means(&capped))).collect(), usual_mu }
+        Self {
+            beams: used.map(|collimator| (collimator, collimator.means(&capped))).collect(),
+            usual_mu,
+            total_dose: doses.iter().sum(),
+        }
     }
 }
 

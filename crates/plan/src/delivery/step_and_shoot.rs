@@ -3,7 +3,7 @@
 
 use super::cause::{AT_ITS_LEAST, Cause};
 use super::collimator::{Collimator, Jaws};
-use super::field::{Motion, ROUNDING_MM};
+use super::motion::{Motion, ROUNDING_MM};
 use super::places::{Openings, Places, Slopes};
 use super::start::Start;
 use super::static_pair::{Pair, bank_ranges};
@@ -140,7 +140,7 @@ impl<'a> Beam<'a> {
             mu += segment.mu;
             points.push((mu, tips));
         }
-        Motion { collimator: self.collimator, jaws: self.jaws.clone(), points }
+        Motion { collimator: self.collimator, jaws: self.jaws.clone(), points, path: None }
     }
 }
 

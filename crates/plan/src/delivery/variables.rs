@@ -1,7 +1,7 @@
 //! What the descent needs of a technique. Exposures are each beamlet's MU in one fraction.
 
 use super::cause::Cause;
-use super::field::Motion;
+use super::motion::Motion;
 
 /// The gradient of what is minimised.
 pub struct Gradient {

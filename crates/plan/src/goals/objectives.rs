@@ -8,7 +8,7 @@ use crate::case::Case;
 use crate::error::InputError;
 use crate::lower::fall_off::{self, DISTANCE_MM, START_PERCENT};
 use crate::lower::{Anatomy, Draft, HotSpot, ReadGoal, define, reference_dose};
-use crate::model::{Derived, FunctionName, MethodName, Model, TermSpec};
+use crate::model::{Derived, FunctionName, MethodName, Model, Technique, TermSpec};
 use indexmap::IndexMap;
 use std::collections::BTreeSet;
 
@@ -156,7 +156,10 @@ fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec
         objectives.push(term(MeanDose, name, None, factor * ORGAN_WEIGHT * highest));
         objectives.extend(is_serial.then(|| term(EudPower, name, None, factor * SERIAL_ORGAN_WEIGHT)));
     }
-    objectives.extend(smoothness(case, anatomy, highest));
+    // An arc gives each beam one or two sharp openings, and its leaves' speed keeps them simple.
+    if model.delivery.as_ref().is_none_or(|delivery| delivery.technique != Technique::Vmat) {
+        objectives.extend(smoothness(case, anatomy, highest));
+    }
     objectives
 }
 

@@ -4,6 +4,7 @@
 //! against the `budget`, `terms` lowers objectives and constraints, and `method` the settings.
 
 mod anatomy;
+mod arcs;
 mod beams;
 mod budget;
 mod derived;
@@ -23,6 +24,7 @@ mod terms;
 mod treatment;
 
 pub use anatomy::Anatomy;
+pub use arcs::{GantryArc, Piece};
 pub use beams::BeamSetup;
 pub use budget::Budget;
 pub use dicom_values::TextType;

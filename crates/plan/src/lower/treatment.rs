@@ -1,6 +1,7 @@
 //! Checks a model's `delivery` against the case.
 
 use super::anatomy::{Anatomy, asks_for_dose};
+use super::arcs::{GantryArc, lay_arcs};
 use super::beams::BeamSetup;
 use super::dicom_values::{LONGEST_SHORT_STRING, TextType};
 use crate::case::{BeamMap, Case, is_angle};
@@ -22,11 +23,16 @@ pub struct Treatment {
     pub technique: Technique,
     pub max_segments: usize,
     pub machine: Machine,
-    pub unconfirmed: &'static [&'static str],
+    pub unconfirmed: Vec<&'static str>,
     pub mu_per_fluence: f64,
     pub is_calibrated: bool,
     pub fractions: u32,
+    /// How many of the case's beams have beamlets.
+    pub beams: usize,
+    /// Of those that the technique may use, by rising number.
     pub maps: Vec<BeamMap>,
+    pub arcs: Vec<GantryArc>,
+    pub max_seconds: Option<f64>,
     /// By the beam's number.
     pub setups: Vec<BeamSetup>,
 }
@@ -39,7 +45,7 @@ impl Treatment {
         spec: &DeliverySpec,
         warnings: &mut Vec<String>,
     ) -> Result<Self, InputError> {
-        let maps = BeamMap::all(case.and_then(|case| case.geometry.beamlets.as_ref()), "`delivery`")?;
+        let mut maps = BeamMap::all(case.and_then(|case| case.geometry.beamlets.as_ref()), "`delivery`")?;
         let case = case.ok_or_else(|| InputError::missing("", "`delivery` needs a case"))?;
         let described = spec.described_machine();
         let machine = described.machine();
@@ -70,16 +76,24 @@ impl Treatment {
         );
         let setups = BeamSetup::all(case, model, &machine, warnings);
         machine_name(case, &machine, warnings);
+        let (beams, has_arcs) = (maps.len(), spec.technique == Technique::Vmat);
+        for (pointer, is_given) in [("/arcs", spec.arcs.is_some()), ("/max_seconds", spec.max_seconds.is_some())] {
+            require(has_arcs || !is_given, pointer, "given", "left out unless the technique is `vmat`")?;
+        }
+        let arcs = if has_arcs { lay_arcs(spec, &machine, &setups, &mut maps, warnings)? } else { Vec::new() };
         let (is_calibrated, fractions) = (spec.mu_per_fluence.is_some(), model.fractions.unwrap_or(1));
         let treatment = Self {
             technique: spec.technique,
             max_segments,
-            unconfirmed: described.unconfirmed(),
+            unconfirmed: described.unconfirmed(has_arcs),
             machine,
             mu_per_fluence,
             is_calibrated,
             fractions,
+            beams,
             maps,
+            arcs,
+            max_seconds: spec.max_seconds,
             setups,
         };
         match treatment.leaf_positions() {
@@ -106,6 +120,9 @@ impl Treatment {
                 let fields = |map: &BeamMap| map.columns.div_ceil((self.machine.span_mm / map.width_mm) as usize);
                 let points = SWEEP_CONTROL_POINTS.min(self.machine.max_control_points);
                 self.maps.iter().map(|map| fields(map) * map.columns.max(2 * points)).sum()
+            }
+            Technique::Vmat => {
+                self.arcs.iter().map(|arc| 2 * arc.degrees.len() + self.maps.len() * self.maps[0].columns).sum()
             }
             Technique::StepAndShoot => self.maps.iter().map(|map| map.columns).sum::<usize>() + 4 * self.max_segments,
         };
@@ -138,6 +155,8 @@ fn check_machine(machine: &Machine) -> Result<(), InputError> {
         ("/span_mm", machine.span_mm),
         ("/overtravel_mm", machine.overtravel_mm),
         ("/mu_per_minute", machine.mu_per_minute),
+        ("/gantry_degrees_per_s", machine.gantry_degrees_per_s),
+        ("/max_mu_per_degree", machine.max_mu_per_degree),
         ("/energy_mv", machine.energy_mv),
         ("/source_axis_distance_mm", machine.source_axis_distance_mm),
     ];
@@ -152,6 +171,13 @@ fn check_machine(machine: &Machine) -> Result<(), InputError> {
         "/transmission",
         machine.transmission,
         "a share from 0 to 0.2, and not in %",
+    )?;
+    let least = machine.min_mu_per_degree;
+    require(
+        (0.0..machine.max_mu_per_degree).contains(&least),
+        "/min_mu_per_degree",
+        least,
+        "from 0 to under `max_mu_per_degree`",
     )?;
     require(machine.leaf_widths_mm.len() <= MOST_LEAVES, "/leaf_widths_mm", "too long", "a list of at most 400 pairs")?;
     require(machine.max_control_points >= 2, "/max_control_points", machine.max_control_points, "at least 2")?;

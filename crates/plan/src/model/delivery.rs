@@ -1,7 +1,9 @@
 //! How a plan is to be delivered, and to whom.
 
 use super::machine::{MachineName, MachineSpec};
-use serde::{Deserialize, Serialize};
+use serde::de::value::SeqAccessDeserializer;
+use serde::de::{self, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use utoipa::ToSchema;
 
 #[serde_with::skip_serializing_none]
@@ -11,6 +13,10 @@ pub struct DeliverySpec {
     pub technique: Technique,
     /// For step and shoot, over all beams. Default 100.
     pub max_segments: Option<usize>,
+    /// For `vmat`. Default 2.
+    pub arcs: Option<Arcs>,
+    /// For `vmat`: the most time that all arcs of one fraction may take.
+    pub max_seconds: Option<f64>,
     /// MU for one unit of fluence. Without it the MU are an estimate.
     pub mu_per_fluence: Option<f64>,
     /// Default `generic`.
@@ -22,6 +28,66 @@ pub struct DeliverySpec {
 pub enum Technique {
     SlidingWindow,
     StepAndShoot,
+    Vmat,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]
+#[serde(untagged)]
+pub enum Arcs {
+    /// So many full arcs, to and fro.
+    Full(usize),
+    Listed(Vec<ArcSpec>),
+}
+
+/// Between two gantry angles, in degrees.
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ArcSpec {
+    pub from: f64,
+    pub to: f64,
+    /// Default: the one that does not pass 180°.
+    pub direction: Option<Direction>,
+}
+
+/// The angles rise clockwise.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+pub enum Direction {
+    #[serde(rename = "CW", alias = "cw", alias = "clockwise")]
+    Clockwise,
+    #[serde(rename = "CC", alias = "cc", alias = "CCW", alias = "ccw", alias = "counterclockwise")]
+    #[serde(alias = "counter_clockwise", alias = "anticlockwise")]
+    Counterclockwise,
+}
+
+impl Direction {
+    /// For angles from −180° to 180°.
+    pub fn between(from: f64, to: f64) -> Self {
+        if to > from { Self::Clockwise } else { Self::Counterclockwise }
+    }
+}
+
+/// Unlike a derived one, it says which field of a listed arc is at fault.
+impl<'de> Deserialize<'de> for Arcs {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct CountOrList;
+        impl<'de> Visitor<'de> for CountOrList {
+            type Value = Arcs;
+
+            fn expecting(&self, formatter: &mut std::fmt::Formatter) -> std::fmt::Result {
+                formatter.write_str("a number of full arcs, or a list of arcs with `from`, `to` and `direction`")
+            }
+
+            fn visit_u64<E: de::Error>(self, count: u64) -> Result<Arcs, E> {
+                Ok(Arcs::Full(count.try_into().unwrap_or(usize::MAX)))
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, arcs: A) -> Result<Arcs, A::Error> {
+                Vec::deserialize(SeqAccessDeserializer::new(arcs)).map(Arcs::Listed)
+            }
+        }
+        deserializer.deserialize_any(CountOrList)
+    }
 }
 
 /// What DICOM files say of the patient.
@@ -57,6 +123,10 @@ pub struct Patient {
 impl DeliverySpec {
     pub fn max_segments(&self) -> usize {
         self.max_segments.unwrap_or(100)
+    }
+
+    pub fn arcs(&self) -> Arcs {
+        self.arcs.clone().unwrap_or(Arcs::Full(2))
     }
 
     pub fn described_machine(&self) -> MachineSpec {

@@ -71,6 +71,10 @@ pub struct Machine {
     /// For one field.
     pub max_control_points: usize,
     pub has_x_jaws: bool,
+    pub gantry_degrees_per_s: f64,
+    /// In an arc.
+    pub min_mu_per_degree: f64,
+    pub max_mu_per_degree: f64,
     pub energy_mv: f64,
     pub source_axis_distance_mm: f64,
 }
@@ -89,6 +93,9 @@ impl Default for Machine {
             min_segment_mu: 2.0,
             max_control_points: 500,
             has_x_jaws: true,
+            gantry_degrees_per_s: 6.0,
+            min_mu_per_degree: 0.1,
+            max_mu_per_degree: 60.0,
             energy_mv: 6.0,
             source_axis_distance_mm: 1000.0,
         }
@@ -130,9 +137,16 @@ impl MachineSpec {
         }
     }
 
-    /// The figures that no source confirms.
-    pub fn unconfirmed(&self) -> &'static [&'static str] {
-        match self {
+    /// The figures that no source confirms, among those that a plan with or without arcs depends on.
+    pub fn unconfirmed(&self, has_arcs: bool) -> Vec<&'static str> {
+        let of_arcs: &[&str] = match self {
+            Self::Named(MachineName::Agility) if has_arcs => {
+                &["gantry_degrees_per_s", "min_mu_per_degree", "max_mu_per_degree"]
+            }
+            Self::Named(_) if has_arcs => &["min_mu_per_degree", "max_mu_per_degree"],
+            _ => &[],
+        };
+        let of_leaves: &[&str] = match self {
             Self::Described(_) => &[],
             Self::Named(MachineName::Generic | MachineName::Millennium120) => {
                 &["overtravel_mm", "transmission", "min_segment_mu", "max_control_points"]
@@ -143,11 +157,17 @@ impl MachineSpec {
             Self::Named(MachineName::Agility) => {
                 &["span_mm", "overtravel_mm", "min_gap_mm", "mu_per_minute", "min_segment_mu", "max_control_points"]
             }
-        }
+        };
+        [of_leaves, of_arcs].concat()
     }
 }
 
 impl Machine {
+    /// In an arc, by the gantry's speed and by the time that the least MU take.
+    pub fn least_seconds_per_degree(&self) -> f64 {
+        self.gantry_degrees_per_s.recip().max(60.0 * self.min_mu_per_degree / self.mu_per_minute)
+    }
+
     /// The MU that pass while a leaf moves 1 mm at full speed.
     pub fn mu_per_mm(&self) -> f64 {
         self.mu_per_minute / 60.0 / self.leaf_speed_mm_per_s

@@ -11,7 +11,7 @@ pub mod notation;
 mod solver;
 mod term;
 
-pub use delivery::{DeliverySpec, Patient, Technique};
+pub use delivery::{ArcSpec, Arcs, DeliverySpec, Direction, Patient, Technique};
 pub use derived::Derived;
 pub use form::{Arguments, Form, Source, required};
 pub use function::{FunctionName, Role};

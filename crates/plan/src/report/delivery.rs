@@ -1,11 +1,12 @@
 //! What the machine does, and what that costs against the ideal fluence.
 
+use super::arcs::ArcReport;
 use super::constraints::{ConstraintReport, constraint_reports};
 use super::goals::GoalResult;
 use super::levels::{LevelReport, evaluator};
 use crate::case::Dvh;
 use crate::delivery::{Cause, Delivered, Field, OutsideMatrix};
-use crate::lower::{Plan, Treatment};
+use crate::lower::{Plan, Treatment, reference_dose};
 use crate::model::{Machine, Technique};
 use isodose_solver::Products;
 use serde::{Deserialize, Serialize};
@@ -27,12 +28,16 @@ pub struct DeliveryReport {
     pub transmission: f64,
     /// The intervals between control points in which the beam is on.
     pub segments: usize,
-    /// Of one fraction, without the gantry's moves.
+    /// Of one fraction, without the gantry's moves between fields.
     pub seconds: f64,
     pub machine: Machine,
     /// The machine's fields that no source confirms.
     pub unconfirmed: Vec<String>,
     pub beams: Vec<Field>,
+    /// With `vmat`, one for each of `beams`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub arcs: Vec<ArcReport>,
     pub ideal: Ideal,
     /// The first level's value over its bound: at 1.1, no plan can be more than a factor of 1.1 better. It is left out
     /// unless that bound is positive.
@@ -75,6 +80,7 @@ impl DeliveryReport {
         let assessment = plan.anatomy.assess(&plan.quantities.doses(products));
         let levels =
             plan.problem.levels.iter().map(evaluator(plan, products)).map(|value| value.is_finite().then_some(value));
+        let cgy = reference_dose(&plan.model, &plan.anatomy).map(|gy| 100.0 * gy / f64::from(treatment.fractions));
         Self {
             technique: treatment.technique,
             mu,
@@ -85,6 +91,7 @@ impl DeliveryReport {
             seconds: beams.iter().map(|field| field.seconds(&treatment.machine)).sum(),
             machine: treatment.machine.clone(),
             unconfirmed: treatment.unconfirmed.iter().map(|&field| field.into()).collect(),
+            arcs: beams.iter().filter_map(|field| ArcReport::new(field, &treatment.machine, cgy)).collect(),
             beams,
             ideal: Ideal { fluence: ideal.x, levels: levels.collect(), goals: assessment.goals, dvh: assessment.dvh },
             objective_over_bound: first
@@ -126,7 +133,7 @@ impl DeliveryReport {
             self.outside_matrix.filter(|outside| outside.open_mu > SHUT * self.mu)
         {
             warnings.push(format!(
-                "the leaves give up to {mu:.1} MU a fraction where the case has no beamlet, {open_mu:.1} of them through the gap between open leaves. That dose is outside the matrix, so no figure counts it"
+                "the leaves give up to {mu:.1} MU a fraction where the case has no beamlet, {open_mu:.1} of them between open leaves. That dose is outside the matrix, so no figure counts it"
             ));
         }
         warnings

@@ -1,6 +1,7 @@
 //! The result. Every figure is recomputed here in f64 from the uploaded matrix and the returned
 //! fluence, and the outcome follows from those figures, whatever the solver believed.
 
+mod arcs;
 mod assessment;
 mod constraints;
 mod delivery;

@@ -2,6 +2,7 @@
 
 use super::elements::{Identity, RESEARCH, code, decimals, file, integer, reference, sequence, text, uid};
 use crate::lower::{BeamSetup, TextType, machine_name};
+use crate::model::Direction;
 use crate::{Case, ControlPoint, DeliveryReport, Field, Model, Patient, Prescription, Technique};
 use dicom_core::VR;
 use dicom_dictionary_std::{tags, uids};
@@ -36,9 +37,18 @@ fn control_point(field: &Field, index: usize, setup: &BeamSetup, delivery: &Deli
         decimals(tags::CUMULATIVE_METERSET_WEIGHT, [point.mu / field.mu]),
         sequence(tags::BEAM_LIMITING_DEVICE_POSITION_SEQUENCE, devices),
     ];
+    if index == 0 || point.gantry_degrees.is_some() {
+        // A direction is for the interval that follows.
+        let direction = match field.direction().filter(|_| index + 1 < field.control_points.len()) {
+            Some(Direction::Clockwise) => "CW",
+            Some(Direction::Counterclockwise) => "CC",
+            None => "NONE",
+        };
+        let degrees = angle(point.gantry_degrees.unwrap_or(field.gantry_degrees));
+        elements.extend([decimals(tags::GANTRY_ANGLE, [degrees]), code(tags::GANTRY_ROTATION_DIRECTION, direction)]);
+    }
     if index == 0 {
         let rotations = [
-            (tags::GANTRY_ANGLE, tags::GANTRY_ROTATION_DIRECTION, field.gantry_degrees),
             (tags::BEAM_LIMITING_DEVICE_ANGLE, tags::BEAM_LIMITING_DEVICE_ROTATION_DIRECTION, setup.collimator_degrees),
             (tags::PATIENT_SUPPORT_ANGLE, tags::PATIENT_SUPPORT_ROTATION_DIRECTION, setup.couch_degrees),
             (tags::TABLE_TOP_ECCENTRIC_ANGLE, tags::TABLE_TOP_ECCENTRIC_ROTATION_DIRECTION, 0.0),
@@ -76,7 +86,7 @@ fn beam(
     let mut elements = vec![
         integer(tags::BEAM_NUMBER, number),
         text(tags::BEAM_NAME, VR::LO, &format!("{number} G{:.0}", angle(field.gantry_degrees))),
-        code(tags::BEAM_TYPE, if delivery.technique == Technique::SlidingWindow { "DYNAMIC" } else { "STATIC" }),
+        code(tags::BEAM_TYPE, if delivery.technique == Technique::StepAndShoot { "STATIC" } else { "DYNAMIC" }),
         code(tags::RADIATION_TYPE, "PHOTON"),
         text(tags::TREATMENT_MACHINE_NAME, VR::SH, machine_name),
         code(tags::TREATMENT_DELIVERY_TYPE, "TREATMENT"),
