@@ -125,13 +125,27 @@ pub fn missed_goals(report: &Report) -> String {
 }
 
 fn delivery(delivery: &DeliveryReport) -> String {
-    let DeliveryReport { mu, seconds, segments, beams, ideal, .. } = delivery;
-    let (technique, fields) = (in_words(delivery.technique), beams.len());
+    let DeliveryReport { mu, seconds, segments, beams, arcs, ideal, .. } = delivery;
+    let technique = in_words(delivery.technique);
+    let fields = match arcs.len() {
+        0 => format!("{} fields of {segments} segments", beams.len()),
+        1 => "1 arc".into(),
+        count => format!("{count} arcs"),
+    };
     let met = ideal.goals.iter().filter(|goal| goal.pass).count();
     let goals = if ideal.goals.is_empty() { String::new() } else { format!("; the ideal fluence meets {met} goals") };
-    format!(
-        "\n  {technique}: {mu:.0} MU and {seconds:.0} s a fraction, in {fields} fields of {segments} segments{goals}"
-    )
+    format!("\n  {technique}: {mu:.0} MU and {seconds:.0} s a fraction, in {fields}{goals}")
+}
+
+fn chosen_beams(report: &Report) -> Option<String> {
+    let selection = report.beam_selection.as_ref()?;
+    let angles = selection.gantry_degrees.as_ref().map(|degrees| format!(", at gantry angles {degrees:?}"));
+    let own = in_words(selection.outcome_with_these_beams);
+    Some(format!(
+        "\n  beams {:?}{}; with these beams, the fluence is {own}",
+        selection.beams,
+        angles.unwrap_or_default()
+    ))
 }
 
 fn quality(report: &Report) -> Option<String> {
@@ -144,10 +158,11 @@ fn quality(report: &Report) -> Option<String> {
     Some(format!("\n  {}", figures.into_iter().flatten().collect::<Vec<_>>().join(", ")))
 }
 
-/// Against the bound, and rounded up.
-fn cost_of_delivery(report: &Report) -> Option<String> {
-    let (level, ratio) = (report.levels.first()?, report.delivery.as_ref()?.objective_over_bound);
+/// What delivery and a choice of beams can have cost, against the bound and rounded up.
+fn cost_of_restriction(report: &Report) -> Option<String> {
+    let level = report.levels.first().filter(|_| report.delivery.is_some() || report.beam_selection.is_some())?;
     let (objective, bound) = level.objective.zip(level.lower_bound)?;
+    let ratio = level.over_bound(objective);
     // Without the sign of a bound that is zero but for rounding.
     let bound = if bound.abs() < 5e-4 { 0.0 } else { bound };
     let share = match ratio {
@@ -179,7 +194,7 @@ pub fn verdict(report: &Report) -> String {
         Outcome::Feasible if report.model.goals_first == Some(true) => {
             format!("feasible: {met} of {} goals are met ({reason})", report.goals.len())
         }
-        Outcome::Feasible if let Some(cost) = cost_of_delivery(report) => format!("feasible: {cost}"),
+        Outcome::Feasible if let Some(cost) = cost_of_restriction(report) => format!("feasible: {cost}"),
         Outcome::Feasible => format!("feasible, with no proof of how near the best it is ({reason})"),
         Outcome::Infeasible => {
             let total = report.give_way.as_ref().map_or(0.0, |give_way| give_way.total);
@@ -195,7 +210,8 @@ pub fn verdict(report: &Report) -> String {
     let trade_offs: String = report.trade_offs.iter().map(|sentence| format!("\n  {}", printable(sentence))).collect();
     let quality = quality(report).unwrap_or_default();
     let delivery = report.delivery.as_ref().map(delivery).unwrap_or_default();
-    format!("{claim}, in {:.2} s{trade_offs}{quality}{delivery}", report.work.seconds)
+    let beams = chosen_beams(report).unwrap_or_default();
+    format!("{claim}, in {:.2} s{trade_offs}{quality}{beams}{delivery}", report.work.seconds)
 }
 
 /// The first `text_columns` are set left, and the others right.

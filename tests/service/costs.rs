@@ -80,7 +80,8 @@ fn seeds() -> Vec<Value> {
     let goals = json!([{"structure": "T", "goal": "D95% >= 50 Gy", "priority": 1}, {"structure": "O", "goal": "Dmean <= 20 Gy"}]);
     let machine = json!({
         "name": "m", "leaf_widths_mm": [5, 5], "leaf_speed_mm_per_s": 25, "span_mm": 150, "overtravel_mm": 150, "min_gap_mm": 0.5,
-        "transmission": 0.01, "mu_per_minute": 600, "min_segment_mu": 1, "max_control_points": 100, "energy_mv": 6
+        "transmission": 0.01, "mu_per_minute": 600, "min_segment_mu": 1, "max_control_points": 100, "energy_mv": 6,
+        "gantry_degrees_per_s": 6, "min_mu_per_degree": 0.1, "max_mu_per_degree": 60
     });
     let level_set = json!({
         "method": "level_set", "max_iterations": 50, "relaxation": 1.5, "margin": 0, "trace": true,
@@ -101,8 +102,21 @@ fn seeds() -> Vec<Value> {
         json!({"objectives": [conformity("T")], "solver": level_set}),
     ];
     let job = |model| json!({"dose": dose, "scenarios": [dose], "structures": {"T": [0, 1], "O": [2, 3]}, "geometry": geometry, "priority": 0, "model": model});
+    let two_beams = json!({"beam": [0, 1], "x_mm": [0, 0], "y_mm": [0, 0], "width_mm": 5, "gantry_degrees": [0, 4]});
+    let arcs = json!({"technique": "vmat", "arcs": [{"from": 358, "to": 6}], "max_seconds": 60, "machine": machine});
+    let of_two_beams = [
+        json!({"goals": goals, "prescription": 60, "fractions": 30, "delivery": arcs}),
+        json!({"objectives": [conformity("T")], "beam_selection": {"count": 1, "required": [], "forbidden": [1]}}),
+        json!({"goals": goals, "beam_selection": {"count": 1}, "delivery": {"technique": "sliding_window"}}),
+    ]
+    .map(|model| with(&job(model), "/geometry/beamlets", two_beams.clone()));
     let linear = json!({"function": "linear", "coefficients": [1, 1], "offset": 0});
-    models.map(job).into_iter().chain([json!({"model": {"variables": {"count": 2}, "objectives": [linear]}})]).collect()
+    models
+        .map(job)
+        .into_iter()
+        .chain(of_two_beams)
+        .chain([json!({"model": {"variables": {"count": 2}, "objectives": [linear]}})])
+        .collect()
 }
 
 fn numeric_fields(value: &Value, pointer: String) -> Vec<String> {

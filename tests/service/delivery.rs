@@ -95,10 +95,6 @@ fn what_cannot_be_delivered_is_refused_with_its_cause() {
 
 const TECHNIQUES: [&str; 2] = ["sliding_window", "step_and_shoot"];
 
-fn warns(result: &Value, words: &str) -> bool {
-    result["warnings"].as_array().unwrap().iter().any(|warning| warning.as_str().unwrap().contains(words))
-}
-
 /// Beams of one row of beamlets, `width` mm wide and centred on the axis. A unit of fluence takes 100 MU in 30 fractions.
 fn rows_job(dose: Value, structures: Value, (beams, width): (usize, f64), mut model: Value, delivery: Value) -> Value {
     let columns = dose[0].as_array().unwrap().len();
@@ -170,9 +166,9 @@ fn a_limit_that_the_leaves_cannot_keep_comes_with_its_cause() {
         assert_eq!((&result["outcome"], &result["delivery"]["cause"]), (&json!("unresolved"), &json!(cause)));
         assert!(warns(&result, cause), "{cause}");
     }
-    // No gap under 9 mm, and 400 MU where 167 are wanted.
+    // No gap under 9 mm, and 500 MU where 167 are wanted.
     let model = json!({"constraints": [covered, {"function": "max_dose", "structure": "T", "at_most": 55}]});
-    let delivery = json!({"technique": "step_and_shoot", "machine": {"min_segment_mu": 400, "min_gap_mm": 9}});
+    let delivery = json!({"technique": "step_and_shoot", "machine": {"min_segment_mu": 500, "min_gap_mm": 9}});
     let result = server.solve(&rows_job(identity(2), json!({"T": [0, 1]}), (1, 10.0), model, delivery));
     assert_eq!(result["delivery"]["cause"], "least_mu");
 }

@@ -2,6 +2,8 @@
 
 mod access;
 mod api;
+mod arcs;
+mod beams;
 mod certified;
 mod claims;
 mod clinic;

@@ -297,6 +297,10 @@ pub fn tiny_job() -> Value {
 }
 
 #[track_caller]
+pub fn warns(result: &Value, words: &str) -> bool {
+    result["warnings"].as_array().unwrap().iter().any(|warning| warning.as_str().unwrap().contains(words))
+}
+
 pub fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
 }

@@ -1,9 +1,10 @@
 //! Radiotherapy. `lower` checks a `model` against a `case` and makes a convex problem of them. `run` solves it,
-//! through `search` or `goals` where that takes many solves, `delivery` turns the fluence into leaf motion,
+//! through `search` or `goals` where that takes many solves, `beams` chooses among the beams, `delivery` turns the fluence into leaf motion,
 //! and `report` works out every figure again and what may be claimed. `formats` reads cases and writes results.
 //!
 //! This crate is a part of `isodose`, whose API is the stable one.
 
+mod beams;
 mod case;
 mod delivery;
 mod error;

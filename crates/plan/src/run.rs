@@ -1,5 +1,6 @@
-//! The pipeline: check and lower, search, deliver or normalise, report.
+//! The pipeline: check and lower, search, choose beams, deliver or normalise, report.
 
+use super::beams;
 use super::case::{Case, Dvh, PerScenario};
 use super::delivery;
 use super::error::InputError;
@@ -91,6 +92,11 @@ impl Plan {
     fn search(&self, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Findings) {
         let (mut solution, goal_bounds) = goals::solve(self, start, session);
         let mut findings = Findings { goal_bounds, ..Findings::default() };
+        if let Some(choice) = self.beam_choice.as_ref().filter(|_| solution.conflict.is_none()) {
+            let chosen;
+            (chosen, solution) = beams::choose(self, choice, solution, session);
+            findings.chosen = Some(chosen);
+        }
         if let Some(treatment) = self.treatment.as_ref().filter(|_| solution.conflict.is_none()) {
             let delivered;
             (delivered, solution) = delivery::deliver(self, treatment, solution, session);

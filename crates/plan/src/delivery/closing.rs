@@ -1,6 +1,6 @@
 //! What the descent does about the limits that are still broken once the plan has its shape.
 
-use super::demands::{Demand, Demands};
+use crate::goals::{Demand, Demands};
 use isodose_solver::Products;
 use isodose_solver::descent::Lagrangian;
 
@@ -38,15 +38,15 @@ impl<'a> Closing<'a> {
         Self { demands, stiffened: vec![1.0; demands.problem.constraints.len()] }
     }
 
-    /// Judges the plan with these products and MU, and presses harder on what it breaks. Also says whether more steps
+    /// Judges the plan with these products and this beam-on time, and presses harder on what it breaks. Also says whether more steps
     /// may then mend any of that.
-    pub fn press(&mut self, lagrangian: &mut Lagrangian, products: &Products, mu: f64) -> (Shortfall, bool) {
-        let (misses, is_over_time) = (self.demands.misses(products), mu > self.demands.most_mu);
+    pub fn press(&mut self, lagrangian: &mut Lagrangian, products: &Products, time: f64) -> (Shortfall, bool) {
+        let (misses, is_over_time) = (self.demands.misses(products), time > self.demands.most_time);
         let mut counts = vec![0; 1 + misses.iter().map(|miss| rank(miss.0)).max().unwrap_or(0)];
         counts[0] += usize::from(is_over_time);
         misses.iter().filter(|miss| miss.1 > 0.0).for_each(|miss| counts[rank(miss.0)] += 1);
         let first = counts.iter().position(|&count| count > 0);
-        let mut first_miss = (mu / self.demands.most_mu - 1.0).max(0.0);
+        let mut first_miss = (time / self.demands.most_time - 1.0).max(0.0);
         let (mut may_gain, mut any_is_essential) = (is_over_time, is_over_time);
         let penalties = lagrangian.penalties.iter_mut().zip(&mut self.stiffened);
         for ((penalty, stiffened), &(demand, miss)) in penalties.zip(&misses).filter(|each| each.1.1 > 0.0) {

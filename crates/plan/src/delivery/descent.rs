@@ -3,11 +3,13 @@
 //! Each round ends by placing the Lagrangian at the exposure of the rounded control points, with the exact matrix. The
 //! plan that is returned is one of those, so nothing that follows can break a limit.
 
+use super::beam_on_time;
 use super::cause::{self, Cause};
 use super::closing::{Closing, Shortfall};
-use super::demands::Demands;
 use super::motion::Motion;
 use super::variables::{Gradient, Variables};
+use crate::goals::Demands;
+use crate::lower::Treatment;
 use crate::search::Session;
 use isodose_solver::descent::{Approximate, Follower};
 use isodose_solver::linalg::vector::{difference, scaled};
@@ -81,9 +83,10 @@ impl<'a, 'b> Descent<'a, 'b> {
         variables: Box<dyn Variables<'a> + 'a>,
         demands: &'b Demands,
         matrix: &'b Approximate<'b>,
-        unit: f64,
+        treatment: &Treatment,
         open_mu: f64,
     ) -> Self {
+        let unit = treatment.mu_per_unit();
         let latest = Candidate::of(&*variables, demands.problem.variables());
         let r = matrix.layout.product(&scaled(unit.recip(), &latest.exposure));
         let (lagrangian, size) = demands.lagrangian(matrix.layout, &r);
@@ -94,7 +97,8 @@ impl<'a, 'b> Descent<'a, 'b> {
             closing: Closing::new(demands),
             unit,
             size,
-            mu_price: demands.mu_weight + MU_PRICE * demands.last_size / open_mu,
+            mu_price: beam_on_time::weight(&demands.time_terms, treatment) / unit
+                + MU_PRICE * demands.last_size / open_mu,
             mu_multiplier: 0.0,
             latest,
             best: None,
@@ -156,7 +160,8 @@ impl<'a, 'b> Descent<'a, 'b> {
     fn close(&mut self, session: &mut Session) -> Option<()> {
         for round in 0..=MOST_CLOSING_ROUNDS {
             let products = self.follower.products();
-            let (shortfall, may_gain) = self.closing.press(&mut self.follower.lagrangian, &products, self.latest.mu);
+            let (shortfall, may_gain) =
+                self.closing.press(&mut self.follower.lagrangian, &products, self.latest.mu / self.unit);
             if self.best.as_ref().is_none_or(|best| shortfall <= best.0) {
                 self.best = Some((shortfall, self.candidate()));
             }
@@ -214,7 +219,7 @@ impl<'a, 'b> Descent<'a, 'b> {
 
     /// What the limit on the MU adds to the price of each.
     fn mu_force(&self, mu: f64) -> f64 {
-        let most = self.demands.most_mu.max(f64::MIN_POSITIVE.cbrt());
+        let most = (self.unit * self.demands.most_time).max(f64::MIN_POSITIVE.cbrt());
         (self.mu_multiplier + MU_STIFFNESS * self.size / most * (mu / most - 1.0 + MU_INSET)).max(0.0)
     }
 }

@@ -1,7 +1,7 @@
 //! From an ideal fluence to what a machine can deliver.
 //!
 //! `collimator` lays the leaves over each beam. A technique, `sliding_window`, `step_and_shoot` or `vmat`, has `variables` that
-//! begin at a `start`. The `descent` optimises them against the model's `demands`, with a `closing`. They give each `field` its `motion`: its control
+//! begin at a `start`. The `descent` optimises them against the model's demands, with a `closing`. They give each `field` its `motion`: its control
 //! points, and the fluence is worked out from those alone. Where that misses a limit, `cause` says why.
 
 mod arc_limits;
@@ -9,7 +9,6 @@ mod beam_on_time;
 mod cause;
 mod closing;
 mod collimator;
-mod demands;
 mod descent;
 mod field;
 mod motion;
@@ -28,11 +27,11 @@ pub use cause::Cause;
 pub use field::{ControlPoint, Field};
 pub use outside_matrix::OutsideMatrix;
 
+use super::goals::Demands;
 use super::lower::{Plan, Treatment};
 use super::model::Technique;
 use super::search::{Point, Session};
 use collimator::Collimator;
-use demands::Demands;
 use descent::{Candidate, Descent};
 use isodose_solver::descent::Approximate;
 use isodose_solver::linalg::vector::scaled;
@@ -51,8 +50,6 @@ const ROUNDS: usize = 20;
 /// A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
 const SPARE_BYTES: usize = 20_000_000;
 const MOST_ROUNDS: usize = 100;
-/// A step's work on one beamlet's leaves takes as long as reading this much of the matrix.
-const BYTES_PER_BEAMLET: usize = 1000;
 
 /// What the leaves do.
 pub struct Delivered {
@@ -83,15 +80,15 @@ fn optimise<'a>(
         Technique::Vmat => Box::new(Vmat::new(&start, collimators, treatment, plan.problem.column_peaks())),
         Technique::StepAndShoot => Box::new(StepAndShoot::new(&start, treatment)),
     };
-    let (demands, monitor) = (Demands::new(plan, treatment, ideal), session.silent());
+    let (demands, monitor) = (Demands::new(plan, ideal, true), session.silent());
     let Ok(layout) = Layout::new(&demands.problem, &|| monitor.stop_reason().is_some()) else {
         return (Candidate::of(&*variables, plan.variables()), Cause::Stopped);
     };
     let (matrix, open_mu) = (Approximate::new(&layout), start.usual_mu * start.beams.len() as f64);
     let fewest =
         if plan.tiers.is_empty() || treatment.technique == Technique::Vmat { ROUNDS } else { ROUNDS_FROM_GOALS };
-    let rounds = (SPARE_BYTES / (matrix.bytes + BYTES_PER_BEAMLET * plan.variables())).clamp(fewest, MOST_ROUNDS);
-    Descent::new(variables, &demands, &matrix, treatment.mu_per_unit(), open_mu).run(rounds, &ideal_mu, session)
+    let rounds = (SPARE_BYTES / matrix.step_bytes()).clamp(fewest, MOST_ROUNDS);
+    Descent::new(variables, &demands, &matrix, treatment, open_mu).run(rounds, &ideal_mu, session)
 }
 
 /// Also returns the fluence that the fields give, with only the claims that hold for it.

@@ -2,8 +2,10 @@
 //! `tiers`. The `search` takes these in order, with plans from the `proposer`: `settle` meets what it can, and the
 //! rest is brought `near`.
 //! For each missed goal, `bounds` proves how near any plan can come, and `explanation` puts that in words.
+//! Delivery and the choice of beams take their `demands` from the plan that was found.
 
 mod bounds;
+mod demands;
 mod explanation;
 mod near;
 mod nearby;
@@ -18,9 +20,9 @@ mod tests;
 mod tiers;
 
 pub use bounds::Bounds;
+pub use demands::{Demand, Demands};
 pub use explanation::{Proof, blockers, explain};
 pub use objectives::write_objectives;
-pub use proposer::{ESSENTIAL_PRICE, INSISTENCE, Weighing, falling_prices, price};
 pub use tiers::{add_tiers, floors};
 
 use crate::lower::Plan;

@@ -34,9 +34,9 @@ const ENTRIES_PER_TERM_ROW: u64 = 50;
 const DENSE_WORK_PER_SECOND: f64 = 3e10;
 /// Iterations of the projection methods that take as long as that solve, over all their feasibility problems.
 const PROJECTIONS_PER_SOLVE: f64 = 200.0;
-/// Solves that goals take as long as, and the factor that delivery adds (docs/performance.md).
+/// Solves that goals take as long as, and the factor that delivery or a choice of beams adds (docs/performance.md).
 const SOLVES_FOR_GOALS: f64 = 2.0;
-const DELIVERY_FACTOR: f64 = 2.0;
+const LATER_STEP_FACTOR: f64 = 2.0;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Footprint {
@@ -128,6 +128,14 @@ impl Footprint {
         let (levels, plans) =
             (model.priorities().len() as u64, model.pareto.map_or(0, |front| front.plans.min(MOST_PLANS) as u64));
         let delivered = BYTES_PER_LEAF_POSITION * treatment.map_or(0, Treatment::leaf_positions) as u64;
+        // The chosen beams' columns are copied, and prepared again.
+        let beams = case
+            .and_then(|case| case.geometry.beamlets.as_ref()?.beam.iter().max())
+            .map_or(1, |&last| u64::from(last) + 1);
+        let chosen = model
+            .beam_selection
+            .as_ref()
+            .map_or(0, |spec| 3 * (matrix_bytes(case) / beams) * beams.min(spec.count as u64));
         let fall_off = case.map_or(0, |case| super::fall_off::working_bytes(case, model, anatomy));
         let parts = [
             case_bytes(case, anatomy.structures.len() as u64, structure_rows),
@@ -136,6 +144,7 @@ impl Footprint {
             (BYTES_PER_VARIABLE + KEPT_BYTES_PER_VARIABLE * (levels + plans)) * n,
             24 * plans * scenarios * rows_of(case),
             delivered,
+            chosen,
             fall_off,
         ];
         let sparse = parts.into_iter().fold(0, u64::saturating_add);
@@ -180,7 +189,8 @@ fn seconds(model: &Model, solve: f64, solves: f64) -> f64 {
     let factors = [
         solver.max_iterations.map(|iterations| iterations as f64 / PROJECTIONS_PER_SOLVE),
         model.goals_first.filter(|&is_first| is_first).map(|_| SOLVES_FOR_GOALS),
-        model.delivery.as_ref().map(|_| DELIVERY_FACTOR),
+        model.beam_selection.as_ref().map(|_| LATER_STEP_FACTOR),
+        model.delivery.as_ref().map(|_| LATER_STEP_FACTOR),
     ];
     (solve * solves * factors.into_iter().flatten().product::<f64>()).min(solver.time_limit.unwrap_or(f64::INFINITY))
 }

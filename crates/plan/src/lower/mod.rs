@@ -5,6 +5,7 @@
 
 mod anatomy;
 mod arcs;
+mod beam_choice;
 mod beams;
 mod budget;
 mod derived;
@@ -25,6 +26,7 @@ mod treatment;
 
 pub use anatomy::Anatomy;
 pub use arcs::{GantryArc, Piece};
+pub use beam_choice::BeamChoice;
 pub use beams::BeamSetup;
 pub use budget::Budget;
 pub use dicom_values::TextType;
@@ -66,6 +68,7 @@ pub struct Plan {
     /// Where goals come first: the limits in the order in which they are settled.
     pub tiers: Vec<Tier>,
     pub hot_spot: Option<HotSpot>,
+    pub beam_choice: Option<Arc<BeamChoice>>,
     pub treatment: Option<Arc<Treatment>>,
     /// The statistic to normalise by.
     pub normalization: Option<Metric>,
@@ -199,6 +202,9 @@ impl Plan {
         };
         let TermBuilder { terms, extra_rows, limits, penalties, warnings, .. } = builder;
         let (lower, upper) = model_checks::bounds(case.as_deref(), &model, variables)?;
+        let beam_choice =
+            model.beam_selection.as_ref().map(|spec| BeamChoice::new(case.as_deref(), &model, spec, &lower));
+        let beam_choice = beam_choice.transpose().map_err(|error| error.under("beam_selection"))?.map(Arc::new);
         let problem = Problem {
             operands: quantities.operands(case.as_deref(), Matrix::from_rows(variables, extra_rows)),
             main_operand: quantities.main_operand(),
@@ -225,6 +231,7 @@ impl Plan {
             limits,
             tiers,
             hot_spot,
+            beam_choice,
             treatment,
             normalization,
             warnings,

@@ -82,6 +82,8 @@ pub struct Model {
     /// Each scenario's probability, nominal first. Default: the case's, or equal.
     pub scenario_weights: Option<Vec<f64>>,
     pub pareto: Option<ParetoSpec>,
+    /// Plans with only some of the case's beams, which it chooses.
+    pub beam_selection: Option<BeamSelection>,
     /// Turns the plan into leaf motion and monitor units.
     pub delivery: Option<DeliverySpec>,
     pub patient: Option<Patient>,
@@ -130,6 +132,20 @@ impl Default for Variables {
 pub enum Prescription {
     One(f64),
     ByStructure(BTreeMap<String, f64>),
+}
+
+/// Beams count from 0.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct BeamSelection {
+    /// How many beams to choose, with the required ones.
+    pub count: usize,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub required: Vec<u32>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub forbidden: Vec<u32>,
 }
 
 /// Scales the finished fluence until a statistic has the given value.

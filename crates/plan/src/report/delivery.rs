@@ -94,9 +94,7 @@ impl DeliveryReport {
             arcs: beams.iter().filter_map(|field| ArcReport::new(field, &treatment.machine, cgy)).collect(),
             beams,
             ideal: Ideal { fluence: ideal.x, levels: levels.collect(), goals: assessment.goals, dvh: assessment.dvh },
-            objective_over_bound: first
-                .and_then(|level| Some(level.objective? / level.lower_bound.filter(|&bound| bound > 0.0)?))
-                .filter(|ratio| ratio.is_finite()),
+            objective_over_bound: first.and_then(|level| level.over_bound(level.objective?)),
             cause: Some(cause),
             outside_matrix: Some(outside_matrix),
         }

@@ -32,7 +32,7 @@ pub struct GoalResult {
     pub volume: Option<f64>,
     /// For a goal that is missed, in a sentence: what stands in its way, or what broke it.
     pub reason: Option<String>,
-    /// The step after which it no longer passed: `normalize`, `delivery` or a priority.
+    /// The step after which it no longer passed: `beam_selection`, `delivery`, `normalize` or a priority.
     pub broken_by: Option<String>,
     /// For a missed goal of a plan that was made from its goals.
     #[serde(flatten)]

@@ -42,6 +42,13 @@ pub struct ObjectiveReport {
     pub before_later_levels: Option<f64>,
 }
 
+impl LevelReport {
+    /// A value of this level over its bound, if that is positive.
+    pub fn over_bound(&self, value: f64) -> Option<f64> {
+        finite(value / self.lower_bound.filter(|&bound| bound > 0.0)?)
+    }
+}
+
 fn finite(value: f64) -> Option<f64> {
     value.is_finite().then_some(value)
 }

@@ -3,6 +3,7 @@
 
 mod arcs;
 mod assessment;
+mod beams;
 mod constraints;
 mod delivery;
 mod goals;
@@ -11,11 +12,13 @@ mod quality;
 mod warnings;
 
 pub use assessment::{Assessment, Statistics};
+pub use beams::BeamSelectionReport;
 pub use constraints::ConstraintReport;
 pub use delivery::DeliveryReport;
 pub use goals::{GoalResult, Verdict};
 pub use quality::Quality;
 
+use super::beams::Chosen;
 use super::delivery::{Delivered, with_true_mu};
 use super::goals::{Bounds, explain};
 use super::lower::Plan;
@@ -69,6 +72,7 @@ pub struct Report {
     /// What `normalize` multiplied the fluence by.
     pub normalization_factor: Option<f64>,
     pub front: Option<Front>,
+    pub beam_selection: Option<BeamSelectionReport>,
     pub delivery: Option<DeliveryReport>,
     pub work: TimedWork,
     pub trace: Option<Vec<TracePoint>>,
@@ -95,9 +99,20 @@ pub struct Findings {
     /// Where goals came first: what is proven of those that are missed.
     pub goal_bounds: Option<Bounds>,
     pub conflict_is_irreducible: bool,
+    pub chosen: Option<Chosen>,
     pub delivered: Option<Delivered>,
     /// The factor, and the products before it was applied.
     pub normalization: Option<(f64, Products)>,
+}
+
+fn outcome_of(plan: &Plan, solution: &Solution, levels: &[LevelReport], constraints: &[ConstraintReport]) -> Outcome {
+    let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
+    match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
+        (_, true) if levels::is_proven(plan, levels) => Outcome::Optimal,
+        (_, true) => Outcome::Feasible,
+        (Some(_), false) => Outcome::Infeasible,
+        (None, false) => Outcome::Unresolved,
+    }
 }
 
 impl Report {
@@ -120,13 +135,9 @@ impl Report {
         let levels = levels::level_reports(plan, &solution, values);
         let constraints = constraints::constraint_reports(counted, products, &solution.multipliers);
         let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
-        let outcome =
-            match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
-                (_, true) if levels::is_proven(plan, &levels) => Outcome::Optimal,
-                (_, true) => Outcome::Feasible,
-                (Some(_), false) => Outcome::Infeasible,
-                (None, false) => Outcome::Unresolved,
-            };
+        let outcome = outcome_of(plan, &solution, &levels, &constraints);
+        let beam_selection =
+            findings.chosen.as_ref().map(|chosen| BeamSelectionReport::new(plan, chosen, levels.first()));
         let conflict = solution.conflict.filter(|_| outcome == Outcome::Infeasible);
 
         let (mut goals, mut warnings) = (assessment.goals.clone(), plan.warnings.clone());
@@ -137,16 +148,19 @@ impl Report {
             .zip(&earlier)
             .map(|(priority, before)| (format!("priority {priority}"), before));
         let ideal = findings.delivered.as_ref().map(|delivered| delivered.ideal.products.clone());
-        let steps: Vec<_> = ideal
-            .iter()
-            .map(|before| ("delivery".into(), before))
+        let with_all_beams = findings.chosen.as_ref().map(|chosen| &chosen.all.products);
+        let steps: Vec<_> = (with_all_beams.map(|before| ("beam_selection".into(), before)).into_iter())
+            .chain(ideal.iter().map(|before| ("delivery".into(), before)))
             .chain(later_levels)
             .chain(findings.normalization.iter().map(|step| ("normalize".into(), &step.1)))
             .collect();
         warnings.extend(warnings::broken_goals(plan, &mut goals, &steps));
         let passes: Vec<bool> = goals.iter().map(|goal| goal.pass).collect();
         if let Some(bounds) = &findings.goal_bounds {
-            let searched = ideal.as_ref().or(findings.normalization.as_ref().map(|step| &step.1)).unwrap_or(products);
+            let searched = with_all_beams
+                .or(ideal.as_ref())
+                .or(findings.normalization.as_ref().map(|step| &step.1))
+                .unwrap_or(products);
             for (index, result) in
                 goals.iter_mut().enumerate().filter(|goal| !goal.1.pass && goal.1.broken_by.is_none())
             {
@@ -168,6 +182,10 @@ impl Report {
             );
         }
 
+        warnings.extend(beam_selection.as_ref().and_then(BeamSelectionReport::warning));
+        if plan.beam_choice.is_some() && beam_selection.is_none() {
+            warnings.push("no beams were chosen, since the constraints clash even with all of them".into());
+        }
         if plan.treatment.is_some() && ideal.is_none() {
             warnings.push("there is no `delivery`, since the constraints clash".into());
         }
@@ -203,6 +221,7 @@ impl Report {
             goals,
             normalization_factor: findings.normalization.map(|step| step.0),
             front: None,
+            beam_selection,
             delivery,
             work: TimedWork { counts: solution.work, seconds: plan.started.elapsed().as_secs_f64() },
             trace: Some(solution.trace)

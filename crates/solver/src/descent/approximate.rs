@@ -1,8 +1,8 @@
 //! The matrix that steers the descent: large blocks with their scatter averaged, and the others as they are.
 
 use super::tuning;
-use crate::Layout;
 use crate::linalg::{Averaged, AveragedStack, Stack};
+use crate::{Layout, Problem};
 use std::ops::Range;
 
 pub struct Approximate<'a> {
@@ -11,7 +11,12 @@ pub struct Approximate<'a> {
     exact: Stack,
     /// Where the rows of `exact` are in the layout's stack.
     exact_rows: Vec<Range<usize>>,
-    /// What a product reads.
+    /// The layout's variables that it has, where it has only some.
+    columns: Option<Vec<u32>>,
+    /// Of the variables that it has.
+    pub(super) lower: Vec<f64>,
+    pub(super) upper: Vec<f64>,
+    /// What a product with all the variables reads.
     pub bytes: usize,
 }
 
@@ -31,11 +36,39 @@ impl<'a> Approximate<'a> {
             }
         }
         let exact = Stack::new(exact, layout.stack.columns(), layout.isa);
-        Self { layout, averaged: AveragedStack::new(&layout.stack, &averaged), exact, exact_rows, bytes }
+        let (averaged, Problem { lower, upper, .. }) = (AveragedStack::new(&layout.stack, &averaged), layout.problem);
+        Self { layout, averaged, exact, exact_rows, columns: None, lower: lower.clone(), upper: upper.clone(), bytes }
+    }
+
+    /// Over these of the layout's variables alone.
+    pub(super) fn of_columns(&self, columns: &[u32]) -> Self {
+        let mut is_kept = vec![false; self.exact.columns()];
+        columns.iter().for_each(|&j| is_kept[j as usize] = true);
+        let own = |values: &[f64]| columns.iter().map(|&j| values[j as usize]).collect();
+        Self {
+            averaged: self.averaged.restricted(&is_kept),
+            exact: self.exact.restricted(&is_kept),
+            exact_rows: self.exact_rows.clone(),
+            columns: Some(columns.to_vec()),
+            lower: own(&self.layout.problem.lower),
+            upper: own(&self.layout.problem.upper),
+            ..*self
+        }
+    }
+
+    /// What a step of descent costs, as bytes that are read.
+    pub fn step_bytes(&self) -> usize {
+        self.bytes + tuning::BYTES_PER_VARIABLE * self.lower.len()
     }
 
     /// r = A·x
     pub fn product(&self, x: &[f64], r: &mut [f64]) {
+        let whole = self.columns.as_ref().map(|columns| {
+            let mut whole = vec![0.0; self.exact.columns()];
+            columns.iter().zip(x).for_each(|(&j, &value)| whole[j as usize] = value);
+            whole
+        });
+        let x = whole.as_deref().unwrap_or(x);
         let mut of_exact = vec![0.0; self.exact.rows()];
         rayon::join(|| self.averaged.product(x, r), || self.exact.product(x, &mut of_exact));
         self.exact_rows.iter().cloned().flatten().zip(of_exact).for_each(|(row, product)| r[row] = product);
@@ -51,6 +84,9 @@ impl<'a> Approximate<'a> {
         };
         let (mut sum, rest) = rayon::join(|| self.averaged.transposed(y), of_exact);
         crate::linalg::vector::axpy(1.0, &rest, &mut sum);
-        sum
+        match &self.columns {
+            Some(columns) => columns.iter().map(|&j| sum[j as usize]).collect(),
+            None => sum,
+        }
     }
 }

@@ -28,6 +28,13 @@ impl<'a> Lagrangian<'a> {
         Self { layout, objective: Objective::new(layout, objective, r), penalties, may_trade_exemptions: false }
     }
 
+    /// It takes the objective to be the problem's first level. The multipliers stay as they are.
+    pub(super) fn value(&mut self, r: &[f64]) -> f64 {
+        self.update(r, 0.0);
+        self.layout.value(&self.layout.problem.levels[0], r)
+            + self.penalties.iter().map(|penalty| penalty.value).sum::<f64>()
+    }
+
     /// y = the gradient with respect to r.
     pub(super) fn set_slopes(&mut self, r: &[f64], y: &mut [f64]) {
         self.objective.set_slopes(self.layout, r, y);

@@ -87,6 +87,8 @@ pub struct Penalty<'a> {
     /// and has not given way by itself.
     pub give: f64,
     pub worst: f64,
+    /// What it added to the Lagrangian then.
+    pub(super) value: f64,
 }
 
 impl Branch<'_> {
@@ -170,7 +172,7 @@ impl<'a> Penalty<'a> {
             Branch { sum, rows, stiffness: factor * scale / (size * size), shifts, thresholds }
         };
         let branches = function.branches.iter().map(branch).collect();
-        Self { demand, size, unit_force: scale / size, branches, active: Vec::new(), give: 0.0, worst: 0.0 }
+        Self { demand, size, unit_force: scale / size, branches, active: Vec::new(), give: 0.0, worst: 0.0, value: 0.0 }
     }
 
     /// y += the gradient with respect to r.
@@ -204,6 +206,7 @@ impl<'a> Penalty<'a> {
     /// row's multiplier counts toward its exemption, so that one which is dear to hold can take the place of a cheap one.
     pub fn update(&mut self, layout: &Layout, r: &[f64], rate: f64, may_trade: bool) {
         let Demand { bound, exempt, price, .. } = self.demand;
+        self.value = 0.0;
         if price == 0.0 {
             return self.branches.iter_mut().for_each(|branch| branch.shifts.fill(0.0));
         }
@@ -225,13 +228,16 @@ impl<'a> Penalty<'a> {
         });
         let (give, most) = self.demand.yielding(pushing.collect::<Vec<_>>().iter().copied(), self.unit_force);
         (self.give, self.worst) = (give, f64::NEG_INFINITY);
+        self.value = if give > 0.0 { price * self.unit_force * give } else { 0.0 };
         for (Branch { sum, rows, stiffness, shifts, thresholds }, scores) in self.branches.iter_mut().zip(scores) {
             for (place, ((shift, threshold), score)) in shifts.iter_mut().zip(thresholds).zip(scores).enumerate() {
                 let (pushed, widest) = ((score - give).max(0.0), most / *stiffness);
                 if pushed < widest && score - *shift > self.worst {
                     self.worst = score - *shift;
                 }
-                *shift += rate * (pushed.min(widest) - *shift);
+                let force = pushed.min(widest);
+                self.value += *stiffness * (force * (pushed - force / 2.0) - *shift * *shift / 2.0);
+                *shift += rate * (force - *shift);
                 let offset = rows.as_ref().map_or(0.0, |rows| rows.offsets[place] - sum.constant);
                 *threshold = if score == f64::NEG_INFINITY { f64::INFINITY } else { offset + bound - *shift };
             }

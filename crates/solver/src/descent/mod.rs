@@ -3,7 +3,8 @@
 //!
 //! The `lagrangian` is an `objective` plus a penalty for each `limit`. Over variables with plain bounds, `Descent`
 //! minimises it by `quasi_newton` steps with an `approximate` matrix. A caller whose variables need a projection of
-//! their own, as leaves do, takes its gradient from a `follower` and steps by `adam`.
+//! their own, as leaves do, takes its gradient from a `follower` and steps by `adam`. `subsets` compares
+//! sets of variables, as the choice of beams needs.
 
 mod adam;
 mod approximate;
@@ -13,6 +14,7 @@ mod limit;
 mod objective;
 mod quasi_newton;
 mod rows;
+mod subsets;
 #[cfg(test)]
 mod tests;
 mod tuning;
@@ -22,6 +24,7 @@ pub use approximate::Approximate;
 pub use follower::Follower;
 pub use lagrangian::Lagrangian;
 pub use limit::{Demand, Limit, Stiffness};
+pub use subsets::{Subsets, Trial};
 
 use crate::linalg::{Interrupt, Interrupted};
 use quasi_newton::QuasiNewton;
@@ -45,7 +48,8 @@ pub enum Correction {
 impl<'a> Descent<'a> {
     /// `r` is the product with `x`.
     pub fn new(matrix: &'a Approximate<'a>, mut lagrangian: Lagrangian<'a>, x: Vec<f64>, r: Vec<f64>) -> Self {
-        let search = QuasiNewton::new(matrix, &mut lagrangian, x, r);
+        let inverse_diagonal = quasi_newton::inverse_diagonal(matrix.layout, &lagrangian);
+        let search = QuasiNewton::new(matrix, &mut lagrangian, x, r, inverse_diagonal);
         Self { matrix, lagrangian, search }
     }
 

@@ -4,6 +4,7 @@
 use super::approximate::Approximate;
 use super::lagrangian::Lagrangian;
 use super::tuning;
+use crate::Layout;
 use crate::linalg::vector::{axpy, difference, dot, weighted_dot};
 use std::collections::VecDeque;
 
@@ -23,7 +24,7 @@ pub struct QuasiNewton<'a> {
     pub gradients: u64,
     /// What the approximate matrix missed of the gradient, when that was last looked at.
     defect: Vec<f64>,
-    /// One over the Hessian's diagonal, or zero for a fixed variable. The first matrix is `scale` times this.
+    /// The first matrix is `scale` times this.
     inverse_diagonal: Vec<f64>,
     scale: f64,
     /// The latest first.
@@ -33,21 +34,32 @@ pub struct QuasiNewton<'a> {
     y: Vec<f64>,
 }
 
+/// One over the Hessian's diagonal, or zero for a fixed variable.
+pub fn inverse_diagonal(layout: &Layout, function: &Lagrangian) -> Vec<f64> {
+    let mut diagonal = vec![0.0; layout.problem.variables()];
+    layout.stack.add_normal_diagonal(&function.curvatures(), &mut diagonal);
+    let curved = diagonal.iter().filter(|&&entry| entry > 0.0).count() as f64;
+    let least = Some(tuning::LEAST_DIAGONAL * diagonal.iter().sum::<f64>() / curved).filter(|least| least.is_normal());
+    let inverse = |j: usize| match layout.problem.lower[j] < layout.problem.upper[j] {
+        true => (diagonal[j] + least.unwrap_or(1.0)).recip(),
+        false => 0.0,
+    };
+    (0..diagonal.len()).map(inverse).collect()
+}
+
 impl<'a> QuasiNewton<'a> {
-    pub fn new(matrix: &'a Approximate<'a>, function: &mut Lagrangian, x: Vec<f64>, r: Vec<f64>) -> Self {
-        let (layout, mut diagonal) = (matrix.layout, vec![0.0; x.len()]);
-        layout.stack.add_normal_diagonal(&function.curvatures(), &mut diagonal);
-        let curved = diagonal.iter().filter(|&&entry| entry > 0.0).count() as f64;
-        let least =
-            Some(tuning::LEAST_DIAGONAL * diagonal.iter().sum::<f64>() / curved).filter(|least| least.is_normal());
-        let inverse = |j: usize| match layout.problem.lower[j] < layout.problem.upper[j] {
-            true => (diagonal[j] + least.unwrap_or(1.0)).recip(),
-            false => 0.0,
-        };
+    pub fn new(
+        matrix: &'a Approximate<'a>,
+        function: &mut Lagrangian,
+        x: Vec<f64>,
+        r: Vec<f64>,
+        inverse_diagonal: Vec<f64>,
+    ) -> Self {
+        let layout = matrix.layout;
         let mut search = Self {
             matrix,
             defect: vec![0.0; x.len()],
-            inverse_diagonal: (0..x.len()).map(inverse).collect(),
+            inverse_diagonal,
             x,
             r,
             gradient: Vec::new(),
@@ -115,7 +127,7 @@ impl<'a> QuasiNewton<'a> {
     /// A variable that a gradient step would take to its bound goes there, and the others take the quasi-Newton step.
     fn projected_step(&mut self) -> Vec<f64> {
         let Self { x, gradient, inverse_diagonal, history, .. } = &*self;
-        let (lower, upper) = (&self.matrix.layout.problem.lower, &self.matrix.layout.problem.upper);
+        let (lower, upper) = (&self.matrix.lower, &self.matrix.upper);
         let plain = |j: usize| -self.scale * inverse_diagonal[j] * gradient[j];
         let is_free = |j: usize| inverse_diagonal[j] > 0.0 && x[j] + plain(j) > lower[j] && x[j] + plain(j) < upper[j];
         let free: Vec<f64> = (0..x.len()).map(|j| f64::from(is_free(j))).collect();

@@ -9,6 +9,9 @@ pub const MOST_AVERAGED_SHARE: f64 = 0.6;
 /// Bytes under which a block costs too little to be worth averaging.
 pub const FEWEST_AVERAGED_BYTES: usize = 200_000;
 
+/// Bytes of the matrix that take as long to read as a step's work on one variable.
+pub const BYTES_PER_VARIABLE: usize = 1000;
+
 /// Steps between updates of the multipliers. Fewer leave the quasi-Newton model no time to form.
 pub const STEPS_IN_A_ROUND: usize = 10;
 

@@ -7,6 +7,7 @@ use super::tile::{TILE_ROWS, Tile};
 use super::tiles::{places_where, with_tiles};
 use super::{Stack, Tiles, vector};
 use rayon::prelude::*;
+use std::sync::Arc;
 
 /// A tile keeps a column whose entries span more than this share of the column's peak.
 const NOTICEABLE_SPAN: f32 = 0.04;
@@ -31,7 +32,7 @@ struct Group {
 
 /// One block of rows.
 pub struct Averaged {
-    groups: Vec<Group>,
+    groups: Arc<[Group]>,
 }
 
 /// Stands in for some blocks of a `Stack`.
@@ -39,11 +40,13 @@ pub struct AveragedStack<'a> {
     whole: &'a Stack,
     /// Those of each matrix that the blocks are from.
     peaks: Vec<&'a [f64]>,
-    tasks: Vec<Task<'a>>,
+    tasks: Vec<Task>,
 }
 
-struct Task<'a> {
-    groups: &'a [Group],
+struct Task {
+    /// A block's groups, and which of them are its own.
+    block: Arc<[Group]>,
+    groups: std::ops::Range<usize>,
     /// Its place in `peaks`.
     operand: usize,
     rows: std::ops::Range<usize>,
@@ -60,8 +63,8 @@ impl Averaged {
             .zip(&factors)
             .map(|(peak, factor)| NOTICEABLE_SPAN * (peak * factor) as f32)
             .collect();
-        let groups = with_tiles!(block, tiles => tiles.par_chunks(TILE_ROWS).map(|tiles| Group::new(isa, tiles, &factors, &spans)).collect());
-        Self { groups }
+        let groups: Vec<Group> = with_tiles!(block, tiles => tiles.par_chunks(TILE_ROWS).map(|tiles| Group::new(isa, tiles, &factors, &spans)).collect());
+        Self { groups: groups.into() }
     }
 
     pub fn bytes(&self) -> usize {
@@ -120,6 +123,12 @@ unsafe fn add_other_rows_body<S: Simd, T: Real>(tile: &Tile<T>, sums: &mut [T], 
     }
 }
 
+impl Task {
+    fn groups(&self) -> &[Group] {
+        &self.block[self.groups.clone()]
+    }
+}
+
 impl<'a> AveragedStack<'a> {
     /// For each block of `whole` that takes part: its averaged form, and the peaks that it was made with.
     pub fn new(whole: &'a Stack, blocks: &[Option<(&'a Averaged, &'a [f64])>]) -> Self {
@@ -134,13 +143,35 @@ impl<'a> AveragedStack<'a> {
             let (rows, length) =
                 (whole.rows_of(index), block.groups.len().div_ceil(block.groups.len().div_ceil(most_groups)));
             let firsts = rows.clone().step_by(length * TILE_ROWS * TILE_ROWS);
-            tasks.extend(block.groups.chunks(length).zip(firsts).map(|(groups, first)| Task {
-                groups,
+            tasks.extend((0..block.groups.len()).step_by(length).zip(firsts).map(|(group, first)| Task {
+                block: block.groups.clone(),
+                groups: group..block.groups.len().min(group + length),
                 operand,
                 rows: first..rows.end.min(first + length * TILE_ROWS * TILE_ROWS),
             }));
         }
         Self { whole, peaks, tasks }
+    }
+
+    /// With zeros in the columns that are not kept, which products then pass over.
+    pub fn restricted(&self, is_kept: &[bool]) -> Self {
+        let panel = |panel: &Panel| {
+            let (columns, values) =
+                panel.columns.iter().zip(&panel.values).filter(|column| is_kept[*column.0 as usize]).unzip();
+            Panel { columns, values }
+        };
+        let group = |group: &Group| Group { kept: group.kept.iter().map(panel).collect(), means: panel(&group.means) };
+        let task = |task: &Task| Task {
+            block: task.groups().iter().map(group).collect(),
+            groups: 0..task.groups.len(),
+            operand: task.operand,
+            rows: task.rows.clone(),
+        };
+        Self {
+            whole: self.whole,
+            peaks: self.peaks.clone(),
+            tasks: self.tasks.par_iter().with_max_len(1).map(task).collect(),
+        }
     }
 
     /// The rows of the other blocks keep their r.
@@ -156,7 +187,7 @@ impl<'a> AveragedStack<'a> {
         let parts: Vec<_> = self.tasks.iter().map(part).collect();
         self.tasks.par_iter().zip(parts).with_max_len(1).for_each(|(task, r)| {
             let (x, unit) = &inputs[task.operand];
-            multiply::<f32>(self.whole.isa, task.groups, x, *unit, r);
+            multiply::<f32>(self.whole.isa, task.groups(), x, *unit, r);
         });
     }
 
@@ -164,7 +195,7 @@ impl<'a> AveragedStack<'a> {
         self.whole.count_products(1);
         let part = |task: &Task| {
             let ((y, unit), mut sums) = (in_f32(&y[task.rows.clone()]), vec![0.0; self.whole.columns()]);
-            multiply_transposed::<f32>(self.whole.isa, task.groups, &y, &mut sums);
+            multiply_transposed::<f32>(self.whole.isa, task.groups(), &y, &mut sums);
             let column = |(sum, peak): (f32, &f64)| unit * peak * f64::from(sum);
             sums.into_iter().zip(self.peaks[task.operand]).map(column).collect::<Vec<f64>>()
         };

@@ -112,6 +112,31 @@ impl Matrix {
         (0..self.rows()).into_par_iter().with_min_len(512).map(row_product).collect()
     }
 
+    /// The matrix of these rising columns alone.
+    pub fn of_columns(&self, columns: &[u32]) -> Self {
+        fn of<T: Real>(csr: &Csr<T>, columns: &[u32]) -> Csr<T> {
+            // Each run of neighbours, with the new number of its first.
+            let runs = columns.chunk_by(|a, b| a + 1 == *b).scan(0, |first, run| {
+                Some((run[0], run[run.len() - 1], std::mem::replace(first, *first + run.len() as u32)))
+            });
+            let runs: Vec<(u32, u32, u32)> = runs.collect();
+            let (mut starts, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+            for (own, own_values) in (0..csr.rows()).map(|row| row_of(csr, row)) {
+                for &(first, last, new) in &runs {
+                    let places = own.partition_point(|&j| j < first)..own.partition_point(|&j| j <= last);
+                    indices.extend(own[places.clone()].iter().map(|j| j - first + new));
+                    values.extend_from_slice(&own_values[places]);
+                }
+                starts.push(indices.len());
+            }
+            Csr::new((csr.rows(), columns.len()), starts, indices, values)
+        }
+        match self {
+            Self::Single(csr) => Self::Single(of(csr, columns)),
+            Self::Double(csr) => Self::Double(of(csr, columns)),
+        }
+    }
+
     /// Σₖ weight(k) · A[rows[k], :]
     pub fn combine_rows(&self, rows: &[u32], weight: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
         let chunk = rows.len().div_ceil(16).max(512);

@@ -1,8 +1,8 @@
-//! What is asked of the leaves: one objective, the model's constraints, and each goal as far as the ideal fluence met it.
+//! What is asked of a plan with less freedom than the ideal fluence, such as leaves or fewer beams: one objective, the
+//! model's constraints, and each goal as far as the ideal fluence met it.
 
-use super::beam_on_time;
-use crate::goals::{ESSENTIAL_PRICE, INSISTENCE, Weighing, falling_prices, price};
-use crate::lower::{DoseLimit, Origin, Plan, Treatment};
+use super::proposer::{ESSENTIAL_PRICE, INSISTENCE, Weighing, falling_prices, price};
+use crate::lower::{DoseLimit, Origin, Plan, weighted_sum};
 use crate::search::{Point, convex_constraints, with_constraints};
 use isodose_solver::descent::{Lagrangian, Limit};
 use isodose_solver::linalg::Matrix;
@@ -42,9 +42,9 @@ pub struct Demands {
     /// The objective's size, and the last level's part of it.
     size: f64,
     pub last_size: f64,
-    /// What the objective counts for each MU, and the most MU that the constraints allow.
-    pub mu_weight: f64,
-    pub most_mu: f64,
+    /// Where `beam_on_time` is set aside: the objective's terms on it, and the most that the constraints allow.
+    pub time_terms: Sum,
+    pub most_time: f64,
 }
 
 /// The levels as one function, with its size and that of the last level in it.
@@ -58,7 +58,7 @@ fn one_level(problem: &Problem, ideal: &Products) -> (Function, f64, f64) {
     let first = problem.levels.first().map_or(1.0, size);
     let share = |rank: usize| first * LEVEL_FACTOR.powi(-(rank as i32));
     let weighted = problem.levels.iter().enumerate().map(|(rank, level)| (level, share(rank) / size(level)));
-    (crate::lower::weighted_sum(weighted), first, share(problem.levels.len().saturating_sub(1)))
+    (weighted_sum(weighted), first, share(problem.levels.len().saturating_sub(1)))
 }
 
 /// Adds the bounds on the fluence as constraints, since the fluence is no longer what is varied.
@@ -116,7 +116,8 @@ fn demand(plan: &Plan, index: usize, ideal: &Products, room: f64, base: &mut Pro
 }
 
 impl Demands {
-    pub fn new(plan: &Plan, treatment: &Treatment, ideal: &Point) -> Self {
+    /// With `sets_time_aside`, the caller sees to `beam_on_time`, which is the only function with maxima.
+    pub fn new(plan: &Plan, ideal: &Point, sets_time_aside: bool) -> Self {
         let dose = max_abs(&ideal.products[plan.problem.main_operand]);
         let mut base = with_constraints(&plan.problem, &convex_constraints(&plan.problem, &plan.limits));
         plan.penalties
@@ -127,10 +128,11 @@ impl Demands {
             .collect();
         let (mut objective, size, last_size) =
             one_level(&Problem { levels: plan.problem.levels.clone(), ..base.clone() }, &ideal.products);
-        let (unit, mu_weight) = (treatment.mu_per_unit(), beam_on_time::weight(&objective.branches[0], treatment));
-        objective.branches.iter_mut().for_each(|sum| sum.maxima.clear());
-        let on_time = base.constraints.extract_if(.., |each| !each.function.branches[0].maxima.is_empty());
-        let most_mu = on_time.map(|each| -each.function.branches[0].constant * unit).fold(f64::INFINITY, f64::min);
+        let time_terms = Sum { maxima: objective.branches[0].maxima.clone(), ..Sum::default() };
+        objective.branches.iter_mut().filter(|_| sets_time_aside).for_each(|sum| sum.maxima.clear());
+        let on_time =
+            base.constraints.extract_if(.., |each| sets_time_aside && !each.function.branches[0].maxima.is_empty());
+        let most_time = on_time.map(|each| -each.function.branches[0].constant).fold(f64::INFINITY, f64::min);
         limit_the_fluence(&mut base);
         let mut problem = Problem { levels: vec![objective], ..base.clone() };
         problem.constraints.extend(limits.iter().map(|each| Constraint::new(each.limit.function(), 0.0)));
@@ -141,8 +143,8 @@ impl Demands {
             weighing: Weighing::new(plan, dose),
             size,
             last_size,
-            mu_weight: mu_weight / unit,
-            most_mu,
+            time_terms,
+            most_time,
         }
     }
 

@@ -1,0 +1,183 @@
+//! Ranks sets of beams by rough descents. Backward elimination gives the first set: it drops the beams that carry the
+//! least, a few at a time, and lets the others take their dose over. Then one beam at a time is swapped for another.
+
+use crate::goals::Demands;
+use crate::lower::{BeamChoice, Plan};
+use crate::search::{Point, Session};
+use isodose_solver::Layout;
+use isodose_solver::descent::{Approximate, Subsets, Trial};
+use isodose_solver::linalg::vector::dot;
+use std::collections::BTreeMap;
+
+/// The share of the beams that are dropped at once, and the rounds of descent that follow.
+const DROPPED_SHARE: f64 = 0.15;
+const ROUNDS_AFTER_DROPPING: usize = 3;
+/// Rounds by which a set is judged. They leave it a few % over its optimum, but every set alike.
+const JUDGING_ROUNDS: usize = 4;
+/// Limits have this share of their usual stiffness. That converges sooner, and the Lagrangian allows for their misses.
+const SOFTENING: f64 = 0.03;
+/// Sets that are judged. A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
+const FEWEST_TRIALS: usize = 45;
+const MOST_TRIALS: usize = 300;
+const SPARE_BYTES: usize = 20_000_000;
+/// A beam's neighbour on each side. Those two change the plan too little to be tried before the next two.
+const NEIGHBOURS: usize = 2;
+
+/// Candidates by their place in the choice, rising.
+type Set = Vec<usize>;
+
+struct Search<'a, 'b> {
+    choice: &'a BeamChoice,
+    subsets: Subsets<'a>,
+    peaks: &'a [f64],
+    session: &'a mut Session<'b>,
+    /// The best set so far, and where its descent ended.
+    set: Set,
+    trial: Trial<'a>,
+    /// Of each full set that was tried.
+    values: BTreeMap<Set, f64>,
+}
+
+/// The set without its `count` weakest beams, of those that are not required.
+fn without_weakest(choice: &BeamChoice, set: &[usize], count: usize, strength: impl Fn(usize) -> f64) -> Set {
+    let of_beam = |each: usize| choice.candidates[each].columns.iter().map(|&j| strength(j as usize)).sum::<f64>();
+    let mut free: Vec<(f64, usize)> =
+        set.iter().filter(|&&each| !choice.candidates[each].is_required).map(|&each| (of_beam(each), each)).collect();
+    free.sort_by(|a, b| a.0.total_cmp(&b.0));
+    free.truncate(count);
+    set.iter().copied().filter(|each| free.iter().all(|weak| weak.1 != *each)).collect()
+}
+
+impl<'a> Search<'a, '_> {
+    /// Here and below, `None` means that the run was stopped.
+    fn descend(&mut self, set: &[usize], x: &[f64], rounds: usize) -> Option<Trial<'a>> {
+        let (monitor, lagrangian) = (self.session.silent(), self.trial.lagrangian.clone());
+        let trial = self
+            .subsets
+            .minimise(&self.choice.columns_of(set), x, lagrangian, rounds, &|| monitor.stop_reason().is_some())
+            .ok()?;
+        self.session.count_iteration(rounds as u64, None, 0.0);
+        Some(trial)
+    }
+
+    fn eliminate(&mut self) -> Option<()> {
+        while self.set.len() > self.choice.count {
+            let count = ((DROPPED_SHARE * self.set.len() as f64) as usize).clamp(1, self.set.len() - self.choice.count);
+            // What each beamlet would cost if it alone were shut.
+            let (x, inverse) = (self.trial.x.clone(), &self.subsets.inverse_diagonal);
+            let loss = |j: usize| if inverse[j] > 0.0 { x[j] * x[j] / inverse[j] } else { 0.0 };
+            let set = without_weakest(self.choice, &self.set, count, loss);
+            self.trial = self.descend(&set, &x, ROUNDS_AFTER_DROPPING)?;
+            self.set = set;
+        }
+        Some(())
+    }
+
+    /// From an even fluence with the best plan's dose, so that no set has a head start.
+    fn judge(&mut self, set: &Set) -> Option<Trial<'a>> {
+        let columns = self.choice.columns_of(set);
+        let level = dot(&self.trial.x, self.peaks) / columns.iter().map(|&j| self.peaks[j as usize]).sum::<f64>();
+        let mut x = vec![0.0; self.peaks.len()];
+        columns.iter().filter(|_| level.is_finite()).for_each(|&j| x[j as usize] = level);
+        let trial = self.descend(set, &x, JUDGING_ROUNDS)?;
+        self.values.insert(set.clone(), if trial.value.is_nan() { f64::INFINITY } else { trial.value });
+        Some(trial)
+    }
+
+    /// The candidates outside the set: by how steeply they would lower the Lagrangian, steepest first.
+    fn steepest(&mut self) -> Vec<usize> {
+        let gradient = self.subsets.gradient(&mut self.trial);
+        let gain = |j: &u32| gradient[*j as usize].min(0.0).powi(2) * self.subsets.inverse_diagonal[*j as usize];
+        self.outside_by(|each| -self.choice.candidates[each].columns.iter().map(gain).sum::<f64>())
+    }
+
+    /// The same, nearest to this one first: by direction, or without angles by number.
+    fn nearest(&self, own: usize) -> Vec<usize> {
+        let candidates = &self.choice.candidates;
+        self.outside_by(|other| match candidates[own].direction.zip(candidates[other].direction) {
+            Some((own, other)) => -dot(&own, &other),
+            None => own.abs_diff(other) as f64,
+        })
+    }
+
+    fn outside_by(&self, key: impl Fn(usize) -> f64) -> Vec<usize> {
+        let outside = (0..self.choice.candidates.len()).filter(|each| !self.set.contains(each));
+        let mut keyed: Vec<(f64, usize)> = outside.map(|each| (key(each), each)).collect();
+        keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
+        keyed.into_iter().map(|entry| entry.1).collect()
+    }
+
+    /// The sets that are one swap away, in the order in which they are worth trying.
+    fn swaps(&mut self) -> Vec<Set> {
+        let steepest = self.steepest();
+        let free: Vec<usize> =
+            self.set.iter().copied().filter(|&each| !self.choice.candidates[each].is_required).collect();
+        let newcomers = |&own: &usize| {
+            let mut nearest = self.nearest(own);
+            let [nearest_end, next_end] = [NEIGHBOURS, 2 * NEIGHBOURS].map(|end| end.min(nearest.len()));
+            nearest[..next_end].rotate_left(nearest_end);
+            nearest.splice(nearest_end..nearest_end, steepest.first().copied());
+            nearest
+        };
+        let newcomers: Vec<Vec<usize>> = free.iter().map(newcomers).collect();
+        let swapped = |own: usize, other: usize| {
+            let mut set: Set = self.set.iter().map(|&each| if each == own { other } else { each }).collect();
+            set.sort_unstable();
+            set
+        };
+        let ranks = 0..newcomers.first().map_or(0, Vec::len);
+        ranks
+            .flat_map(|rank| free.iter().zip(&newcomers).map(move |(&own, others)| swapped(own, others[rank])))
+            .collect()
+    }
+
+    fn improve(&mut self, most_trials: usize) -> Option<()> {
+        // Twice, since the first descent also settles the multipliers that the others start from.
+        let set = self.set.clone();
+        self.trial = self.judge(&set)?;
+        self.judge(&set)?;
+        'better: loop {
+            for set in self.swaps() {
+                if self.values.len() >= most_trials {
+                    break;
+                }
+                if !self.values.contains_key(&set) {
+                    let trial = self.judge(&set)?;
+                    if self.values[&set] < self.values[&self.set] {
+                        (self.set, self.trial) = (set, trial);
+                        continue 'better;
+                    }
+                }
+            }
+            return Some(());
+        }
+    }
+}
+
+/// The best first. There is at least one. `all` is the plan with all the beams.
+pub fn ranked_sets(plan: &Plan, choice: &BeamChoice, all: &Point, session: &mut Session) -> Vec<Set> {
+    let (everything, peaks): (Set, _) = ((0..choice.candidates.len()).collect(), plan.problem.column_peaks());
+    let cut = |set: &Set, x: &[f64]| without_weakest(choice, set, set.len() - choice.count, |j| x[j].abs() * peaks[j]);
+    let required = choice.candidates.iter().filter(|each| each.is_required).count();
+    let (demands, monitor) = (Demands::new(plan, all, false), session.silent());
+    let interrupt = &|| monitor.stop_reason().is_some();
+    let has_choice = (required + 1..everything.len()).contains(&choice.count);
+    let Some(Ok(layout)) = has_choice.then(|| Layout::new(&demands.problem, interrupt)) else {
+        return vec![cut(&everything, &all.x)];
+    };
+    let (matrix, (mut lagrangian, _)) =
+        (Approximate::new(&layout), demands.lagrangian(&layout, &layout.product(&all.x)));
+    lagrangian.penalties.iter_mut().for_each(|penalty| penalty.stiffen(SOFTENING));
+    let subsets = Subsets::new(&matrix, &lagrangian);
+    let Ok(trial) = subsets.minimise(&choice.columns_of(&everything), &all.x, lagrangian, 1, interrupt) else {
+        return vec![cut(&everything, &all.x)];
+    };
+    let mut search = Search { choice, subsets, peaks, session, set: everything, trial, values: BTreeMap::new() };
+    let most_trials = (SPARE_BYTES / matrix.step_bytes()).clamp(FEWEST_TRIALS, MOST_TRIALS);
+    if search.eliminate().and_then(|()| search.improve(most_trials)).is_none() {
+        return vec![cut(&search.set, &search.trial.x)];
+    }
+    let mut ranked: Vec<(Set, f64)> = search.values.into_iter().collect();
+    ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
+    ranked.into_iter().map(|entry| entry.0).collect()
+}
