@@ -60,6 +60,12 @@ def broken_limits(delivery: Json, seen: Json) -> list[str]:
     }
     if is_static:
         checks["least MU"] = seen["min_segment_mu"] >= machine["min_segment_mu"]
+    elif arcs := delivery.get("arcs"):
+        rates = (machine["min_mu_per_degree"], seen["min_mu_per_degree"], seen["max_mu_per_degree"])
+        checks["MU per degree"] = rates[0] <= rates[1] and rates[2] <= machine["max_mu_per_degree"]
+        checks["seconds"] = abs(seen["seconds"] - delivery["seconds"]) < 1e-4
+        for name in ("modulation_complexity_score", "edge_metric_per_mm"):
+            checks[name] = abs(sum(arc[name] * arc["mu"] for arc in arcs) / delivery["mu"] - seen[name]) < 1e-6
     else:
         fastest = 60 * machine["leaf_speed_mm_per_s"] / machine["mu_per_minute"]
         checks["leaf speed"] = seen["max_travel_mm_per_mu"] <= fastest

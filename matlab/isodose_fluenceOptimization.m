@@ -13,7 +13,8 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
 %   'server'  Plan on this server instead, through curl. Default: ISODOSE_SERVER, unless 'binary' is given.
 %   'key'     Its API key. Default: ISODOSE_KEY.
 %   'model'   A model, as JSON text or a struct. If it has terms or goals, they replace those in cst.
-%   'stf'     matRad's stf, which a model with smoothness or delivery needs.
+%   'stf'     matRad's stf, which a model with smoothness, delivery or a choice of beams needs.
+%   'plan'    A file to save the RT Plan in. The model must have delivery.
 %
 %   A refusal is an error with the identifier isodose:CODE. So is a plan that misses the constraints.
 
@@ -29,9 +30,9 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
   save_case(fullfile(folder, 'case.mat'), variables);
   write_text(fullfile(folder, 'model.json'), options.model);
   if isempty(options.server)
-    solve_here(folder, options.binary);
+    solve_here(folder, options.binary, ~isempty(options.plan));
   else
-    solve_on_server(folder, options.server, options.key);
+    solve_on_server(folder, options.server, options.key, ~isempty(options.plan));
   end
 
   report = jsondecode(fileread(fullfile(folder, 'result.json')));
@@ -40,6 +41,9 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
   end
   if ~any(strcmp(report.outcome, {'optimal', 'feasible'}))
     error(['isodose:' report.outcome], '%s', explain_miss(report));
+  end
+  if ~isempty(options.plan)
+    copy_bytes(fullfile(folder, 'plan.dcm'), char(options.plan));
   end
   fluence = load(fullfile(folder, 'fluence.mat'));
   if isfield(report, 'rbe') && ~isfield(dij, 'RBE')
@@ -98,7 +102,7 @@ function options = read_options(given)
   if ~isempty(given) && isnumeric(given{1})
     given = given(2:end);
   end
-  options = struct('binary', '', 'server', '', 'key', getenv('ISODOSE_KEY'), 'model', '{}', 'stf', []);
+  options = struct('binary', '', 'server', '', 'key', getenv('ISODOSE_KEY'), 'model', '{}', 'stf', [], 'plan', '');
   for index = 1:2:numel(given)
     name = char(given{index});
     if ~isfield(options, name) || index == numel(given)
@@ -120,10 +124,18 @@ function options = read_options(given)
 end
 
 function model = with_lists(model)
-  % jsonencode would write a struct array of one as an object.
+  % jsonencode would write a struct array of one as an object, and a list of one number as that number.
   for name = {'objectives', 'constraints', 'goals'}
     if isfield(model, name{1}) && isstruct(model.(name{1}))
       model.(name{1}) = num2cell(model.(name{1}));
+    end
+  end
+  if isfield(model, 'delivery') && isfield(model.delivery, 'arcs') && isstruct(model.delivery.arcs)
+    model.delivery.arcs = num2cell(model.delivery.arcs);
+  end
+  for name = {'required', 'forbidden'}
+    if isfield(model, 'beam_selection') && isfield(model.beam_selection, name{1}) && isnumeric(model.beam_selection.(name{1}))
+      model.beam_selection.(name{1}) = num2cell(model.beam_selection.(name{1})(:)');
     end
   end
 end
@@ -162,10 +174,11 @@ function save_case(file, variables)
   end
 end
 
-function solve_here(folder, binary)
+function solve_here(folder, binary, wants_plan)
   inside = @(name) quoted(fullfile(folder, name));
+  plan = repmat([' --save ' inside('plan.dcm')], 1, wants_plan);
   status = run_program([quoted(binary) ' solve --json ' inside('case.mat') ' ' inside('model.json') ...
-    ' --save ' inside('fluence.mat') ' > ' inside('result.json') ' 2> ' inside('log')]);
+    ' --save ' inside('fluence.mat') plan ' > ' inside('result.json') ' 2> ' inside('log')]);
   % 3 is for a plan that misses the constraints, which has a result.
   if status ~= 0 && status ~= 3
     lines = strsplit(strtrim(fileread(fullfile(folder, 'log'))), newline);
@@ -177,7 +190,7 @@ function solve_here(folder, binary)
   end
 end
 
-function solve_on_server(folder, server, key)
+function solve_on_server(folder, server, key, wants_plan)
   [~, once] = fileparts(folder);
   part = @(field, name) {'form', sprintf('%s=@"%s"', field, escaped(fullfile(folder, name)))};
   call(folder, [server '/v1/jobs'], key, 'job.json', ...
@@ -195,6 +208,9 @@ function solve_on_server(folder, server, key)
   end
   call(folder, [url '/result'], key, 'result.json', cell(0, 2));
   call(folder, [url '/fluence?format=mat'], key, 'fluence.mat', cell(0, 2));
+  if wants_plan
+    call(folder, [url '/plan?format=dicom'], key, 'plan.dcm', cell(0, 2));
+  end
 end
 
 function call(folder, url, key, output, settings)
@@ -269,6 +285,16 @@ function write_text(file, text)
   handle = fopen(file, 'w');
   fwrite(handle, unicode2native(char(text), 'UTF-8'));
   fclose(handle);
+end
+
+function copy_bytes(from, to)
+  % Octave's copyfile goes through a shell.
+  [source, target] = deal(fopen(from, 'r'), fopen(to, 'w'));
+  closing = onCleanup(@() arrayfun(@fclose, setdiff([source, target], -1)));
+  if target < 0
+    error('isodose:invalid_file', 'cannot write %s', to);
+  end
+  fwrite(target, fread(source, Inf, '*uint8'));
 end
 
 function remove_folder(folder)

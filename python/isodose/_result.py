@@ -88,6 +88,12 @@ class Result(Assessed):
     def warnings(self) -> list[str]:
         return list(self.report["warnings"])
 
+    @property
+    def arcs(self) -> Table:
+        """Each arc's angles, and its MU, seconds and complexity in one fraction."""
+        columns = ["from", "to", "direction", "mu", "seconds", "modulation_complexity_score", "edge_metric_per_mm"]
+        return Table(self.report.get("delivery", {}).get("arcs", []), columns)
+
     def save(self, *paths: AnyPath) -> None:
         """Each file's name says which part it is to hold, and how: `dose.dcm`, `plan.dcm`, `fluence.mat`, `dvh.svg`."""
         for path in paths:
@@ -99,6 +105,8 @@ class Result(Assessed):
             facts.append(f"{sum(goal['pass'] for goal in self.goals)} of {len(self.goals)} goals met")
         if conflict := self.report.get("conflict"):
             facts.append(f"constraints {conflict} clash")
+        if selection := self.report.get("beam_selection"):
+            facts.append(f"with beams {selection['beams']}")
         facts.append(f"in {self.report['work']['seconds']:.1f} s")
         return [", ".join(facts), *(f"warning: {printable(warning)}" for warning in self.warnings)]
 

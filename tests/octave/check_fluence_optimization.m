@@ -28,6 +28,19 @@ model = struct('goals', struct('structure', cst{1, 2}, 'goal', 'Dmin >= 30 Gy'))
 [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'model', model);
 assert(report.goals.pass && min(30 * resultGUI.physicalDose(1:2)) >= 30);
 
+ray = struct('rayPos_bev', [0 0 0]);
+stf = struct('gantryAngle', {0, 4}, 'bixelWidth', 10, 'ray', ray);
+[dij.beamNum, dij.rayNum] = deal([1; 2], [1; 1]);
+model = struct('delivery', struct('technique', 'vmat', 'arcs', struct('from', 358, 'to', 6)));
+file = tempname();
+[~, report] = isodose_fluenceOptimization(dij, cst, pln, 'model', model, 'stf', stf, 'plan', file);
+assert([report.delivery.arcs.from, report.delivery.arcs.to], [358, 6]);
+assert(fileread(file)(129:132), 'DICM');
+unlink(file);
+model = struct('beam_selection', struct('count', 1, 'forbidden', 0));
+[resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'model', model, 'stf', stf);
+assert(report.beam_selection.beams == 1 && resultGUI.w(1) == 0);
+
 clashing = cst;
 clashing{1, 6}{2} = term('DoseConstraints.matRad_MinMaxDose', 60, Inf, 1);
 clashing{2, 6}{2} = term('DoseConstraints.matRad_MinMaxDose', 0, 1, 1);

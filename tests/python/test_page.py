@@ -258,3 +258,25 @@ def test_a_delivered_plan_shows_its_leaves_and_downloads_as_dicom(page, server, 
     with page.expect_download() as download:
         press(page, "plan.dcm")
     assert download.value.path().read_bytes()[128:132] == b"DICM"
+
+
+def test_an_arc_plays_with_the_gantry_turning(page, server, phantom):
+    upload(page, server, phantom)
+    page.get_by_label("Delivery").select_option("vmat")
+    press(page, "Optimise")
+    card = region(page, "Delivery")
+    expect(card).to_contain_text("Modulation complexity score")
+    card.get_by_label("Field").select_option("1")
+    card.get_by_label("Control point").fill("10")
+    expect(card.get_by_label("The gantry, at 159°")).to_be_visible()
+    press(page, "Play")
+    expect(card.get_by_label("The gantry, at 159°")).to_have_count(0)
+
+
+def test_the_chosen_beams_are_named_without_a_claim_for_the_choice(page, server, phantom):
+    upload(page, server, phantom)
+    page.get_by_label("Beams to choose").fill("4")
+    press(page, "Optimise")
+    expect(region(page, "Chosen beams")).to_contain_text("local search")
+    first = shown_job(page, server, "/result")["beam_selection"]["beams"][0]
+    expect(region(page, "Chosen beams")).to_contain_text(f"Beams {first + 1} (")

@@ -34,6 +34,7 @@ def test_the_tutorial_goes_as_it_says(tutorial):
     first, second, delivered = (tutorial[name] for name in ("first", "second", "delivered"))
     assert [goal["verdict"] for goal in first.goals] == ["met", "met", "missed"] and first.goals[2]["out_of_reach"]
     assert all(goal["pass"] for goal in second.goals + delivered.goals)
+    assert all(goal["pass"] for goal in tutorial["arcs"].goals) and len(tutorial["arcs"].arcs) == 2
     assert np.allclose(tutorial["dose"] @ delivered.fluence, delivered.dose, atol=1e-3)
     assert len(pydicom.dcmread(tutorial["folder"] / "plan.dcm").BeamSequence) == len(tutorial["stf"].beams)
     drawn, shown = (

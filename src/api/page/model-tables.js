@@ -20,8 +20,18 @@ const TECHNIQUES = [
   ["", "Fluence only"],
   ["sliding_window", "Sliding window"],
   ["step_and_shoot", "Step and shoot"],
+  ["vmat", "Arcs (VMAT)"],
 ];
-const IN_TABLES = ["goals", "objectives", "constraints", "prescription", "fractions", "pareto", "delivery"];
+const IN_TABLES = [
+  "goals",
+  "objectives",
+  "constraints",
+  "prescription",
+  "fractions",
+  "pareto",
+  "beam_selection",
+  "delivery",
+];
 /** Fields that a row of a table cannot hold, or holds only when they are given. */
 const NOT_IN_ROWS = ["coefficients", "doses", "volume_cc"];
 const NOT_OFFERED = { objectives: "dose_volume_limit", constraints: "dose_volume_penalty" };
@@ -184,6 +194,8 @@ export function modelTables(model, patient, redraw) {
   };
   const setPlans = (/** @type {unknown} */ plans) =>
     (model.pareto = plans === undefined ? undefined : { ...model.pareto, plans });
+  const setBeams = (/** @type {unknown} */ count) =>
+    (model.beam_selection = count === undefined ? undefined : { ...model.beam_selection, count });
   const others = Object.keys(model).filter((field) => !IN_TABLES.includes(field) && model[field] !== undefined);
   return [
     section(
@@ -214,6 +226,7 @@ export function modelTables(model, patient, redraw) {
       ...prescriptions,
       setting("Fractions", "fractions", model.fractions, (count) => (model.fractions = count)),
       setting("Plans on a Pareto front", "pareto", model.pareto?.plans, setPlans),
+      setting("Beams to choose", "beam_selection", model.beam_selection?.count, setBeams),
       el(
         "label",
         {},

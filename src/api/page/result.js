@@ -3,7 +3,7 @@
 import { dose, follow, get, request } from "./api.js";
 import { pen } from "./colours.js";
 import { convergenceCharts } from "./convergence.js";
-import { deliveryCard } from "./delivery.js";
+import { beamsCard, deliveryCard } from "./delivery.js";
 import { button, card, el, fill, hint, save, select } from "./dom.js";
 import { DvhView } from "./dvh.js";
 import { Editor } from "./editor.js";
@@ -221,6 +221,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     trade,
     card("Dose-volume histograms", "", histograms.element),
     slices && card("Dose", "", slices.element),
+    result.beam_selection && beamsCard(result.beam_selection),
     result.delivery && deliveryCard(result.delivery),
     geometry.beamlets && card("Fluence", "", maps),
     limits,

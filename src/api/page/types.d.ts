@@ -24,6 +24,7 @@ type Model = Fields & {
   goals_first?: boolean;
   delivery?: { technique: string };
   pareto?: Fields;
+  beam_selection?: { count?: unknown };
   start_from?: string;
 };
 
@@ -121,11 +122,29 @@ type Field = {
   y_jaws_mm: number[];
   leaf_edges_mm: number[];
   first_leaf: number;
-  control_points: { mu: number; left_mm: number[]; right_mm: number[] }[];
+  control_points: { mu: number; gantry_degrees?: number; left_mm: number[]; right_mm: number[] }[];
+};
+
+type Arc = {
+  from: number;
+  to: number;
+  direction: string;
+  mu: number;
+  seconds: number;
+  modulation_complexity_score: number;
+  edge_metric_per_mm: number;
+  small_aperture_score: number;
+};
+type BeamSelection = {
+  beams: number[];
+  gantry_degrees?: number[];
+  outcome_with_these_beams: string;
+  objective_over_bound?: number;
 };
 
 type Delivery = {
-  technique: "sliding_window" | "step_and_shoot";
+  technique: "sliding_window" | "step_and_shoot" | "vmat";
+  arcs?: Arc[];
   machine: { name: string };
   mu: number;
   is_calibrated: boolean;
@@ -151,6 +170,7 @@ type Result = Omit<Plan, "dvh"> & {
   rbe?: number;
   constraints: { violation: number; met: boolean }[];
   conflict?: number[];
+  beam_selection?: BeamSelection;
   delivery?: Delivery;
   give_way?: { constraints: number[]; total: number; least_total: number };
   front?: { plans: { objectives: number[]; outcome: string }[] };

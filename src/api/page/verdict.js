@@ -13,13 +13,14 @@ const STOPS = {
   unbounded: "The objective can fall without end, so the model needs another limit.",
 };
 
-/** Against the bound, and rounded up. @param {Result} result */
-function costOfDelivery({ delivery, levels: [first] }) {
-  if (!delivery || typeof first?.lower_bound !== "number" || typeof first.objective !== "number") return undefined;
-  const ratio = delivery.objective_over_bound ?? Infinity;
+/** What delivery and a choice of beams can have cost, against the bound and rounded up. @param {Result} result */
+function costOfRestriction({ delivery, beam_selection, levels: [first] }) {
+  const restricted = delivery ?? beam_selection;
+  if (!restricted || typeof first?.lower_bound !== "number" || typeof first.objective !== "number") return undefined;
+  const ratio = restricted.objective_over_bound ?? Infinity;
   const share =
     ratio < 2 ? `${roundedUp(100 * (ratio - 1))} % over` : ratio < 1000 ? `${roundedUp(ratio)} times` : "against";
-  return `As delivered, the first priority's objective is ${figure(first.objective, 4)}, ${share} the bound of ${figure(first.lower_bound, 4)} that no fluence can beat.`;
+  return `${delivery ? "As delivered" : "With the chosen beams"}, the first priority's objective is ${figure(first.objective, 4)}, ${share} the bound of ${figure(first.lower_bound, 4)} that no fluence${beam_selection ? " with all the beams" : ""} can beat.`;
 }
 
 /** @param {GoalResult[]} goals */
@@ -75,7 +76,7 @@ function claim(result) {
         ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared."
         : isNotConvex
           ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
-          : (costOfDelivery(result) ?? "It is not proven how near the best this plan is.");
+          : (costOfRestriction(result) ?? "It is not proven how near the best this plan is.");
       const headline = goals.length
         ? goalCount(goals)
         : constraints.length
