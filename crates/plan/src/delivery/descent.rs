@@ -1,6 +1,6 @@
 //! Optimises a technique's variables by Adam on the augmented Lagrangian, with the prices of planning from goals.
 //!
-//! Each round ends by placing the Lagrangian at the exposure of the rounded control points, with the exact matrix. The
+//! A round ends by placing the Lagrangian at the exposure of the rounded control points, with the exact matrix. The
 //! plan that is returned is one of those, so nothing that follows can break a limit.
 
 use super::beam_on_time;
@@ -148,6 +148,10 @@ impl<'a, 'b> Descent<'a, 'b> {
                 self.stiffen(STIFFENING);
             }
             self.round(SHAPING_STEPS, [pace_at(round), pace_at(round + 1)], session)?;
+            // While the limits are soft, the approximate matrix drifts too little to be corrected in every round.
+            if round % 2 == 1 || round + stiffening >= rounds || stiffening == 0 {
+                self.place();
+            }
         }
         Some(())
     }
@@ -169,6 +173,7 @@ impl<'a, 'b> Descent<'a, 'b> {
                 break;
             }
             self.round(CLOSING_STEPS, [CLOSING_PACE * CLOSING_SLOWDOWN.powi(round); 2], session)?;
+            self.place();
         }
         Some(())
     }
@@ -187,17 +192,18 @@ impl<'a, 'b> Descent<'a, 'b> {
             let of_beamlets = scaled(self.unit.recip(), &self.follower.gradient());
             let gradient = Gradient { of_beamlets, of_mu: self.mu_price + self.mu_force(mu) };
             self.variables.step(&gradient, from + (to - from) * step as f64 / steps as f64);
-            if step + 1 < steps {
-                let before = std::mem::take(&mut fluence);
-                (fluence, mu) = self.fluence_and_mu();
-                self.follower.move_by(&difference(&fluence, &before));
-            }
+            let before = std::mem::take(&mut fluence);
+            (fluence, mu) = self.fluence_and_mu();
+            self.follower.move_by(&difference(&fluence, &before));
         }
-        self.latest = self.candidate();
-        self.follower.place_at(&scaled(self.unit.recip(), &self.latest.exposure));
         let violations = self.follower.lagrangian.penalties.iter().map(|penalty| penalty.worst - penalty.give);
         session.count_iteration(steps as u64, None, violations.fold(0.0, f64::max));
         Some(())
+    }
+
+    fn place(&mut self) {
+        self.latest = self.candidate();
+        self.follower.place_at(&scaled(self.unit.recip(), &self.latest.exposure));
     }
 
     /// Changes the variables other than by a step.

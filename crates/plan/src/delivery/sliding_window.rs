@@ -18,8 +18,9 @@ const STEP: f64 = 0.05;
 const SPEED_SHARE: f64 = 0.99;
 /// Two control points are at least this far apart in a leaf's travel, or rounding would show in its speed.
 const LEAST_TRAVEL_MM: f64 = 0.2;
-/// The gap takes at most this share of a field's width, so that the leaves have room to sweep.
-const MOST_GAP_SHARE: f64 = 0.5;
+/// The jaws close only while the gap takes under this share of the field's width, and no field has it take over the second.
+const USUAL_GAP_SHARE: f64 = 0.5;
+const MOST_GAP_SHARE: f64 = 0.9;
 /// Strips within about this share of the slowest one's rises bear the price of the field's MU with it.
 const NEARLY_SLOWEST: f64 = 0.05;
 /// A step between two places that is under this share of the usual exposure counts as a rise only in part.
@@ -49,7 +50,7 @@ impl<'a> Part<'a> {
 
     /// The share of the field's MU for which each place is open, as the gap passes in the slowest possible sweep.
     fn gap_share(&self) -> f64 {
-        ((self.collimator.machine.min_gap_mm + ROUNDING_MM) / self.length_mm()).min(1.0)
+        (self.collimator.machine.min_gap_mm + ROUNDING_MM) / self.length_mm()
     }
 
     fn rows(&self) -> impl Iterator<Item = &[f64]> {
@@ -58,7 +59,7 @@ impl<'a> Part<'a> {
 
     fn mu(&self) -> f64 {
         let travel = self.length_mm() * self.collimator.machine.mu_per_mm() / SPEED_SHARE;
-        let mu = (self.rows().map(rises).fold(0.0, f64::max) + travel) / (1.0 - self.gap_share().min(MOST_GAP_SHARE));
+        let mu = (self.rows().map(rises).fold(0.0, f64::max) + travel) / (1.0 - self.gap_share());
         mu.max(self.collimator.machine.min_segment_mu)
     }
 
@@ -114,7 +115,7 @@ impl<'a> Part<'a> {
     fn fit_jaws(&mut self, least_mu: f64) -> bool {
         let Some(mut jaws) = self.jaws.around(&self.open, least_mu) else { return false };
         let (collimator, [first, last]) = (self.collimator, self.collimator.overtravel());
-        let has_room = collimator.in_places(collimator.machine.min_gap_mm) < MOST_GAP_SHARE * jaws.columns.len() as f64;
+        let has_room = collimator.in_places(collimator.machine.min_gap_mm) < USUAL_GAP_SHARE * jaws.columns.len() as f64;
         if !has_room || jaws.columns.end as f64 <= first || jaws.columns.start as f64 >= last {
             jaws.columns = self.jaws.columns.clone();
         }
@@ -157,7 +158,7 @@ fn split<'a>(collimator: &'a Collimator<'a>, open: &Places) -> Vec<Part<'a>> {
     let part = |part: usize| {
         let [start, end] = [part, part + 1].map(|edge| edge * count / parts);
         let jaws = Jaws { columns: start..end, ..collimator.widest_jaws() };
-        let has_room = collimator.in_places(collimator.machine.min_gap_mm + ROUNDING_MM) <= (end - start) as f64;
+        let has_room = collimator.in_places(collimator.machine.min_gap_mm + ROUNDING_MM) <= MOST_GAP_SHARE * (end - start) as f64;
         let can_shut = has_room && end as f64 > first && (start as f64) < last;
         can_shut.then(|| Part {
             collimator,

@@ -17,6 +17,8 @@ const TIP_STEP: f64 = 0.12;
 const MU_STEP: f64 = 0.012;
 /// A segment has at least this many MU over the machine's least, which covers rounding.
 const MU_MARGIN: f64 = 1e-5;
+/// A place that is open for under this share of a beam's MU is so only by rounding.
+const SHUT: f64 = 1e-10;
 /// A beam gets no more segments than would each have this multiple of the least MU, so that they can still vary.
 const MU_ROOM: f64 = 1.5;
 /// A first segment's tips are the means of this many moments of a sweep.
@@ -121,7 +123,7 @@ impl<'a> Beam<'a> {
         }
         self.segments.retain(|segment| segment.pairs.iter().any(|pair| pair.gap() > 0.0));
         let open = self.open_mu(|_, pair| pair.gap() > 0.0);
-        let Some(jaws) = self.jaws.around(&open, MU_MARGIN * self.mu()) else { return false };
+        let Some(jaws) = self.jaws.around(&open, SHUT * self.mu()) else { return false };
         let edges = [jaws.columns.start, jaws.columns.end].map(|edge| edge as f64);
         for (strip, pair) in self.segments.iter_mut().flat_map(|segment| segment.pairs.iter_mut().enumerate()) {
             pair.confine(Some(edges).filter(|_| jaws.strips.contains(&strip)));

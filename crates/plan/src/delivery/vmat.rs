@@ -15,6 +15,7 @@ use super::variables::{Gradient, Variables};
 use crate::lower::Treatment;
 use isodose_solver::descent::Adam;
 use isodose_solver::linalg::vector::dot;
+use rayon::prelude::*;
 
 /// The longest step of a tip, in places, and of an interval's MU, as a share of their mean.
 const TIP_STEP: f64 = 0.3;
@@ -158,7 +159,7 @@ impl<'a> Variables<'a> for Vmat<'a> {
     }
 
     fn step(&mut self, gradient: &Gradient, pace: f64) {
-        self.arcs.iter_mut().for_each(|arc| arc.step(gradient, pace, self.usual_mu));
+        self.arcs.par_iter_mut().for_each(|arc| arc.step(gradient, pace, self.usual_mu));
     }
 
     /// An arc is given whole, within jaws that stand still.

@@ -48,7 +48,7 @@ impl Treatment {
         let mut maps = BeamMap::all(case.and_then(|case| case.geometry.beamlets.as_ref()), "`delivery`")?;
         let case = case.ok_or_else(|| InputError::missing("", "`delivery` needs a case"))?;
         let described = spec.described_machine();
-        let machine = described.machine();
+        let mut machine = described.machine();
         check_machine(&machine).map_err(|error| error.under("machine"))?;
         check_beams(case, &maps, &machine, warnings)?;
         if let Some(other) =
@@ -75,6 +75,9 @@ impl Treatment {
                 .then(|| "the model has no `fractions`, so the MU are for the whole course in one".into()),
         );
         let setups = BeamSetup::all(case, model, &machine, warnings);
+        if let Some(first) = setups.first() {
+            (machine.energy_mv, machine.source_axis_distance_mm) = (first.energy_mv, first.source_axis_distance_mm);
+        }
         machine_name(case, &machine, warnings);
         let (beams, has_arcs) = (maps.len(), spec.technique == Technique::Vmat);
         for (pointer, is_given) in [("/arcs", spec.arcs.is_some()), ("/max_seconds", spec.max_seconds.is_some())] {
