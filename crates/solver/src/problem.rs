@@ -91,6 +91,11 @@ impl Term {
         self.shape.value(&self.residuals_at(products), &self.shares)
     }
 
+    /// The value where every product is zero.
+    pub fn value_at_zero(&self) -> f64 {
+        self.shape.value(&self.residuals(std::iter::repeat(0.0)), &self.shares)
+    }
+
     pub fn residuals_at(&self, products: &Products) -> Vec<f64> {
         let product = &products[self.operand];
         self.residuals(self.rows.iter().map(|&row| product[row as usize]))

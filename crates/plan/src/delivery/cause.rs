@@ -66,6 +66,10 @@ pub fn likeliest(
     };
     let shares = [Cause::LeastMu, Cause::Gap, Cause::Leak].map(share);
     let rest = dot(gradient, &difference(delivered, ideal)) - shares.iter().map(|share| share.1).sum::<f64>();
-    let all = variables.other_cause().map(|cause| (cause, rest)).into_iter().chain(shares.into_iter().filter(|share| share.1 > 0.0));
+    let all = variables
+        .other_cause()
+        .map(|cause| (cause, rest))
+        .into_iter()
+        .chain(shares.into_iter().filter(|share| share.1 > 0.0));
     all.max_by(|a, b| a.1.total_cmp(&b.1)).map_or(Cause::Leak, |likeliest| likeliest.0)
 }

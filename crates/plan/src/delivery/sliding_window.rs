@@ -115,7 +115,8 @@ impl<'a> Part<'a> {
     fn fit_jaws(&mut self, least_mu: f64) -> bool {
         let Some(mut jaws) = self.jaws.around(&self.open, least_mu) else { return false };
         let (collimator, [first, last]) = (self.collimator, self.collimator.overtravel());
-        let has_room = collimator.in_places(collimator.machine.min_gap_mm) < USUAL_GAP_SHARE * jaws.columns.len() as f64;
+        let has_room =
+            collimator.in_places(collimator.machine.min_gap_mm) < USUAL_GAP_SHARE * jaws.columns.len() as f64;
         if !has_room || jaws.columns.end as f64 <= first || jaws.columns.start as f64 >= last {
             jaws.columns = self.jaws.columns.clone();
         }
@@ -158,7 +159,8 @@ fn split<'a>(collimator: &'a Collimator<'a>, open: &Places) -> Vec<Part<'a>> {
     let part = |part: usize| {
         let [start, end] = [part, part + 1].map(|edge| edge * count / parts);
         let jaws = Jaws { columns: start..end, ..collimator.widest_jaws() };
-        let has_room = collimator.in_places(collimator.machine.min_gap_mm + ROUNDING_MM) <= MOST_GAP_SHARE * (end - start) as f64;
+        let has_room =
+            collimator.in_places(collimator.machine.min_gap_mm + ROUNDING_MM) <= MOST_GAP_SHARE * (end - start) as f64;
         let can_shut = has_room && end as f64 > first && (start as f64) < last;
         can_shut.then(|| Part {
             collimator,

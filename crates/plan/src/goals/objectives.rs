@@ -7,7 +7,7 @@
 use crate::case::Case;
 use crate::error::InputError;
 use crate::lower::fall_off::{self, DISTANCE_MM, START_PERCENT};
-use crate::lower::{Anatomy, Draft, HotSpot, ReadGoal, define, reference_dose};
+use crate::lower::{Anatomy, Draft, HotSpot, ReadGoal, define, define_the_body, reference_dose};
 use crate::model::{Derived, FunctionName, MethodName, Model, Technique, TermSpec};
 use indexmap::IndexMap;
 use std::collections::BTreeSet;
@@ -130,8 +130,7 @@ fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec
     let (targets, highest_goal) =
         (anatomy.prescribed_or_covered(), anatomy.goals.iter().map(|goal| goal.corner().0).fold(0.0, f64::max));
     let highest = reference_dose(model, anatomy).unwrap_or(highest_goal);
-    let everything = Derived::Union(case.structures.keys().cloned().collect());
-    let everything = define(model, &case.structures, "AllStructures", everything);
+    let everything = define_the_body(model, &case.structures);
     let mut objectives = vec![term(EudPower, &everything, None, 1.0)];
     for (&name, &dose) in &targets {
         // A coverage goal that stands in for a prescription is held exactly, and needs no more.

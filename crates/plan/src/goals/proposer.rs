@@ -5,7 +5,7 @@ use crate::lower::{DoseLimit, Origin, Plan, reference_dose};
 use crate::search::{ConvexSearch, Session, Sought};
 use isodose_solver::descent::{Approximate, Correction, Demand, Descent, Lagrangian, Limit, Stiffness};
 use isodose_solver::linalg::vector::max_abs;
-use isodose_solver::{Constraint, Function, Kind, Method, Problem, Shape, Sum};
+use isodose_solver::{Constraint, Function, Method, Problem, Shape, Sum};
 use std::cmp::Ordering;
 
 /// The price of coverage, the safeguards and all that ranks before them, in objectives for a miss of the whole
@@ -85,10 +85,8 @@ impl Weighing {
 
     /// `plan_size` is a size that a finished plan's objective has at least.
     pub fn stiffness(problem: &Problem, objective: &Function, plan_size: f64) -> Stiffness {
-        let at_no_dose = objective.branches[0].parts.iter().map(|&(weight, term)| {
-            let term = &problem.terms[term];
-            weight * term.shape.value(&term.residuals(std::iter::repeat(0.0)), &term.shares) / NO_DOSE_OVER_PLAN
-        });
+        let parts = objective.branches[0].parts.iter();
+        let at_no_dose = parts.map(|&(weight, term)| weight * problem.terms[term].value_at_zero() / NO_DOSE_OVER_PLAN);
         let sizes = at_no_dose.chain([plan_size]);
         let objective = sizes.filter(|size| size.is_normal() && *size > 0.0).reduce(f64::max).unwrap_or(1.0);
         Stiffness { objective, ..STIFFNESS }

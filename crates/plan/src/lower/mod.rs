@@ -33,7 +33,7 @@ pub use dicom_values::TextType;
 pub use goal::{Metric, ReadGoal};
 pub use hot_spot::{HotSpot, reference_dose};
 pub use limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, Tier, USABLE_MARGIN};
-pub use names::define;
+pub use names::{define, define_the_body};
 pub use patient::dicom_patient;
 pub use term_checks::may_be_negative;
 pub use terms::{TermBuilder, share_that_may_miss};

@@ -49,11 +49,16 @@ pub fn define(model: &mut Model, of_case: &Structures, wanted: &str, derived: De
     name
 }
 
+/// Adds the union of all the case's structures, and returns its name.
+pub fn define_the_body(model: &mut Model, of_case: &Structures) -> String {
+    define(model, of_case, "AllStructures", Derived::Union(of_case.keys().cloned().collect()))
+}
+
 /// A `fall_off` that names no structure applies to all of them together.
 pub fn give_fall_off_the_body(model: &mut Model, of_case: &Structures) {
     let lacks_one = |spec: &TermSpec| spec.function == FunctionName::FallOff && spec.structure.is_none();
     if model.objectives.iter().chain(&model.constraints).any(lacks_one) {
-        let name = define(model, of_case, "AllStructures", Derived::Union(of_case.keys().cloned().collect()));
+        let name = define_the_body(model, of_case);
         let specs = model.objectives.iter_mut().chain(&mut model.constraints).filter(|spec| lacks_one(spec));
         specs.for_each(|spec| spec.structure = Some(name.clone()));
     }

@@ -6,7 +6,7 @@ use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{
-    Constraint, Function, InteriorSettings, Kind, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
+    Constraint, Function, InteriorSettings, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
 };
 
 /// A solve here only has to show which limits hold.
@@ -76,8 +76,7 @@ fn regulariser(problem: &Problem) -> Option<Sum> {
     let level = &problem.levels.first()?.branches[0];
     let at_no_dose = |&(weight, index): &(f64, usize)| {
         let term = &problem.terms[index];
-        let residuals = term.residuals(std::iter::repeat(0.0));
-        (weight * term.shape.value(&residuals, &term.shares), max_abs(&residuals))
+        (weight * term.value_at_zero(), max_abs(&term.offsets))
     };
     let (largest, dose) = level.parts.iter().map(at_no_dose).max_by(|a, b| a.0.total_cmp(&b.0))?;
     let factor = Some(REGULARISATION * dose / largest).filter(|factor| factor.is_normal() && *factor > 0.0)?;
