@@ -10,7 +10,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 from client import BINARY, Json, read_json
 
@@ -29,6 +29,10 @@ def solve(case: Path, model: Json, stem: Path) -> Json:
     return json.loads(done.stdout)
 
 
+def seconds(results: list[Json]) -> float:
+    return sum(result["work"]["seconds"] for result in results)
+
+
 def describe(name: str, results: list[Json], yardsticks: list[Json]) -> None:
     goals = [goal for result in results for goal in result["goals"]]
     missed = [goal for goal in goals if not goal["pass"]]
@@ -40,6 +44,12 @@ def describe(name: str, results: list[Json], yardsticks: list[Json]) -> None:
         "hottest": round(max(each["max"] for result in results for each in result["structures"].values()), 1),
         "coldest in PTV70": round(min(result["structures"]["PTV70"]["min"] for result in results), 1),
         "time ratios": [round(ratio, 1) for ratio in ratios],
+        "ratio of the sums": round(seconds(results) / seconds(yardsticks), 2),
+        "mean conformity": round(mean(result["quality"]["conformity"] for result in results), 2),
+        "cold spots from delivery": sum(
+            "kept until delivery" in each for result in results for each in result["warnings"]
+        ),
+        "worst seconds": round(max(result["work"]["seconds"] for result in results), 1),
         "median ratio": round(median(ratios), 1),
         "median seconds": round(median(result["work"]["seconds"] for result in results), 1),
     }

@@ -266,3 +266,18 @@ fn what_an_rt_plan_or_rt_dose_cannot_hold_is_refused() {
         rows_job(json!([vec![1; 300]]), json!({"T": [0]}), (1, 1.0), json!({"objectives": at_50_gy()}), narrow);
     server.post("/v1/jobs", &many_fields).expect_problem(413, "too_large", "/model/delivery", "leaf positions");
 }
+
+#[test]
+fn a_model_that_wants_no_dose_gets_no_field() {
+    let (server, model) = (Server::start(), json!({"objectives": [{"function": "mean_dose", "structure": "O"}]}));
+    for technique in TECHNIQUES {
+        let result = server.solve(&rows_job(
+            identity(2),
+            json!({"O": [0, 1]}),
+            (1, 5.0),
+            model.clone(),
+            json!({"technique": technique}),
+        ));
+        assert_eq!((&result["delivery"]["beams"], &result["structures"]["O"]["max"]), (&json!([]), &json!(0.0)));
+    }
+}

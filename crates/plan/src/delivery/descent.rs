@@ -3,8 +3,9 @@
 //! A round ends by placing the Lagrangian at the exposure of the rounded control points, with the exact matrix. The
 //! plan that is returned is one of those, so nothing that follows can break a limit.
 
+use super::attribution;
 use super::beam_on_time;
-use super::cause::{self, Cause};
+use super::cause::Cause;
 use super::closing::{Closing, Shortfall};
 use super::motion::Motion;
 use super::variables::{Gradient, Variables};
@@ -112,7 +113,7 @@ impl<'a, 'b> Descent<'a, 'b> {
             Some(()) if self.mu_force(self.latest.mu) * self.latest.mu > self.size => Cause::BeamOnTime,
             Some(()) => {
                 let Candidate { motions, exposure, .. } = &self.latest;
-                cause::likeliest(&*self.variables, motions, &self.follower.gradient(), exposure, ideal)
+                attribution::likeliest(&*self.variables, motions, &self.follower.gradient(), exposure, ideal)
             }
         };
         (self.best.map_or(self.latest, |best| best.1), cause)

@@ -1,10 +1,12 @@
 //! From an ideal fluence to what a machine can deliver.
 //!
-//! `collimator` lays the leaves over each beam. A technique, `sliding_window`, `step_and_shoot` or `vmat`, has `variables` that
-//! begin at a `start`. The `descent` optimises them against the model's demands, with a `closing`. They give each `field` its `motion`: its control
-//! points, and the fluence is worked out from those alone. Where that misses a limit, `cause` says why.
+//! `collimator` lays the leaves over each beam. A technique, `sliding_window`, `step_and_shoot` or `vmat`, has
+//! `variables` that begin at a `start`. The `descent` optimises them against the model, and `closing` presses on the
+//! limits that are left. The variables give a `motion`, from which alone the fluence and each `field` are worked out.
+//! Where that misses a limit, `attribution` finds the `cause`.
 
 mod arc_limits;
+mod attribution;
 mod beam_on_time;
 mod cause;
 mod closing;
@@ -34,7 +36,7 @@ use super::search::{Point, Session};
 use collimator::Collimator;
 use descent::{Candidate, Descent};
 use isodose_solver::descent::Approximate;
-use isodose_solver::linalg::vector::scaled;
+use isodose_solver::linalg::vector::{max_abs, scaled};
 use isodose_solver::{Layout, Solution, StopReason};
 use motion::Motion;
 use sliding_window::SlidingWindow;
@@ -43,6 +45,8 @@ use step_and_shoot::StepAndShoot;
 use variables::Variables;
 use vmat::Vmat;
 
+/// In Gy. An ideal fluence that gives no voxel more is best delivered by no field at all.
+const NO_DOSE: f64 = 1e-4;
 /// Rounds that shape the plan. A fluence from goals is smooth, and so starts near to what leaves can give
 /// at a fixed gantry.
 const ROUNDS_FROM_GOALS: usize = 8;
@@ -93,10 +97,11 @@ fn optimise<'a>(
 
 /// Also returns the fluence that the fields give, with only the claims that hold for it.
 pub fn deliver(plan: &Plan, treatment: &Treatment, ideal: Solution, session: &mut Session) -> (Delivered, Solution) {
-    let collimators = treatment.maps.iter().map(|map| Collimator::new(map, treatment));
+    let point = Point::new(&plan.problem, ideal.x.clone());
+    let gives_dose = max_abs(&point.products[plan.problem.main_operand]) > NO_DOSE;
+    let collimators = treatment.maps.iter().filter(|_| gives_dose).map(|map| Collimator::new(map, treatment));
     let collimators: Vec<Collimator> = collimators.filter(|collimator| !collimator.strips.is_empty()).collect();
     session.announce("what the leaves can deliver".into());
-    let point = Point::new(&plan.problem, ideal.x.clone());
     let (Candidate { motions, exposure, .. }, cause) = optimise(plan, treatment, &collimators, &point, session);
     let x = scaled(treatment.mu_per_unit().recip(), &exposure);
     let mut solution = Solution::new(&plan.problem, x, session.stop_reason().unwrap_or(StopReason::Converged));

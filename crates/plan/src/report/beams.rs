@@ -2,7 +2,7 @@
 
 use super::constraints::constraint_reports;
 use super::levels::{LevelReport, evaluator, level_reports};
-use super::outcome_of;
+use super::outcome::outcome_of;
 use crate::beams::Chosen;
 use crate::lower::Plan;
 use crate::outcome::Outcome;

@@ -8,6 +8,7 @@ mod constraints;
 mod delivery;
 mod goals;
 mod levels;
+mod outcome;
 mod quality;
 mod warnings;
 
@@ -31,6 +32,7 @@ use indexmap::IndexMap;
 use isodose_solver::level_set::TracePoint;
 use isodose_solver::{Method, Products, Solution, StallCause, StopReason, Work};
 use levels::{LevelReport, ObjectiveReport};
+use outcome::outcome_of;
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -103,16 +105,6 @@ pub struct Findings {
     pub delivered: Option<Delivered>,
     /// The factor, and the products before it was applied.
     pub normalization: Option<(f64, Products)>,
-}
-
-fn outcome_of(plan: &Plan, solution: &Solution, levels: &[LevelReport], constraints: &[ConstraintReport]) -> Outcome {
-    let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
-    match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
-        (_, true) if levels::is_proven(plan, levels) => Outcome::Optimal,
-        (_, true) => Outcome::Feasible,
-        (Some(_), false) => Outcome::Infeasible,
-        (None, false) => Outcome::Unresolved,
-    }
 }
 
 impl Report {
