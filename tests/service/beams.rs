@@ -131,3 +131,12 @@ fn a_choice_that_cannot_be_made_is_refused() {
         "`beamlets`",
     );
 }
+
+#[test]
+fn a_run_that_is_stopped_still_keeps_to_its_count() {
+    let stopped = with(&random_job(0), "/model/solver", json!({"time_limit": 1e-6}));
+    let result = Server::start().solve(&choosing(&stopped, json!({"count": 2})));
+    let beams = numbers(&result["beam_selection"]["beams"]);
+    assert!(result["stop_reason"] == "time_limit" && beams.len() == 2);
+    assert!(used_beams(&result).iter().all(|beam| beams.contains(beam)));
+}

@@ -41,7 +41,7 @@ fn solve_with(plan: &Plan, columns: &[u32], session: &mut Session) -> Solution {
 pub fn choose(plan: &Plan, choice: &BeamChoice, all: Solution, session: &mut Session) -> (Chosen, Solution) {
     let point = Point::new(&plan.problem, all.x.clone());
     session.announce("the choice of beams".into());
-    let ranked = search::ranked_sets(plan, choice, &point, session);
+    let (ranked, rough) = search::ranked_sets(plan, choice, &point, session);
     let has_plan = |solution: &Solution| {
         solution.conflict.is_none() && solution.levels.first().is_none_or(|level| level.best.is_some())
     };
@@ -55,6 +55,10 @@ pub fn choose(plan: &Plan, choice: &BeamChoice, all: Solution, session: &mut Ses
         if has_plan(&found) {
             (set, own) = (other, found);
         }
+    }
+    if !has_plan(&own) && session.stop_reason().is_some() && rough.iter().all(|x| x.is_finite()) {
+        own.x.fill(0.0);
+        choice.columns_of(set).into_iter().for_each(|j| own.x[j as usize] = rough[j as usize]);
     }
     // Every plan with some of the beams is one with all of them, so the first level's bound holds for any choice.
     let mut solution = Solution { conflict: None, warm_start: all.warm_start, ..own.clone() };

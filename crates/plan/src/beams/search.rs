@@ -154,30 +154,33 @@ impl<'a> Search<'a, '_> {
     }
 }
 
-/// The best first. There is at least one. `all` is the plan with all the beams.
-pub fn ranked_sets(plan: &Plan, choice: &BeamChoice, all: &Point, session: &mut Session) -> Vec<Set> {
+/// The best first. There is at least one. Also returns the best fluence that the search had, for a run that is stopped.
+/// `all` is the plan with all the beams.
+pub fn ranked_sets(plan: &Plan, choice: &BeamChoice, all: &Point, session: &mut Session) -> (Vec<Set>, Vec<f64>) {
     let (everything, peaks): (Set, _) = ((0..choice.candidates.len()).collect(), plan.problem.column_peaks());
-    let cut = |set: &Set, x: &[f64]| without_weakest(choice, set, set.len() - choice.count, |j| x[j].abs() * peaks[j]);
+    let strongest = |set: &Set, x: &[f64]| {
+        (vec![without_weakest(choice, set, set.len() - choice.count, |j| x[j].abs() * peaks[j])], x.to_vec())
+    };
     let required = choice.candidates.iter().filter(|each| each.is_required).count();
     let (demands, monitor) = (Demands::new(plan, all, false), session.silent());
     let interrupt = &|| monitor.stop_reason().is_some();
     let has_choice = (required + 1..everything.len()).contains(&choice.count);
     let Some(Ok(layout)) = has_choice.then(|| Layout::new(&demands.problem, interrupt)) else {
-        return vec![cut(&everything, &all.x)];
+        return strongest(&everything, &all.x);
     };
     let (matrix, (mut lagrangian, _)) =
         (Approximate::new(&layout), demands.lagrangian(&layout, &layout.product(&all.x)));
     lagrangian.penalties.iter_mut().for_each(|penalty| penalty.stiffen(SOFTENING));
     let subsets = Subsets::new(&matrix, &lagrangian);
     let Ok(trial) = subsets.minimise(&choice.columns_of(&everything), &all.x, lagrangian, 1, interrupt) else {
-        return vec![cut(&everything, &all.x)];
+        return strongest(&everything, &all.x);
     };
     let mut search = Search { choice, subsets, peaks, session, set: everything, trial, values: BTreeMap::new() };
     let most_trials = (SPARE_BYTES / matrix.step_bytes()).clamp(FEWEST_TRIALS, MOST_TRIALS);
     if search.eliminate().and_then(|()| search.improve(most_trials)).is_none() {
-        return vec![cut(&search.set, &search.trial.x)];
+        return strongest(&search.set, &search.trial.x);
     }
     let mut ranked: Vec<(Set, f64)> = search.values.into_iter().collect();
     ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
-    ranked.into_iter().map(|entry| entry.0).collect()
+    (ranked.into_iter().map(|entry| entry.0).collect(), search.trial.x)
 }
