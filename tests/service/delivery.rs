@@ -166,6 +166,18 @@ fn a_limit_that_the_leaves_cannot_keep_comes_with_its_cause() {
         assert_eq!((&result["outcome"], &result["delivery"]["cause"]), (&json!("unresolved"), &json!(cause)));
         assert!(warns(&result, cause), "{cause}");
     }
+    // The organ's goal comes first, so the leak leaves the target short of its goal and of `cold_spot`.
+    let goals =
+        json!([{"structure": "O", "goal": "Dmax <= 1 Gy"}, {"structure": "T", "goal": "D95% >= 50 Gy", "priority": 2}]);
+    let delivery = json!({"technique": "sliding_window", "machine": {"transmission": 0.05, "min_gap_mm": 0}});
+    let model = json!({"goals": goals, "prescription": 50});
+    let result = server.solve(&rows_job(identity(3), json!({"T": [0, 2], "O": [1]}), (1, 10.0), model, delivery));
+    assert_eq!((&result["goals"][0]["pass"], &result["goals"][1]["broken_by"]), (&json!(true), &json!("delivery")));
+    assert!(
+        warns(&result, "do not keep the least dose in T. The most likely cause is the leak"),
+        "{}",
+        result["warnings"]
+    );
     // No gap under 9 mm, and 500 MU where 167 are wanted.
     let model = json!({"constraints": [covered, {"function": "max_dose", "structure": "T", "at_most": 55}]});
     let delivery = json!({"technique": "step_and_shoot", "machine": {"min_segment_mu": 500, "min_gap_mm": 9}});

@@ -15,6 +15,7 @@ mod damage;
 mod delivery;
 mod files;
 mod goals;
+mod machines;
 mod notation;
 mod outages;
 mod queue;

@@ -54,6 +54,7 @@ pub struct DeliveryReport {
 pub struct Losses<'a> {
     pub constraints: &'a [ConstraintReport],
     pub is_within_bounds: bool,
+    pub products: &'a Products,
     pub goals: &'a mut [GoalResult],
 }
 
@@ -104,7 +105,7 @@ impl DeliveryReport {
     pub fn explain(
         &mut self,
         plan: &Plan,
-        Losses { constraints, is_within_bounds, goals }: Losses,
+        Losses { constraints, is_within_bounds, products, goals }: Losses,
         ideal: &Products,
     ) -> Vec<String> {
         let because =
@@ -124,6 +125,12 @@ impl DeliveryReport {
         {
             goal.add_reason(format!("{because}."));
             has_cost = true;
+        }
+        for limit in plan.limits.iter().filter(|limit| !limit.is_goal()) {
+            if limit.holds(&plan.problem, ideal) && !limit.holds(&plan.problem, products) {
+                warnings.push(format!("the leaves do not keep {}. {because}", plan.describe(&limit.origin)));
+                has_cost = true;
+            }
         }
         warnings.extend((!is_within_bounds).then(|| format!("delivery took the fluence past its bounds. {because}")));
         self.cause = self.cause.filter(|_| has_cost);

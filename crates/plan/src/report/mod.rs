@@ -184,7 +184,7 @@ impl Report {
         let delivered = plan.treatment.as_ref().zip(findings.delivered).zip(ideal);
         let delivery = delivered.map(|((treatment, delivered), ideal)| {
             let mut delivery = DeliveryReport::new(plan, treatment, delivered, &ideal, levels.first());
-            let lost = Losses { constraints: &constraints, is_within_bounds, goals: &mut goals };
+            let lost = Losses { constraints: &constraints, is_within_bounds, products, goals: &mut goals };
             warnings.extend(delivery.explain(plan, lost, &ideal));
             delivery
         });
