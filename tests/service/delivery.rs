@@ -293,3 +293,17 @@ fn a_model_that_wants_no_dose_gets_no_field() {
         assert_eq!((&result["delivery"]["beams"], &result["structures"]["O"]["max"]), (&json!([]), &json!(0.0)));
     }
 }
+
+#[test]
+fn a_light_beam_that_is_needed_gets_a_segment() {
+    let objectives = json!([at_50_gy()[0], {"function": "conformity", "structure": "Low", "dose": 10}]);
+    let delivery = json!({"technique": "step_and_shoot", "max_segments": 2});
+    let job = rows_job(
+        identity(4),
+        json!({"T": [0, 1], "Low": [2, 3]}),
+        (2, 10.0),
+        json!({"objectives": objectives}),
+        delivery,
+    );
+    assert_near(&Server::start().solve(&job)["structures"]["Low"]["min"], 10.0, 0.1);
+}

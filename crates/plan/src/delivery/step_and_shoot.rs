@@ -146,7 +146,8 @@ impl<'a> Beam<'a> {
     }
 }
 
-/// Gives each next segment to the beam whose segments would be heaviest without it. Also returns why it gives no more.
+/// Gives each next segment to a beam that has none, or else to the one whose segments would be heaviest without it.
+/// Also returns why it gives no more.
 fn share_out(start: &Start, treatment: &Treatment) -> (Vec<usize>, Option<Cause>) {
     let (mut counts, machine) = (vec![0; start.beams.len()], &treatment.machine);
     let beam_mu: Vec<f64> = start.beams.iter().map(|beam| least_mu(&beam.1)).collect();
@@ -155,8 +156,10 @@ fn share_out(start: &Start, treatment: &Treatment) -> (Vec<usize>, Option<Cause>
         // With a segment for each place, a beam can give any fluence.
         let wanting = || (0..counts.len()).filter(|&beam| counts[beam] < start.beams[beam].1.values.len());
         let with_room = wanting().filter(|&beam| counts[beam] < machine.max_control_points / 2);
-        match with_room.max_by(|a, b| each(a).total_cmp(&each(b))) {
-            Some(beam) if given == 0 || each(&beam) > MU_ROOM * machine.min_segment_mu => counts[beam] += 1,
+        let has_mu = |beam: &usize| each(beam) > MU_ROOM * machine.min_segment_mu;
+        let is_waiting = |beam: &usize| counts[*beam] == 0 && has_mu(beam);
+        match with_room.max_by(|a, b| is_waiting(a).cmp(&is_waiting(b)).then(each(a).total_cmp(&each(b)))) {
+            Some(beam) if given == 0 || has_mu(&beam) => counts[beam] += 1,
             Some(_) => return (counts, Some(Cause::LeastMu)),
             None => {
                 let cause = wanting().next().map(|_| Cause::ControlPoints);
