@@ -16,7 +16,7 @@ const LEVEL_FACTOR: f64 = 10.0;
 /// the ideal fluence takes to zero then does not outweigh the others without end.
 const NOTICED_RESOLUTIONS: f64 = 50.0;
 /// A safeguard that the ideal fluence breaks gets this share of the highest dose more room in those voxels.
-const SAFEGUARD_ROOM: f64 = 0.005;
+const SAFEGUARD_ROOM: f64 = 0.002;
 /// A constraint counts as kept within this share of its tolerance. The rest is for the rounding of the descent's products.
 const TOLERANCE_SHARE: f64 = 0.5;
 
