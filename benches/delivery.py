@@ -27,7 +27,7 @@ def models_for(data: Path, case: Path) -> dict[str, Json]:
     own = case / "model.json"
     models = {"goals": read_json(own if own.exists() else data / "models/hn-protocol.json")}
     for kind in ("weighted", "lexicographic") if "Tumor" in structures else ():
-        model = read_json(data / f"models/hn-{kind}.json") | {"fractions": FRACTIONS}
+        model: Json = read_json(data / f"models/hn-{kind}.json") | {"fractions": FRACTIONS}
         for part in ("objectives", "constraints"):
             model[part] = [term for term in model[part] if structures.get(term["structure"])]
         models[kind] = model
