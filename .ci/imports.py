@@ -16,7 +16,7 @@ LAYERS = {
         ["formats", "run", "report", "delivery", "beams", "goals", "search", "lower", "quantity", "case", "model"],
         [f"formats/{name}" for name in ("upload", "planners", "matlab", "matrix", "io")],
     ],
-    "crates/solver/src": [["level_set", "interior", "descent", "terms", "linalg"]],
+    "crates/solver/src": [["level_set", "curved", "interior", "descent", "terms", "linalg"]],
 }
 Module = tuple[str, ...]
 

@@ -10,6 +10,7 @@ Needs pyRadPlan 0.5.0, and then pydantic<2.12.
 import json
 import shutil
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,9 @@ ORGANS = ["SpinalCord", "Brainstem", "LeftParotid", "RightParotid", "Larynx", "E
 OPENKBP_SIDE = 128
 # Voxels of air that are kept around the body.
 PADDING = 3
+# The errors of the scenarios: of the isocentre along each axis, and of the stopping power.
+SHIFT_MM = 3.0
+RANGE_ERROR = 0.035
 
 
 @dataclass
@@ -37,14 +41,18 @@ class Recipe:
     grid_mm: float
     # Of the mantissa. Fewer than 23 only make the file pack better.
     bits: int = 23
-    has_protons: bool = False
+    radiation: str = "photons"
+    has_let: bool = False
+    has_scenarios: bool = False
 
 
 RECIPES = {
     "cases/hn-small": Recipe("pt_187", 7, 20, 8, bits=7),
     "cases/hn-1": Recipe("pt_66", 7, 10, 5, bits=7),
     "cases/tg119": Recipe(None, 7, 5, 5, bits=7),
-    "cases/tg119-protons": Recipe(None, 3, 5, 5, bits=7, has_protons=True),
+    "cases/tg119-protons": Recipe(None, 3, 5, 5, bits=7, radiation="protons"),
+    "cases/tg119-let": Recipe(None, 3, 5, 5, bits=7, radiation="protons", has_let=True),
+    "cases/tg119-robust": Recipe(None, 3, 5, 5, bits=7, radiation="protons", has_scenarios=True),
     "cases/tg119-large": Recipe(None, 9, 4, 3),
     **{f"cases/fine-{number}": Recipe(f"pt_{number}", 9, 5, 4) for number in (1, 11)},
     **{f"cases/many-{number}": Recipe(f"pt_{number}", 60, 10, 5) for number in (1, 11)},
@@ -85,24 +93,43 @@ def load_openkbp(folder: Path) -> tuple[Any, Any]:
 
 def influence(ct: Any, cst: Any, recipe: Recipe) -> tuple[Any, Any, Any]:
     """pyRadPlan's `stf`, `dij` and `pln`."""
-    pln = IonPlan(radiation_mode="protons", machine="Generic") if recipe.has_protons else PhotonPlan(machine="Generic")
+    has_ions = recipe.radiation != "photons"
+    pln = IonPlan(radiation_mode=recipe.radiation, machine="Generic") if has_ions else PhotonPlan(machine="Generic")
     angles = np.linspace(0, 360, recipe.beams, endpoint=False)
     pln.prop_stf = {"gantry_angles": angles, "couch_angles": 0 * angles, "bixel_width": recipe.beamlet_mm}
     pln.prop_dose_calc = {"dose_grid": {"resolution": dict.fromkeys("xyz", recipe.grid_mm)}}
+    if recipe.radiation == "carbon":
+        pln.prop_dose_calc["calc_bio_dose"] = True
     stf = generate_stf(ct, cst, pln)
     return stf, calc_dose_influence(ct, cst, stf, pln), pln
 
 
+def with_errors(ct: Any, cst: Any, stf: Any, pln: Any) -> Iterator[Any]:
+    """A `dij` for each of six shifts and two errors of range."""
+    for shift in SHIFT_MM * np.vstack([np.eye(3), -np.eye(3)]):
+        moved = stf.model_copy(deep=True)
+        for beam in moved.beams:
+            beam.iso_center = beam.iso_center + shift
+        yield calc_dose_influence(ct, cst, moved, pln)
+    for factor in (1 + RANGE_ERROR, 1 - RANGE_ERROR):
+        yield calc_dose_influence(create_ct(cube_hu=(ct.cube_hu + 1000) * factor - 1000), cst, stf, pln)
+
+
+def rounded_rows(matrices: Any, rows: np.ndarray, bits: int) -> sp.csr_matrix:
+    matrix = sp.csr_matrix(sp.csr_array(matrices.flat[0])[rows], dtype=np.float32)
+    if dropped := 23 - bits:
+        matrix.data = ((matrix.data.view(np.uint32) + (1 << (dropped - 1))) >> dropped << dropped).view(np.float32)
+    matrix.data[matrix.data < 0] = 0
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def write_case(folder: Path, ct: Any, cst: Any, recipe: Recipe) -> None:
     """With only the rows that lie in some structure."""
-    stf, dij, _ = influence(ct, cst, recipe)
+    stf, dij, pln = influence(ct, cst, recipe)
     voxels = {voi.name: voi.indices_numpy for voi in cst.resample_on_new_ct(ct.resample_to_grid(dij.dose_grid)).vois}
     rows = np.unique(np.concatenate(list(voxels.values())))
-    dose = sp.csr_matrix(sp.csr_array(dij.physical_dose.flat[0])[rows], dtype=np.float32)
-    if dropped := 23 - recipe.bits:
-        dose.data = ((dose.data.view(np.uint32) + (1 << (dropped - 1))) >> dropped << dropped).view(np.float32)
-    dose.data[dose.data < 0] = 0
-    dose.eliminate_zeros()
+    dose = rounded_rows(dij.physical_dose, rows, recipe.bits)
 
     structures = {name: np.searchsorted(rows, np.sort(members)).tolist() for name, members in voxels.items()}
     if recipe.patient:
@@ -112,7 +139,7 @@ def write_case(folder: Path, ct: Any, cst: Any, recipe: Recipe) -> None:
     structures["Unclassified"] = np.setdiff1d(structures[body], classified).tolist()
     rays = [stf.beams[int(beam)].rays[int(ray)] for beam, ray in zip(dij.beam_num, dij.ray_num, strict=True)]
     shape = [int(length) for length in dij.dose_grid.dimensions[::-1]]
-    geometry = {
+    geometry: dict[str, Any] = {
         "grid": {"shape_zyx": shape, "spacing_mm": [recipe.grid_mm] * 3, "voxel_of_row": rows.tolist()},
         "beamlets": {
             "gantry_degrees": [round(float(beam.gantry_angle), 2) for beam in stf.beams],
@@ -124,6 +151,13 @@ def write_case(folder: Path, ct: Any, cst: Any, recipe: Recipe) -> None:
     }
     folder.mkdir(parents=True, exist_ok=True)
     sp.save_npz(folder / "dose.npz", dose, compressed=recipe.bits < 23)
+    if recipe.radiation != "photons":
+        energies = [ray.beamlets[int(spot)].energy for ray, spot in zip(rays, dij.bixel_num, strict=True)]
+        geometry["beamlets"]["energy_mev"], geometry["radiation"] = energies, recipe.radiation
+    if recipe.has_let:
+        sp.save_npz(folder / "let_dose.npz", rounded_rows(dij.let_dose, rows, recipe.bits))
+    for number, other in enumerate(with_errors(ct, cst, stf, pln) if recipe.has_scenarios else [], start=1):
+        sp.save_npz(folder / f"scenario-{number}.npz", rounded_rows(other.physical_dose, rows, recipe.bits))
     (folder / "structures.json").write_text(json.dumps(structures))
     (folder / "geometry.json").write_text(json.dumps(geometry))
     print(f"{folder.name}: {dose.shape[0]} × {dose.shape[1]}, {dose.nnz} non-zeros")

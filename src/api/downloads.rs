@@ -9,7 +9,7 @@ use axum::http::{HeaderName, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Dose, Fluence, Format, Goals};
-use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Report};
+use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Map, Report};
 use serde::Deserialize;
 use std::sync::Arc;
 use utoipa::IntoParams;
@@ -24,6 +24,18 @@ pub struct Wanted {
     #[serde(default)]
     #[param(required = false)]
     format: Format,
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+pub struct WantedMap {
+    #[serde(default)]
+    #[param(required = false)]
+    format: Format,
+    #[serde(default)]
+    #[param(required = false, inline)]
+    quantity: Map,
 }
 
 /// A result, in its request's turn.
@@ -80,33 +92,38 @@ pub async fn fluence(
     download.send("fluence", move |_| parts::fluence(format, &report, case.as_deref())).await
 }
 
-/// The dose as `json`, `csv`, `npy`, `mat` (per fraction) or, on its grid, `nrrd` or `dicom` (RT Dose)
-#[utoipa::path(get, path = "/v1/jobs/{id}/dose", tag = "results", params(("id" = String, Path), Wanted), responses(
+/// The dose, or another `quantity`, as `json`, `csv`, `npy`, `mat` (per fraction) or, on its grid, `nrrd` or `dicom` (RT Dose)
+#[utoipa::path(get, path = "/v1/jobs/{id}/dose", tag = "results", params(("id" = String, Path), WantedMap), responses(
     (status = 200, description = "The dose", content((Dose = "application/json"), ("text/csv"), ("application/octet-stream"), ("application/dicom"))),
     (status = "4XX", response = inline(Problem))))]
 pub async fn dose(
     service: App,
     OwnJob(job): OwnJob,
-    Query(Wanted { format }): Query<Wanted>,
+    Query(WantedMap { format, quantity }): Query<WantedMap>,
 ) -> Result<Response, Failure> {
     let mut download = Download::of(&service, job, format).await?;
     let case = download.case_for(&[Format::Nrrd, Format::Dicom]).await?;
     let rows = download.result.size().await?.map_or(0, |size| size.voxels);
     download.turn.reserve(parts::dose_bytes(format, rows, case.as_deref()), "this download").await?;
-    let dose = download.result.dose().await?;
-    let report =
-        if matches!(format, Format::Mat | Format::Dicom) { Some(download.result.report().await?) } else { None };
+    let (dose, maps) = (download.result.dose().await?, download.result.maps(parts::maps_for(format, quantity)).await?);
+    let report = if matches!(format, Format::Mat | Format::Dicom) || quantity == Map::PhysicalDose {
+        Some(download.result.report().await?)
+    } else {
+        None
+    };
     let is_new = |report: &&Report| format == Format::Dicom && report.delivery.is_none();
     let warnings =
         report.as_ref().filter(is_new).map(|report| parts::dicom_warnings(report, case.as_deref()).join(". "));
-    let write = move |identity: Identity| parts::dose(format, &dose, report.as_ref(), case.as_deref(), identity);
-    let mut response = download.send("dose", write).await?;
+    let write = move |identity: Identity| {
+        parts::dose((format, quantity), &dose, &maps, report.as_ref(), case.as_deref(), identity)
+    };
+    let mut response = download.send(&quantity.to_string(), write).await?;
     let warning = warnings.filter(|text| !text.is_empty()).and_then(|text| HeaderValue::from_str(&text).ok());
     response.headers_mut().extend(warning.map(|value| (WARNING, value)));
     Ok(response)
 }
 
-/// What the machine does, as `json` or `dicom` (RT Plan). The model must have `delivery`
+/// What the machine does, as `json` or `dicom` (RT Plan, or RT Ion Plan for spots). The model must have `delivery`
 #[utoipa::path(get, path = "/v1/jobs/{id}/plan", tag = "results", params(("id" = String, Path), Wanted), responses(
     (status = 200, description = "The plan", content((DeliveryReport = "application/json"), ("application/dicom"))),
     (status = "4XX", response = inline(Problem))))]

@@ -37,6 +37,15 @@ pub struct JsonSubmission {
     /// More matrices like `dose`.
     #[schema(value_type = Option<Vec<serde_json::Value>>)]
     scenarios: Option<Vec<Box<RawValue>>>,
+    /// For a variable RBE: α × dose, as a matrix like `dose`. With `scenarios`, send a form.
+    #[schema(value_type = Option<serde_json::Value>)]
+    alpha_dose: Option<Box<RawValue>>,
+    /// The same for √β × dose.
+    #[schema(value_type = Option<serde_json::Value>)]
+    sqrt_beta_dose: Option<Box<RawValue>>,
+    /// The same for LET × dose.
+    #[schema(value_type = Option<serde_json::Value>)]
+    let_dose: Option<Box<RawValue>>,
     #[schema(value_type = Option<u8>)]
     index_base: Option<Box<RawValue>>,
     /// A label for people.
@@ -61,6 +70,15 @@ pub struct FormSubmission {
     /// One more scenario's matrix; may be repeated.
     #[schema(format = Binary)]
     scenario: Option<String>,
+    /// For a variable RBE: α × dose, as a matrix like `dose`. Repeat it for each scenario, the nominal one first.
+    #[schema(format = Binary)]
+    alpha_dose: Option<String>,
+    /// The same for √β × dose.
+    #[schema(format = Binary)]
+    sqrt_beta_dose: Option<String>,
+    /// The same for LET × dose.
+    #[schema(format = Binary)]
+    let_dose: Option<String>,
     /// Any file of a matRad, CORT or PortPy patient; may be repeated.
     #[schema(format = Binary)]
     case: Option<String>,
@@ -133,6 +151,9 @@ async fn from_json(service: &Arc<Service>, request: Request) -> Result<(Submissi
         ("structures", body.structures),
         ("geometry", body.geometry),
         ("index_base", body.index_base),
+        ("alpha_dose", body.alpha_dose),
+        ("sqrt_beta_dose", body.sqrt_beta_dose),
+        ("let_dose", body.let_dose),
     ];
     let scenarios = body.scenarios.into_iter().flatten().map(|matrix| ("scenario", Some(matrix)));
     let mut received = None;

@@ -128,6 +128,7 @@ fn delivery(delivery: &DeliveryReport) -> String {
     let DeliveryReport { mu, seconds, segments, beams, arcs, ideal, .. } = delivery;
     let technique = in_words(delivery.technique);
     let fields = match arcs.len() {
+        _ if let Some(plan) = &delivery.spot_plan => format!("{} spots in {} layers", plan.spots, plan.layers),
         0 => format!("{} fields of {segments} segments", beams.len()),
         1 => "1 arc".into(),
         count => format!("{count} arcs"),
@@ -239,7 +240,7 @@ pub fn dose_tables(report: &Report) -> String {
     let goals = report.goals.iter().map(|goal| {
         vec![
             goal.structure.clone(),
-            goal.goal.clone(),
+            goal.quantity.map_or(goal.goal.clone(), |quantity| format!("{} ({quantity})", goal.goal)),
             format!("{:.1} {}", goal.value, goal.unit),
             if goal.pass {
                 "pass"
@@ -267,6 +268,14 @@ pub fn dose_tables(report: &Report) -> String {
             format!("{:.3}", limit.violation),
         ]
     };
+    let with_let = report
+        .structures
+        .iter()
+        .filter_map(|(name, each)| Some(vec![name.clone(), format!("{:.2}", each.dose_averaged_let?)]));
+    let voxelwise = report.goals.iter().filter_map(|goal| {
+        let (worst, verdict) = goal.voxelwise.map(|worst| (worst.value, if worst.pass { "pass" } else { "FAIL" }))?;
+        Some(vec![goal.structure.clone(), goal.goal.clone(), format!("{worst:.1} {}", goal.unit), verdict.into()])
+    });
     let tables = [
         missed_goals(report),
         table(&[&format!("dose in {}", report.dose_unit()), "min", "D95", "mean", "D2", "max"], structures, 1),
@@ -275,7 +284,9 @@ pub fn dose_tables(report: &Report) -> String {
             report.constraints.iter().enumerate().map(limit),
             4,
         ),
+        table(&["dose-averaged LET", "keV/µm"], with_let, 1),
         table(&["structure", "goal", "reached", ""], goals, 2),
+        table(&["structure", "goal", "voxelwise worst", ""], voxelwise, 2),
     ];
     tables.into_iter().filter(|table| table.lines().count() > 1).collect::<Vec<_>>().join("\n")
 }

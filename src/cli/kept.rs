@@ -63,9 +63,15 @@ impl Kept {
             .and_then(|text| parse_json(&text))
             .map_err(|error| unusable(error.to_string()))?;
         let Planned { dvh, .. } = &kept.planned;
-        let bands = dvh.bands.values().flat_map(|band| [&band.low, &band.high]);
+        let bands = dvh.further_curves().map(|curve| curve.2);
         let is_whole = dvh.structures.values().chain(bands).all(|curve| curve.len() == dvh.dose.len());
-        if is_whole { Ok(kept) } else { Err(unusable("its histograms differ in length".into())) }
+        let has_all_rows =
+            kept.planned.maps.values().all(|map| Some(map.len()) == kept.planned.doses.nominal().map(Vec::len));
+        if is_whole && has_all_rows {
+            Ok(kept)
+        } else {
+            Err(unusable("its histograms or doses differ in length".into()))
+        }
     }
 
     pub fn write(&self, path: &Path) -> Result<(), Error> {

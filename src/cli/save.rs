@@ -3,15 +3,17 @@
 use super::Error;
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Format, PARTS, formats_of};
-use isodose_plan::{Case, InputError, Planned, Report};
+use isodose_plan::{Case, InputError, Map, Planned, Report};
 use std::path::{Path, PathBuf};
 
-pub const HELP: &str = "Also save a part of the result. The file's name says which and how: plan.dcm, dose.dcm, dose.nrrd, fluence.mat, dvh.svg, goals.csv, …";
+pub const HELP: &str = "Also save a part of the result. The file's name says which and how: plan.dcm, dose.dcm, dose.nrrd, physical_dose.dcm, let.npy, fluence.mat, dvh.svg, goals.csv, …";
 
 pub struct Wanted {
     path: PathBuf,
     pub part: &'static str,
     pub format: Format,
+    /// For the part `dose`.
+    pub map: Map,
 }
 
 /// What must be said of these files, and the result does not say yet.
@@ -26,7 +28,14 @@ impl Wanted {
     /// Such as `plans/left-dose.nrrd`. In `plan-dose.dcm`, "plan" is only a word.
     pub fn new(path: &Path) -> Result<Self, InputError> {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-        let named: Vec<&str> = PARTS.into_iter().filter(|part| stem.contains(part)).collect();
+        let is_last_word =
+            |map: &Map| stem.strip_suffix(&map.to_string()).is_some_and(|rest| !rest.ends_with(char::is_alphanumeric));
+        let (map, mut named) = (Map::ALL.into_iter().find(is_last_word), Vec::from(PARTS));
+        named.retain(|part| stem.contains(part));
+        // A name that says a part keeps it, whatever else it says.
+        if map.is_some() && named.is_empty() {
+            named.push("dose");
+        }
         let (&[part] | &[part, "plan"]) = &named[..] else {
             let detail = format!("{} must name one of {}, as dose.nrrd does", path.display(), PARTS.join(", "));
             return Err(InputError::invalid("", detail));
@@ -37,7 +46,7 @@ impl Wanted {
             InputError::invalid("", format!("{} must end in one of {offered}", path.display()))
         })?;
         match formats_of(part).contains(&format.name().as_str()) {
-            true => Ok(Self { path: path.into(), part, format }),
+            true => Ok(Self { path: path.into(), part, format, map: map.unwrap_or_default() }),
             false => Err(format.refused(part)),
         }
     }
@@ -51,7 +60,14 @@ impl Wanted {
         let no_case = || InputError::missing("", format!("a model without a case has no {}", self.part));
         self.write(&match self.part {
             "fluence" => parts::fluence(format, report, case),
-            "dose" => parts::dose(format, planned.doses.nominal().ok_or_else(no_case)?, Some(report), case, identity),
+            "dose" => parts::dose(
+                (format, self.map),
+                planned.doses.nominal().ok_or_else(no_case)?,
+                &planned.maps,
+                Some(report),
+                case,
+                identity,
+            ),
             "dvh" => parts::dvh(format, &planned.dvh),
             "goals" => parts::goals(format, report),
             _ => parts::plan(format, report, case, identity),

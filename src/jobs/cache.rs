@@ -54,7 +54,7 @@ impl CaseCache {
         while cases.iter().filter(|entry| counts(&entry.1)).map(|entry| entry.1.bytes()).sum::<usize>() > bytes
             && let Some(oldest) = cases.iter().position(|entry| counts(&entry.1))
         {
-            if !cases[oldest].1.dose.iter().any(|scenario| scenario.shed()) {
+            if !cases[oldest].1.operands().any(|operand| operand.shed()) {
                 cases.remove(oldest);
             }
         }

@@ -29,9 +29,9 @@ impl Received {
     /// The same for the same files in any order, but for the order of scenarios. It differs between
     /// owners, so nobody can learn what another has stored.
     pub(super) fn digest(&self, owner: &str) -> String {
-        let mut scenarios = 0..;
-        let line = |part: &StoredPart| {
-            let rank = if part.part == "scenario" { scenarios.next().unwrap_or_default() } else { 0 };
+        let line = |(index, part): (usize, &StoredPart)| {
+            let earlier = self.parts[..index].iter().filter(|other| other.part == part.part);
+            let rank = if formats::is_by_scenario(&part.part) { earlier.count() } else { 0 };
             format!(
                 "{:?} {rank} {:?} {}\n",
                 part.part,
@@ -39,7 +39,7 @@ impl Received {
                 part.sha256
             )
         };
-        let mut lines: Vec<String> = self.parts.iter().map(line).collect();
+        let mut lines: Vec<String> = self.parts.iter().enumerate().map(line).collect();
         lines.sort();
         sha256(lines.concat() + owner)
     }

@@ -2,7 +2,7 @@
 
 use super::{Failure, Turn, blocking};
 use crate::store::{Job, ResultFolder, Staging, Store, StoreError};
-use isodose_plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, PerScenario, Planned, Report};
+use isodose_plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, Map, Maps, PerScenario, Planned, Report};
 use isodose_solver::WarmStart;
 use isodose_solver::linalg::vector::axpy;
 use serde::de::DeserializeOwned;
@@ -42,6 +42,11 @@ pub struct Blend {
     pub assessment: Assessment,
 }
 
+/// As little-endian f64.
+fn file_of(map: Map) -> String {
+    format!("{map}.f64")
+}
+
 fn to_bytes<'a>(values: impl IntoIterator<Item = &'a f64>) -> Vec<u8> {
     values.into_iter().flat_map(|value| value.to_le_bytes()).collect()
 }
@@ -57,6 +62,9 @@ pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Resul
     if let Some(dose) = planned.doses.nominal() {
         files.write(DOSE, &to_bytes(dose))?;
         files.write(DVH, &serde_json::to_vec(&planned.dvh)?)?;
+    }
+    for (map, values) in &planned.maps {
+        files.write(&file_of(*map), &to_bytes(values))?;
     }
     if let Some(front) = &planned.report.front {
         let (fluences, objectives) =
@@ -127,6 +135,18 @@ impl<'a> StoredResult<'a> {
 
     pub async fn dose(&self) -> Result<Vec<f64>, Failure> {
         Ok(from_bytes(&self.bytes(DOSE, "has no case, and so no dose").await?))
+    }
+
+    /// With that map, if the result has it.
+    pub async fn maps(&self, wanted: Option<Map>) -> Result<Maps, Failure> {
+        let Some(map) = wanted else { return Ok(Maps::new()) };
+        Ok(self
+            .store
+            .read_result(&self.folder, &file_of(map))
+            .await?
+            .map(|bytes| (map, from_bytes(&bytes)))
+            .into_iter()
+            .collect())
     }
 
     pub async fn blend(&self, turn: &mut Turn, weights: Vec<f64>, with_dose: bool) -> Result<Blend, Failure> {

@@ -20,8 +20,8 @@ mod run;
 mod search;
 
 pub use case::{
-    Beamlets, Case, CaseSummary, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Setup, Stated, Structures,
-    phantom,
+    Beamlets, Case, CaseSummary, Companion, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Setup, Stated,
+    Structures, phantom,
 };
 pub use delivery::{ControlPoint, Field};
 pub use error::{Code, InputError, nearest, require_memory};
@@ -33,5 +33,5 @@ pub use model::{
     TermSpec,
 };
 pub use outcome::Outcome;
-pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Report, Verdict};
+pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Map, Maps, Report, Verdict};
 pub use run::{Planned, Progress};

@@ -8,14 +8,19 @@ use super::goals;
 use super::lower::{Budget, Draft, Plan};
 use super::model::Model;
 use super::outcome::Outcome;
-use super::report::{Findings, Report};
+use super::report::{Findings, Maps, Report, maps};
 use super::search::pareto::{self, FrontPlan};
 use super::search::{Session, conflict};
+use isodose_solver::linalg::vector::scaled;
 use isodose_solver::{self as solver, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
+
+/// Secant steps toward the factor of `normalize`, and the relative error at which they end. A linear dose needs one.
+const MOST_SCALINGS: usize = 30;
+const SCALING_ERROR: f64 = 1e-12;
 
 /// Everything that a run produces.
 #[derive(Serialize, Deserialize)]
@@ -23,6 +28,8 @@ pub struct Planned {
     pub report: Report,
     /// There are none without a case.
     pub doses: PerScenario<Vec<f64>>,
+    #[serde(default)]
+    pub maps: Maps,
     pub dvh: Dvh,
     pub warm_start: WarmStart,
     /// For each plan of a Pareto front, its doses.
@@ -102,6 +109,11 @@ impl Plan {
             (delivered, solution) = delivery::deliver(self, treatment, solution, session);
             findings.delivered = Some(delivered);
         }
+        if let Some(scanning) = self.scanning.as_ref().filter(|_| solution.conflict.is_none()) {
+            let scanned;
+            (scanned, solution) = delivery::scan(self, scanning, solution, session);
+            findings.scanned = Some(scanned);
+        }
         if let Some(clash) = &mut solution.conflict {
             findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, session);
             conflict::keep_hot_spot(self, &mut solution, session);
@@ -144,12 +156,21 @@ impl Plan {
     fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Products)> {
         let (metric, spec) = self.normalization.zip(self.model.normalize.as_ref())?;
         let products = self.problem.products(&solution.x);
-        let factor = spec.dose
-            / metric.of(&self
-                .anatomy
-                .volume(&spec.structure)
-                .ok()?
-                .distribution(self.quantities.doses(&products).nominal()?));
+        let volume = self.anatomy.volume(&spec.structure).ok()?;
+        let miss_of = |products: &Products| {
+            Some(spec.dose / metric.of(&volume.distribution(self.quantities.doses(products).nominal()?)))
+        };
+        let mut last = (1.0, miss_of(&products)?);
+        let mut factor = last.1;
+        // With a variable RBE, the dose is nearly a power of the factor.
+        for _ in 0..if self.problem.curves.is_some() { MOST_SCALINGS } else { 0 } {
+            let miss = miss_of(&self.problem.products(&scaled(factor, &solution.x)))?;
+            let next = factor * miss.powf((factor / last.0).ln() / (last.1 / miss).ln());
+            if (miss - 1.0).abs() < SCALING_ERROR || !next.is_normal() {
+                break;
+            }
+            (last, factor) = ((factor, miss), next);
+        }
         if !(factor > 0.0 && factor < 1e50) {
             self.warnings
                 .push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
@@ -162,12 +183,14 @@ impl Plan {
     pub(crate) fn report(&self, mut solution: Solution, findings: Findings) -> Planned {
         let products = self.problem.products(&solution.x);
         let doses = self.quantities.doses(&products);
-        let assessment = self.anatomy.assess(&doses);
+        let (mut assessment, maps) = (self.assess(&products), maps(self, &solution.x, &doses));
+        let other_doses = self.anatomy.assess_maps(doses.nominal().unwrap_or(&&[][..]), &maps, &mut assessment);
         let warm_start = solution.warm_start.take().unwrap_or_else(|| WarmStart::at(solution.x.clone()));
-        let report = Report::new(self, solution, findings, &products, &assessment);
+        let report = Report::new(self, solution, findings, &products, &assessment, other_doses);
         Planned {
             report,
             doses: doses.map(|dose| dose.to_vec()),
+            maps,
             dvh: assessment.dvh,
             warm_start,
             front_doses: Vec::new(),

@@ -3,15 +3,20 @@
 //! Rows that belong to the same terms form a block, so every term is a union of whole blocks and a
 //! block prepared for one model serves the next.
 
+use super::links::{Link, Links, MeanLink};
 use super::operand::Block;
 use super::terms::{Kind, Lowering};
-use super::{Function, OperandId, Problem, Sum, Term};
+use super::{Function, OperandId, PerOperand, Problem, Sum, Term};
+use crate::linalg::vector::scaled;
 use crate::linalg::{Interrupt, Interrupted, Isa, Stack};
 use std::collections::HashMap;
 use std::sync::Arc;
 
 /// Factor from the median past which a column's scale is compensated. Beamlets that graze the body reach 500.
 pub const COLUMN_SPREAD: f64 = 1000.0;
+
+/// Times that an even level is fitted where the rows are not linear in it. Each halves its error, in digits.
+const CURVED_FITS: usize = 6;
 
 pub struct Layout<'a> {
     pub problem: &'a Problem,
@@ -24,6 +29,7 @@ pub struct Layout<'a> {
     pub(crate) positions: Vec<Vec<u32>>,
     /// For each term, the blocks that make it up.
     pub(crate) term_blocks: Vec<Vec<usize>>,
+    pub(crate) links: Links<'a>,
 }
 
 impl<'a> Layout<'a> {
@@ -32,10 +38,11 @@ impl<'a> Layout<'a> {
         let (mut blocks, mut block_operands, mut stacked) = (Vec::new(), Vec::new(), 0);
         let mut positions = vec![Vec::new(); problem.terms.len()];
         let mut term_blocks = vec![Vec::new(); problem.terms.len()];
+        let (sets, mut places) = (row_sets(problem), problem.operands.map(|_| Vec::new()));
         for (index, operand) in problem.operands.ids().map(|id| (id, &problem.operands[id])) {
             let terms = || problem.terms.iter().enumerate().filter(|(_, term)| term.operand == index);
-            let mut place = vec![(0, 0); operand.matrix.rows()];
-            for rows in partition(place.len(), terms().map(|(_, term)| term.rows.as_slice())) {
+            let mut place = vec![(0, UNUSED); operand.matrix.rows()];
+            for rows in partition(place.len(), sets[index].iter().copied()) {
                 let block = operand.block(rows, interrupt)?;
                 for &row in &block.tiles.order {
                     place[row as usize] = (blocks.len(), stacked);
@@ -50,9 +57,12 @@ impl<'a> Layout<'a> {
                 term.rows.iter().for_each(|&row| used[place[row as usize].0] = true);
                 term_blocks[k] = (0..blocks.len()).filter(|&block| used[block]).collect();
             }
+            if problem.curves.is_some() {
+                places[index] = place.into_iter().map(|place| place.1).collect();
+            }
         }
         let stack = Stack::new(blocks.iter().map(|block| block.tiles.clone()).collect(), problem.variables(), isa);
-        Ok(Self { problem, isa, stack, blocks, block_operands, positions, term_blocks })
+        Ok(Self { problem, isa, stack, blocks, block_operands, positions, term_blocks, links: links(problem, &places) })
     }
 
     /// One zero for each stacked row.
@@ -62,8 +72,13 @@ impl<'a> Layout<'a> {
 
     pub fn product(&self, x: &[f64]) -> Vec<f64> {
         let mut r = self.zeros();
-        self.stack.product(x, &mut r);
+        self.set_product(x, &mut r);
         r
+    }
+
+    pub fn set_product(&self, x: &[f64], r: &mut [f64]) {
+        self.stack.product(x, r);
+        self.links.apply(r);
     }
 
     pub fn transposed(&self, y: &[f64]) -> Vec<f64> {
@@ -127,7 +142,8 @@ impl<'a> Layout<'a> {
     /// The same value for all variables that do anything, at about the level that the terms ask for.
     pub fn even_start(&self) -> Vec<f64> {
         let units = self.column_units(COLUMN_SPREAD);
-        let level = self.uniform_level(&units).unwrap_or(1.0);
+        let fits = if self.links.is_empty() { 1 } else { CURVED_FITS };
+        let level = (0..fits).fold(1.0, |level, _| level * self.uniform_level(&scaled(level, &units)).unwrap_or(1.0));
         let x = units
             .iter()
             .zip(self.problem.column_peaks())
@@ -152,6 +168,49 @@ impl<'a> Layout<'a> {
         let two_sided = |term: &Term| matches!(term.shape.lowering(), Lowering::Quadratic | Lowering::TwoSided(_));
         fit(&|term| term.sign < 0.0 || two_sided(term)).or_else(|| fit(&|_| true).map(|level| level / 2.0))
     }
+}
+
+/// The stack row of a row that is not stacked.
+const UNUSED: u32 = u32::MAX;
+
+/// For each operand, the sets of its rows that terms use, whether directly or through a curve.
+pub fn row_sets(problem: &Problem) -> PerOperand<Vec<&[u32]>> {
+    let mut sets = problem.operands.map(|_| Vec::new());
+    problem.terms.iter().for_each(|term| sets[term.operand].push(&term.rows[..]));
+    let Some(curves) = &problem.curves else { return sets };
+    for mean in sets[curves.of_means].concat().into_iter().map(|row| &curves.means[row as usize]) {
+        sets[mean.of].push(&mean.rows);
+    }
+    for (curve, input) in curves.each.iter().flat_map(|curve| curve.inputs.map(|input| (curve, input))) {
+        let of_output = sets[curve.output].clone();
+        sets[input].extend(of_output);
+    }
+    sets
+}
+
+/// `places` has the stack row of each operand's rows.
+fn links<'a>(problem: &'a Problem, places: &PerOperand<Vec<u32>>) -> Links<'a> {
+    let Some(curves) = &problem.curves else { return Links::default() };
+    let stacked = |operand| places[operand].iter().copied().enumerate().filter(|place| place.1 != UNUSED);
+    let mut rows = Vec::new();
+    for curve in &curves.each {
+        let inputs = |row: usize| curve.inputs.map(|input| places[input][row]);
+        rows.extend(stacked(curve.output).map(|(row, output)| Link {
+            output,
+            inputs: inputs(row),
+            response: curve.response(row),
+        }));
+    }
+    rows.sort_unstable_by_key(|link| link.inputs[0]);
+    let mean = |(row, output): (usize, u32)| {
+        let mean = &curves.means[row];
+        MeanLink {
+            output,
+            rows: mean.rows.iter().map(|&row| places[mean.of][row as usize]).collect(),
+            weights: &mean.weights,
+        }
+    };
+    Links { rows, means: stacked(curves.of_means).map(mean).collect() }
 }
 
 /// Groups rows by the sets that hold them, leaving out the rows of none.

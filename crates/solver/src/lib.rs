@@ -2,15 +2,18 @@
 //!
 //! A `problem` is made of `terms` over `operand`s. `layout` stacks the rows that it uses, and `interior` or
 //! `level_set` turns that into a `solution`. `descent` proposes points where a problem is large or not convex.
-//! `linalg` has the kernels.
+//! A `curve` makes some rows a smooth function of others, and `curved` solves such a problem locally. `linalg` has the kernels.
 //!
 //! This crate is a part of `isodose`, whose API is the stable one.
 
+mod curve;
+mod curved;
 pub mod descent;
 mod interior;
 mod layout;
 pub mod level_set;
 pub mod linalg;
+mod links;
 mod monitor;
 mod operand;
 mod per_operand;
@@ -21,6 +24,8 @@ mod terms;
 mod warm_start;
 mod work;
 
+pub use curve::{Curve, Curves, Mean, Response};
+pub use curved::relaxation;
 pub use interior::{InteriorSettings, LARGEST_WORKING_SET, Shortcuts, Switch, Thresholds};
 pub use layout::Layout;
 pub use monitor::{Monitor, Progress};
@@ -43,6 +48,12 @@ pub enum Method {
 
 /// Solves on the current rayon pool. However it ends, the solution holds the best point seen.
 pub fn solve(problem: &Problem, method: &Method, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
+    if let (Method::Interior(settings), Some(_)) = (method, &problem.curves) {
+        return match problem.is_curved() {
+            true => curved::solve(problem, settings, start, monitor),
+            false => solve(&Problem { curves: None, ..problem.without_unused_terms() }, method, start, monitor),
+        };
+    }
     let layout = match Layout::new(problem, &|| monitor.stop_reason().is_some()) {
         Ok(layout) => layout,
         Err(Interrupted) => {

@@ -43,6 +43,12 @@ impl<T> FromIterator<T> for PerOperand<T> {
     }
 }
 
+impl<T> std::ops::IndexMut<OperandId> for PerOperand<T> {
+    fn index_mut(&mut self, id: OperandId) -> &mut T {
+        &mut self.0[id.0 as usize]
+    }
+}
+
 impl<T> std::ops::Index<OperandId> for PerOperand<T> {
     type Output = T;
 

@@ -1,11 +1,14 @@
 //! Minimise each level in turn, subject to the constraints and to lower ≤ x ≤ upper.
 
 use super::terms::{Kind, Shape};
-use super::{OperandId, Operands, Products};
+use super::{Curves, OperandId, Operands, Products};
+use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct Problem {
     pub operands: Operands,
+    /// The operands that are not linear in x, if there are any.
+    pub curves: Option<Arc<Curves>>,
     /// The operand whose columns tell how much each variable does.
     pub main_operand: OperandId,
     pub lower: Vec<f64>,
@@ -234,9 +237,49 @@ impl Problem {
         (bound, if has_room { 0.0 } else { scaled_tolerance(self.tolerance, best.abs()) })
     }
 
+    /// Bounds a finished level. Penalties that reached zero become limits on their rows, which say
+    /// nearly the same and are far better conditioned than a sum of powers with a tiny bound.
+    pub fn keep_level(&mut self, function: &Function, best: f64) {
+        let (bound, tolerance) = self.level_bound(function, best);
+        let power_of = |term: usize| if let Shape::Hinge(power) = self.terms[term].shape { Some(power) } else { None };
+        let Some(powers) = function
+            .terms()
+            .map(power_of)
+            .collect::<Option<Vec<f64>>>()
+            .filter(|_| best == 0.0 && bound > 0.0 && function.branches.iter().all(|sum| sum.maxima.is_empty()))
+        else {
+            let branches =
+                function.branches.iter().map(|sum| Sum { constant: sum.constant - bound, ..sum.clone() }).collect();
+            return self.constraints.push(Constraint::new(Function { branches }, tolerance));
+        };
+        let weight: f64 = function.branches.iter().flat_map(|sum| &sum.parts).map(|part| part.0).sum();
+        for (term, power) in function.terms().zip(powers) {
+            self.terms.push(Term { shape: Shape::Max, ..self.terms[term].clone() });
+            self.constraints.push(Constraint {
+                function: Function::of_term(self.terms.len() - 1),
+                tolerance: (bound / weight).powf(power.recip()),
+                penalty: Some(Function::of_term(term)),
+                is_firm: false,
+            });
+        }
+    }
+
     /// Each operand's product with x, in plain f64 from the matrix as given.
     pub fn products(&self, x: &[f64]) -> Products {
-        self.operands.map(|operand| operand.matrix.product(x))
+        let mut products = self.operands.map(|operand| operand.matrix.product(x));
+        self.curves.iter().for_each(|curves| curves.apply(&mut products));
+        products
+    }
+
+    /// Whether any level or constraint has a term on a curve.
+    pub fn is_curved(&self) -> bool {
+        let functions = self.levels.iter().chain(self.constraints.iter().map(|constraint| &constraint.function));
+        let mut operands = functions.flat_map(Function::terms).map(|term| self.terms[term].operand);
+        self.curves.as_ref().is_some_and(|curves| operands.any(|operand| curves.is_output(operand)))
+    }
+
+    pub fn value(&self, function: &Function, products: &Products) -> f64 {
+        function.value(|term| self.terms[term].value(products))
     }
 
     /// The term that a sum bounds row by row, if that is all it does.

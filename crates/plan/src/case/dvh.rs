@@ -91,7 +91,7 @@ impl Distribution {
 }
 
 /// Cumulative histograms: the % of each structure that gets at least each dose.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Dvh {
     /// In Gy over the whole course.
     pub dose: Vec<f64>,
@@ -101,6 +101,18 @@ pub struct Dvh {
     #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
     #[schema(value_type = std::collections::BTreeMap<String, Band>)]
     pub bands: IndexMap<String, Band>,
+    /// With several scenarios: the histograms of each voxel's least dose over them.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, Vec<f64>>, required = false)]
+    pub least_dose: IndexMap<String, Vec<f64>>,
+    /// The same for each voxel's greatest dose.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, Vec<f64>>, required = false)]
+    pub greatest_dose: IndexMap<String, Vec<f64>>,
+    /// With an RBE: those of the nominal physical dose.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, Vec<f64>>, required = false)]
+    pub physical_dose: IndexMap<String, Vec<f64>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -132,7 +144,25 @@ impl Dvh {
         let bands = robust
             .map(|(&name, each)| (name.clone(), Band { low: curve(each, f64::min), high: curve(each, f64::max) }))
             .collect();
-        Self { dose, structures, bands }
+        Self { dose, structures, bands, ..Self::default() }
+    }
+
+    /// At this one's doses.
+    pub fn curve(&self, distribution: &Distribution) -> Vec<f64> {
+        self.dose.iter().map(|&dose| 100.0 * distribution.share_at(dose)).collect()
+    }
+
+    /// Each curve beside those of `structures`, with its structure and what it shows.
+    pub fn further_curves(&self) -> impl Iterator<Item = (&String, &'static str, &Vec<f64>)> {
+        let bands = self.bands.iter().flat_map(|(name, band)| [(name, "low", &band.low), (name, "high", &band.high)]);
+        let others = [
+            ("voxelwise least", &self.least_dose),
+            ("voxelwise greatest", &self.greatest_dose),
+            ("physical", &self.physical_dose),
+        ];
+        bands.chain(
+            others.into_iter().flat_map(|(label, curves)| curves.iter().map(move |(name, curve)| (name, label, curve))),
+        )
     }
 }
 

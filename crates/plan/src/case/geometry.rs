@@ -1,6 +1,7 @@
 //! Where the voxels and beamlets are.
 
-use super::setup::{is_angle, is_magnitude, is_position};
+use super::one_or_many::one_or_many;
+use super::setup::{is_angle, is_magnitude, is_position, is_radiosensitivity};
 use crate::error::{Code, InputError, require};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -21,7 +22,7 @@ pub struct Geometry {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub beamlets: Option<Beamlets>,
     /// Each row's volume, or one value for all. Without it, the grid's spacing gives the volume.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "one_or_many", skip_serializing_if = "Option::is_none")]
     pub voxel_volumes_cc: Option<Vec<f64>>,
     /// For a structure that fills its rows only in part: its volume in each, in the order of its rows.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -32,6 +33,15 @@ pub struct Geometry {
     /// As DICOM writes it. Only `HFS`, the default, can be delivered or written as DICOM.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub patient_position: Option<String>,
+    /// `photons`, `protons`, `helium`, `carbon` or `oxygen`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub radiation: Option<String>,
+    /// Each row's α for photons in 1/Gy, or one value for all, which a variable RBE needs.
+    #[serde(default, deserialize_with = "one_or_many", skip_serializing_if = "Option::is_none")]
+    pub alpha_x: Option<Vec<f64>>,
+    /// The same for β, in 1/Gy². A row where it is zero has no RBE-weighted dose.
+    #[serde(default, deserialize_with = "one_or_many", skip_serializing_if = "Option::is_none")]
+    pub beta_x: Option<Vec<f64>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -56,6 +66,10 @@ pub struct Beamlets {
     pub x_mm: Vec<f64>,
     pub y_mm: Vec<f64>,
     pub width_mm: f64,
+    /// For spots: each column's energy, in MeV for each nucleon.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub energy_mev: Vec<f64>,
     #[serde(default)]
     pub gantry_degrees: Vec<f64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -124,6 +138,15 @@ impl Geometry {
             ] {
                 has_length(pointer, length, beamlets, "columns")?;
             }
+            if !layout.energy_mev.is_empty() {
+                has_length("/beamlets/energy_mev", layout.energy_mev.len(), beamlets, "columns")?;
+                require(
+                    layout.energy_mev.iter().all(is_magnitude),
+                    "/beamlets/energy_mev",
+                    "out of range",
+                    "from 0.01 to 100,000",
+                )?;
+            }
             require(is_size(&layout.width_mm), "/beamlets/width_mm", layout.width_mm, "positive")?;
             layout.check_beams(is_size).map_err(|error| error.under("beamlets"))?;
         }
@@ -136,6 +159,17 @@ impl Geometry {
                 ));
             }
         }
+        for (pointer, values) in [("/alpha_x", &self.alpha_x), ("/beta_x", &self.beta_x)] {
+            let Some(values) = values else { continue };
+            has_length(pointer, if values.len() == 1 { voxels } else { values.len() }, voxels, "rows")?;
+            require(values.iter().all(is_radiosensitivity), pointer, "out of range", "zero, or from 1e-9 to 1,000")?;
+        }
+        require(
+            self.alpha_x.is_some() == self.beta_x.is_some(),
+            "/beta_x",
+            "not paired",
+            "given together with `alpha_x`",
+        )?;
         for (name, volumes) in &self.structure_volumes_cc {
             if structures.get(name).is_none_or(|rows| rows.len() != volumes.len()) || !volumes.iter().all(is_size) {
                 let detail = format!("`{name}` must be a structure, with one positive volume for each of its rows");

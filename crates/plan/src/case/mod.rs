@@ -2,34 +2,39 @@
 //! A structure's `volume` and a dose give a `dvh`.
 
 mod beam_map;
+mod companion;
 mod ct_masks;
 mod dvh;
 mod geometry;
+mod one_or_many;
 pub mod phantom;
 mod scenario;
 mod setup;
 mod volume;
 
 pub use beam_map::BeamMap;
+pub use companion::Companion;
 pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
 pub use scenario::{PerScenario, Scenario};
-pub use setup::{Setup, is_angle, is_magnitude, is_position};
+pub use setup::{Setup, is_angle, is_magnitude, is_position, is_radiosensitivity};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
-use super::model::Model;
+use super::model::{Model, RbeModel};
 use indexmap::IndexMap;
 use isodose_solver::Operand;
 use isodose_solver::linalg::Matrix;
 use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use utoipa::ToSchema;
 
 pub struct Case {
     /// The dose-influence matrices.
     pub dose: PerScenario<Arc<Operand>>,
+    pub companions: BTreeMap<Companion, PerScenario<Arc<Operand>>>,
     pub structures: Structures,
     pub geometry: Geometry,
     pub stated: Stated,
@@ -41,17 +46,21 @@ pub struct Case {
 pub struct Stated {
     /// Their own model, or why it cannot be used.
     pub model: Option<Result<Model, InputError>>,
-    /// Where only a variable RBE stands in its way: that model, for a user who asks for physical dose.
+    /// Where that model is for a variable RBE: the same terms, for a user who asks for physical dose.
     pub physical_model: Option<Model>,
     pub fractions: Option<u32>,
     /// The constant RBE that the matrices have been multiplied by.
     pub rbe: Option<f64>,
+    /// A model of variable RBE that they name, and that needs no matrices of its own.
+    pub rbe_model: Option<RbeModel>,
+    /// Whether they plan in physical dose, although they have a variable RBE.
+    pub prefers_physical: bool,
+    /// For each spot: its MU for one unit of fluence, and the least MU that it can be given.
+    pub spot_mu: Option<Vec<(f64, f64)>>,
     pub scenario_weights: Option<Vec<f64>>,
     /// The least and most fluence of each beamlet in one fraction.
     pub fluence_bounds: Option<Vec<(f64, f64)>>,
     pub setup: Setup,
-    /// Such as `photons` or `protons`.
-    pub radiation: Option<String>,
     /// The contours, where they are finer than the rows.
     pub ct_masks: Option<CtMasks>,
 }
@@ -67,6 +76,10 @@ pub struct CaseSummary {
     pub scenarios: usize,
     pub has_grid: bool,
     pub has_beamlet_positions: bool,
+    /// Those beside the dose's: `alpha_dose`, `sqrt_beta_dose` and `let_dose`.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub matrices: Vec<String>,
     /// Whether a job on this case may leave out `model`.
     pub has_model: bool,
     pub warnings: Vec<String>,
@@ -121,20 +134,48 @@ impl Case {
         warnings.extend(
             dose.iter().find(|scenario| scenario.has_negative).map(|scenario| negative_entries(&scenario.matrix)),
         );
-        Ok(Self { dose, structures, geometry, stated: Stated::default(), warnings })
+        Ok(Self { dose, companions: BTreeMap::new(), structures, geometry, stated: Stated::default(), warnings })
     }
 
     pub fn matrix(&self) -> &Matrix {
         &self.dose[Scenario::NOMINAL].matrix
     }
 
+    /// `matrices` has one for each scenario.
+    pub fn add_companion(&mut self, kind: Companion, matrices: Vec<Matrix>) -> Result<(), InputError> {
+        let (name, shape) = (kind.name(), |matrix: &Matrix| (matrix.rows(), matrix.columns()));
+        let detail = match matrices.iter().map(shape).find(|&other| other != shape(self.matrix())) {
+            Some((rows, columns)) => format!(
+                "`{name}` is {rows} × {columns}, but the dose matrix is {} × {}",
+                self.matrix().rows(),
+                self.matrix().columns()
+            ),
+            None if matrices.len() != self.dose.count() => format!(
+                "there are {} of `{name}` for {} scenarios; send one for each, the nominal one first",
+                matrices.len(),
+                self.dose.count()
+            ),
+            None => {
+                self.companions
+                    .insert(kind, matrices.into_iter().map(|matrix| Arc::new(Operand::new(matrix))).collect());
+                return Ok(());
+            }
+        };
+        Err(InputError::new(Code::ShapeMismatch, "", detail).under(name))
+    }
+
+    /// Every matrix.
+    pub fn operands(&self) -> impl Iterator<Item = &Arc<Operand>> {
+        self.dose.iter().chain(self.companions.values().flat_map(PerScenario::iter))
+    }
+
     pub fn bytes_of_matrices(&self) -> u64 {
-        self.dose.iter().map(|scenario| scenario.matrix.bytes() as u64).sum()
+        self.operands().map(|scenario| scenario.matrix.bytes() as u64).sum()
     }
 
     /// Memory held, with everything that solves have prepared.
     pub fn bytes(&self) -> usize {
-        self.dose.iter().map(|scenario| scenario.bytes()).sum::<usize>()
+        self.operands().map(|scenario| scenario.bytes()).sum::<usize>()
             + self.stated.ct_masks.as_ref().map_or(0, CtMasks::bytes)
             + self.geometry.grid.as_ref().map_or(0, |grid| 4 * grid.voxel_of_row.len())
             + 4 * self.structures.values().map(Vec::len).sum::<usize>()
@@ -149,6 +190,7 @@ impl Case {
             scenarios: self.dose.count(),
             has_grid: self.geometry.grid.is_some(),
             has_beamlet_positions: self.geometry.beamlets.is_some(),
+            matrices: self.companions.keys().map(|kind| kind.name().into()).collect(),
             has_model: matches!(self.stated.model, Some(Ok(_))),
             warnings: self.warnings.clone(),
         }

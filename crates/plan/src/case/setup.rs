@@ -51,3 +51,8 @@ pub fn is_position(at: &[f64; 3]) -> bool {
 pub fn is_magnitude(value: &f64) -> bool {
     (0.01..=1e5).contains(value)
 }
+
+/// For a tissue's α in 1/Gy, or β in 1/Gy².
+pub fn is_radiosensitivity(value: &f64) -> bool {
+    *value == 0.0 || (1e-9..=1e3).contains(value)
+}

@@ -1,4 +1,4 @@
-//! Why the leaves miss a limit that the ideal fluence keeps.
+//! Why a delivered plan misses a limit that the ideal fluence keeps.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -35,7 +35,7 @@ impl Cause {
             Self::BeamOnTime => "the limit on `beam_on_time`, since the leaves need more MU than the fluence alone",
             Self::Arcs => "too few arcs",
             Self::Time => "too little time in `max_seconds`, or too few arcs",
-            Self::Stopped => "that the run was stopped before the leaves were optimised",
+            Self::Stopped => "that the run was stopped before the delivery was optimised",
         }
     }
 }

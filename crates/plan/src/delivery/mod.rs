@@ -4,6 +4,8 @@
 //! `variables` that begin at a `start`. The `descent` optimises them against the model, and `closing` presses on the
 //! limits that are left. The variables give a `motion`, from which alone the fluence and each `field` are worked out.
 //! Where that misses a limit, `attribution` finds the `cause`.
+//!
+//! Particles have no leaves. `spots` gives each spot no MU, or at least the machine's least.
 
 mod arc_limits;
 mod attribution;
@@ -17,6 +19,7 @@ mod motion;
 mod outside_matrix;
 mod places;
 mod sliding_window;
+mod spots;
 mod start;
 mod static_pair;
 mod step_and_shoot;
@@ -28,8 +31,9 @@ pub use beam_on_time::with_true_mu;
 pub use cause::Cause;
 pub use field::{ControlPoint, Field};
 pub use outside_matrix::OutsideMatrix;
+pub use spots::{Scanned, scan};
 
-use super::goals::Demands;
+use super::goals::{Demands, with_bound_of};
 use super::lower::{Plan, Treatment};
 use super::model::Technique;
 use super::search::{Point, Session};
@@ -82,7 +86,7 @@ fn optimise<'a>(
     let variables: Box<dyn Variables> = match treatment.technique {
         Technique::SlidingWindow => Box::new(SlidingWindow::new(&start)),
         Technique::Vmat => Box::new(Vmat::new(&start, collimators, treatment, plan.problem.column_peaks())),
-        Technique::StepAndShoot => Box::new(StepAndShoot::new(&start, treatment)),
+        Technique::StepAndShoot | Technique::SpotScanning => Box::new(StepAndShoot::new(&start, treatment)),
     };
     let (demands, monitor) = (Demands::new(plan, ideal, true), session.silent());
     let Ok(layout) = Layout::new(&demands.problem, &|| monitor.stop_reason().is_some()) else {
@@ -105,12 +109,8 @@ pub fn deliver(plan: &Plan, treatment: &Treatment, ideal: Solution, session: &mu
     let (Candidate { motions, exposure, .. }, cause) = optimise(plan, treatment, &collimators, &point, session);
     let x = scaled(treatment.mu_per_unit().recip(), &exposure);
     let mut solution = Solution::new(&plan.problem, x, session.stop_reason().unwrap_or(StopReason::Converged));
-    // Every delivered fluence is a fluence, so the first level's bound holds. Later ones were for other ceilings.
-    if let (Some(level), Some(first)) = (solution.levels.first_mut(), ideal.levels.first()) {
-        level.lower_bound = first.lower_bound;
-    }
     solution.levels.iter_mut().zip(&ideal.levels).for_each(|(level, ideal)| level.work = ideal.work);
-    solution.warm_start.clone_from(&ideal.warm_start);
+    let solution = with_bound_of(ideal, solution);
     let field = |motion: &Motion| Field::new(motion, &treatment.setups[motion.collimator.map.beam as usize]);
     let fields = motions.iter().map(field).collect();
     (Delivered { fields, cause, outside_matrix: OutsideMatrix::of(&motions), ideal: point }, solution)

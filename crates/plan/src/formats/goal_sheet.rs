@@ -3,10 +3,12 @@
 use super::io::bad_file;
 use super::io::sheet::{PassedOver, Row, Sheet};
 use super::io::text::{excerpt, key};
+use crate::model::QuantityName;
 use crate::{Goal, InputError, has_comparison};
 
 const STRUCTURE: &[&str] = &["structure", "structurename", "structureid", "roi", "roiname", "voi", "organ", "name"];
 const PRIORITY: &[&str] = &["priority", "prio", "rank"];
+const QUANTITY: &[&str] = &["quantity"];
 const OPTIONAL: &[&str] = &["optional"];
 const VARIATION: &[&str] = &["variation", "acceptable", "acceptablevariation", "variationacceptable"];
 /// A goal may be spread over several columns, which are joined in this order.
@@ -24,6 +26,7 @@ struct Columns {
     variation: Option<usize>,
     priority: Option<usize>,
     optional: Option<usize>,
+    quantity: Option<usize>,
     /// Those with a blank heading.
     unnamed: Vec<usize>,
     count: usize,
@@ -37,6 +40,7 @@ impl Columns {
             variation: None,
             priority: Some(2),
             optional: None,
+            quantity: None,
             unnamed: Vec::new(),
             count: 3,
         }
@@ -45,9 +49,10 @@ impl Columns {
     fn of_heading(row: &Row) -> Result<Option<Self>, InputError> {
         let (Some(structure), Some(_)) = (row.column(STRUCTURE), row.column(GOAL_PARTS[0])) else { return Ok(None) };
         let goal: Vec<usize> = GOAL_PARTS.iter().filter_map(|names| row.column(names)).collect();
-        let [variation, priority, optional] = [VARIATION, PRIORITY, OPTIONAL].map(|names| row.column(names));
+        let [variation, priority, optional, quantity] =
+            [VARIATION, PRIORITY, OPTIONAL, QUANTITY].map(|names| row.column(names));
         let is_used = |column: usize| {
-            goal.contains(&column) || [Some(structure), variation, priority, optional].contains(&Some(column))
+            goal.contains(&column) || [Some(structure), variation, priority, optional, quantity].contains(&Some(column))
         };
         let unused = (0..row.cells.len())
             .filter(|&column| !is_used(column) && !REMARKS.contains(&key(row.cell(column)).as_str()));
@@ -58,9 +63,9 @@ impl Columns {
             } else {
                 ""
             };
-            return Err(row.error(format!("the column `{}` is not used; the columns are structure, goal, priority, variation, optional and comment{hint}", excerpt(row.cell(column)))));
+            return Err(row.error(format!("the column `{}` is not used; the columns are structure, goal, priority, variation, optional, quantity and comment{hint}", excerpt(row.cell(column)))));
         }
-        Ok(Some(Self { structure, goal, variation, priority, optional, unnamed, count: row.cells.len() }))
+        Ok(Some(Self { structure, goal, variation, priority, optional, quantity, unnamed, count: row.cells.len() }))
     }
 
     fn goal(&self, sheet: &Sheet, row: &Row) -> Result<Goal, InputError> {
@@ -82,7 +87,17 @@ impl Columns {
             "false" | "no" | "n" | "0" => Ok(false),
             _ => Err(row.error(format!("`optional` is `{}`; write yes or no", excerpt(row.cell(column))))),
         };
+        let quantity = |column: usize| {
+            let known = QuantityName::ALL.into_iter().find(|name| key(&name.to_string()) == key(row.cell(column)));
+            known.ok_or_else(|| {
+                row.error(format!(
+                    "`quantity` is `{}`; write dose, physical_dose, effect or let_dose",
+                    excerpt(row.cell(column))
+                ))
+            })
+        };
         Ok(Goal {
+            quantity: filled(self.quantity).map(quantity).transpose()?,
             structure: row.cell(self.structure).to_owned(),
             goal,
             priority: filled(self.priority).map(|column| sheet.index(row, column)).transpose()?.map(i64::from),

@@ -18,7 +18,7 @@ mod upload;
 pub use goals::{GoalFile, choose_model};
 pub use io::{Limits, Part, decode, read_small_file};
 pub use matrix::npy;
-pub use upload::{Upload, name_matters};
+pub use upload::{Upload, is_by_scenario, name_matters};
 
 use crate::phantom::Phantom;
 use crate::{InputError, Model, parse_json};

@@ -4,7 +4,7 @@
 use super::io::text::WORKBOOK;
 use super::io::{File, Kind, Limits, Part, bad_file, read_failed};
 use super::matrix::{npy, npz};
-use crate::InputError;
+use crate::{Companion, InputError};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
@@ -15,7 +15,9 @@ const HDF5: &[u8] = b"\x89HDF\r\n\x1a\n";
 pub fn role_by_name(name: &str) -> &'static str {
     let stem = name.split('.').next().unwrap_or_default().to_lowercase();
     let exact = ["dose", "structures", "geometry", "index_base"].into_iter().find(|role| *role == stem);
-    exact.unwrap_or(if stem.starts_with("scenario") { "scenario" } else { "case" })
+    // Those of further scenarios go on, as let_dose-1 does.
+    let companion = Companion::ALL.map(Companion::name).into_iter().find(|name| stem.starts_with(name));
+    exact.or(companion).unwrap_or(if stem.starts_with("scenario") { "scenario" } else { "case" })
 }
 
 fn sniff(path: &Path, limits: &Limits) -> Result<Kind, InputError> {

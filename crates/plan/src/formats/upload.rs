@@ -7,11 +7,14 @@ use super::matrix::{market, npy, npz, triplets};
 use super::planners::{Contents, cort, matrad, portpy};
 use super::structures::{self, Listings};
 use super::unpack::{Unpacker, role_by_name};
-use crate::{Case, Code, Geometry, InputError, nearest, parse_json};
+use crate::{Case, Code, Companion, Geometry, InputError, nearest, parse_json};
 use isodose_solver::linalg::Matrix;
 use std::path::{Path, PathBuf};
 
-const FIELDS: [&str; 9] = ["dose", "structures", "geometry", "scenario", "index_base", "case", "file", "dij", "cst"];
+/// The parts whose role is their name, and those whose content or file name decides it.
+const ROLES: [&str; 8] =
+    ["dose", "structures", "geometry", "scenario", "index_base", "alpha_dose", "sqrt_beta_dose", "let_dose"];
+const OTHER_PARTS: [&str; 4] = ["case", "file", "dij", "cst"];
 
 pub struct Upload {
     pub parts: Vec<Part>,
@@ -22,7 +25,12 @@ pub struct Upload {
 /// Whether the same bytes under another name could make another case.
 pub fn name_matters(field: &str, name: &str) -> bool {
     let name = name.rsplit(['/', '\\']).next().unwrap_or_default().trim_end_matches(".gz");
-    !FIELDS[..5].contains(&field) || cort::claims(name) || portpy::claims(name)
+    !ROLES.contains(&field) || cort::claims(name) || portpy::claims(name)
+}
+
+/// Whether such a part may be repeated, once for each scenario, so that the parts' order matters.
+pub fn is_by_scenario(field: &str) -> bool {
+    field == "scenario" || Companion::named(field).is_some()
 }
 
 impl Upload {
@@ -71,9 +79,10 @@ impl Upload {
         let mut unpacker = Unpacker::new(&self.scratch, limits);
         for part in &self.parts {
             let is_named = cort::claims(&part.name) || portpy::claims(&part.name);
-            if !FIELDS.contains(&part.field.as_str()) && !is_named {
+            if !ROLES.iter().chain(&OTHER_PARTS).any(|field| *field == part.field) && !is_named {
                 let known =
-                    nearest(&part.field, FIELDS.into_iter().chain(["model", "goals", "case_id"])).unwrap_or_default();
+                    nearest(&part.field, ROLES.into_iter().chain(OTHER_PARTS).chain(["model", "goals", "case_id"]))
+                        .unwrap_or_default();
                 return Err(InputError::new(
                     Code::UnknownField,
                     "",
@@ -95,6 +104,9 @@ impl Upload {
             structure_volumes_cc,
             outside_volumes_cc,
             patient_position,
+            radiation,
+            alpha_x,
+            beta_x,
         }) = geometry
         {
             if grid.is_some() {
@@ -109,7 +121,8 @@ impl Upload {
                 beamlets.or(own.beamlets.take()),
                 voxel_volumes_cc.or(own.voxel_volumes_cc.take()),
             );
-            own.patient_position = patient_position;
+            (own.patient_position, own.radiation) = (patient_position, radiation.or(own.radiation.take()));
+            (own.alpha_x, own.beta_x) = (alpha_x.or(own.alpha_x.take()), beta_x.or(own.beta_x.take()));
             own.structure_volumes_cc.extend(structure_volumes_cc);
             own.outside_volumes_cc.extend(outside_volumes_cc);
         }
@@ -140,6 +153,24 @@ impl Upload {
             file.with(|| limits.hold(if is_held { 0 } else { matrix.bytes() as u64 }))?;
             contents.matrices.push(matrix.scaled(contents.stated.rbe.unwrap_or(1.0)));
         }
+        let shape = (contents.matrices[0].rows(), contents.matrices[0].columns());
+        for (file, kind) in files.iter().filter_map(|file| Some((file, Companion::named(&file.role)?))) {
+            let matrix = file.with(|| read_matrix(file, base, shape, limits, &mut contents.warnings))?;
+            file.with(|| {
+                limits.hold(if matches!(file.kind, Kind::Mat5 | Kind::Hdf5) { 0 } else { matrix.bytes() as u64 })
+            })?;
+            contents.companions.entry(kind).or_default().push(matrix);
+        }
+        // A file's own matrices may not cover scenarios that were added to it, and the case is of use without them.
+        contents.companions.retain(|kind, own| {
+            let is_kept = own.len() == contents.matrices.len() || files.iter().any(|file| file.role == kind.name());
+            contents
+                .warnings
+                .extend((!is_kept).then(|| {
+                    format!("the file's `{}` was not used, since the added scenarios have none", kind.name())
+                }));
+            is_kept
+        });
         if let Some(mut listings) = listings {
             contents.warnings.append(&mut listings.warnings);
             let first = &contents.matrices[0];
@@ -160,15 +191,16 @@ impl Upload {
                     .into(),
             );
         }
-        let Contents { matrices, structures, geometry, stated, warnings } = contents;
+        let Contents { matrices, companions, structures, geometry, stated, warnings } = contents;
         let missing = || {
             InputError::missing(
                 "/structures",
                 "the structures are missing: send them as `structures`, or as matRad's `cst`",
             )
         };
-        let case =
+        let mut case =
             Case::new(matrices, structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?, geometry)?;
+        companions.into_iter().try_for_each(|(kind, matrices)| case.add_companion(kind, matrices))?;
         Ok(Case { stated, warnings: [warnings, case.warnings.clone()].concat(), ..case })
     }
 }
@@ -190,7 +222,7 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
     if !claimed.is_empty() {
         return Ok((if is_portpy { portpy::read(&claimed, limits) } else { cort::read(&claimed, limits) }?, rest));
     }
-    let is_matlab = |file: &mut File| matches!(file.kind, Kind::Mat5 | Kind::Hdf5) && file.role != "scenario";
+    let is_matlab = |file: &mut File| matches!(file.kind, Kind::Mat5 | Kind::Hdf5) && !is_by_scenario(&file.role);
     let mut matlab: Vec<File> = rest.extract_if(.., is_matlab).collect();
     matlab.sort_by_key(|file| file.role != "dose");
     let mut variables = Fields::new();
@@ -224,7 +256,7 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
 
 /// Not for CORT and PortPy, whose folders hold much that planning does not need.
 fn unused(files: &[File]) -> Vec<String> {
-    let advice = "a case's files are named dose, structures, geometry or scenario, and a model is a part of its own";
+    let advice = "a case's files are named dose, structures, geometry, scenario, alpha_dose, sqrt_beta_dose or let_dose, and a model is a part of its own";
     files
         .iter()
         .filter(|file| file.role == "case")

@@ -195,6 +195,8 @@ impl Question<'_> {
     /// Raises the bound that the branch has from its parent, if it can.
     fn solve(&self, relaxation: &Relaxation, mut branch: Branch, session: &mut Session) -> Branch {
         let (limit, (problem, causes)) = (&self.convex.limits[self.subject], relaxation.problem(&branch.decisions));
+        let problem =
+            if problem.curves.is_some() { isodose_solver::relaxation(&problem, &self.point.products) } else { problem };
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
         let mut settings = InteriorSettings::with_gap(if self.convex.is_cheap() { CHEAP_GAP } else { GAP });

@@ -118,7 +118,7 @@ fn demand(plan: &Plan, index: usize, ideal: &Products, room: f64, base: &mut Pro
 impl Demands {
     /// With `sets_time_aside`, the caller sees to `beam_on_time`, which is the only function with maxima.
     pub fn new(plan: &Plan, ideal: &Point, sets_time_aside: bool) -> Self {
-        let dose = max_abs(&ideal.products[plan.problem.main_operand]);
+        let dose = plan.quantities.doses(&ideal.products).nominal().map_or(0.0, |dose| max_abs(dose));
         let mut base = with_constraints(&plan.problem, &convex_constraints(&plan.problem, &plan.limits));
         plan.penalties
             .iter()
@@ -162,9 +162,8 @@ impl Demands {
 
     /// For each penalty of the Lagrangian: its demand, if it is not a convex constraint, and how far it is broken.
     pub fn misses(&self, products: &Products) -> Vec<(Option<&Demand>, f64)> {
-        let value = |sum: &Sum| sum.value(|term| self.base.terms[term].value(products));
         let convex = self.base.constraints.iter().map(|Constraint { function, tolerance, .. }| {
-            (None, function.branches.iter().map(value).fold(f64::NEG_INFINITY, f64::max) - TOLERANCE_SHARE * tolerance)
+            (None, self.base.value(function, products) - TOLERANCE_SHARE * tolerance)
         });
         let miss = |limit: &DoseLimit| limit.excess(&self.base, products) - TOLERANCE_SHARE * limit.tolerance;
         convex

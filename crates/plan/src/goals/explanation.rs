@@ -124,7 +124,7 @@ pub fn explain(plan: &Plan, bounds: &Bounds, index: usize, passes: &[bool], sear
         (true, _) => bound.miss,
         (false, sign) => sign * (limit.threshold(problem) + bound.miss),
     });
-    let doses = plan.quantities.doses(searched);
+    let doses = plan.quantities.values(goal.goal.quantity(), searched);
     let distributions =
         plan.anatomy.volume(&goal.goal.structure).map(|volume| doses.map(|dose| volume.distribution(dose)));
     let lead = |value: f64| if goal.wants_more() { value - best } else { best - value };

@@ -2,11 +2,13 @@
 //! `tiers`. The `search` takes these in order, with plans from the `proposer`: `settle` meets what it can, and the
 //! rest is brought `near`.
 //! For each missed goal, `bounds` proves how near any plan can come, and `explanation` puts that in words.
-//! Delivery and the choice of beams take their `demands` from the plan that was found.
+//! Delivery and the choice of beams take their `demands` from the plan that was found, and may solve a `narrowed` one.
 
 mod bounds;
 mod demands;
+mod entry;
 mod explanation;
+mod narrowed;
 mod near;
 mod nearby;
 mod objectives;
@@ -21,21 +23,8 @@ mod tiers;
 
 pub use bounds::Bounds;
 pub use demands::{Demand, Demands};
+pub use entry::solve;
 pub use explanation::{Proof, blockers, explain};
+pub use narrowed::{has_plan, solve_with, with_bound_of};
 pub use objectives::write_objectives;
 pub use tiers::{add_tiers, floors};
-
-use crate::lower::Plan;
-use crate::search::Session;
-use isodose_solver::{Solution, WarmStart};
-
-/// Solves the plan's problem by whatever it takes. Where goals came first, also returns the bounds on those missed.
-pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Option<Bounds>) {
-    session.shows_bounds &= plan.is_convex();
-    let found = match (!plan.tiers.is_empty()).then(|| search::solve(plan, start, session)).flatten() {
-        Some((solution, bounds)) => (solution, Some(bounds)),
-        None => (crate::search::solve(plan, start, session), None),
-    };
-    (session.shows_bounds, session.level) = (false, 0);
-    found
-}

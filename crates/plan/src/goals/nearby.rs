@@ -27,8 +27,15 @@ fn keep_highest(rows: &[u32], score: impl Fn(usize) -> f64, count: f64, kept: &m
 fn coupling(Question { plan, point, .. }: &Question, term: &Term) -> Vec<f64> {
     let (operands, residuals) = (&plan.problem.operands, term.residuals_at(&point.products));
     let least = residuals.iter().copied().fold(f64::NEG_INFINITY, f64::max).min(0.0);
-    let fluence = operands[term.operand].matrix.combine_rows(&term.rows, |place| f64::from(residuals[place] >= least));
-    operands[plan.problem.main_operand].matrix.product(&fluence)
+    let main = &operands[plan.problem.main_operand].matrix;
+    let fluence = match plan.problem.curves.as_ref().filter(|curves| curves.of_means == term.operand) {
+        Some(curves) => main.combine_rows(&curves.means[term.rows[0] as usize].rows, |_| 1.0),
+        None if plan.quantities.is_by_voxel(term.operand) => {
+            main.combine_rows(&term.rows, |place| f64::from(residuals[place] >= least))
+        }
+        None => operands[term.operand].matrix.combine_rows(&term.rows, |_| 1.0),
+    };
+    main.product(&fluence)
 }
 
 /// For each voxel, whether it takes part in a proof from the limits `held`. `breadth` is a factor on the numbers of rows above.
@@ -37,7 +44,7 @@ pub fn nearby_rows(question: &Question, held: &[usize], breadth: f64) -> Vec<boo
     let term_of = |limit: usize| convex.limits[limit].first_term(&plan.problem);
     let (own, coupling) = (term_of(subject), coupling(question, term_of(subject)));
     let (mut kept, mut in_targets) = (vec![false; coupling.len()], Vec::new());
-    for term in held.iter().map(|&limit| term_of(limit)).filter(|term| plan.quantities.is_dose(term.operand)) {
+    for term in held.iter().map(|&limit| term_of(limit)).filter(|term| plan.quantities.is_by_voxel(term.operand)) {
         let residuals = term.residuals_at(&point.products);
         let coupled = |place: usize| coupling[term.rows[place] as usize];
         let binding = |place: usize| 0.5f64.powf(-residuals[place].min(0.0) / (BINDING_WIDTH * term.offsets[0].abs()));
@@ -48,7 +55,7 @@ pub fn nearby_rows(question: &Question, held: &[usize], breadth: f64) -> Vec<boo
         }
         in_targets.extend(term.rows.iter().filter(|_| term.sign < 0.0));
     }
-    if plan.quantities.is_dose(own.operand) {
+    if plan.quantities.is_by_voxel(own.operand) {
         let (limit, residuals) = (&convex.limits[subject], own.residuals_at(&point.products));
         let exempt = if limit.is_in_volume { limit.miss(&plan.problem, &point.products) } else { limit.share };
         let count = breadth * MOST_COUPLED + OWN_FOR_EACH_EXEMPT * exempt * own.rows.len() as f64;

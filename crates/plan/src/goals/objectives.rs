@@ -57,7 +57,7 @@ pub fn write_objectives(mut draft: Draft) -> Result<Draft, InputError> {
 
 /// A term that keeps the fluence smooth, if the beamlets form maps. Proton spots do not.
 fn smoothness(case: &Case, anatomy: &Anatomy, highest: f64) -> Option<TermSpec> {
-    let beamlets = case.geometry.beamlets.as_ref()?;
+    let beamlets = case.geometry.beamlets.as_ref().filter(|beamlets| beamlets.energy_mev.is_empty())?;
     let pairs = beamlets.neighbours().filter(|pairs| !pairs.is_empty())?.len() as f64;
     let beams = beamlets.beam.iter().collect::<BTreeSet<_>>().len() as f64;
     let (name, dose) = anatomy.prescribed_or_covered().into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
@@ -128,7 +128,7 @@ fn ceilings(case: &Case, anatomy: &Anatomy, everything: &str, highest: f64, mode
 fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec> {
     use FunctionName::*;
     let (targets, highest_goal) =
-        (anatomy.prescribed_or_covered(), anatomy.goals.iter().map(|goal| goal.corner().0).fold(0.0, f64::max));
+        (anatomy.prescribed_or_covered(), anatomy.dose_goals().map(|goal| goal.corner().0).fold(0.0, f64::max));
     let highest = reference_dose(model, anatomy).unwrap_or(highest_goal);
     let everything = define_the_body(model, &case.structures);
     let mut objectives = vec![term(EudPower, &everything, None, 1.0)];
@@ -177,7 +177,12 @@ fn write_goals_as_penalties(anatomy: &Anatomy, model: &mut Model) {
             (false, Some(share)) => (MaxDvh, Some(rounded(100.0 * share))),
         };
         let dose = if goal.is_at_least { dose + margin } else { (dose - margin).max(0.0) };
-        TermSpec { volume, priority: Some(goal.priority()), ..term(function, &goal.goal.structure, Some(dose), 1.0) }
+        TermSpec {
+            volume,
+            quantity: goal.goal.quantity,
+            priority: Some(goal.priority()),
+            ..term(function, &goal.goal.structure, Some(dose), 1.0)
+        }
     };
     let last = anatomy.goals.iter().map(|goal| goal.priority() + 1).max();
     model.objectives.iter_mut().for_each(|spec| spec.priority = last);

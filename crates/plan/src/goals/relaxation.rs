@@ -138,7 +138,7 @@ impl<'a> Relaxation<'a> {
         for index in std::iter::once(subject).chain(held.iter().copied()) {
             let (limit, cap) = (&convex.limits[index], question.cap(index, &held));
             for term in limit.terms.iter().map(|terms| &plan.problem.terms[terms.maximum]) {
-                let rows = rows.filter(|_| plan.quantities.is_dose(term.operand));
+                let rows = rows.filter(|_| plan.quantities.is_by_voxel(term.operand));
                 let places =
                     (0..term.rows.len()).filter(|&place| rows.is_none_or(|rows| rows[term.rows[place] as usize]));
                 let allowed = match index == subject {

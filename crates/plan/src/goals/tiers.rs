@@ -35,7 +35,7 @@ pub struct Floor {
 /// Adds the limits to the builder, and returns their tiers. The model's own dose-volume constraints come first.
 pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSpot>) -> Result<Vec<Tier>, InputError> {
     let (goals, constraints) = (&builder.anatomy.goals, (0..builder.limits.len()).collect());
-    let margin = MARGIN * goals.iter().map(|goal| goal.corner().0).fold(f64::MIN_POSITIVE, f64::max);
+    let margin = MARGIN * builder.anatomy.dose_goals().map(|goal| goal.corner().0).fold(f64::MIN_POSITIVE, f64::max);
     let mut tiers: BTreeMap<(i64, Place), Vec<usize>> = BTreeMap::new();
     for (index, goal) in goals.iter().enumerate() {
         let limit = add_goal(builder, Origin::Goal(index), goal, margin)?;
@@ -56,7 +56,8 @@ pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSp
     for (name, Floor { dose, priority }) in floors(builder.model, builder.anatomy) {
         let place =
             if builder.anatomy.prescriptions.contains_key(&name) { Place::Floors } else { Place::GuessedFloors };
-        let limit = add_limit(builder, Origin::Floor(name.clone()), &name, -1.0, (dose, Some(1.0)), margin)?;
+        let spec = TermSpec::new(FunctionName::MaxDose, Some(&name));
+        let limit = add_limit(builder, Origin::Floor(name), &spec, -1.0, (dose, Some(1.0)), margin)?;
         tiers.entry((priority, place)).or_default().push(limit);
     }
     // A floor that an earlier priority has broken must not use up the room that its coverage goal needs.
@@ -70,7 +71,7 @@ pub fn floors(model: &Model, anatomy: &Anatomy) -> BTreeMap<String, Floor> {
     let floor = |(name, prescription): (&String, f64)| {
         let dose = model.cold_spot().filter(|&percent| percent > 0.0)? / 100.0 * prescription;
         let covers = |goal: &&ReadGoal| goal.is_at_least && goal.corner().1 >= Some(COVERAGE_SHARE);
-        let own = anatomy.goals.iter().filter(|goal| goal.goal.structure == *name).filter(covers);
+        let own = anatomy.dose_goals().filter(|goal| goal.goal.structure == *name).filter(covers);
         let priority = own.clone().map(ReadGoal::priority).min()?;
         let says_as_much =
             |goal: &ReadGoal| goal.priority() == priority && goal.corner().0 >= dose && goal.corner().1 == Some(1.0);
@@ -86,13 +87,16 @@ fn with_penalty(terms: &mut Vec<Term>, term: Term) -> LimitTerms {
 }
 
 fn add_goal(builder: &mut TermBuilder, origin: Origin, goal: &ReadGoal, margin: f64) -> Result<usize, InputError> {
-    add_limit(builder, origin, &goal.goal.structure, if goal.is_at_least { -1.0 } else { 1.0 }, goal.corner(), margin)
+    let spec =
+        TermSpec { quantity: goal.goal.quantity, ..TermSpec::new(FunctionName::MaxDose, Some(&goal.goal.structure)) };
+    let margin = if goal.is_of_dose() { margin } else { MARGIN * goal.corner().0.max(f64::MIN_POSITIVE) };
+    add_limit(builder, origin, &spec, if goal.is_at_least { -1.0 } else { 1.0 }, goal.corner(), margin)
 }
 
 fn add_limit(
     builder: &mut TermBuilder,
     origin: Origin,
-    name: &str,
+    spec: &TermSpec,
     sign: f64,
     (dose, share): (f64, Option<f64>),
     margin: f64,
@@ -100,14 +104,13 @@ fn add_limit(
     let source = if share.is_some() { Source::Voxels } else { Source::MeanDose };
     let form = Form { source, sign, offset: sign * dose - margin, shape: Shape::Max, is_concave: false };
     let mut terms = Vec::new();
-    let spec = TermSpec::new(FunctionName::MaxDose, Some(name));
-    for scenario in builder.scenarios_of(&spec) {
-        let term = builder.term(&spec, form, scenario)?;
+    for scenario in builder.scenarios_of(spec) {
+        let term = builder.term(spec, form, scenario)?;
         terms.push(with_penalty(&mut builder.terms, term));
     }
     // A floor is for the voxels that can be given a dose.
     let outside = if share.is_some() && !matches!(origin, Origin::Floor(_)) {
-        builder.anatomy.volume(name)?.outside_ratio()
+        builder.anatomy.volume(spec.structure.as_deref().unwrap_or_default())?.outside_ratio()
     } else {
         0.0
     };

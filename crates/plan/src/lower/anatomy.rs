@@ -5,7 +5,7 @@ use super::derived::{self, Builder};
 use super::goal::ReadGoal;
 use crate::case::{Case, Structures, Volume};
 use crate::error::{Code, InputError, nearest};
-use crate::model::{Goal, Model, Prescription, TermSpec};
+use crate::model::{Goal, Model, Prescription, QuantityName, TermSpec};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -58,7 +58,7 @@ impl Anatomy {
         }
         for (index, goal) in model.goals.iter().enumerate() {
             budget.go_on()?;
-            let read = anatomy.read_goal(goal, model, case.and_then(|case| case.stated.rbe), warnings);
+            let read = anatomy.read_goal(goal, model, case.is_some_and(|case| case.stated.rbe.is_some()), warnings);
             anatomy.goals.extend(read.map_err(|error| error.under_item("goals", index))?);
         }
         anatomy.add_prescriptions(model)?;
@@ -96,7 +96,7 @@ impl Anatomy {
         &self,
         goal: &Goal,
         model: &Model,
-        rbe: Option<f64>,
+        has_constant_rbe: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Option<ReadGoal>, InputError> {
         if goal.optional == Some(true) && !self.has_voxels(&goal.structure) {
@@ -108,7 +108,13 @@ impl Anatomy {
             return Ok(None);
         }
         let volume = self.volume(&goal.structure).map_err(|error| error.under("structure"))?;
-        ReadGoal::new(goal, &volume, model.prescription_of(&goal.structure), rbe.is_some(), warnings)
+        ReadGoal::new(
+            goal,
+            &volume,
+            model.prescription_of(&goal.structure),
+            has_constant_rbe || model.rbe.is_some(),
+            warnings,
+        )
     }
 
     fn add_prescriptions(&mut self, model: &Model) -> Result<(), InputError> {
@@ -119,7 +125,12 @@ impl Anatomy {
                 let from_terms =
                     terms.filter_map(|spec| spec.structure.as_ref()).filter(|name| self.structures.contains_key(*name));
                 from_terms
-                    .chain(self.goals.iter().filter(|read| read.is_at_least).map(|read| &read.goal.structure))
+                    .chain(
+                        self.goals
+                            .iter()
+                            .filter(|read| read.is_of_dose() && read.is_at_least)
+                            .map(|read| &read.goal.structure),
+                    )
                     .collect()
             }
         };
@@ -128,6 +139,11 @@ impl Anatomy {
             self.prescriptions.extend(model.prescription_of(name).map(|dose| (name.clone(), dose)));
         }
         Ok(())
+    }
+
+    /// Only these say what dose a structure should get.
+    pub fn dose_goals(&self) -> impl Iterator<Item = &ReadGoal> + Clone {
+        self.goals.iter().filter(|goal| goal.is_of_dose())
     }
 
     pub fn rows_in_all(&self) -> u64 {
@@ -181,7 +197,7 @@ impl Anatomy {
     pub fn prescribed_or_covered(&self) -> IndexMap<&String, f64> {
         let mut targets: IndexMap<&String, f64> = IndexMap::new();
         // A goal on a small part, such as D5% or a mean, says nothing of what all of the target should get.
-        let covering = self.goals.iter().filter(|goal| goal.is_at_least && goal.corner().1 > Some(0.5));
+        let covering = self.dose_goals().filter(|goal| goal.is_at_least && goal.corner().1 > Some(0.5));
         for goal in covering.filter(|goal| goal.corner().0 > 0.0) {
             let dose = targets.entry(&goal.goal.structure).or_insert(0.0);
             *dose = dose.max(goal.corner().0);
@@ -209,7 +225,7 @@ impl Anatomy {
 
     pub fn is_target(&self, name: &str) -> bool {
         self.prescriptions.contains_key(name)
-            || self.goals.iter().any(|goal| goal.is_at_least && goal.goal.structure == name)
+            || self.dose_goals().any(|goal| goal.is_at_least && goal.goal.structure == name)
     }
 }
 
@@ -219,5 +235,6 @@ pub fn asked_dose(spec: &TermSpec) -> Option<f64> {
 }
 
 pub fn asks_for_dose(spec: &TermSpec) -> bool {
-    spec.at_least.is_some() || spec.maximize == Some(true) || spec.function.definition().asks_for_dose
+    spec.quantity() == QuantityName::Dose
+        && (spec.at_least.is_some() || spec.maximize == Some(true) || spec.function.definition().asks_for_dose)
 }

@@ -5,8 +5,8 @@ use super::budget::Budget;
 use super::treatment::Treatment;
 use crate::case::Case;
 use crate::error::{Code, InputError};
-use crate::model::{MOST_PLANS, MethodName, Model, Source};
-use isodose_solver::LARGEST_WORKING_SET;
+use crate::model::{MOST_PLANS, MethodName, Model, QuantityName, Source};
+use isodose_solver::{LARGEST_WORKING_SET, Thresholds};
 use std::collections::HashSet;
 
 /// Slacks, multipliers, steps and the like, for each voxel of each term.
@@ -71,6 +71,18 @@ fn case_bytes(case: Option<&Case>, structures: u64, structure_rows: u64) -> u64 
     2 * matrix_bytes(case) + scenarios * in_each_scenario + BYTES_PER_CURVE * structures * scenarios.min(3)
 }
 
+/// A copy of each dose matrix without its constant RBE, and for a variable RBE the tangents and the relaxation's
+/// three matrices in f64, each also in tiles.
+fn biology_bytes(case: &Case, model: &Model) -> u64 {
+    let names_physical = model.rbe.is_some() || model.quantities().any(|name| name == QuantityName::PhysicalDose);
+    let of_variable = if case.matrix().columns() <= Thresholds::DEFAULT.fewest_for_estimate { 12 } else { 3 };
+    let copies =
+        2 * u64::from(names_physical && case.stated.rbe.is_some()) + model.rbe.as_ref().map_or(0, |_| of_variable);
+    let rows =
+        if model.rbe.is_some() || !case.companions.is_empty() { BYTES_PER_TERM_ROW * rows_of(Some(case)) } else { 0 };
+    case.dose.iter().map(|each| copies * each.matrix.bytes() as u64 + rows).sum()
+}
+
 impl Terms {
     fn of(case: Option<&Case>, model: &Model, anatomy: &Anatomy, variables: u64) -> Self {
         let (mut terms, scenarios) = (Self::default(), case.map_or(1, |case| case.dose.count() as u64));
@@ -89,14 +101,14 @@ impl Terms {
                 (Source::Neighbours, _) => on_fluence += sides,
                 (Source::LeafRows, _) => on_leaf_rows += sides,
                 (Source::Coefficients, _) | (_, None) => others += sides,
-                (source, Some(name)) => add_on(name, source == Source::MeanDose, copies),
+                (source, Some(name)) => add_on(name, source == Source::MeanDose && model.rbe.is_none(), copies),
             }
         }
         if model.goals_first == Some(true) {
             for goal in &anatomy.goals {
                 // A goal may come with a variation, and a coverage goal with a floor.
                 let copies = 1 + u64::from(goal.variation().is_some()) + u64::from(goal.is_at_least);
-                add_on(&goal.goal.structure, goal.corner().1.is_none(), copies * scenarios);
+                add_on(&goal.goal.structure, goal.corner().1.is_none() && model.rbe.is_none(), copies * scenarios);
             }
         }
         // The hot spot limit covers every row that a beamlet reaches.
@@ -146,6 +158,7 @@ impl Footprint {
             delivered,
             chosen,
             fall_off,
+            case.map_or(0, |case| biology_bytes(case, model)),
         ];
         let sparse = parts.into_iter().fold(0, u64::saturating_add);
 

@@ -2,8 +2,8 @@
 
 use crate::case::{Distribution, Volume};
 use crate::error::{InputError, require};
-use crate::model::Goal;
 use crate::model::notation::{Statement, Statistic, Unit};
+use crate::model::{Goal, QuantityName};
 use serde::{Deserialize, Serialize};
 
 /// Changing units rounds by about this share, which must not decide a goal that is met exactly.
@@ -107,7 +107,8 @@ fn doubts(goal: &Goal, statement: &Statement, prescription: Option<f64>, has_rbe
 impl ReadGoal {
     pub fn statement(goal: &Goal) -> Result<Statement, InputError> {
         require(goal.priority.is_none_or(|priority| priority < i64::MAX), "/priority", i64::MAX, "smaller")?;
-        Statement::parse(&goal.goal).map_err(|detail| unreadable(goal, InputError::invalid("", detail)))
+        let statement = Statement::parse_in(&goal.goal, goal.quantity());
+        statement.map_err(|detail| unreadable(goal, InputError::invalid("", detail)))
     }
 
     /// `None` for an optional goal on more volume than the structure has.
@@ -139,7 +140,11 @@ impl ReadGoal {
             _ => in_gy(unit, prescription),
         };
         let is_complement = matches!(statistic, Statistic::Volume { is_cold: true, .. });
-        warnings.extend(doubts(goal, &statement, prescription, has_rbe));
+        warnings.extend(
+            doubts(goal, &statement, prescription, has_rbe)
+                .into_iter()
+                .filter(|_| goal.quantity() == QuantityName::Dose),
+        );
         Ok(Some(Self {
             goal: goal.clone(),
             metric: Metric::new(statistic, structure, prescription).map_err(|error| unreadable(goal, error))?,
@@ -147,7 +152,7 @@ impl ReadGoal {
             is_strict,
             limit,
             acceptable,
-            unit: unit.name().into(),
+            unit: if unit == Unit::Gy { goal.quantity().unit() } else { unit.name() }.into(),
             unit_size: unit_size.map_err(|error| unreadable(goal, error))?,
             is_complement,
         }))
@@ -155,6 +160,10 @@ impl ReadGoal {
 
     pub fn priority(&self) -> i64 {
         self.goal.priority.unwrap_or(1)
+    }
+
+    pub fn is_of_dose(&self) -> bool {
+        self.goal.quantity() == QuantityName::Dose
     }
 
     pub fn is_volume(&self) -> bool {

@@ -2,7 +2,7 @@
 
 use super::anatomy::{Anatomy, asked_dose};
 use crate::case::Case;
-use crate::model::Model;
+use crate::model::{Model, QuantityName};
 use crate::quantity::{Quantities, Quantity};
 use isodose_solver::{Shape, Term};
 
@@ -18,7 +18,7 @@ pub struct HotSpot {
 
 /// The highest prescription, or without one the highest coverage goal.
 pub fn reference_dose(model: &Model, anatomy: &Anatomy) -> Option<f64> {
-    let covered = anatomy.goals.iter().filter(|goal| goal.is_at_least).map(|goal| goal.corner().0);
+    let covered = anatomy.dose_goals().filter(|goal| goal.is_at_least).map(|goal| goal.corner().0);
     model.highest_prescription().or(covered.reduce(f64::max)).filter(|&dose| dose > 0.0)
 }
 
@@ -32,7 +32,7 @@ impl HotSpot {
 
     /// The targets with an upper limit of their own that is over `dose`.
     pub fn exempt_targets(anatomy: &Anatomy, dose: f64) -> Vec<String> {
-        let allowing = anatomy.goals.iter().filter(|goal| !goal.is_at_least && goal.corner().0 > dose);
+        let allowing = anatomy.dose_goals().filter(|goal| !goal.is_at_least && goal.corner().0 > dose);
         allowing.map(|goal| goal.goal.structure.clone()).filter(|name| anatomy.is_target(name)).collect()
     }
 
@@ -59,7 +59,7 @@ impl HotSpot {
             .map(|row| row as u32)
             .collect();
         let term = |scenario| Term {
-            operand: quantities.operand(Quantity::Dose(scenario)),
+            operand: quantities.operand(Quantity::Voxels(QuantityName::Dose, scenario)),
             rows: rows.clone(),
             sign: 1.0,
             offsets: vec![aim; rows.len()],

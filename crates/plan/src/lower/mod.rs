@@ -7,7 +7,9 @@ mod anatomy;
 mod arcs;
 mod beam_choice;
 mod beams;
+mod biology;
 mod budget;
+mod delivery_checks;
 mod derived;
 mod dicom_values;
 mod distance;
@@ -20,6 +22,7 @@ mod method;
 mod model_checks;
 mod names;
 mod patient;
+mod scanning;
 mod term_checks;
 mod terms;
 mod treatment;
@@ -35,13 +38,14 @@ pub use hot_spot::{HotSpot, reference_dose};
 pub use limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, Tier, USABLE_MARGIN};
 pub use names::{define, define_the_body};
 pub use patient::dicom_patient;
+pub use scanning::{IONS, Scanning};
 pub use term_checks::may_be_negative;
 pub use terms::{TermBuilder, share_that_may_miss};
 pub use treatment::{FEWEST_LEAVES, SWEEP_CONTROL_POINTS, Treatment, machine_name};
 
 use super::case::Case;
 use super::error::{Code, InputError, require};
-use super::model::{MOST_PLANS, MethodName, Model, Robustness, SolverSpec, TermSpec, Toward};
+use super::model::{MOST_PLANS, MethodName, Model, QuantityName, Robustness, SolverSpec, Technique, TermSpec, Toward};
 use crate::quantity::Quantities;
 use footprint::Footprint;
 use isodose_solver::linalg::Matrix;
@@ -69,7 +73,9 @@ pub struct Plan {
     pub tiers: Vec<Tier>,
     pub hot_spot: Option<HotSpot>,
     pub beam_choice: Option<Arc<BeamChoice>>,
+    /// At most one of these two.
     pub treatment: Option<Arc<Treatment>>,
+    pub scanning: Option<Arc<Scanning>>,
     /// The statistic to normalise by.
     pub normalization: Option<Metric>,
     pub warnings: Vec<String>,
@@ -109,7 +115,13 @@ impl Plan {
     /// In a planner's words.
     pub fn describe(&self, origin: &Origin) -> String {
         let goal = |index: usize| {
-            format!("{} {}", self.anatomy.goals[index].goal.structure, self.anatomy.goals[index].goal.goal)
+            let goal = &self.anatomy.goals[index].goal;
+            format!(
+                "{} {}{}",
+                goal.structure,
+                goal.goal,
+                goal.quantity.map(|name| format!(" in {name}")).unwrap_or_default()
+            )
         };
         match origin {
             Origin::Constraint(index) => format!("constraint {index}"),
@@ -136,11 +148,10 @@ impl Plan {
             });
         }
         let slack = model_checks::resolve_defaults(&mut model);
-        let treatment =
-            model.delivery.as_ref().map(|spec| Treatment::new(case.as_deref(), &model, &anatomy, spec, &mut warnings));
-        let treatment = treatment.transpose().map_err(|error| error.under("delivery"))?.map(Arc::new);
+        let (treatment, scanning) = check_delivery(case.as_deref(), &model, &anatomy, &mut warnings)
+            .map_err(|error| error.under("delivery"))?;
         let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, treatment.as_deref(), variables, budget)?;
-        match case.as_deref().filter(|_| treatment.is_some()) {
+        match case.as_deref().filter(|_| model.delivery.is_some()) {
             Some(case) => dicom_patient(case, &model, true, &mut warnings).map(drop),
             None => model.patient.iter().try_for_each(patient::check_patient),
         }
@@ -148,7 +159,10 @@ impl Plan {
         let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
         let robustness = model.robustness.unwrap_or_default();
 
-        let quantities = Quantities::of(case.as_deref());
+        let rbe = case.as_deref().zip(model.rbe.as_ref()).map(|(case, spec)| {
+            biology::variable_rbe(case, spec, model.fractions.unwrap_or(1), &anatomy, &mut warnings)
+        });
+        let quantities = Quantities::of(case.as_deref(), &model, rbe.transpose().map_err(|error| error.under("rbe"))?);
         let mut builder = TermBuilder {
             case: case.as_deref(),
             model: &model,
@@ -158,6 +172,7 @@ impl Plan {
             budget,
             terms: Vec::new(),
             extra_rows: Vec::new(),
+            curve_means: Vec::new(),
             limits: Vec::new(),
             penalties: Vec::new(),
             warnings,
@@ -200,13 +215,16 @@ impl Plan {
             Some(case) => add_tiers(&mut builder, case, hot_spot.as_ref())?,
             None => Vec::new(),
         };
-        let TermBuilder { terms, extra_rows, limits, penalties, warnings, .. } = builder;
+        let TermBuilder { terms, extra_rows, curve_means, limits, penalties, warnings, .. } = builder;
         let (lower, upper) = model_checks::bounds(case.as_deref(), &model, variables)?;
         let beam_choice =
             model.beam_selection.as_ref().map(|spec| BeamChoice::new(case.as_deref(), &model, spec, &lower));
         let beam_choice = beam_choice.transpose().map_err(|error| error.under("beam_selection"))?.map(Arc::new);
+        let (operands, curves) =
+            quantities.operands(case.as_deref(), Matrix::from_rows(variables, extra_rows), curve_means);
         let problem = Problem {
-            operands: quantities.operands(case.as_deref(), Matrix::from_rows(variables, extra_rows)),
+            operands,
+            curves,
             main_operand: quantities.main_operand(),
             lower,
             upper,
@@ -233,6 +251,7 @@ impl Plan {
             hot_spot,
             beam_choice,
             treatment,
+            scanning,
             normalization,
             warnings,
             footprint,
@@ -254,6 +273,22 @@ impl<'a> Draft<'a> {
     }
 }
 
+type Delivery = (Option<Arc<Treatment>>, Option<Arc<Scanning>>);
+
+fn check_delivery(
+    case: Option<&Case>,
+    model: &Model,
+    anatomy: &Anatomy,
+    warnings: &mut Vec<String>,
+) -> Result<Delivery, InputError> {
+    let Some(spec) = &model.delivery else { return Ok((None, None)) };
+    delivery_checks::check(model, spec, warnings)?;
+    Ok(match spec.technique {
+        Technique::SpotScanning => (None, Some(Arc::new(Scanning::new(case, model, spec, warnings)?))),
+        _ => (Some(Arc::new(Treatment::new(case, model, anatomy, spec, warnings)?)), None),
+    })
+}
+
 /// Fits the model to the patient. Returns the warnings too.
 fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<String>), InputError> {
     let mut warnings = [case.map_or(&[][..], |case| &case.warnings), &model.notes].concat();
@@ -261,14 +296,8 @@ fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(An
         names::match_to_case(model, &case.structures, &mut warnings);
         names::give_fall_off_the_body(model, &case.structures);
         model.fractions = model.fractions.or(case.stated.fractions);
-        let is_weighted = model.physical_dose == Some(true) && case.stated.rbe.is_some();
-        require(
-            !is_weighted,
-            "/physical_dose",
-            true,
-            "left out for a file with a constant RBE; set `pln.propOpt.quantityOpt` to 'physicalDose' there",
-        )?;
     }
+    biology::choose_rbe(case, model, &mut warnings)?;
     let ignores_gap = |solver: &SolverSpec| solver.method == Some(MethodName::LevelSet) && solver.gap.is_some();
     if model.solver.as_ref().is_some_and(ignores_gap) {
         warnings.push("`solver.gap` has no effect with `level_set`, which proves nothing".into());
@@ -290,6 +319,9 @@ fn check_front(plan: &Plan) -> Result<(), InputError> {
         }
         () if plan.objectives[0].branches.len() > 1 => "`expected` or `nominal` robustness".into(),
         () if !matches!(plan.method, Method::Interior(_)) => "the `auto` method, whose bounds place the plans".into(),
+        () if plan.model.goals.iter().any(|goal| goal.quantity() != QuantityName::Dose) => {
+            "goals on `dose` alone, which is all that a blend keeps".into()
+        }
         () if plan.normalization.is_some() => "a model without `normalize`".into(),
         () if spec.gap.is_some_and(|gap| gap <= 0.0 || gap >= 1.0) => "a `gap` between 0 and 1".into(),
         () => {

@@ -32,6 +32,13 @@ pub fn match_to_case(model: &mut Model, known: &Structures, warnings: &mut Vec<S
         }
     };
     model.structure_names().for_each(rewrite);
+    for spec in model.rbe.iter_mut() {
+        let mut entries: Vec<_> = std::mem::take(&mut spec.tissues).into_iter().collect();
+        entries.iter_mut().for_each(|entry| rewrite(&mut entry.0));
+        for (name, tissue) in entries {
+            spec.tissues.entry(name).or_insert(tissue);
+        }
+    }
     if let Some(Prescription::ByStructure(doses)) = &mut model.prescription {
         let mut entries: Vec<(String, f64)> = std::mem::take(doses).into_iter().collect();
         entries.iter_mut().for_each(|entry| rewrite(&mut entry.0));

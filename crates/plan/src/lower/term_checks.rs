@@ -3,7 +3,7 @@
 use super::anatomy::Anatomy;
 use crate::case::Case;
 use crate::error::{Code, InputError, require};
-use crate::model::{Arguments, Form, Model, Role, TermSpec, required};
+use crate::model::{Arguments, Form, FunctionName, Model, QuantityName, Role, TermSpec, required};
 use isodose_solver::Shape;
 
 /// Squares of larger numbers, summed, could overflow.
@@ -22,7 +22,8 @@ pub fn check(
 ) -> Result<(Form, Option<f64>), InputError> {
     let definition = spec.function.definition();
     let fields =
-        &[if definition.takes_structure { &["structure", "nominal"][..] } else { &[] }, definition.fields].concat()[..];
+        &[if definition.takes_structure { &["structure", "quantity", "nominal"][..] } else { &[] }, definition.fields]
+            .concat()[..];
     if let Some(field) = spec.given().find(|field| !fields.contains(field) && !role_fields.contains(field)) {
         let detail = format!(
             "`{}` as {role} does not use `{field}`; it takes: {}",
@@ -31,6 +32,8 @@ pub fn check(
         );
         return Err(InputError::new(Code::UnknownField, "", detail).under(field));
     }
+    let is_on_dose = spec.function != FunctionName::FallOff || spec.quantity() == QuantityName::Dose;
+    require(is_on_dose, "/quantity", spec.quantity(), "`dose` for `fall_off`, whose ceiling follows the prescription")?;
     let scalars = [
         ("dose", spec.dose),
         ("alpha", spec.alpha),
@@ -96,7 +99,7 @@ pub fn check(
 /// Whether any dose can be.
 pub fn may_be_negative(case: Option<&Case>, model: &Model) -> bool {
     model.variables.is_some_and(|variables| variables.min.is_none_or(|min| min < 0.0))
-        || case.is_some_and(|case| case.dose.iter().any(|scenario| scenario.has_negative))
+        || case.is_some_and(|case| case.operands().any(|operand| operand.has_negative))
 }
 
 /// The convex form of the value, or of minus the value. `field` is what asked for it.

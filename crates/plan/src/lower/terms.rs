@@ -10,7 +10,7 @@ use crate::error::{Code, InputError, require};
 use crate::model::{Form, FunctionName, Model, Role, Source, TermSpec, required};
 use crate::quantity::{Quantities, Quantity};
 use isodose_solver::linalg::vector::max_abs;
-use isodose_solver::{Constraint, Function, Kind, Shape, Sum, Term, scaled_tolerance};
+use isodose_solver::{Constraint, Function, Kind, Mean, Shape, Sum, Term, scaled_tolerance};
 
 /// A change of dose that matters to no plan, in Gy, whatever tolerance the model gives its limits.
 const DOSE_RESOLUTION: f64 = 0.01;
@@ -25,6 +25,8 @@ pub struct TermBuilder<'a> {
     pub terms: Vec<Term>,
     /// Those of `Quantity::ModelRows`.
     pub extra_rows: Vec<Vec<(u32, f64)>>,
+    /// Those of `Quantity::CurveMeans`.
+    pub curve_means: Vec<Mean>,
     pub limits: Vec<DoseLimit>,
     pub penalties: Vec<DvhPenalty>,
     pub warnings: Vec<String>,
@@ -245,9 +247,21 @@ impl TermBuilder<'_> {
             (Source::Voxels | Source::MeanDose, Some(case), Some(name)) => {
                 let (volume, matrix) = (self.anatomy.volume(name)?, &case.dose[scenario].matrix);
                 let (rows, shares, whole) = (volume.rows, volume.shares(), 1.0 + volume.outside_ratio());
-                if form.source == Source::MeanDose {
+                let operand = self.quantities.operand(Quantity::Voxels(spec.quantity(), scenario));
+                if let (Source::MeanDose, Some(matrix)) = (form.source, self.quantities.matrix(operand)) {
                     self.extra_rows.push(sparse(&matrix.combine_rows(rows, |k| shares[k] / whole)));
                     term(extra, vec![first_extra], vec![1.0])
+                } else if form.source == Source::MeanDose {
+                    self.curve_means.push(Mean {
+                        of: operand,
+                        rows: rows.to_vec(),
+                        weights: shares.iter().map(|share| share / whole).collect(),
+                    });
+                    term(
+                        self.quantities.operand(Quantity::CurveMeans),
+                        vec![self.curve_means.len() as u32 - 1],
+                        vec![1.0],
+                    )
                 } else {
                     let unreached: Vec<u32> =
                         rows.iter().copied().filter(|&row| matrix.row_is_zero(row as usize)).collect();
@@ -258,7 +272,7 @@ impl TermBuilder<'_> {
                             spec.function
                         ));
                     }
-                    let term = term(self.quantities.operand(Quantity::Dose(scenario)), rows.to_vec(), shares);
+                    let term = term(operand, rows.to_vec(), shares);
                     Term { offsets: self.reference_doses(spec, rows)?.unwrap_or(term.offsets), ..term }
                 }
             }

@@ -1,4 +1,4 @@
-//! Checks a model's `delivery` against the case.
+//! Checks a `delivery` by leaves against the case.
 
 use super::anatomy::{Anatomy, asks_for_dose};
 use super::arcs::{GantryArc, lay_arcs};
@@ -20,6 +20,7 @@ const MOST_LEAF_POSITIONS: usize = 10_000_000;
 const MU_PER_GY: f64 = 100.0;
 
 pub struct Treatment {
+    /// Never `SpotScanning`.
     pub technique: Technique,
     pub max_segments: usize,
     pub machine: Machine,
@@ -45,20 +46,13 @@ impl Treatment {
         spec: &DeliverySpec,
         warnings: &mut Vec<String>,
     ) -> Result<Self, InputError> {
+        case.map_or(Ok(()), check_photons)?;
         let mut maps = BeamMap::all(case.and_then(|case| case.geometry.beamlets.as_ref()), "`delivery`")?;
         let case = case.ok_or_else(|| InputError::missing("", "`delivery` needs a case"))?;
         let described = spec.described_machine();
         let mut machine = described.machine();
         check_machine(&machine).map_err(|error| error.under("machine"))?;
         check_beams(case, &maps, &machine, warnings)?;
-        if let Some(other) =
-            [model.normalize.as_ref().map(|_| "normalize"), model.pareto.map(|_| "pareto")].into_iter().flatten().next()
-        {
-            return Err(InputError::invalid(
-                "",
-                format!("`delivery` cannot be combined with `{other}`, whose plans the leaves would not deliver"),
-            ));
-        }
         let max_segments = spec.max_segments();
         require((1..=MOST_SEGMENTS).contains(&max_segments), "/max_segments", max_segments, "from 1 to 1,000")?;
         let mu_per_fluence = spec
@@ -68,21 +62,12 @@ impl Treatment {
         if spec.mu_per_fluence.is_none() {
             warnings.push(format!("the MU are not calibrated: `delivery.mu_per_fluence` is estimated as {mu_per_fluence:.4}, so that an even fluence gives the target 1 Gy in {MU_PER_GY} MU"));
         }
-        warnings.extend(
-            model
-                .fractions
-                .is_none()
-                .then(|| "the model has no `fractions`, so the MU are for the whole course in one".into()),
-        );
         let setups = BeamSetup::all(case, model, &machine, warnings);
         if let Some(first) = setups.first() {
             (machine.energy_mv, machine.source_axis_distance_mm) = (first.energy_mv, first.source_axis_distance_mm);
         }
         machine_name(case, &machine, warnings);
         let (beams, has_arcs) = (maps.len(), spec.technique == Technique::Vmat);
-        for (pointer, is_given) in [("/arcs", spec.arcs.is_some()), ("/max_seconds", spec.max_seconds.is_some())] {
-            require(has_arcs || !is_given, pointer, "given", "left out unless the technique is `vmat`")?;
-        }
         let arcs = if has_arcs { lay_arcs(spec, &machine, &setups, &mut maps, warnings)? } else { Vec::new() };
         let (is_calibrated, fractions) = (spec.mu_per_fluence.is_some(), model.fractions.unwrap_or(1));
         let treatment = Self {
@@ -127,7 +112,9 @@ impl Treatment {
             Technique::Vmat => {
                 self.arcs.iter().map(|arc| 2 * arc.degrees.len() + self.maps.len() * self.maps[0].columns).sum()
             }
-            Technique::StepAndShoot => self.maps.iter().map(|map| map.columns).sum::<usize>() + 4 * self.max_segments,
+            Technique::StepAndShoot | Technique::SpotScanning => {
+                self.maps.iter().map(|map| map.columns).sum::<usize>() + 4 * self.max_segments
+            }
         };
         leaves.saturating_mul(of_one_leaf)
     }
@@ -199,13 +186,20 @@ pub fn machine_name(case: &Case, machine: &Machine, warnings: &mut Vec<String>) 
     short
 }
 
-fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut Vec<String>) -> Result<(), InputError> {
-    if let Some(radiation) = case.stated.radiation.as_ref().filter(|radiation| *radiation != "photons") {
-        return Err(InputError::invalid(
+fn check_photons(case: &Case) -> Result<(), InputError> {
+    let has_energies = case.geometry.beamlets.as_ref().is_some_and(|spots| !spots.energy_mev.is_empty());
+    match case.geometry.radiation.as_deref().or(has_energies.then_some("particles")) {
+        None | Some("photons") => Ok(()),
+        Some(radiation) => Err(InputError::invalid(
             "",
-            format!("`delivery` needs photon beamlets for leaves to shape, but the case has spots of {radiation}"),
-        ));
+            format!(
+                "this `delivery` needs photon beamlets for leaves to shape, but the case has spots of {radiation}; use the technique `spot_scanning`"
+            ),
+        )),
     }
+}
+
+fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut Vec<String>) -> Result<(), InputError> {
     if let Some(obstacle) = &case.stated.setup.obstacle {
         return Err(InputError::invalid("", format!("`delivery` is not possible for this case: {obstacle}")));
     }

@@ -17,6 +17,10 @@ pub struct DeliverySpec {
     pub arcs: Option<Arcs>,
     /// For `vmat`: the most time that all arcs of one fraction may take.
     pub max_seconds: Option<f64>,
+    /// For `spot_scanning`: the least MU of a spot in one fraction. Default: the case's, or 0.1 % of the largest spot.
+    pub min_spot_mu: Option<f64>,
+    /// For `spot_scanning`, in place of `machine`.
+    pub scanner: Option<Scanner>,
     /// MU for one unit of fluence. Without it the MU are an estimate.
     pub mu_per_fluence: Option<f64>,
     /// Default `generic`.
@@ -29,6 +33,29 @@ pub enum Technique {
     SlidingWindow,
     StepAndShoot,
     Vmat,
+    SpotScanning,
+}
+
+/// A machine that scans spots. Its times only serve to estimate that of a fraction.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields, default)]
+pub struct Scanner {
+    /// For the RT Ion Plan. Default: the case's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// To change the energy. Default 0.8.
+    pub layer_seconds: f64,
+    /// To move to a spot. Default 0.002.
+    pub spot_seconds: f64,
+    /// While the beam is on. Without it, that time is left out.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mu_per_second: Option<f64>,
+}
+
+impl Default for Scanner {
+    fn default() -> Self {
+        Self { name: None, layer_seconds: 0.8, spot_seconds: 0.002, mu_per_second: None }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, ToSchema)]

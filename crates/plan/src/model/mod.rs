@@ -1,6 +1,7 @@
 //! The JSON model, exactly as users write it: terms with their `function`, goals with their `notation`,
 //! `derived` structures and `solver` settings. `lower` checks it against a case.
 
+mod biology;
 mod delivery;
 mod derived;
 mod form;
@@ -11,7 +12,8 @@ pub mod notation;
 mod solver;
 mod term;
 
-pub use delivery::{ArcSpec, Arcs, DeliverySpec, Direction, Patient, Technique};
+pub use biology::{QuantityName, RbeModel, RbeSpec, Tissue};
+pub use delivery::{ArcSpec, Arcs, DeliverySpec, Direction, Patient, Scanner, Technique};
 pub use derived::Derived;
 pub use form::{Arguments, Form, Source, required};
 pub use function::{FunctionName, Role};
@@ -84,10 +86,12 @@ pub struct Model {
     pub pareto: Option<ParetoSpec>,
     /// Plans with only some of the case's beams, which it chooses.
     pub beam_selection: Option<BeamSelection>,
-    /// Turns the plan into leaf motion and monitor units.
+    /// Turns the plan into leaf motion or spots, and monitor units.
     pub delivery: Option<DeliverySpec>,
     pub patient: Option<Patient>,
-    /// Plan a file's own objectives in physical dose, although they are in Gy(RBE) with a variable RBE.
+    /// A variable RBE. Default: the case's, if it has one.
+    pub rbe: Option<RbeSpec>,
+    /// Plan and report in physical dose, although the case has a variable RBE. Default: what the case's file asks for.
     pub physical_dose: Option<bool>,
     /// Repeated among the result's warnings. Reading a file of goals adds what it passed over.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -201,9 +205,23 @@ impl Model {
         distinct.into_iter().collect()
     }
 
-    /// Every place that names a structure, but for the prescription.
+    /// Of every term and goal.
+    pub fn quantities(&self) -> impl Iterator<Item = QuantityName> {
+        self.terms().map(TermSpec::quantity).chain(self.goals.iter().map(Goal::quantity))
+    }
+
+    /// Every place that names a structure, but for the prescription and the tissues.
     pub fn structure_names(&mut self) -> impl Iterator<Item = &mut String> {
-        let terms = self.objectives.iter_mut().chain(&mut self.constraints).filter_map(|term| term.structure.as_mut());
+        let toward = match self.solver.as_mut().and_then(|solver| solver.superiorization.as_mut()?.toward.as_mut()) {
+            Some(Toward::Terms(specs)) => &mut specs[..],
+            _ => &mut [],
+        };
+        let terms = self
+            .objectives
+            .iter_mut()
+            .chain(&mut self.constraints)
+            .chain(toward)
+            .filter_map(|term| term.structure.as_mut());
         let goals = self.goals.iter_mut().map(|goal| &mut goal.structure);
         let operands = self.structures.values_mut().flat_map(Derived::operands_mut);
         terms.chain(goals).chain(operands).chain(self.normalize.iter_mut().map(|spec| &mut spec.structure))

@@ -1,6 +1,8 @@
 //! The text of a goal, such as `D95% >= 70 Gy`, `Dmax <= 45 (50) Gy` or TG-263's `CV15Gy[cc] >= 700`.
 //! Every character is either understood or refused.
 
+use super::biology::QuantityName;
+
 const EXAMPLES: &str =
     "write it like `D95% >= 70 Gy`, `D0.03cc <= 45 Gy`, `V30Gy <= 50%`, `Dmean <= 26 Gy` or `Dmax <= 107%`";
 const COMPARISONS: [char; 10] = ['<', '>', '≤', '≥', '⩽', '⩾', '≦', '≧', '＜', '＞'];
@@ -240,6 +242,31 @@ impl Statistic {
 }
 
 impl Statement {
+    /// For LET × dose, its unit stands for Gy. There and for an effect, a limit needs no unit.
+    pub fn parse_in(text: &str, quantity: QuantityName) -> Result<Self, String> {
+        let mut text = text.to_lowercase();
+        match quantity {
+            QuantityName::Dose | QuantityName::PhysicalDose if text.contains("kev") => {
+                return Err("a goal on LET × dose needs the `quantity` `let_dose`".into());
+            }
+            QuantityName::Dose | QuantityName::PhysicalDose => return Self::parse(&text),
+            QuantityName::LetDose => {
+                text = text.replace(['µ', 'μ'], "u");
+                text = ["·", "*", "×", " ", ""]
+                    .iter()
+                    .fold(text, |text, times| text.replace(&format!("gy{times}kev/um"), "gy"));
+            }
+            QuantityName::Effect => {}
+        }
+        let statement = Self::parse(&text).or_else(|fault| Self::parse(&format!("{text} gy")).map_err(|_| fault))?;
+        let unit = if let Statistic::Volume { unit, .. } = statement.statistic {
+            unit.unwrap_or(Unit::Gy)
+        } else {
+            statement.unit
+        };
+        if unit == Unit::Gy { Ok(statement) } else { Err(format!("`{quantity}` cannot be given in {}", unit.name())) }
+    }
+
     pub fn parse(text: &str) -> Result<Self, String> {
         let tokens = tokens(text)?;
         let comparison = tokens.iter().enumerate().find_map(|(at, token)| match *token {

@@ -1,5 +1,6 @@
 //! An objective or a constraint, as users write it.
 
+use super::biology::QuantityName;
 use super::function::FunctionName;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -11,7 +12,9 @@ use utoipa::ToSchema;
 pub struct TermSpec {
     pub function: FunctionName,
     pub structure: Option<String>,
-    /// In Gy.
+    /// Default `dose`.
+    pub quantity: Option<QuantityName>,
+    /// In Gy, or in the unit of `quantity`.
     pub dose: Option<f64>,
     /// For `conformity`: a dose for each of the structure's voxels, or for each row of the matrix.
     pub doses: Option<Vec<f64>>,
@@ -43,6 +46,7 @@ impl TermSpec {
         Self {
             function,
             structure: structure.map(str::to_owned),
+            quantity: None,
             dose: None,
             doses: None,
             power: None,
@@ -63,10 +67,15 @@ impl TermSpec {
         }
     }
 
+    pub fn quantity(&self) -> QuantityName {
+        self.quantity.unwrap_or_default()
+    }
+
     /// The names of the optional fields that are present.
     pub fn given(&self) -> impl Iterator<Item = &'static str> {
         let fields = [
             ("structure", self.structure.is_some()),
+            ("quantity", self.quantity.is_some()),
             ("dose", self.dose.is_some()),
             ("doses", self.doses.is_some()),
             ("power", self.power.is_some()),

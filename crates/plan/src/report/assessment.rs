@@ -1,10 +1,13 @@
 //! What can be said of any dose over a plan's structures and goals.
 
 use super::goals::GoalResult;
+use super::maps::{Map, Maps, ratio};
 use super::quality::{Quality, TREATED};
 use crate::case::{Distribution, Dvh, PerScenario, Scenario, Volume};
-use crate::lower::Anatomy;
+use crate::lower::{Anatomy, Plan, ReadGoal};
+use crate::model::QuantityName;
 use indexmap::IndexMap;
+use isodose_solver::Products;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -32,6 +35,24 @@ pub struct Statistics {
     pub homogeneity: Option<f64>,
     /// TV95² / (TV · V95), for a target with a prescription.
     pub conformity: Option<f64>,
+    /// With an LET matrix: the structure's sum of LET × dose over its sum of physical dose, in keV/µm.
+    pub dose_averaged_let: Option<f64>,
+}
+
+/// Each structure's statistics of other doses than the nominal one.
+#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
+pub struct OtherDoses {
+    /// With an RBE.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, Statistics>, required = false)]
+    pub physical_dose: IndexMap<String, Statistics>,
+    /// With several scenarios: of each voxel's least dose over them.
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, Statistics>, required = false)]
+    pub least_dose: IndexMap<String, Statistics>,
+    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[schema(value_type = std::collections::BTreeMap<String, Statistics>, required = false)]
+    pub greatest_dose: IndexMap<String, Statistics>,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
@@ -44,10 +65,48 @@ pub struct Assessment {
     pub dvh: Dvh,
 }
 
+impl Plan {
+    pub(crate) fn assess(&self, products: &Products) -> Assessment {
+        self.anatomy.assess_values(|name| self.quantities.values(name, products))
+    }
+}
+
 impl Anatomy {
+    /// Goals on other quantities are left out.
     pub fn assess(&self, doses: &PerScenario<&[f64]>) -> Assessment {
-        let filled: Vec<(&String, Volume)> =
-            self.structures.keys().filter_map(|name| Some((name, self.volume(name).ok()?))).collect();
+        self.assess_values(|name| doses.iter().copied().filter(|_| name == QuantityName::Dose).collect())
+    }
+
+    fn filled(&self) -> Vec<(&String, Volume<'_>)> {
+        self.structures.keys().filter_map(|name| Some((name, self.volume(name).ok()?))).collect()
+    }
+
+    /// Adds the maps' histograms and the LET to the assessment of the nominal `dose`.
+    pub(crate) fn assess_maps(&self, dose: &[f64], maps: &Maps, assessment: &mut Assessment) -> OtherDoses {
+        let (filled, dvh) = (self.filled(), &mut assessment.dvh);
+        let of_map = |map: Map| -> (IndexMap<_, _>, IndexMap<_, _>) {
+            let Some(values) = maps.get(&map) else { return Default::default() };
+            let of_structure = |(name, volume): &(&String, Volume)| {
+                let distribution = volume.distribution(values);
+                let statistics = Statistics { conformity: None, ..self.statistics(volume, &distribution, &[]) };
+                (((*name).clone(), statistics), ((*name).clone(), dvh.curve(&distribution)))
+            };
+            filled.par_iter().map(of_structure).collect::<Vec<_>>().into_iter().unzip()
+        };
+        let [physical, least, greatest] = [Map::PhysicalDose, Map::LeastDose, Map::GreatestDose].map(of_map);
+        (dvh.physical_dose, dvh.least_dose, dvh.greatest_dose) = (physical.1, least.1, greatest.1);
+        for ((name, volume), let_dose) in filled.iter().filter_map(|each| Some((each, maps.get(&Map::LetDose)?))) {
+            let sum = |values: &[f64]| {
+                volume.rows.iter().zip(&volume.sizes).map(|(&row, size)| size * values[row as usize]).sum()
+            };
+            assessment.structures[*name].dose_averaged_let =
+                ratio(sum(let_dose), sum(maps.get(&Map::PhysicalDose).map_or(dose, Vec::as_slice)));
+        }
+        OtherDoses { physical_dose: physical.0, least_dose: least.0, greatest_dose: greatest.0 }
+    }
+
+    fn assess_values<'a>(&self, values: impl Fn(QuantityName) -> PerScenario<&'a [f64]>) -> Assessment {
+        let (filled, doses) = (self.filled(), &values(QuantityName::Dose));
         let in_each_scenario =
             |(_, volume): &(&String, Volume)| doses.iter().map(|dose| volume.distribution(dose)).collect();
         let distributions: Vec<Vec<Distribution>> = filled.par_iter().with_max_len(1).map(in_each_scenario).collect();
@@ -56,8 +115,18 @@ impl Anatomy {
         let statistics = |(name, volume): &(&String, Volume)| {
             ((*name).clone(), self.statistics(volume, &distributions[name][0], doses[Scenario::NOMINAL]))
         };
-        let judged =
-            self.goals.iter().filter_map(|goal| Some(GoalResult::new(goal, distributions.get(&goal.goal.structure)?)));
+        let judge = |goal: &ReadGoal| {
+            let (volume, values) = (self.volume(&goal.goal.structure).ok()?, values(goal.goal.quantity()));
+            values.nominal()?;
+            let result = match goal.is_of_dose() {
+                true => GoalResult::new(goal, distributions.get(&goal.goal.structure)?),
+                false => {
+                    GoalResult::new(goal, &values.iter().map(|each| volume.distribution(each)).collect::<Vec<_>>())
+                }
+            };
+            Some(result.with_voxelwise(goal, &volume, &values))
+        };
+        let judged = self.goals.iter().filter_map(judge);
         Assessment {
             structures: filled.iter().map(statistics).collect(),
             quality: doses.nominal().and_then(|dose| self.quality(dose)),
@@ -88,6 +157,7 @@ impl Anatomy {
             d98,
             homogeneity,
             conformity,
+            dose_averaged_let: None,
         }
     }
 }

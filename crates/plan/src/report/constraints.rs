@@ -2,7 +2,7 @@
 
 use crate::case::Scenario;
 use crate::lower::{Origin, Plan};
-use crate::model::{FunctionName, TermSpec};
+use crate::model::{FunctionName, QuantityName, TermSpec};
 use isodose_solver::Products;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -15,6 +15,7 @@ const VOLUME_TOLERANCE: f64 = 1e-10;
 pub struct ConstraintReport {
     pub function: FunctionName,
     pub structure: Option<String>,
+    pub quantity: Option<QuantityName>,
     /// How far it is missed, in the worst scenario: in Gy for a dose limit.
     pub violation: f64,
     pub met: bool,
@@ -53,6 +54,7 @@ pub fn constraint_reports(plan: &Plan, products: &Products, multipliers: &[Optio
         ConstraintReport {
             function: spec.function,
             structure: spec.structure.clone(),
+            quantity: spec.quantity,
             violation: violation.clamp(0.0, f64::MAX),
             met: violation <= tolerance,
             multiplier: multipliers[index],
@@ -65,7 +67,7 @@ pub fn constraint_reports(plan: &Plan, products: &Products, multipliers: &[Optio
 fn missed_volume(plan: &Plan, spec: &TermSpec, products: &Products) -> Option<f64> {
     let volume =
         plan.anatomy.volume(spec.structure.as_ref().filter(|_| spec.function == FunctionName::VolumeAtDose)?).ok()?;
-    let (dose, doses) = (spec.dose?, plan.quantities.doses(products));
+    let (dose, doses) = (spec.dose?, plan.quantities.values(spec.quantity(), products));
     let violation = |scenario: Scenario| {
         let value = 100.0 * volume.distribution(doses[scenario]).share_at(dose);
         (value - spec.at_most.unwrap_or(f64::INFINITY)).max(spec.at_least.unwrap_or(f64::NEG_INFINITY) - value)

@@ -4,10 +4,12 @@ use super::arcs::ArcReport;
 use super::constraints::{ConstraintReport, constraint_reports};
 use super::goals::GoalResult;
 use super::levels::{LevelReport, evaluator};
+use super::spots::SpotPlan;
 use crate::case::Dvh;
-use crate::delivery::{Cause, Delivered, Field, OutsideMatrix};
-use crate::lower::{Plan, Treatment, reference_dose};
+use crate::delivery::{Cause, Delivered, Field, OutsideMatrix, Scanned};
+use crate::lower::{Plan, Scanning, Treatment, reference_dose};
 use crate::model::{Machine, Technique};
+use crate::search::Point;
 use isodose_solver::Products;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -20,17 +22,19 @@ pub struct DeliveryReport {
     pub technique: Technique,
     /// In one fraction.
     pub mu: f64,
-    /// A fraction's MU are the fluence times this, over the fractions.
+    /// A fraction's MU are the fluence times this, over the fractions. Where spots differ in that, it is their mean.
     pub mu_per_fluence: f64,
     /// False where `mu_per_fluence` is an estimate.
     pub is_calibrated: bool,
-    /// The share of the beam that passes a leaf.
-    pub transmission: f64,
-    /// The intervals between control points in which the beam is on.
+    /// The share of the beam that passes a leaf. Spots have none, and no `machine` or `beams`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transmission: Option<f64>,
+    /// The intervals between control points in which the beam is on. For spots these are the layers.
     pub segments: usize,
     /// Of one fraction, without the gantry's moves between fields.
     pub seconds: f64,
-    pub machine: Machine,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub machine: Option<Machine>,
     /// The machine's fields that no source confirms.
     pub unconfirmed: Vec<String>,
     pub beams: Vec<Field>,
@@ -38,6 +42,9 @@ pub struct DeliveryReport {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub arcs: Vec<ArcReport>,
+    /// With `spot_scanning`.
+    #[serde(flatten)]
+    pub spot_plan: Option<SpotPlan>,
     pub ideal: Ideal,
     /// The first level's value over its bound: at 1.1, no plan can be more than a factor of 1.1 better. It is left out
     /// unless that bound is positive.
@@ -68,33 +75,65 @@ pub struct Ideal {
     pub dvh: Dvh,
 }
 
-impl DeliveryReport {
-    /// `products` are those of the ideal fluence.
-    pub fn new(
-        plan: &Plan,
-        treatment: &Treatment,
-        delivered: Delivered,
-        products: &Products,
-        first: Option<&LevelReport>,
-    ) -> Self {
-        let (mu, Delivered { fields: beams, cause, outside_matrix, ideal }) = (delivered.mu(), delivered);
-        let assessment = plan.anatomy.assess(&plan.quantities.doses(products));
+impl Ideal {
+    fn new(plan: &Plan, Point { x, products }: Point) -> Self {
+        let assessment = plan.assess(&products);
         let levels =
-            plan.problem.levels.iter().map(evaluator(plan, products)).map(|value| value.is_finite().then_some(value));
+            plan.problem.levels.iter().map(evaluator(plan, &products)).map(|value| value.is_finite().then_some(value));
+        Self { fluence: x, levels: levels.collect(), goals: assessment.goals, dvh: assessment.dvh }
+    }
+}
+
+impl DeliveryReport {
+    /// `None` for a case without spots, which lowering refuses.
+    pub fn of_spots(
+        plan: &Plan,
+        scanning: &Scanning,
+        scanned: Scanned,
+        fluence: &[f64],
+        first: Option<&LevelReport>,
+    ) -> Option<Self> {
+        let spots = SpotPlan::new(scanning, plan.case.as_ref()?.geometry.beamlets.as_ref()?, scanned.least_mu, fluence);
+        let (fractions, total) = (f64::from(plan.model.fractions.unwrap_or(1)), fluence.iter().sum::<f64>());
+        let is_even = scanning.mu_per_unit.iter().all(|&each| each == scanning.mu_per_unit[0]);
+        Some(Self {
+            technique: Technique::SpotScanning,
+            mu: spots.mu(),
+            mu_per_fluence: fractions
+                * if is_even || total <= 0.0 { scanning.mu_per_unit[0] } else { spots.mu() / total },
+            is_calibrated: scanning.is_calibrated,
+            transmission: None,
+            segments: spots.layers,
+            seconds: spots.seconds(),
+            machine: None,
+            unconfirmed: Vec::new(),
+            beams: Vec::new(),
+            arcs: Vec::new(),
+            spot_plan: Some(spots),
+            ideal: Ideal::new(plan, scanned.ideal),
+            objective_over_bound: first.and_then(|level| level.over_bound(level.objective?)),
+            cause: Some(scanned.cause),
+            outside_matrix: None,
+        })
+    }
+
+    pub fn of_leaves(plan: &Plan, treatment: &Treatment, delivered: Delivered, first: Option<&LevelReport>) -> Self {
+        let (mu, Delivered { fields: beams, cause, outside_matrix, ideal }) = (delivered.mu(), delivered);
         let cgy = reference_dose(&plan.model, &plan.anatomy).map(|gy| 100.0 * gy / f64::from(treatment.fractions));
         Self {
             technique: treatment.technique,
             mu,
             mu_per_fluence: treatment.mu_per_fluence,
             is_calibrated: treatment.is_calibrated,
-            transmission: treatment.machine.transmission,
+            transmission: Some(treatment.machine.transmission),
             segments: beams.iter().map(Field::segments).sum(),
             seconds: beams.iter().map(|field| field.seconds(&treatment.machine)).sum(),
-            machine: treatment.machine.clone(),
+            machine: Some(treatment.machine.clone()),
             unconfirmed: treatment.unconfirmed.iter().map(|&field| field.into()).collect(),
             arcs: beams.iter().filter_map(|field| ArcReport::new(field, &treatment.machine, cgy)).collect(),
             beams,
-            ideal: Ideal { fluence: ideal.x, levels: levels.collect(), goals: assessment.goals, dvh: assessment.dvh },
+            spot_plan: None,
+            ideal: Ideal::new(plan, ideal),
             objective_over_bound: first.and_then(|level| level.over_bound(level.objective?)),
             cause: Some(cause),
             outside_matrix: Some(outside_matrix),
@@ -110,13 +149,14 @@ impl DeliveryReport {
     ) -> Vec<String> {
         let because =
             self.cause.map(|cause| format!("The most likely cause is {}", cause.in_words())).unwrap_or_default();
+        let subject = if self.spot_plan.is_some() { "the spots" } else { "the leaves" };
         let (mut warnings, mut has_cost) = (Vec::new(), !is_within_bounds);
         let before = constraint_reports(plan, ideal, &vec![None; constraints.len()]);
         for (index, (constraint, before)) in constraints.iter().zip(before).enumerate().filter(|each| !each.1.0.met) {
             let of = constraint.structure.as_ref().map(|name| format!(" of `{name}`")).unwrap_or_default();
             let why = if before.met { &because } else { "The ideal fluence misses it too" };
             let (function, violation) = (constraint.function, constraint.violation);
-            warnings.push(format!("the leaves miss constraint {index}, `{function}`{of}, by {violation:.3}. {why}"));
+            warnings.push(format!("{subject} miss constraint {index}, `{function}`{of}, by {violation:.3}. {why}"));
             has_cost |= before.met;
         }
         for goal in goals
@@ -128,7 +168,7 @@ impl DeliveryReport {
         }
         for limit in plan.limits.iter().filter(|limit| !limit.is_goal()) {
             if limit.holds(&plan.problem, ideal) && !limit.holds(&plan.problem, products) {
-                warnings.push(format!("the leaves do not keep {}. {because}", plan.describe(&limit.origin)));
+                warnings.push(format!("{subject} do not keep {}. {because}", plan.describe(&limit.origin)));
                 has_cost = true;
             }
         }

@@ -1,8 +1,10 @@
 //! Each goal's verdict, and the reason for one that is missed.
 
-use crate::case::Distribution;
+use super::maps::voxelwise;
+use crate::case::{Distribution, PerScenario, Volume};
 use crate::goals::Proof;
 use crate::lower::ReadGoal;
+use crate::model::QuantityName;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -11,13 +13,17 @@ use utoipa::ToSchema;
 pub struct GoalResult {
     pub structure: String,
     pub goal: String,
+    /// Left out for `dose`.
+    pub quantity: Option<QuantityName>,
     pub priority: i64,
     /// In the nominal scenario, in `unit`.
     pub value: f64,
     /// The least favourable value over several scenarios.
     pub worst: Option<f64>,
+    /// With several scenarios: on each voxel's least value over them if the goal asks for more, and else on its greatest.
+    pub voxelwise: Option<Voxelwise>,
     pub limit: f64,
-    /// The goal's own: `Gy`, `cGy`, `%` or `cc`.
+    /// The goal's own: `Gy`, `cGy`, `%` or `cc`, or that of its `quantity`.
     pub unit: String,
     /// Judged exactly, with no tolerance, in every scenario, and both as a D and as a V.
     pub pass: bool,
@@ -37,6 +43,13 @@ pub struct GoalResult {
     /// For a missed goal of a plan that was made from its goals.
     #[serde(flatten)]
     pub proof: Option<Proof>,
+}
+
+/// This is stricter than passing in every scenario.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
+pub struct Voxelwise {
+    pub value: f64,
+    pub pass: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
@@ -68,6 +81,8 @@ impl GoalResult {
         Self {
             structure: goal.goal.structure.clone(),
             goal: goal.goal.goal.clone(),
+            quantity: goal.goal.quantity.filter(|_| !goal.is_of_dose()),
+            voxelwise: None,
             priority: goal.priority(),
             value: values[0],
             worst: (values.len() > 1).then_some(worst),
@@ -88,6 +103,15 @@ impl GoalResult {
             reason: (!pass && goal.allows(worst)).then(|| other_reading(goal, distributions)),
             broken_by: None,
             proof: None,
+        }
+    }
+
+    pub(super) fn with_voxelwise(self, goal: &ReadGoal, volume: &Volume, values: &PerScenario<&[f64]>) -> Self {
+        let worst = (values.count() > 1)
+            .then(|| volume.distribution(&voxelwise(values, if goal.is_at_least { f64::min } else { f64::max })));
+        Self {
+            voxelwise: worst.map(|worst| Voxelwise { value: goal.value(&worst), pass: goal.passes(&[worst]) }),
+            ..self
         }
     }
 

@@ -1,7 +1,7 @@
 //! The levels and their objectives: what is proven of each, and what later ones cost it.
 
 use crate::lower::Plan;
-use crate::model::{FunctionName, TermSpec};
+use crate::model::{FunctionName, QuantityName, TermSpec};
 use isodose_solver::level_set::Zigzag;
 use isodose_solver::{Function, Method, Products, Solution, Work, within_gap};
 use serde::{Deserialize, Serialize};
@@ -36,6 +36,7 @@ pub struct LevelReport {
 pub struct ObjectiveReport {
     pub function: FunctionName,
     pub structure: Option<String>,
+    pub quantity: Option<QuantityName>,
     /// Without its weight.
     pub value: Option<f64>,
     /// What it was when its level ended, where later levels followed.
@@ -60,8 +61,14 @@ pub fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>) -> Vec<
         // The last level ended at the returned fluence, so its value is the recomputed one.
         // So did every level of a delivered plan, since the leaves are optimised for all at once.
         let is_last = Some(index) == last_reached && plan.normalization.is_none();
-        let best =
-            if is_last || (plan.treatment.is_some() && solution.conflict.is_none()) { objective } else { level.best };
+        let best = if is_last
+            || (plan.treatment.is_some() && solution.conflict.is_none())
+            || (plan.scanning.is_some() && last_reached.is_none() && solution.conflict.is_none())
+        {
+            objective
+        } else {
+            level.best
+        };
         let lower_bound = level.lower_bound.map(|bound| bound.min(best.unwrap_or(f64::INFINITY)));
         let gap = best
             .zip(lower_bound)
@@ -110,6 +117,7 @@ pub fn objective_reports(plan: &Plan, products: &Products, earlier: &[Products])
         ObjectiveReport {
             function: spec.function,
             structure: spec.structure.clone(),
+            quantity: spec.quantity,
             value: finite(sign * at_end(function)),
             before_later_levels: level.and_then(|level| finite(sign * at_levels.get(level)?(function))),
         }
@@ -122,7 +130,8 @@ pub fn trade_offs(plan: &Plan, objectives: &[ObjectiveReport]) -> Vec<String> {
     let sentence = |(spec, report): (&TermSpec, &ObjectiveReport)| {
         let (before, after, definition) = (report.before_later_levels?, report.value?, spec.function.definition());
         let loss = if spec.maximize == Some(true) { before - after } else { after - before };
-        let unit = definition.unit.map(|unit| format!(" {unit}")).unwrap_or_default();
+        let unit = if definition.is_in_gy() { Some(spec.quantity().unit()) } else { definition.unit };
+        let unit = unit.filter(|unit| !unit.is_empty()).map(|unit| format!(" {unit}")).unwrap_or_default();
         let share = Some(100.0 * loss / before.abs())
             .filter(|share| *share < 1e3)
             .map(|share| format!(" ({} %)", figure(share, 2)))

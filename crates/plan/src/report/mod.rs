@@ -8,19 +8,23 @@ mod constraints;
 mod delivery;
 mod goals;
 mod levels;
+mod maps;
 mod outcome;
 mod quality;
+mod spots;
 mod warnings;
 
-pub use assessment::{Assessment, Statistics};
+pub use assessment::{Assessment, OtherDoses, Statistics};
 pub use beams::BeamSelectionReport;
 pub use constraints::ConstraintReport;
 pub use delivery::DeliveryReport;
 pub use goals::{GoalResult, Verdict};
+pub use maps::{Map, Maps, maps};
 pub use quality::Quality;
+pub use spots::{Layer, SpotBeam, SpotPlan};
 
 use super::beams::Chosen;
-use super::delivery::{Delivered, with_true_mu};
+use super::delivery::{Delivered, Scanned, with_true_mu};
 use super::goals::{Bounds, explain};
 use super::lower::Plan;
 use super::model::Model;
@@ -45,11 +49,11 @@ pub struct Report {
     pub stop_reason: StopReason,
     /// With `stop_reason` `stalled`, from the `auto` method.
     pub stall_cause: Option<StallCause>,
-    /// Over the whole course: the dose is the matrix times this.
+    /// Over the whole course: without a variable RBE, the dose is the matrix times this.
     pub fluence: Vec<f64>,
     pub fluence_per_fraction: Option<Vec<f64>>,
     pub fractions: Option<u32>,
-    /// The constant RBE that every dose has been multiplied by.
+    /// The constant RBE that every dose has been multiplied by. A variable one is in `model.rbe`.
     pub rbe: Option<f64>,
     pub units: BTreeMap<String, String>,
     pub levels: Vec<LevelReport>,
@@ -68,6 +72,8 @@ pub struct Report {
     pub ray: Option<Vec<f64>>,
     #[schema(value_type = BTreeMap<String, Statistics>)]
     pub structures: IndexMap<String, Statistics>,
+    #[serde(flatten)]
+    pub other_doses: OtherDoses,
     /// How closely the dose follows the targets, if the model has a prescription or a coverage goal.
     pub quality: Option<Quality>,
     pub goals: Vec<GoalResult>,
@@ -103,6 +109,7 @@ pub struct Findings {
     pub conflict_is_irreducible: bool,
     pub chosen: Option<Chosen>,
     pub delivered: Option<Delivered>,
+    pub scanned: Option<Scanned>,
     /// The factor, and the products before it was applied.
     pub normalization: Option<(f64, Products)>,
 }
@@ -115,6 +122,7 @@ impl Report {
         findings: Findings,
         products: &Products,
         assessment: &Assessment,
+        other_doses: OtherDoses,
     ) -> Self {
         let reached = solution.levels.iter().take_while(|level| level.best.is_some()).count();
         let earlier: Vec<_> =
@@ -139,7 +147,9 @@ impl Report {
             .skip(1)
             .zip(&earlier)
             .map(|(priority, before)| (format!("priority {priority}"), before));
-        let ideal = findings.delivered.as_ref().map(|delivered| delivered.ideal.products.clone());
+        let ideal =
+            findings.delivered.as_ref().map(|each| &each.ideal).or(findings.scanned.as_ref().map(|each| &each.ideal));
+        let ideal = ideal.map(|ideal| ideal.products.clone());
         let with_all_beams = findings.chosen.as_ref().map(|chosen| &chosen.all.products);
         let steps: Vec<_> = (with_all_beams.map(|before| ("beam_selection".into(), before)).into_iter())
             .chain(ideal.iter().map(|before| ("delivery".into(), before)))
@@ -178,18 +188,27 @@ impl Report {
         if plan.beam_choice.is_some() && beam_selection.is_none() {
             warnings.push("no beams were chosen, since the constraints clash even with all of them".into());
         }
-        if plan.treatment.is_some() && ideal.is_none() {
+        if plan.model.delivery.is_some() && ideal.is_none() {
             warnings.push("there is no `delivery`, since the constraints clash".into());
         }
-        let delivered = plan.treatment.as_ref().zip(findings.delivered).zip(ideal);
-        let delivery = delivered.map(|((treatment, delivered), ideal)| {
-            let mut delivery = DeliveryReport::new(plan, treatment, delivered, &ideal, levels.first());
+        let of_leaves = plan
+            .treatment
+            .as_ref()
+            .zip(findings.delivered)
+            .map(|(treatment, delivered)| DeliveryReport::of_leaves(plan, treatment, delivered, levels.first()));
+        let of_spots = plan.scanning.as_ref().zip(findings.scanned).and_then(|(scanning, scanned)| {
+            DeliveryReport::of_spots(plan, scanning, scanned, &solution.x, levels.first())
+        });
+        let delivery = of_leaves.or(of_spots).zip(ideal).map(|(mut delivery, ideal)| {
             let lost = Losses { constraints: &constraints, is_within_bounds, products, goals: &mut goals };
             warnings.extend(delivery.explain(plan, lost, &ideal));
             delivery
         });
 
-        let (fractions, rbe) = (plan.model.fractions, plan.case.as_ref().and_then(|case| case.stated.rbe));
+        let (fractions, rbe) = (
+            plan.model.fractions,
+            plan.case.as_ref().and_then(|case| case.stated.rbe).filter(|_| plan.model.rbe.is_none()),
+        );
         Self {
             outcome,
             stop_reason: solution.stop_reason,
@@ -199,7 +218,7 @@ impl Report {
             fluence: solution.x,
             fractions,
             rbe,
-            units: units(fractions.is_some(), rbe.is_some()),
+            units: units(fractions.is_some(), rbe.is_some() || plan.model.rbe.is_some()),
             levels,
             trade_offs: levels::trade_offs(plan, &objectives),
             objectives,
@@ -209,6 +228,7 @@ impl Report {
             conflict: conflict.map(|conflict| conflict.constraints),
             ray: solution.ray,
             structures: assessment.structures.clone(),
+            other_doses,
             quality: assessment.quality.clone(),
             goals,
             normalization_factor: findings.normalization.map(|step| step.0),
@@ -225,8 +245,13 @@ impl Report {
         }
     }
 
+    /// Whether constant or variable.
+    pub fn has_rbe(&self) -> bool {
+        self.rbe.is_some() || self.model.rbe.is_some()
+    }
+
     pub fn dose_unit(&self) -> &'static str {
-        dose_unit(self.rbe.is_some())
+        dose_unit(self.has_rbe())
     }
 }
 

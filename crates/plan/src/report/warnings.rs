@@ -71,7 +71,12 @@ pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &Pr
         let Ok(volume) = plan.anatomy.volume(&goal.goal.structure) else { continue };
         let passed = |products: &Products| {
             goal.passes(
-                &plan.quantities.doses(products).iter().map(|dose| volume.distribution(dose)).collect::<Vec<_>>(),
+                &plan
+                    .quantities
+                    .values(goal.goal.quantity(), products)
+                    .iter()
+                    .map(|dose| volume.distribution(dose))
+                    .collect::<Vec<_>>(),
             )
         };
         if let Some((step, _)) = steps.iter().rfind(|step| passed(step.1)) {

@@ -88,6 +88,8 @@ impl ConvexSearch {
         let n = problem.column_peaks().iter().filter(|&&peak| peak > 0.0).count() as f64;
         let rows = problem.terms.iter().map(|term| term.rows.len()).sum::<usize>() + problem.variables();
         // A row or a variable costs a few hundred operations beside its part in the Newton matrix.
+        // With a variable RBE each solve is several, and a proof loses too much for branching to help.
+        let spare_work = if problem.curves.is_some() { 0.0 } else { *spare_work };
         let affordable_solves = (spare_work / (rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0)) as usize;
         Self {
             base: with_constraints(problem, &convex_constraints(problem, limits)),

@@ -5,8 +5,8 @@ use super::convex::{ConvexSearch, convex_constraints, hold, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::{
-    Constraint, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution, StopReason, Sum, Term,
-    Thresholds, WarmStart,
+    Constraint, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution, StopReason, Thresholds,
+    WarmStart,
 };
 
 const MOST_ROUNDS: usize = 12;
@@ -86,33 +86,6 @@ pub fn minimise(
     solution
 }
 
-/// Bounds a finished level. Penalties that reached zero become limits on their rows, which say
-/// nearly the same and are far better conditioned than a sum of powers with a tiny bound.
-fn keep_level(function: &Function, best: f64, problem: &mut Problem) {
-    let (bound, tolerance) = problem.level_bound(function, best);
-    let power_of = |term: usize| if let Shape::Hinge(power) = problem.terms[term].shape { Some(power) } else { None };
-    let Some(powers) = function
-        .terms()
-        .map(power_of)
-        .collect::<Option<Vec<f64>>>()
-        .filter(|_| best == 0.0 && bound > 0.0 && function.branches.iter().all(|sum| sum.maxima.is_empty()))
-    else {
-        let branches =
-            function.branches.iter().map(|sum| Sum { constant: sum.constant - bound, ..sum.clone() }).collect();
-        return problem.constraints.push(Constraint::new(Function { branches }, tolerance));
-    };
-    let weight: f64 = function.branches.iter().flat_map(|sum| &sum.parts).map(|part| part.0).sum();
-    for (term, power) in function.terms().zip(powers) {
-        problem.terms.push(Term { shape: Shape::Max, ..problem.terms[term].clone() });
-        problem.constraints.push(Constraint {
-            function: Function::of_term(problem.terms.len() - 1),
-            tolerance: (bound / weight).powf(power.recip()),
-            penalty: Some(Function::of_term(term)),
-            is_firm: false,
-        });
-    }
-}
-
 fn round_method(method: &Method, level: usize) -> Method {
     match method {
         Method::Interior(settings) => Method::Interior(InteriorSettings {
@@ -157,7 +130,7 @@ impl Rounds<'_> {
             penalty.choose_voxels(self.base, &point.products, false, &mut problem);
         }
         for (function, &best) in self.base.levels.iter().zip(&self.finished) {
-            keep_level(function, best, &mut problem);
+            problem.keep_level(function, best);
         }
         problem
     }
@@ -169,7 +142,7 @@ impl Rounds<'_> {
     /// With unequal voxels, D can move although no row passes its threshold. Then only part of the step is taken.
     fn keeping_limits(&self, next: Point) -> Point {
         let Some(last) = self.point.as_ref().filter(|last| !self.holds(&next) && self.holds(last)) else { return next };
-        let mut shortened = (1..=MOST_HALVINGS).map(|halvings| last.toward(&next, 0.5f64.powi(halvings)));
+        let mut shortened = (1..=MOST_HALVINGS).map(|halvings| last.toward(self.base, &next, 0.5f64.powi(halvings)));
         shortened.find(|point| self.holds(point)).unwrap_or_else(|| last.clone())
     }
 

@@ -183,6 +183,7 @@ fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monito
     };
     let best = |axis: usize| known.iter().map(|known| known.values[axis] / ranges[axis]).fold(f64::INFINITY, f64::min);
     let mut problem = Problem {
+        curves: None,
         operands,
         main_operand: operand,
         lower: (0..shares.len()).map(|axis| best(axis) - 1.0).collect(),

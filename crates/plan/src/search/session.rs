@@ -26,17 +26,9 @@ impl Point {
     }
 
     /// The share `part` of the way to `other`.
-    pub fn toward(&self, other: &Self, part: f64) -> Self {
-        let mix = |from: &[f64], to: &[f64]| {
-            from.iter()
-                .zip(to)
-                .map(|(&from, &to)| (from + part * (to - from)).clamp(from.min(to), from.max(to)))
-                .collect()
-        };
-        Self {
-            x: mix(&self.x, &other.x),
-            products: self.products.ids().map(|id| mix(&self.products[id], &other.products[id])).collect(),
-        }
+    pub fn toward(&self, problem: &Problem, other: &Self, part: f64) -> Self {
+        let mix = |(&from, &to): (&f64, &f64)| (from + part * (to - from)).clamp(from.min(to), from.max(to));
+        Self::new(problem, self.x.iter().zip(&other.x).map(mix).collect())
     }
 }
 

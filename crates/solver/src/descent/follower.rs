@@ -22,13 +22,14 @@ impl<'a> Follower<'a> {
 
     /// With the exact matrix.
     pub fn place_at(&mut self, x: &[f64]) {
-        self.matrix.layout.stack.product(x, &mut self.r);
+        self.matrix.layout.set_product(x, &mut self.r);
     }
 
     /// With the approximate matrix.
     pub fn move_by(&mut self, step: &[f64]) {
         self.matrix.product(step, &mut self.scratch);
         axpy(1.0, &self.scratch, &mut self.r);
+        self.matrix.layout.links.apply(&mut self.r);
     }
 
     /// Chooses the exempt rows, and moves the multipliers the share `rate` of the way to their new estimates.

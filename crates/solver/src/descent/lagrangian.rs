@@ -3,11 +3,14 @@
 use super::limit::{Limit, Penalty, Stiffness};
 use super::objective::Objective;
 use crate::{Function, Layout};
+use std::sync::Arc;
 
 #[derive(Clone)]
 pub struct Lagrangian<'a> {
     layout: &'a Layout<'a>,
     objective: Objective,
+    /// Of the curved rows, where it began.
+    gains: Arc<[f64]>,
     /// One for each limit.
     pub penalties: Vec<Penalty<'a>>,
     /// Whether a row that is dear to hold may take the exemption of a worse one. That finds better plans, but a
@@ -25,7 +28,8 @@ impl<'a> Lagrangian<'a> {
         r: &[f64],
     ) -> Self {
         let penalties = limits.iter().map(|&limit| Penalty::new(layout, limit, stiffness)).collect();
-        Self { layout, objective: Objective::new(layout, objective, r), penalties, may_trade_exemptions: false }
+        let (objective, gains) = (Objective::new(layout, objective, r), layout.links.gains(r).into());
+        Self { layout, objective, gains, penalties, may_trade_exemptions: false }
     }
 
     /// It takes the objective to be the problem's first level. The multipliers stay as they are.
@@ -39,12 +43,14 @@ impl<'a> Lagrangian<'a> {
     pub(super) fn set_slopes(&mut self, r: &[f64], y: &mut [f64]) {
         self.objective.set_slopes(self.layout, r, y);
         self.penalties.iter_mut().for_each(|penalty| penalty.add_slopes(self.layout, r, y));
+        self.layout.links.pull_back(r, y);
     }
 
     /// Each row's second derivative, with the one-sided rows counted in part.
     pub(super) fn curvatures(&self) -> Vec<f64> {
         let mut curvatures = self.objective.curvatures();
         self.penalties.iter().for_each(|penalty| penalty.add_curvatures(&mut curvatures));
+        self.layout.links.pull_back_curvatures(&self.gains, &mut curvatures);
         curvatures
     }
 

@@ -85,6 +85,30 @@ impl<'a> Descent<'a> {
         self.search.refresh(&mut self.lagrangian, false);
     }
 
+    /// The Lagrangian's, which allows for what the limits are still missed by.
+    pub fn value(&mut self) -> f64 {
+        self.lagrangian.value(&self.search.r)
+    }
+
+    /// The least and the most of each variable.
+    pub fn bounds(&self) -> (&[f64], &[f64]) {
+        (&self.search.lower, &self.search.upper)
+    }
+
+    /// Narrows or widens the problem's bounds, and moves x inside them.
+    pub fn set_bounds(&mut self, lower: Vec<f64>, upper: Vec<f64>) {
+        let QuasiNewton { x, r, .. } = &mut self.search;
+        (0..x.len()).for_each(|j| x[j] = x[j].max(lower[j]).min(upper[j]));
+        self.matrix.layout.set_product(x, r);
+        (self.search.lower, self.search.upper) = (lower, upper);
+        self.search.refresh(&mut self.lagrangian, false);
+    }
+
+    /// One over each variable's curvature, roughly.
+    pub fn inverse_diagonal(&self) -> &[f64] {
+        &self.search.inverse_diagonal
+    }
+
     /// A few steps, and then an update of the multipliers and of the rows that are exempt.
     pub fn round(&mut self, correction: Correction, interrupt: Interrupt) -> Result<(), Interrupted> {
         for _ in 0..tuning::STEPS_IN_A_ROUND {
@@ -94,7 +118,7 @@ impl<'a> Descent<'a> {
             self.search.step(&mut self.lagrangian);
         }
         if correction != Correction::None {
-            self.matrix.layout.stack.product(&self.search.x, &mut self.search.r);
+            self.matrix.layout.set_product(&self.search.x, &mut self.search.r);
         }
         self.lagrangian.update(&self.search.r, 1.0);
         self.search.refresh(&mut self.lagrangian, correction == Correction::ProductsAndGradient);

@@ -1,5 +1,5 @@
 //! Limited-memory BFGS (Nocedal, 1980) over the variables that are not at a bound, with the two-metric projection
-//! of Bertsekas (1982). Between updates the function is convex, and r is linear in x, so the line search needs no product.
+//! of Bertsekas (1982). Between updates the function is convex or nearly so, and the products are linear in x, so the line search needs no product.
 
 use super::approximate::Approximate;
 use super::lagrangian::Lagrangian;
@@ -22,10 +22,12 @@ pub struct QuasiNewton<'a> {
     pub r: Vec<f64>,
     pub gradient: Vec<f64>,
     pub gradients: u64,
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
     /// What the approximate matrix missed of the gradient, when that was last looked at.
     defect: Vec<f64>,
     /// The first matrix is `scale` times this.
-    inverse_diagonal: Vec<f64>,
+    pub inverse_diagonal: Vec<f64>,
     scale: f64,
     /// The latest first.
     history: VecDeque<Pair>,
@@ -64,6 +66,8 @@ impl<'a> QuasiNewton<'a> {
             r,
             gradient: Vec::new(),
             gradients: 0,
+            lower: matrix.lower.clone(),
+            upper: matrix.upper.clone(),
             scale: tuning::FIRST_STEP,
             history: VecDeque::new(),
             change: layout.zeros(),
@@ -112,6 +116,7 @@ impl<'a> QuasiNewton<'a> {
         let (mut length, mut taken) = (1.0, 0.0);
         for _ in 0..tuning::MOST_LINE_SEARCHES {
             axpy(length - taken, &self.change, &mut self.r);
+            self.matrix.layout.links.apply(&mut self.r);
             taken = length;
             function.set_slopes(&self.r, &mut self.y);
             let slope = dot(&self.y, &self.change) + of_defect;
@@ -126,8 +131,7 @@ impl<'a> QuasiNewton<'a> {
 
     /// A variable that a gradient step would take to its bound goes there, and the others take the quasi-Newton step.
     fn projected_step(&mut self) -> Vec<f64> {
-        let Self { x, gradient, inverse_diagonal, history, .. } = &*self;
-        let (lower, upper) = (&self.matrix.lower, &self.matrix.upper);
+        let Self { x, gradient, inverse_diagonal, history, lower, upper, .. } = &*self;
         let plain = |j: usize| -self.scale * inverse_diagonal[j] * gradient[j];
         let is_free = |j: usize| inverse_diagonal[j] > 0.0 && x[j] + plain(j) > lower[j] && x[j] + plain(j) < upper[j];
         let free: Vec<f64> = (0..x.len()).map(|j| f64::from(is_free(j))).collect();

@@ -41,6 +41,7 @@ impl<'a> Subsets<'a> {
         let (matrix, mut r) = (self.matrix.of_columns(columns), self.matrix.layout.zeros());
         let own = |values: &[f64]| columns.iter().map(|&j| values[j as usize]).collect::<Vec<_>>();
         matrix.product(&own(x), &mut r);
+        self.matrix.layout.links.apply(&mut r);
         let mut search = QuasiNewton::new(&matrix, &mut lagrangian, own(x), r, own(&self.inverse_diagonal));
         for _ in 0..rounds {
             for _ in 0..tuning::STEPS_IN_A_ROUND {

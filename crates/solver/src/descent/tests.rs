@@ -20,6 +20,7 @@ fn descend(wanted: [f64; 4], demand: Demand) -> Vec<f64> {
         resolution: 0.01,
     };
     let problem = Problem {
+        curves: None,
         operands,
         main_operand: operand,
         lower: vec![0.0; 4],

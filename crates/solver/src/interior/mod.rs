@@ -26,6 +26,6 @@ mod tests;
 mod tuning;
 mod working_set;
 
-pub(super) use levels::solve;
+pub(crate) use levels::solve;
 pub use settings::{InteriorSettings, Shortcuts, Switch, Thresholds};
 pub use tuning::LARGEST_WORKING_SET;

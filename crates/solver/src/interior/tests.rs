@@ -70,6 +70,7 @@ fn disc(seed: u64, side: u32, beamlets_per_beam: u32) -> Problem {
         lower: vec![0.0; variables],
         upper: vec![f64::INFINITY; variables],
         operands,
+        curves: None,
         main_operand: operand,
         terms,
         levels: vec![Function {

@@ -46,6 +46,7 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
         is_firm: false,
     };
     let problem = Problem {
+        curves: None,
         operands,
         main_operand: operand,
         lower: vec![f64::NEG_INFINITY; VARIABLES],

@@ -44,6 +44,47 @@ impl Matrix {
         Self::from_rows(columns, rows.iter().map(|row| (0..).zip(row.iter().copied())))
     }
 
+    pub fn empty(rows: usize, columns: usize) -> Self {
+        Self::Single(Csr::zero((rows, columns)))
+    }
+
+    /// Visits each column in which either matrix has an entry in this row, with both entries.
+    pub fn for_each_pair_in_row([first, second]: [&Self; 2], row: usize, mut visit: impl FnMut(u32, [f64; 2])) {
+        either!(first, first => either!(second, second => {
+            let ((columns, values), (other_columns, other_values)) = (row_of(first, row), row_of(second, row));
+            let mut others = other_columns.iter().zip(other_values).peekable();
+            for (&column, value) in columns.iter().zip(values) {
+                while let Some((&earlier, other)) = others.next_if(|other| *other.0 < column) {
+                    visit(earlier, [0.0, other.to_f64()]);
+                }
+                let other = others.next_if(|other| *other.0 == column).map_or(0.0, |other| other.1.to_f64());
+                visit(column, [value.to_f64(), other]);
+            }
+            others.for_each(|(&later, other)| visit(later, [0.0, other.to_f64()]));
+        }))
+    }
+
+    /// Each row is the sum of the pair's rows, times that row's factors. It is rounded to f32 if both are, unless `is_exact`.
+    pub fn of_pair(pair: [&Self; 2], factors: &[[f64; 2]], is_exact: bool) -> Self {
+        fn of<T: Real>(pair: [&Matrix; 2], factors: &[[f64; 2]], convert: impl Fn(f64) -> T) -> Csr<T> {
+            let (mut starts, mut indices, mut values) = (vec![0], Vec::new(), Vec::new());
+            for (row, &[first, second]) in factors.iter().enumerate() {
+                if first != 0.0 || second != 0.0 {
+                    Matrix::for_each_pair_in_row(pair, row, |column, entries| {
+                        indices.push(column);
+                        values.push(convert(first * entries[0] + second * entries[1]));
+                    });
+                }
+                starts.push(indices.len());
+            }
+            Csr::new((factors.len(), pair[0].columns()), starts, indices, values)
+        }
+        match pair {
+            [Self::Single(_), Self::Single(_)] if !is_exact => Self::Single(of(pair, factors, |value| value as f32)),
+            _ => Self::Double(of(pair, factors, |value| value)),
+        }
+    }
+
     /// In f64 unless the factor is one, so that no digit is lost.
     pub fn scaled(self, factor: f64) -> Self {
         match self {

@@ -1,5 +1,8 @@
 //! A vector as a MATLAB version 5 file.
 
+use crate::Map;
+use isodose_solver::linalg::vector::scaled;
+
 /// An element as it is written: type, length, data, and padding to eight bytes.
 fn element(kind: u32, data: &[u8]) -> Vec<u8> {
     [
@@ -32,9 +35,20 @@ pub fn write_per_fraction(vectors: &[(&str, &[f64])], fractions: Option<u32>) ->
     file
 }
 
-/// Under matRad's names. `rbe` is the constant that `dose` includes.
-pub fn write_dose(dose: &[f64], rbe: Option<f64>, fractions: Option<u32>) -> Vec<u8> {
-    let physical: Vec<f64> = dose.iter().map(|dose| dose / rbe.unwrap_or(1.0)).collect();
-    let vectors = [("physicalDose", &physical[..]), ("RBExDose", dose)];
-    write_per_fraction(&vectors[..if rbe.is_some() { 2 } else { 1 }], fractions)
+/// Under matRad's names. `physical` is there if `dose` has an RBE.
+pub fn write_dose(dose: &[f64], physical: Option<&[f64]>, fractions: Option<u32>) -> Vec<u8> {
+    match physical {
+        Some(physical) => write_per_fraction(&[("physicalDose", physical), ("RBExDose", dose)], fractions),
+        None => write_per_fraction(&[("physicalDose", dose)], fractions),
+    }
+}
+
+/// LET is the same in one fraction as in all.
+pub fn write_map(map: Map, values: &[f64], fractions: Option<u32>) -> Vec<u8> {
+    let (name, factor) = match map {
+        Map::PhysicalDose => ("physicalDose".into(), 1),
+        Map::Let => ("LET".into(), fractions.unwrap_or(1)),
+        other => (other.to_string(), 1),
+    };
+    write_per_fraction(&[(&name, &scaled(factor.into(), values))], fractions)
 }

@@ -1,10 +1,10 @@
 //! Each part of a result, in the formats that it comes in. The API and the command both write them here.
 
-use super::dicom::{self, Identity};
+use super::dicom::{self, DoseKind, Identity};
 use super::{charts, mat, nrrd, tables};
 use crate::formats::npy;
 use crate::lower::{FEWEST_LEAVES, dicom_patient};
-use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Patient, Report};
+use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Map, Maps, Patient, Report};
 use serde::{Deserialize, Serialize};
 use std::io;
 use utoipa::ToSchema;
@@ -38,7 +38,7 @@ pub struct Fluence {
 
 #[derive(Serialize, ToSchema)]
 pub struct Dose {
-    /// One value a matrix row, in Gy over the whole course, in the nominal scenario.
+    /// One value a matrix row, of the `quantity` that was asked for: by default the nominal dose in Gy over the whole course.
     dose: Vec<f64>,
 }
 
@@ -134,19 +134,44 @@ pub fn dose_bytes(format: Format, rows: usize, case: Option<&Case>) -> u64 {
     for_each_row * rows as u64 + 8 * voxels
 }
 
-/// Only `nrrd` and `dicom` need the case, and only `mat` and `dicom` the report.
+/// The maps that `dose` reads beside the nominal dose.
+pub fn maps_for(format: Format, map: Map) -> Option<Map> {
+    match map {
+        Map::Dose => (format == Format::Mat).then_some(Map::PhysicalDose),
+        other => Some(other),
+    }
+}
+
+/// Only `nrrd` and `dicom` need the case, and only `mat`, `dicom` and the physical dose the report.
 pub fn dose(
-    format: Format,
-    dose: &[f64],
+    (format, map): (Format, Map),
+    nominal: &[f64],
+    maps: &Maps,
     report: Option<&Report>,
     case: Option<&Case>,
     identity: Identity,
 ) -> Result<Vec<u8>, InputError> {
+    // A result of an earlier release keeps no physical dose beside that with its constant RBE.
+    let rbe = report.and_then(|report| report.rbe).filter(|_| maps_for(format, map) == Some(Map::PhysicalDose));
+    let divided = rbe.map(|rbe| nominal.iter().map(|dose| dose / rbe).collect::<Vec<_>>());
+    let physical = maps.get(&Map::PhysicalDose).or(divided.as_ref()).map(Vec::as_slice);
+    let dose = match map {
+        Map::Dose => nominal,
+        Map::PhysicalDose => physical.unwrap_or(nominal),
+        other => maps.get(&other).ok_or_else(|| {
+            InputError::missing("", format!("this plan has no `{other}`, which needs {}", other.needs()))
+        })?,
+    };
+    let is_in_gy = !matches!(map, Map::Effect | Map::LetDose | Map::Let);
     written(match (format, report) {
         (Format::Json, _) => json(&Dose { dose: dose.to_vec() }),
-        (Format::Csv, _) => tables::column("voxel", "dose_gy", dose),
+        (Format::Csv, _) => tables::column("voxel", &format!("{map}{}", if is_in_gy { "_gy" } else { "" }), dose),
         (Format::Npy, _) => npy::write(dose),
-        (Format::Mat, Some(report)) => Ok(mat::write_dose(dose, report.rbe, report.fractions)),
+        (Format::Mat, Some(report)) if map == Map::Dose => Ok(mat::write_dose(dose, physical, report.fractions)),
+        (Format::Mat, Some(report)) => Ok(mat::write_map(map, dose, report.fractions)),
+        (Format::Dicom, _) if !is_in_gy => {
+            return Err(InputError::invalid("", format!("RT Dose holds doses in Gy, and `{map}` is none; use nrrd")));
+        }
         (Format::Nrrd, _) => {
             let (case, grid) = grid(case)?;
             require_even(case, &[0, 1, 2], "NRRD")?;
@@ -161,7 +186,9 @@ pub fn dose(
             require_even(case, &[1, 2], "RT Dose")?;
             let (slices, patient) =
                 (&case.stated.setup.uneven_axes_mm[0], checked_patient(case, report, &mut Vec::new())?);
-            dicom::write_dose(grid, slices, dose, report.rbe.is_some(), &patient, identity)
+            let has_spots = report.delivery.as_ref().is_some_and(|delivery| delivery.spot_plan.is_some());
+            let kind = DoseKind { map, has_rbe: report.has_rbe() && map != Map::PhysicalDose, has_spots };
+            dicom::write_dose(grid, slices, dose, kind, &patient, identity)
         }
         _ => return Err(format.refused("dose")),
     })
@@ -191,14 +218,18 @@ pub fn plan_bytes(format: Format, report: &Report) -> u64 {
         let pairs = if format == Format::Dicom { field.leaf_edges_mm.len() } else { listed } as u64;
         field.control_points.len() as u64 * (2 * pairs * BYTES_PER_LEAF_POSITION + BYTES_PER_CONTROL_POINT)
     };
-    report.delivery.iter().flat_map(|delivery| &delivery.beams).map(of_field).sum()
+    let spots = report.delivery.iter().flat_map(|delivery| &delivery.spot_plan);
+    let of_spots: u64 = spots
+        .map(|plan| 2 * plan.layers as u64 * BYTES_PER_CONTROL_POINT + 4 * plan.spots as u64 * BYTES_PER_LEAF_POSITION)
+        .sum();
+    of_spots + report.delivery.iter().flat_map(|delivery| &delivery.beams).map(of_field).sum::<u64>()
 }
 
 /// Only `dicom` needs the case.
 pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Identity) -> Result<Vec<u8>, InputError> {
     let Some(delivery) = &report.delivery else {
         let detail = match report.model.delivery {
-            Some(_) => "the constraints clash, so no leaf motion was planned",
+            Some(_) => "the constraints clash, so no delivery was planned",
             None => r#"the plan is a fluence alone; plan it with "delivery": {"technique": "sliding_window"}"#,
         };
         return Err(InputError::missing("/model/delivery", detail));
@@ -209,12 +240,22 @@ pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Iden
             let has_one_pair = delivery.beams.iter().any(|field| field.leaf_edges_mm.len() <= FEWEST_LEAVES);
             let refusal = match () {
                 () if delivery.mu <= 0.0 => Some("the plan has no MU, so there is no beam to write"),
+                () if delivery.mu > f32::MAX.into() && delivery.spot_plan.is_some() => {
+                    Some("an RT Ion Plan cannot hold so many MU")
+                }
                 () if has_one_pair => Some("an RT Plan cannot hold a collimator with one pair of leaves"),
                 () if report.fractions > Some(i32::MAX as u32) => Some("an RT Plan cannot hold so many `fractions`"),
                 () => case.stated.setup.obstacle.as_deref(),
             };
             refusal.map_or(Ok(()), |detail| Err(InputError::invalid("", detail)))?;
-            dicom::write_plan(delivery, &report.model, case, &checked_patient(case, report, &mut Vec::new())?, identity)
+            let patient = checked_patient(case, report, &mut Vec::new())?;
+            match (&delivery.spot_plan, &delivery.machine) {
+                (Some(spots), _) => {
+                    dicom::write_ion_plan(spots, delivery.is_calibrated, &report.model, case, &patient, identity)
+                }
+                (None, Some(machine)) => dicom::write_plan(delivery, machine, &report.model, case, &patient, identity),
+                (None, None) => return Err(InputError::invalid("", "the plan has neither spots nor a machine")),
+            }
         }
         _ => return Err(format.refused("plan")),
     })

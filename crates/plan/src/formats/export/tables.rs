@@ -34,11 +34,7 @@ pub fn column(index: &str, name: &str, values: &[f64]) -> io::Result<Vec<u8>> {
 pub fn dvh(dvh: &Dvh) -> io::Result<Vec<u8>> {
     let mut columns = vec![("dose_gy".to_owned(), &dvh.dose)];
     columns.extend(dvh.structures.iter().map(|(name, volumes)| (inert(name), volumes)));
-    columns.extend(
-        dvh.bands
-            .iter()
-            .flat_map(|(name, band)| [(inert(name) + " (low)", &band.low), (inert(name) + " (high)", &band.high)]),
-    );
+    columns.extend(dvh.further_curves().map(|(name, label, curve)| (format!("{} ({label})", inert(name)), curve)));
     let rows = (0..dvh.dose.len()).map(|point| columns.iter().map(|column| column.1[point].to_string()).collect());
     write(columns.iter().map(|column| column.0.clone()).collect(), rows)
 }

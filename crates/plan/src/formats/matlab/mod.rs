@@ -5,7 +5,7 @@ mod v5;
 mod v73;
 mod value;
 
-pub use value::{Fields, VARIABLE_RBE_FIELDS, Value, field};
+pub use value::{Fields, Value, field};
 
 use super::io::{File, Kind, Limits, bad_file};
 use super::matrix::sparse;

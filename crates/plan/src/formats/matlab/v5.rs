@@ -1,7 +1,7 @@
 //! MAT-files of versions 5 to 7, read as a stream so that only what is wanted takes memory.
 //! The layout follows MathWorks' *MAT-File Format*.
 
-use super::value::{Fields, Value, is_only_noted, is_wanted};
+use super::value::{Fields, Value, is_wanted};
 use crate::InputError;
 use crate::formats::io::BEST_RATIO;
 use crate::formats::io::numbers::{Encoding, Kind, Number};
@@ -191,7 +191,6 @@ impl Parser<'_> {
             },
             2 => self.structs(body, name, count, depth)?,
             4 => Value::characters(&shape, if body.limit() == 0 { String::new() } else { self.text(body)? }),
-            5 if is_only_noted(name) => Value::UnreadSparse,
             5 => self.sparse(body, &shape)?,
             6..=15 => match self.numbers(body)? {
                 values if values.len() == count => Value::Numbers { shape, values },

@@ -1,6 +1,6 @@
 //! MAT-files of version 7.3: HDF5, with every array transposed and cells holding references.
 
-use super::value::{Fields, Value, is_only_noted, is_wanted};
+use super::value::{Fields, Value, is_wanted};
 use crate::InputError;
 use crate::formats::io::hdf5::{Reader, damaged};
 use crate::formats::io::numbers::Values;
@@ -80,7 +80,6 @@ impl Parser<'_> {
         match node {
             Node::Dataset(dataset) => self.array(dataset, name, depth),
             Node::Group(group) => match group.attribute("MATLAB_sparse") {
-                Ok(_) if is_only_noted(name) => Ok(Value::UnreadSparse),
                 Ok(rows) => self.sparse(group, rows.read_as_f64().map_err(damaged)? as u64),
                 Err(_) if class(group.attribute("MATLAB_class")).is_none_or(|class| class == "struct") => {
                     self.structs(group, name, depth)

@@ -6,9 +6,18 @@ use isodose_solver::linalg::Matrix;
 /// A term has only a few parameters, and no other list of texts is used.
 const MOST_TEXT_ROWS: usize = 16;
 
-pub const VARIABLE_RBE_FIELDS: [&str; 4] = ["mAlphaDose", "mSqrtBetaDose", "alphaDose", "sqrtBetaDose"];
 const DIJ_FIELDS: &[&str] = &[
     "physicalDose",
+    "mAlphaDose",
+    "mSqrtBetaDose",
+    "alphaDose",
+    "sqrtBetaDose",
+    "mLETDose",
+    "ax",
+    "bx",
+    "alphax",
+    "betax",
+    "bixelNum",
     "doseGrid",
     "ctGrid",
     "dimensions",
@@ -53,8 +62,6 @@ pub enum Value {
     },
     Text(String),
     Sparse(Matrix),
-    /// One of which only the presence matters.
-    UnreadSparse,
     /// In column-major order.
     Cell {
         rows: usize,
@@ -73,17 +80,12 @@ pub fn is_wanted(parent: &str, name: &str) -> bool {
         "" => name != "resultGUI" && !name.starts_with('#'),
         "ct" => ["dicomMeta", "dicomInfo"].contains(&name),
         "dicomMeta" | "dicomInfo" => DICOM_FIELDS.contains(&name),
-        "dij" => DIJ_FIELDS.contains(&name) || is_only_noted(name),
+        "dij" => DIJ_FIELDS.contains(&name),
         "stf" => STF_FIELDS.contains(&name),
-        "ray" => ["rayPos_bev", "energy"].contains(&name),
+        "ray" => ["rayPos_bev", "energy", "rangeShifter", "minMU", "numParticlesPerMU"].contains(&name),
         "pln" => PLN_FIELDS.contains(&name),
         _ => true,
     }
-}
-
-/// The matrices of a variable RBE, each as large as the dose's.
-pub fn is_only_noted(name: &str) -> bool {
-    VARIABLE_RBE_FIELDS.contains(&name)
 }
 
 impl Value {

@@ -1,7 +1,7 @@
 //! RT Dose: the whole course on the case's grid.
 
 use super::elements::{Identity, RESEARCH, code, decimal, decimals, file, integer, reference, text, uid};
-use crate::{Grid, Patient};
+use crate::{Grid, Map, Patient};
 use dicom_core::{DataElement, PrimitiveValue, VR};
 use dicom_dictionary_std::{tags, uids};
 use std::io;
@@ -9,13 +9,20 @@ use std::io;
 /// The scaling is rounded to a decimal string. With this much over, the hottest voxel still fits in 16 bits.
 const SCALING_ROOM: f64 = 1.0 + 1e-6;
 
+#[derive(Clone, Copy)]
+pub struct DoseKind {
+    pub map: Map,
+    pub has_rbe: bool,
+    pub has_spots: bool,
+}
+
 /// Voxels that the matrix has no row for are zero. The doses must not be negative, and no side over 65,535 voxels.
 /// `uneven_slices_mm` has each slice's z, or is empty if the grid's spacing holds.
 pub fn write_dose(
     grid: &Grid,
     uneven_slices_mm: &[f64],
     dose: &[f64],
-    has_rbe: bool,
+    DoseKind { map, has_rbe, has_spots }: DoseKind,
     patient: &Patient,
     identity: Identity,
 ) -> io::Result<Vec<u8>> {
@@ -27,12 +34,14 @@ pub fn write_dose(
         voxels[voxel as usize] = (dose / scaling).round() as u16;
     }
     let short = |tag, value: u32| DataElement::new(tag, VR::US, PrimitiveValue::from(value as u16));
+    let plan_class = if has_spots { uids::RT_ION_PLAN_STORAGE } else { uids::RT_PLAN_STORAGE };
+    let own_name = if map == Map::Dose { String::new() } else { format!(" {map}") };
     let mut own = vec![
         code(tags::DOSE_UNITS, "GY"),
         code(tags::DOSE_TYPE, if has_rbe { "EFFECTIVE" } else { "PHYSICAL" }),
         code(tags::DOSE_SUMMATION_TYPE, "PLAN"),
-        text(tags::DOSE_COMMENT, VR::LO, RESEARCH),
-        reference(tags::REFERENCED_RT_PLAN_SEQUENCE, uids::RT_PLAN_STORAGE, &uid(identity.job, "RTPLAN")),
+        text(tags::DOSE_COMMENT, VR::LO, &format!("{RESEARCH}{own_name}")),
+        reference(tags::REFERENCED_RT_PLAN_SEQUENCE, plan_class, &uid(identity.job, "RTPLAN")),
         decimals(tags::DOSE_GRID_SCALING, [scaling]),
         short(tags::ROWS, ny),
         short(tags::COLUMNS, nx),
@@ -61,5 +70,5 @@ pub fn write_dose(
             ),
         ]);
     }
-    file(uids::RT_DOSE_STORAGE, "RTDOSE", identity, patient, own)
+    file(uids::RT_DOSE_STORAGE, &format!("RTDOSE{own_name}"), identity, patient, own)
 }

@@ -52,6 +52,10 @@ pub fn decimals(tag: Tag, values: impl IntoIterator<Item = f64>) -> InMemElement
     text(tag, VR::DS, &values.into_iter().map(decimal).collect::<Vec<_>>().join("\\"))
 }
 
+pub fn floats(tag: Tag, values: impl IntoIterator<Item = f64>) -> InMemElement {
+    DataElement::new(tag, VR::FL, PrimitiveValue::F32(values.into_iter().map(|value| value as f32).collect()))
+}
+
 pub fn sequence(tag: Tag, items: impl IntoIterator<Item = Vec<InMemElement>>) -> InMemElement {
     let items: Vec<_> = items.into_iter().map(InMemDicomObject::from_element_iter).collect();
     DataElement::new(tag, VR::SQ, DataSetSequence::from(items))
@@ -63,9 +67,10 @@ pub fn reference(tag: Tag, class: &str, instance: &str) -> InMemElement {
     sequence(tag, [item.map(|(tag, uid)| text(tag, VR::UI, uid)).into()])
 }
 
+/// `role` is the modality, followed by whatever tells a job's files of that modality apart.
 pub fn file(
     class: &str,
-    modality: &str,
+    role: &str,
     identity: Identity,
     patient: &Patient,
     own: Vec<InMemElement>,
@@ -74,11 +79,11 @@ pub fn file(
     let shared = [
         code(tags::SPECIFIC_CHARACTER_SET, "ISO_IR 192"),
         text(tags::SOP_CLASS_UID, VR::UI, class),
-        text(tags::SOP_INSTANCE_UID, VR::UI, &uid(identity.job, modality)),
-        text(tags::SERIES_INSTANCE_UID, VR::UI, &uid(identity.job, &format!("{modality} series"))),
+        text(tags::SOP_INSTANCE_UID, VR::UI, &uid(identity.job, role)),
+        text(tags::SERIES_INSTANCE_UID, VR::UI, &uid(identity.job, &format!("{role} series"))),
         text(tags::STUDY_INSTANCE_UID, VR::UI, &of_case(&patient.study_uid, "study")),
         text(tags::FRAME_OF_REFERENCE_UID, VR::UI, &of_case(&patient.frame_of_reference_uid, "frame")),
-        code(tags::MODALITY, modality),
+        code(tags::MODALITY, role.split(' ').next().unwrap_or(role)),
         text(tags::PATIENT_NAME, VR::PN, patient.name.as_deref().unwrap_or("Unknown^Patient")),
         text(tags::PATIENT_ID, VR::LO, patient.id.as_deref().unwrap_or("UNKNOWN")),
         text(tags::SERIES_DESCRIPTION, VR::LO, RESEARCH),

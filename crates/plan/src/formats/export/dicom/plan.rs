@@ -1,9 +1,10 @@
 //! RT Plan: one beam for each field, with one fraction's MU.
 
-use super::elements::{Identity, RESEARCH, code, decimals, file, integer, reference, sequence, text, uid};
-use crate::lower::{BeamSetup, TextType, machine_name};
-use crate::model::Direction;
-use crate::{Case, ControlPoint, DeliveryReport, Field, Model, Patient, Prescription, Technique};
+use super::elements::{Identity, code, decimals, file, integer, sequence, text};
+use super::treatment::{angle, plan_elements, rotations};
+use crate::lower::{BeamSetup, machine_name};
+use crate::model::{Direction, Machine};
+use crate::{Case, ControlPoint, DeliveryReport, Field, Model, Patient, Technique};
 use dicom_core::VR;
 use dicom_dictionary_std::{tags, uids};
 use dicom_object::mem::InMemElement;
@@ -18,12 +19,7 @@ fn leaf_positions(field: &Field, point: &ControlPoint) -> Vec<f64> {
     [bank(&point.left_mm), bank(&point.right_mm)].concat()
 }
 
-/// From 0 up to 360.
-fn angle(degrees: f64) -> f64 {
-    (1e6 * degrees).round().rem_euclid(360e6) / 1e6
-}
-
-fn control_point(field: &Field, index: usize, setup: &BeamSetup, delivery: &DeliveryReport) -> Vec<InMemElement> {
+fn control_point(field: &Field, index: usize, setup: &BeamSetup, machine: &Machine) -> Vec<InMemElement> {
     let point = &field.control_points[index];
     let device = |kind, positions: &[f64]| {
         vec![code(tags::RT_BEAM_LIMITING_DEVICE_TYPE, kind), decimals(tags::LEAF_JAW_POSITIONS, positions.to_vec())]
@@ -48,21 +44,12 @@ fn control_point(field: &Field, index: usize, setup: &BeamSetup, delivery: &Deli
         elements.extend([decimals(tags::GANTRY_ANGLE, [degrees]), code(tags::GANTRY_ROTATION_DIRECTION, direction)]);
     }
     if index == 0 {
-        let rotations = [
-            (tags::BEAM_LIMITING_DEVICE_ANGLE, tags::BEAM_LIMITING_DEVICE_ROTATION_DIRECTION, setup.collimator_degrees),
-            (tags::PATIENT_SUPPORT_ANGLE, tags::PATIENT_SUPPORT_ROTATION_DIRECTION, setup.couch_degrees),
-            (tags::TABLE_TOP_ECCENTRIC_ANGLE, tags::TABLE_TOP_ECCENTRIC_ROTATION_DIRECTION, 0.0),
-        ];
-        for (of_angle, of_direction, degrees) in rotations {
-            elements.extend([decimals(of_angle, [angle(degrees)]), code(of_direction, "NONE")]);
-        }
+        elements.extend(rotations(setup));
         elements.extend([
+            decimals(tags::TABLE_TOP_ECCENTRIC_ANGLE, [0.0]),
+            code(tags::TABLE_TOP_ECCENTRIC_ROTATION_DIRECTION, "NONE"),
             decimals(tags::NOMINAL_BEAM_ENERGY, [setup.energy_mv]),
-            decimals(tags::DOSE_RATE_SET, [delivery.machine.mu_per_minute]),
-            decimals(tags::ISOCENTER_POSITION, setup.isocenter_mm),
-            decimals(tags::TABLE_TOP_VERTICAL_POSITION, []),
-            decimals(tags::TABLE_TOP_LONGITUDINAL_POSITION, []),
-            decimals(tags::TABLE_TOP_LATERAL_POSITION, []),
+            decimals(tags::DOSE_RATE_SET, [machine.mu_per_minute]),
         ]);
     }
     elements
@@ -73,7 +60,8 @@ fn beam(
     field: &Field,
     setup: &BeamSetup,
     machine_name: &str,
-    delivery: &DeliveryReport,
+    machine: &Machine,
+    technique: Technique,
 ) -> Vec<InMemElement> {
     let device = |kind, pairs| {
         vec![code(tags::RT_BEAM_LIMITING_DEVICE_TYPE, kind), integer(tags::NUMBER_OF_LEAF_JAW_PAIRS, pairs)]
@@ -81,12 +69,12 @@ fn beam(
     let mut leaves = device("MLCX", field.leaf_edges_mm.len() - 1);
     leaves.push(decimals(tags::LEAF_POSITION_BOUNDARIES, field.leaf_edges_mm.iter().copied()));
     let devices = field.x_jaws_mm.map(|_| device("ASYMX", 1)).into_iter().chain([device("ASYMY", 1), leaves]);
-    let points = (0..field.control_points.len()).map(|index| control_point(field, index, setup, delivery));
+    let points = (0..field.control_points.len()).map(|index| control_point(field, index, setup, machine));
     let none = [tags::NUMBER_OF_WEDGES, tags::NUMBER_OF_COMPENSATORS, tags::NUMBER_OF_BOLI, tags::NUMBER_OF_BLOCKS];
     let mut elements = vec![
         integer(tags::BEAM_NUMBER, number),
         text(tags::BEAM_NAME, VR::LO, &format!("{number} G{:.0}", angle(field.gantry_degrees))),
-        code(tags::BEAM_TYPE, if delivery.technique == Technique::StepAndShoot { "STATIC" } else { "DYNAMIC" }),
+        code(tags::BEAM_TYPE, if technique == Technique::StepAndShoot { "STATIC" } else { "DYNAMIC" }),
         code(tags::RADIATION_TYPE, "PHOTON"),
         text(tags::TREATMENT_MACHINE_NAME, VR::SH, machine_name),
         code(tags::TREATMENT_DELIVERY_TYPE, "TREATMENT"),
@@ -102,69 +90,25 @@ fn beam(
     elements
 }
 
-/// One item for each prescribed dose. A target whose name DICOM cannot hold goes without it.
-fn prescriptions(model: &Model) -> Option<InMemElement> {
-    let doses: Vec<(&str, f64)> = match model.prescription.as_ref()? {
-        Prescription::One(dose) => vec![("Target", *dose)],
-        Prescription::ByStructure(doses) => doses.iter().map(|(name, dose)| (name.as_str(), *dose)).collect(),
-    };
-    let item = |(number, &(name, dose)): (usize, &(&str, f64))| {
-        vec![
-            integer(tags::DOSE_REFERENCE_NUMBER, number),
-            code(tags::DOSE_REFERENCE_STRUCTURE_TYPE, "SITE"),
-            text(tags::DOSE_REFERENCE_DESCRIPTION, VR::LO, if TextType::LongString.accepts(name) { name } else { "" }),
-            code(tags::DOSE_REFERENCE_TYPE, "TARGET"),
-            decimals(tags::TARGET_PRESCRIPTION_DOSE, [dose]),
-        ]
-    };
-    (!doses.is_empty()).then(|| sequence(tags::DOSE_REFERENCE_SEQUENCE, (1..).zip(&doses).map(item)))
-}
-
 /// Fields with no MU are left out. There must be another, with at least two pairs of leaves.
 pub fn write_plan(
     delivery: &DeliveryReport,
+    machine: &Machine,
     model: &Model,
     case: &Case,
     patient: &Patient,
     identity: Identity,
 ) -> io::Result<Vec<u8>> {
     // The result has had the warnings of these two.
-    let setups = BeamSetup::all(case, model, &delivery.machine, &mut Vec::new());
-    let machine_name = machine_name(case, &delivery.machine, &mut Vec::new());
+    let setups = BeamSetup::all(case, model, machine, &mut Vec::new());
+    let machine_name = machine_name(case, machine, &mut Vec::new());
     let numbered = || (1..).zip(delivery.beams.iter().filter(|field| field.mu > 0.0));
     let beams = numbered().map(|(number, field)| {
         let setup = setups.get(field.beam as usize).ok_or_else(|| io::Error::other("a beam has no gantry angle"))?;
-        Ok(beam(number, field, setup, &machine_name, delivery))
+        Ok(beam(number, field, setup, &machine_name, machine, delivery.technique))
     });
     let beams = beams.collect::<io::Result<Vec<_>>>()?;
-    let metersets = numbered().map(|(number, field)| {
-        vec![integer(tags::REFERENCED_BEAM_NUMBER, number), decimals(tags::BEAM_METERSET, [field.mu])]
-    });
-    let fraction_group = vec![
-        integer(tags::FRACTION_GROUP_NUMBER, 1),
-        integer(tags::NUMBER_OF_FRACTIONS_PLANNED, model.fractions.unwrap_or(1) as usize),
-        integer(tags::NUMBER_OF_BEAMS, beams.len()),
-        integer(tags::NUMBER_OF_BRACHY_APPLICATION_SETUPS, 0),
-        sequence(tags::REFERENCED_BEAM_SEQUENCE, metersets),
-    ];
-    let calibration = if delivery.is_calibrated { "" } else { " The MU are not calibrated." };
-    let structure_set = patient.structure_set_uid.clone().unwrap_or_else(|| uid(identity.case, "RTSTRUCT"));
-    let mut own = vec![
-        text(tags::RT_PLAN_LABEL, VR::SH, "RESEARCH ONLY"),
-        text(tags::RT_PLAN_DESCRIPTION, VR::ST, &format!("{RESEARCH}{calibration}")),
-        code(tags::PLAN_INTENT, "RESEARCH"),
-        text(tags::RT_PLAN_DATE, VR::DA, ""),
-        text(tags::RT_PLAN_TIME, VR::TM, ""),
-        code(tags::APPROVAL_STATUS, "UNAPPROVED"),
-        code(tags::RT_PLAN_GEOMETRY, "PATIENT"),
-        reference(tags::REFERENCED_STRUCTURE_SET_SEQUENCE, uids::RT_STRUCTURE_SET_STORAGE, &structure_set),
-        sequence(
-            tags::PATIENT_SETUP_SEQUENCE,
-            [vec![integer(tags::PATIENT_SETUP_NUMBER, 1), code(tags::PATIENT_POSITION, "HFS")]],
-        ),
-        sequence(tags::FRACTION_GROUP_SEQUENCE, [fraction_group]),
-        sequence(tags::BEAM_SEQUENCE, beams),
-    ];
-    own.extend(prescriptions(model));
+    let mut own = plan_elements(numbered().map(|field| field.1.mu), delivery.is_calibrated, model, patient, identity);
+    own.push(sequence(tags::BEAM_SEQUENCE, beams));
     file(uids::RT_PLAN_STORAGE, "RTPLAN", identity, patient, own)
 }

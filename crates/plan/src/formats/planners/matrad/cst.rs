@@ -1,8 +1,10 @@
 //! The structures of a `cst`, sampled on the dose grid.
 
 use super::grid::Axes;
+use crate::case::is_radiosensitivity;
 use crate::formats::io::bad_file;
 use crate::formats::matlab::Value;
+use crate::model::Tissue;
 use crate::{Code, InputError, Structures};
 use std::collections::BTreeMap;
 
@@ -22,7 +24,8 @@ pub struct Voi<'a> {
     contours: &'a [Value],
     /// In the phase that is planned on: 0-based CT voxels, rising.
     voxels: Vec<u32>,
-    priority: f64,
+    pub priority: f64,
+    pub tissue: Option<Tissue>,
 }
 
 /// How many CT phases have contours.
@@ -77,7 +80,10 @@ pub fn read(cst: &Value, ct_voxels: usize, phase: usize) -> Result<Vec<Voi<'_>>,
         let mut voxels: Vec<u32> = indices.iter().map(|&index| index as u32 - 1).collect();
         voxels.sort_unstable();
         voxels.dedup();
+        let sensitivity =
+            |name: &str| cell(4)?.field(name).number().filter(|value| *value > 0.0 && is_radiosensitivity(value));
         vois.push(Voi {
+            tissue: sensitivity("alphaX").zip(sensitivity("betaX")).map(|(alpha_x, beta_x)| Tissue { alpha_x, beta_x }),
             optimised: name.clone(),
             has_rows: true,
             name,

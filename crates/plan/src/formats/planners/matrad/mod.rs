@@ -1,5 +1,5 @@
 //! matRad's and pyRadPlan's `dij`, `cst`, `stf` and `pln`. In order: `scenarios` takes the matrices, `quantity`
-//! decides on an RBE, `grid` and `beamlets` give the geometry, `setup` the patient and isocentre, `cst` the structures,
+//! decides on an RBE, `grid`, `beamlets`, `spots` and `tissue` give the geometry, `setup` the patient and isocentre, `cst` the structures,
 //! and `objectives` the model.
 
 mod beamlets;
@@ -9,19 +9,19 @@ mod objectives;
 mod quantity;
 mod scenarios;
 mod setup;
+mod spots;
+mod tissue;
 
 use super::Contents;
 use crate::formats::io::bad_file;
 use crate::formats::matlab::{Fields, Value, field};
-use crate::{Code, InputError, Structures};
+use crate::{Code, Companion, InputError, Structures};
 use cst::Voi;
 use grid::Axes;
 use isodose_solver::linalg::Matrix;
 use objectives::Dialect;
-use quantity::Quantity;
-
-/// A weight is in this many particles.
-const PARTICLES_PER_WEIGHT: f64 = 1e6;
+use quantity::{Measure, Quantity};
+use spots::PARTICLES_PER_WEIGHT;
 
 pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
     let mut contents = Contents::default();
@@ -29,7 +29,11 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
     let (dij, pln) = (field(&variables, "dij"), field(&variables, "pln"));
     let is_pyradplan =
         !matches!(dij.field("quantities"), Value::Opaque) || dij.field("beamNum").numbers().contains(&0.0);
-    let quantity = quantity::read(&variables, is_pyradplan, &mut contents.warnings)?;
+    contents.companions = scenarios.companions;
+    let has_matrices =
+        [Companion::AlphaDose, Companion::SqrtBetaDose].iter().all(|kind| contents.companions.contains_key(kind));
+    let quantity = quantity::read(&variables, is_pyradplan, has_matrices, &mut contents.warnings)?;
+    let can_apply = read_rbe(&quantity, has_matrices, &mut contents);
     contents.stated.rbe = if let Quantity::ConstantRbe(rbe) = quantity { Some(rbe) } else { None };
     contents.matrices =
         scenarios.matrices.into_iter().map(|matrix| matrix.scaled(contents.stated.rbe.unwrap_or(1.0))).collect();
@@ -39,6 +43,22 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
     contents.geometry.grid = dose_grid.as_ref().map(Axes::grid);
     contents.geometry.beamlets = beamlets::read(dij, field(&variables, "stf"), &mut contents.stated.setup)
         .filter(|beamlets| beamlets.beam.len() == columns);
+    contents.geometry.radiation = setup::radiation(&variables);
+    if let Some(spots) = contents
+        .geometry
+        .beamlets
+        .as_mut()
+        .filter(|_| contents.geometry.radiation.as_ref().is_some_and(|name| name != "photons"))
+    {
+        spots.energy_mev = spots::read(dij, field(&variables, "stf"), &mut contents.stated);
+        // `beamlets` passes over columns that `rayNum` lacks, and `spots` does not.
+        if spots.energy_mev.len() != columns {
+            (spots.energy_mev, contents.stated.spot_mu) = (Vec::new(), None);
+        }
+    }
+    let rows = contents.matrices[0].rows();
+    let tissues = tissue::of_dij(dij, scenarios.phases[0], rows, contents.geometry.grid.as_ref());
+    (contents.geometry.alpha_x, contents.geometry.beta_x) = tissues.map(<(_, _)>::from).unzip();
     setup::read(&variables, &contents.matrices[0], contents.geometry.grid.as_ref(), is_pyradplan, &mut contents.stated);
     contents.stated.setup.uneven_axes_mm = dose_grid.as_ref().map(Axes::uneven_axes).unwrap_or_default();
     contents.stated.fractions = fractions(pln)?;
@@ -47,6 +67,10 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
     let Some(cst) = variables.get("cst") else { return Ok(contents) };
 
     let vois = read_structures(cst, dij, dose_grid.as_ref(), scenarios.phases[0], is_pyradplan, &mut contents)?;
+    if contents.geometry.alpha_x.is_none() && !contents.companions.is_empty() {
+        let tissues = contents.structures.as_ref().and_then(|structures| tissue::of_cst(&vois, structures, rows));
+        (contents.geometry.alpha_x, contents.geometry.beta_x) = tissues.map(<(_, _)>::from).unzip();
+    }
     let moving: Vec<String> =
         vois.iter().filter(|voi| voi.moves(&scenarios.phases)).map(|voi| format!("`{}`", voi.name)).collect();
     let phases = scenarios::numbered(&scenarios.phases);
@@ -72,13 +96,37 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
                 "the terms of `cst` apply in each of CT phases {phases} with that phase's own contours, which isodose cannot do; choose one phase in `pln.propOpt.scen4D`, or send a `model`"
             ))
         }
-        (Some(Ok(model)), Quantity::VariableRbe { objectives_are_physical: false }) => {
-            contents.stated.physical_model = Some(model);
-            refusal(r#"the terms of `cst` are in Gy(RBE) with a variable RBE, which isodose cannot apply; to plan them as physical dose, send the model {"physical_dose": true}"#.into())
+        (Some(Ok(mut model)), Quantity::VariableRbe { objectives, .. }) if objectives != Measure::Physical => {
+            contents.stated.physical_model = Some(model.clone());
+            let fractions = dialect.fractions;
+            model.notes.extend((is_pyradplan && fractions > 1).then(|| {
+                format!(
+                    "the RBE is that of {fractions} fractions, where pyRadPlan 0.5 would take the whole course as one"
+                )
+            }));
+            match objectives {
+                _ if !can_apply => refusal(r#"the terms of `cst` are in Gy(RBE) with a variable RBE, but the file lacks `mAlphaDose` and `mSqrtBetaDose`; upload it again with them, or to plan the terms as physical dose, send the model {"physical_dose": true}"#.into()),
+                Measure::Effect | Measure::Bed => tissue::in_effect(model, &vois, objectives, fractions).map(Ok).or_else(|| refusal("the terms of `cst` are planned in effect, which needs `alphaX` and `betaX` of each of their structures".into())),
+                Measure::Dose | Measure::Physical => Some(Ok(model)),
+            }
         }
         (model, _) => model,
     };
     Ok(contents)
+}
+
+/// Says whether the file has what its variable RBE needs.
+fn read_rbe(quantity: &Quantity, has_matrices: bool, contents: &mut Contents) -> bool {
+    let &Quantity::VariableRbe { objectives, fit } = quantity else {
+        contents.companions.retain(|kind, _| *kind == Companion::LetDose);
+        return false;
+    };
+    contents.companions.retain(|kind, _| has_matrices || *kind == Companion::LetDose);
+    contents.stated.rbe_model = fit.filter(|_| contents.companions.contains_key(&Companion::LetDose));
+    contents.stated.prefers_physical = objectives == Measure::Physical;
+    let can_apply = has_matrices || contents.stated.rbe_model.is_some();
+    contents.warnings.extend((!can_apply).then(|| "the file has a variable RBE, but not the matrices `mAlphaDose` and `mSqrtBetaDose` to apply it: every dose here is physical, in Gy, and the dose in Gy(RBE) may be several times as high".into()));
+    can_apply
 }
 
 fn read_dose_grid(

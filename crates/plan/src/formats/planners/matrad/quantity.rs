@@ -2,7 +2,8 @@
 
 use crate::InputError;
 use crate::formats::io::bad_file;
-use crate::formats::matlab::{Fields, VARIABLE_RBE_FIELDS, Value, field};
+use crate::formats::matlab::{Fields, Value, field};
+use crate::model::RbeModel;
 
 /// What matRad takes for protons with `constRBE` and no `dij.RBE`.
 const PROTON_RBE: f64 = 1.1;
@@ -12,11 +13,29 @@ pub enum Quantity {
     ConstantRbe(f64),
     /// Not linear in the fluence.
     VariableRbe {
-        objectives_are_physical: bool,
+        objectives: Measure,
+        /// The fit to protons that the file names, if any.
+        fit: Option<RbeModel>,
     },
 }
 
-pub fn read(variables: &Fields, is_pyradplan: bool, warnings: &mut Vec<String>) -> Result<Quantity, InputError> {
+/// What the objectives of a file with a variable RBE are in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Measure {
+    Physical,
+    Dose,
+    Effect,
+    /// The biologically effective dose: the effect over the tissue's α.
+    Bed,
+}
+
+/// `has_matrices` is whether the file has those of the linear-quadratic model.
+pub fn read(
+    variables: &Fields,
+    is_pyradplan: bool,
+    has_matrices: bool,
+    warnings: &mut Vec<String>,
+) -> Result<Quantity, InputError> {
     let (dij, pln) = (field(variables, "dij"), field(variables, "pln"));
     let options = pln.field("propOpt");
     // matRad 2 has one word for both the model and the quantity, and 3.0 has both in `bioParam`.
@@ -31,9 +50,6 @@ pub fn read(variables: &Fields, is_pyradplan: bool, warnings: &mut Vec<String>) 
     let radiation = [pln, field(variables, "stf")].into_iter().find_map(|parent| parent.field("radiationMode").text());
     let is_physical = quantity == Some("physicalDose") || old == Some("none");
     let is_constant = matches!(model, Some("constRBE" | "const_RBExD"));
-    let has_matrices = VARIABLE_RBE_FIELDS
-        .iter()
-        .any(|name| dij.field(name).items().iter().any(|item| matches!(item, Value::UnreadSparse)));
     let stated = dij.field("RBE").numbers();
     let is_variable = matches!(quantity, Some("effect" | "BED"))
         || (!is_constant
@@ -42,10 +58,17 @@ pub fn read(variables: &Fields, is_pyradplan: bool, warnings: &mut Vec<String>) 
                 || model.is_some_and(|model| model != "none")
                 || (stated.is_empty() && quantity.is_some() && !is_physical)));
     if is_variable {
-        warnings.push("the file has a variable RBE, which isodose cannot apply: every dose here is physical, in Gy, and the dose in Gy(RBE) may be several times as high".into());
         // pyRadPlan optimises the RBE-weighted dose only for carbon.
         let is_physical_by_default = is_pyradplan && radiation.is_some_and(|radiation| radiation != "carbon");
-        return Ok(Quantity::VariableRbe { objectives_are_physical: is_physical || is_physical_by_default });
+        let objectives = match quantity.or(old) {
+            _ if is_physical || is_physical_by_default => Measure::Physical,
+            Some(name) if name.ends_with("effect") => Measure::Effect,
+            Some("BED") => Measure::Bed,
+            _ => Measure::Dose,
+        };
+        let fits = [("MCN", RbeModel::Mcnamara), ("WED", RbeModel::Wedenberg)];
+        let fit = fits.into_iter().find(|fit| model.is_some_and(|model| model.starts_with(fit.0))).map(|fit| fit.1);
+        return Ok(Quantity::VariableRbe { objectives, fit });
     }
     let default = (is_constant && radiation.is_none_or(|radiation| radiation == "protons")).then_some(PROTON_RBE);
     match stated.first().copied().or(pln.field("bioModel").field("RBE").number().filter(|_| is_constant)).or(default) {

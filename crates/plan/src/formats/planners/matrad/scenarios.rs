@@ -1,14 +1,26 @@
 //! The entries of `dij.physicalDose`, a cell of CT phase × shift × range, and how much each counts.
 
 use super::cst;
-use crate::InputError;
 use crate::formats::io::bad_file;
 use crate::formats::matlab::{Fields, Value, field};
+use crate::{Companion, InputError};
 use isodose_solver::linalg::Matrix;
+use std::collections::BTreeMap;
+
+/// matRad's names, and pyRadPlan's.
+const COMPANIONS: [(&str, Companion); 5] = [
+    ("mAlphaDose", Companion::AlphaDose),
+    ("alphaDose", Companion::AlphaDose),
+    ("mSqrtBetaDose", Companion::SqrtBetaDose),
+    ("sqrtBetaDose", Companion::SqrtBetaDose),
+    ("mLETDose", Companion::LetDose),
+];
 
 pub struct Scenarios {
     /// At least one.
     pub matrices: Vec<Matrix>,
+    /// Those that match them.
+    pub companions: BTreeMap<Companion, Vec<Matrix>>,
     /// The 0-based CT phases that they belong to.
     pub phases: Vec<usize>,
     /// `multScen.scenProb`, which need not sum to one.
@@ -16,9 +28,9 @@ pub struct Scenarios {
 }
 
 /// Each filled entry with its row in the cell, in MATLAB's order, and the number of rows.
-fn take_entries(variables: &mut Fields) -> (Vec<(usize, Matrix)>, usize) {
+fn take_entries(variables: &mut Fields, name: &str) -> (Vec<(usize, Matrix)>, usize) {
     let doses = match variables.get_mut("dij") {
-        Some(Value::Structs(elements)) => elements.iter_mut().filter_map(|dij| dij.get_mut("physicalDose")).collect(),
+        Some(Value::Structs(elements)) => elements.iter_mut().filter_map(|dij| dij.get_mut(name)).collect(),
         bare => Vec::from_iter(bare),
     };
     let (mut entries, mut most_rows) = (Vec::new(), 1);
@@ -57,7 +69,7 @@ fn chosen_phases(variables: &Fields, rows: usize) -> Result<Option<Vec<usize>>, 
 }
 
 pub fn read(variables: &mut Fields, warnings: &mut Vec<String>) -> Result<Scenarios, InputError> {
-    let (entries, rows) = take_entries(variables);
+    let (entries, rows) = take_entries(variables, "physicalDose");
     let phases = chosen_phases(variables, rows)?;
     let listed = field(variables, "pln").field("multScen").field("scenProb").numbers();
     let is_chosen = |phase: usize| phases.as_ref().is_none_or(|phases| phases.contains(&phase));
@@ -86,7 +98,25 @@ pub fn read(variables: &mut Fields, warnings: &mut Vec<String>) -> Result<Scenar
         warnings.push(format!("the {} scenarios are given equal weights, since `pln.multScen.scenProb` has no probability for each; save `multScen` as a struct", matrices.len()));
     }
     let probabilities = (matrices.len() > 1 && is_usable).then_some(probabilities);
-    Ok(Scenarios { matrices, phases: phases.unwrap_or(vec![0]), probabilities })
+    let mut companions = BTreeMap::new();
+    for (name, kind) in COMPANIONS {
+        let own: Vec<Matrix> = take_entries(variables, name)
+            .0
+            .into_iter()
+            .filter(|entry| is_chosen(entry.0) && entry.1.nonzeros() > 0)
+            .map(|entry| entry.1)
+            .collect();
+        let shapes =
+            |matrices: &[Matrix]| matrices.iter().map(|each| (each.rows(), each.columns())).collect::<Vec<_>>();
+        if shapes(&own) == shapes(&matrices) {
+            companions.insert(kind, own);
+        } else if !own.is_empty() {
+            warnings.push(format!(
+                "`dij.{name}` was not used, since it does not have the shape of `dij.physicalDose` in each scenario"
+            ));
+        }
+    }
+    Ok(Scenarios { matrices, companions, phases: phases.unwrap_or(vec![0]), probabilities })
 }
 
 /// From 1, as MATLAB users count.

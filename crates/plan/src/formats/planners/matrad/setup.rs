@@ -99,16 +99,20 @@ fn energy(beam: &Fields) -> Option<Option<f64>> {
     Some(Some(first).filter(|first| is_magnitude(first) && energies.all(|other| other == first)))
 }
 
+pub fn radiation(variables: &Fields) -> Option<String> {
+    let of_beams = field(variables, "stf").structs().into_iter().find_map(|beam| text(field(beam, "radiationMode")));
+    of_beams.or(text(field(variables, "pln").field("radiationMode")))
+}
+
 pub fn read(variables: &Fields, matrix: &Matrix, dose_grid: Option<&Grid>, is_pyradplan: bool, stated: &mut Stated) {
     let (dij, pln, beams) = (field(variables, "dij"), field(variables, "pln"), field(variables, "stf").structs());
     let any = |name: &str| beams.iter().find_map(|beam| text(field(beam, name))).or(text(pln.field(name)));
     let numbers = |name: &'static str, is_valid| beams.iter().map(move |beam| number(field(beam, name), is_valid));
-    stated.radiation = any("radiationMode");
     let setup = &mut stated.setup;
     (setup.patient, setup.machine_name) = (patient(field(variables, "ct")), any("machine"));
     setup.couch_degrees = setup.of_each_beam("couchAngle", numbers("couchAngle", is_angle));
     setup.source_axis_distances_mm = setup.of_each_beam("SAD", numbers("SAD", is_magnitude));
-    if stated.radiation.as_ref().is_none_or(|radiation| radiation == "photons") {
+    if radiation(variables).is_none_or(|radiation| radiation == "photons") {
         setup.energies_mv = setup.of_each_beam("ray.energy", beams.iter().map(|beam| energy(beam)));
     }
     let isocenter = |beam: &&Fields| {

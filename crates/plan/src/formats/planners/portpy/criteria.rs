@@ -97,6 +97,7 @@ impl Criterion {
             match quantity(key, value, prescription) {
                 // A protocol lists more structures than most patients have, and PortPy passes over the others.
                 Ok((number, unit)) => goals.push(Goal {
+                    quantity: None,
                     structure: structure.clone(),
                     goal: format!("{metric} {comparison} {number}{unit}"),
                     priority: Some(priority),
@@ -169,6 +170,7 @@ impl Criteria {
                 .notes
                 .push("the criteria ask no dose of `PTV`, so the goal D95% >= 100% was added at priority 2".into());
             model.goals.push(Goal {
+                quantity: None,
                 structure: "PTV".into(),
                 goal: "D95% >= 100%".into(),
                 priority: Some(2),

@@ -1,0 +1,18 @@
+//! Chooses the search that a plan needs.
+
+use super::bounds::Bounds;
+use super::search;
+use crate::lower::Plan;
+use crate::search::Session;
+use isodose_solver::{Solution, WarmStart};
+
+/// Solves the plan's problem by whatever it takes. Where goals came first, also returns the bounds on those missed.
+pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Option<Bounds>) {
+    session.shows_bounds &= plan.is_convex();
+    let found = match (!plan.tiers.is_empty()).then(|| search::solve(plan, start, session)).flatten() {
+        Some((solution, bounds)) => (solution, Some(bounds)),
+        None => (crate::search::solve(plan, start, session), None),
+    };
+    (session.shows_bounds, session.level) = (false, 0);
+    found
+}
