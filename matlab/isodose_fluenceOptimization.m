@@ -5,7 +5,7 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
 %   [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'server', url, ...)
 %
 %   resultGUI.w holds the weights for one fraction. With matRad on the path, resultGUI has all that
-%   matRad_calcCubes adds; without it, only the doses. Each scenario's end in _scen1 and so on.
+%   matRad_calcCubes adds; without it, only the doses, the effect, the RBE and the LET. Each scenario's end in _scen1 and so on.
 %   report is isodose's whole result.
 %   A first guess wInit may follow pln, as in matRad. It is not needed, and not used.
 %
@@ -14,7 +14,7 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
 %   'key'     Its API key. Default: ISODOSE_KEY.
 %   'model'   A model, as JSON text or a struct. If it has terms or goals, they replace those in cst.
 %   'stf'     matRad's stf, which a model with smoothness, delivery or a choice of beams needs.
-%   'plan'    A file to save the RT Plan in. The model must have delivery.
+%   'plan'    A file to save the RT Plan or RT Ion Plan in. The model must have delivery.
 %
 %   A refusal is an error with the identifier isodose:CODE. So is a plan that misses the constraints.
 
@@ -69,14 +69,44 @@ function result = cubes(w, dij, scenario)
     result = matRad_calcCubes(w, dij, scenario);
     return;
   end
-  matrices = as_cell(dij.physicalDose);
-  result.physicalDose = full(matrices{scenario} * w);
+  dose = product(dij.physicalDose, scenario, w);
+  result.physicalDose = dose;
+  if isfield(dij, 'mLETDose') && ~isscalar(entry(dij.mLETDose, scenario))
+    result.LET = quotient(product(dij.mLETDose, scenario, w), dose);
+  end
+  if all(isfield(dij, {'mAlphaDose', 'mSqrtBetaDose', 'ax', 'bx'}))
+    % The tissues have one entry for each CT phase.
+    phase = 1 + mod(scenario - 1, size(as_cell(dij.physicalDose), 1));
+    [ax, bx] = deal(entry(dij.ax, phase), entry(dij.bx, phase));
+    result.alphaDoseCube = product(dij.mAlphaDose, scenario, w);
+    result.SqrtBetaDoseCube = product(dij.mSqrtBetaDose, scenario, w);
+    result.effect = result.alphaDoseCube + result.SqrtBetaDoseCube .^ 2;
+    result.RBExDose = quotient(sqrt(ax(:) .^ 2 + 4 * bx(:) .* result.effect) - ax(:), 2 * bx(:));
+    result.RBE = quotient(result.RBExDose, dose);
+    result.alpha = quotient(result.alphaDoseCube, dose);
+    result.beta = quotient(result.SqrtBetaDoseCube, dose) .^ 2;
+    result.BED = quotient(result.effect, ax(:));
+  elseif isfield(dij, 'RBE') && isscalar(dij.RBE)
+    result.RBExDose = dij.RBE * dose;
+  end
   if isfield(dij, 'doseGrid') && isfield(dij.doseGrid, 'dimensions')
-    result.physicalDose = reshape(result.physicalDose, double(dij.doseGrid.dimensions(:)'));
+    result = structfun(@(values) reshape(values, double(dij.doseGrid.dimensions(:)')), result, 'UniformOutput', false);
   end
-  if isfield(dij, 'RBE') && isscalar(dij.RBE)
-    result.RBExDose = dij.RBE * result.physicalDose;
-  end
+end
+
+function value = entry(values, index)
+  values = as_cell(values);
+  value = values{min(index, numel(values))};
+end
+
+function values = product(matrices, scenario, w)
+  values = full(entry(matrices, scenario) * w);
+end
+
+function values = quotient(above, below)
+  % Zero where there is nothing to divide by.
+  values = zeros(size(above));
+  values(below > 0) = above(below > 0) ./ below(below > 0);
 end
 
 function result = add_scenarios(result, w, dij, pln)

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -18,10 +19,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import Error, InputError, Unavailable, error_of
-from ._files import AnyPath, Json, Matrix, Structures, to_json, write_case
+from ._files import COMPANIONS, AnyPath, Json, Matrices, Matrix, Structures, to_json, write_case
 from ._http import FIRST_PAUSE, Body, Connection
 from ._progress import Observer, observer_for
-from ._result import Blend, Result
+from ._result import QUANTITIES, Blend, Result
 
 PARTS = ("fluence", "dose", "dvh", "goals", "plan")
 
@@ -40,8 +41,9 @@ def parts_of(case: Path) -> list[tuple[str, bytes | Path]]:
     parts: list[tuple[str, bytes | Path]] = []
     for file in sorted(files, key=lambda file: (len(file.name), file.name)):
         stem = file.name.lower().split(".")[0]
-        if stem in ("dose", "structures", "geometry", "index_base") or stem.startswith("scenario"):
-            parts.append(("scenario" if stem.startswith("scenario") else stem, file))
+        repeated = next((field for field in ("scenario", *COMPANIONS) if stem.startswith(field)), None)
+        if repeated or stem in ("dose", "structures", "geometry", "index_base"):
+            parts.append((repeated or stem, file))
         elif file.name.endswith((".mat", ".mat.gz", ".h5", "MetaData.json", "PlannerBeams.json")):
             parts.append(("case", file))
     return parts
@@ -99,10 +101,12 @@ class Job:
         return Result(report, np.load(io.BytesIO(self._call("GET", "/dose?format=npy"))), dvh, self._download)
 
     def _download(self, path: Path) -> None:
-        named = [part for part in PARTS if part in path.stem]
+        quantity = next((name for name in QUANTITIES if re.search(rf"(^|[\W_]){name}$", path.stem)), None)
+        named = [part for part in PARTS if part in path.stem] or ["dose"] * bool(quantity)
         if not named or named[1:] not in ([], ["plan"]):
             raise InputError("invalid_value", f"{path} must name one of {', '.join(PARTS)}, as dose.nrrd does")
-        path.write_bytes(self._call("GET", f"/{named[0]}?format={quote(path.suffix[1:], safe='')}"))
+        which = f"&quantity={quantity}" if quantity and named[0] == "dose" else ""
+        path.write_bytes(self._call("GET", f"/{named[0]}?format={quote(path.suffix[1:], safe='')}{which}"))
 
     def cancel(self) -> None:
         self._call("POST", "/cancel")
@@ -158,11 +162,12 @@ class Client:
         geometry: Json | None = None,
         *,
         scenarios: Sequence[Matrix] = (),
+        matrices: Matrices | None = None,
         name: str | None = None,
     ) -> str:
         """Stores a case, and returns its id. The arguments are those of `isodose.solve`."""
         with TemporaryDirectory() as folder:
-            write_case(Path(folder), dose, structures, geometry, scenarios)
+            write_case(Path(folder), dose, structures, geometry, scenarios, matrices)
             return self.upload_files(folder, name=name)
 
     def upload_files(self, case: AnyPath, *, name: str | None = None) -> str:
@@ -198,10 +203,11 @@ class Client:
         geometry: Json | None = None,
         *,
         scenarios: Sequence[Matrix] = (),
+        matrices: Matrices | None = None,
         progress: bool | Observer = True,
     ) -> Result:
         """As `isodose.solve`. Ctrl-C cancels the job. The case and the job stay on the server."""
-        job = self.submit(self.upload(dose, structures, geometry, scenarios=scenarios), model)
+        job = self.submit(self.upload(dose, structures, geometry, scenarios=scenarios, matrices=matrices), model)
         try:
             return job.result(progress)
         except KeyboardInterrupt:

@@ -16,6 +16,9 @@ Json = Mapping[str, Any]
 AnyPath = str | os.PathLike[str]
 Matrix: TypeAlias = scipy.sparse.spmatrix | ArrayLike
 Structures = Mapping[str, ArrayLike]
+# By name, one matrix, or with scenarios a list of one for each, the nominal one first.
+Matrices: TypeAlias = Mapping[str, Matrix | Sequence[Matrix]]
+COMPANIONS = ("alpha_dose", "sqrt_beta_dose", "let_dose")
 
 
 def to_json(value: object, pointer: str) -> bytes:
@@ -64,11 +67,21 @@ def rows_of(name: str, given: ArrayLike, voxels: int) -> list[Any]:
 
 
 def write_case(
-    folder: Path, dose: Matrix, structures: Structures, geometry: Json | None, scenarios: Sequence[Matrix]
+    folder: Path,
+    dose: Matrix,
+    structures: Structures,
+    geometry: Json | None,
+    scenarios: Sequence[Matrix] = (),
+    matrices: Matrices | None = None,
 ) -> None:
     voxels = write_matrix(folder / "dose.np", dose, "/dose")
     for index, scenario in enumerate(scenarios):
         write_matrix(folder / f"scenario-{index}.np", scenario, "/scenario")
+    for kind, given in (matrices or {}).items():
+        if kind not in COMPANIONS:
+            raise InputError("unknown_field", f"`matrices` takes {', '.join(COMPANIONS)}, and not `{kind}`")
+        for index, matrix in enumerate(given if len(scenarios) and isinstance(given, list | tuple) else [given]):
+            write_matrix(folder / f"{kind}-{index}.np", matrix, f"/{kind}")
     rows = {str(name): rows_of(str(name), given, voxels) for name, given in structures.items()}
     (folder / "structures.json").write_bytes(to_json({"structures": rows}, "/structures"))
     if geometry is not None:

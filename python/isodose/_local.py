@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from ._errors import Error, error_of
-from ._files import AnyPath, Json, Matrix, Structures, to_json, write_case
+from ._files import AnyPath, Json, Matrices, Matrix, Structures, to_json, write_case
 from ._progress import Observer, observer_for
 from ._result import Result
 
@@ -105,6 +105,7 @@ def solve(
     geometry: Json | None = None,
     *,
     scenarios: Sequence[Matrix] = (),
+    matrices: Matrices | None = None,
     start_from: Result | None = None,
     progress: bool | Observer = True,
     threads: int | None = None,
@@ -116,9 +117,10 @@ def solve(
     model: goals, objectives and constraints, as in docs/model.md.
     geometry: where the voxels and beamlets are, which volumes in cc, margins, delivery and DICOM need.
     scenarios: further matrices like `dose`.
+    matrices: for particles, `alpha_dose`, `sqrt_beta_dose` and `let_dose`. With scenarios, a list for each name.
     start_from: an earlier plan of this case, for a quicker re-plan.
     progress: whether to show a bar, or a function that gets each progress event.
     """
     with TemporaryDirectory() as folder:
-        write_case(Path(folder), dose, structures, geometry, scenarios)
+        write_case(Path(folder), dose, structures, geometry, scenarios, matrices)
         return solve_files(folder, model, start_from=start_from, progress=progress, threads=threads)

@@ -4,16 +4,20 @@ import html
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._errors import InputError
 from ._files import AnyPath, Json
 from ._table import Table, printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+QUANTITIES = ("physical_dose", "effect", "let_dose", "let", "least_dose", "greatest_dose")
 
 
 @dataclass(repr=False, eq=False)
@@ -40,7 +44,8 @@ class Assessed:
     def structures(self) -> Table:
         """Each one's statistics, in Gy."""
         rows = [{"structure": name, **figures} for name, figures in self.report.get("structures", {}).items()]
-        return Table(rows, ["structure", "min", "D95", "mean", "D2", "max"])
+        let = ["dose_averaged_let"] if any("dose_averaged_let" in row for row in rows) else []
+        return Table(rows, ["structure", "min", "D95", "mean", "D2", "max", *let])
 
     def plot_dvh(self, ax: "Axes | None" = None, structures: Iterable[str] | None = None, **style: Any) -> "Axes":
         """Needs matplotlib. Each goal is a triangle that points to its allowed side.
@@ -60,7 +65,8 @@ class Assessed:
             for goal in (goal for goal in self.goals if goal["structure"] == name and "volume" in goal):
                 face = colour if goal["pass"] else "none"
                 ax.plot(goal["dose"], goal["volume"], ">" if goal["is_at_least"] else "<", mec=colour, mfc=face)
-        ax.set(xlabel="Dose, Gy(RBE)" if self.report.get("rbe") else "Dose, Gy", ylabel="Volume, %")
+        has_rbe = self.report.get("rbe") or self.report.get("model", {}).get("rbe")
+        ax.set(xlabel="Dose, Gy(RBE)" if has_rbe else "Dose, Gy", ylabel="Volume, %")
         ax.legend(drawn.values(), [str(name).replace("$", r"\$") for name in drawn])
         return ax
 
@@ -93,6 +99,14 @@ class Result(Assessed):
         """Each arc's angles, and its MU, seconds and complexity in one fraction."""
         columns = ["from", "to", "direction", "mu", "seconds", "modulation_complexity_score", "edge_metric_per_mm"]
         return Table(self.report.get("delivery", {}).get("arcs", []), columns)
+
+    def voxels(self, quantity: str) -> NDArray[np.float64]:
+        """One value for each voxel: `physical_dose`, `effect`, `let_dose`, `let`, `least_dose` or `greatest_dose`."""
+        if quantity not in QUANTITIES:
+            raise InputError("invalid_value", f"`{quantity}` is none of {', '.join(QUANTITIES)}")
+        with TemporaryDirectory() as folder:
+            self._export(Path(folder, f"{quantity}.npy"))
+            return np.load(Path(folder, f"{quantity}.npy"))
 
     def save(self, *paths: AnyPath) -> None:
         """Each file's name says which part it is to hold, and how: `dose.dcm`, `plan.dcm`, `fluence.mat`, `dvh.svg`."""

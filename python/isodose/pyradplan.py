@@ -4,10 +4,11 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
 from ._errors import Error, InputError
-from ._files import Json
+from ._files import COMPANIONS, Json
 from ._local import solve
 from ._progress import Observer, observer_for
 
@@ -19,6 +20,8 @@ OBJECTIVES = {
     "Max DVH": ("max_dvh", {"dose": "d", "volume": "v_max"}),
     "Min DVH": ("min_dvh", {"dose": "d", "volume": "v_min"}),
 }
+# pyRadPlan's name for each quantity that isodose plans in.
+QUANTITIES = {"rbe_x_dose": "dose", "physical_dose": "physical_dose", "effect": "effect", "let_dose": "let_dose"}
 # The directions of a CT's x, y and z axes in each patient position.
 POSITIONS = {"HFS": (1, 1, 1), "HFP": (-1, -1, 1), "FFS": (-1, 1, -1), "FFP": (1, -1, -1)}
 
@@ -45,8 +48,8 @@ def position_of(ct: Any) -> str:
 
 
 def beamlets_of(stf: Any, dij: Any) -> dict[str, Any]:
-    numbers = zip(dij.beam_num, dij.ray_num, strict=True)
-    places = np.array([stf.beams[int(beam)].rays[int(ray)].ray_pos_bev for beam, ray in numbers])
+    rays = [stf.beams[int(beam)].rays[int(ray)] for beam, ray in zip(dij.beam_num, dij.ray_num, strict=True)]
+    places = np.array([ray.ray_pos_bev for ray in rays])
     beamlets = {
         "beam": np.asarray(dij.beam_num, dtype=int),
         "x_mm": places[:, 0],
@@ -64,11 +67,22 @@ def beamlets_of(stf: Any, dij: Any) -> dict[str, Any]:
         if any(len(of_beam) != 1 for of_beam in energies):
             raise InputError("invalid_value", "the beamlets of one photon beam differ in energy", "/geometry")
         beamlets["energies_mv"] = [of_beam.pop() for of_beam in energies]
+        return beamlets
+    spots = [ray.beamlets[int(number)] for ray, number in zip(rays, dij.bixel_num, strict=True)]
+    if any(getattr(getattr(spot, "range_shifter", None), "eq_thickness", 0) for spot in spots):
+        warnings.warn("some spots pass a range shifter, so `delivery` is refused", stacklevel=3)
+    else:
+        beamlets["energy_mev"] = [spot.energy for spot in spots]
     return beamlets
 
 
+def matrices(dij: Any) -> dict[str, Any]:
+    """For `isodose.solve`: those of a variable RBE and of LET that `dij` has."""
+    return {name: getattr(dij, name).flat[0] for name in COMPANIONS if getattr(dij, name) is not None}
+
+
 def case(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
-    """The nominal physical dose, and the structures as they were drawn, overlapping."""
+    """The nominal physical dose, and the structures as they were drawn, overlapping. For particles, see `matrices`."""
     grid = dij.dose_grid
     geometry: dict[str, Any] = {
         "grid": {
@@ -78,7 +92,10 @@ def case(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
             "voxel_of_row": np.arange(grid.num_voxels),
         },
         "patient_position": position_of(ct),
+        "radiation": stf.beams[0].radiation_mode,
     }
+    if dij.alphax is not None and dij.betax is not None:
+        geometry |= {"alpha_x": np.asarray(dij.alphax), "beta_x": np.asarray(dij.betax)}
     if any(
         getattr(beamlet, "is_field_based", False) for beam in stf.beams for ray in beam.rays for beamlet in ray.beamlets
     ):
@@ -87,6 +104,19 @@ def case(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
         geometry["beamlets"] = beamlets_of(stf, dij)
     structures = {voi.name: voi.indices_numpy for voi in on_dose_grid(ct, cst, dij)}
     return Case(dij.physical_dose.flat[0], structures, geometry)
+
+
+def on_used_rows(matrices: list[Any], structures: dict[str, Any]) -> tuple[NDArray[np.intp], list[Any]]:
+    """The rows that are in a structure or have an entry, and the matrices with only those. Most of a grid is air."""
+    matrices, is_used = [scipy.sparse.csc_matrix(each) for each in matrices], np.zeros(matrices[0].shape[0], bool)
+    # pyRadPlan's matrices mostly share one array of rows.
+    patterns = {each.indices.ctypes.data: each.indices for each in matrices}
+    for rows in (*structures.values(), *patterns.values()):
+        is_used[rows] = True
+    place, shape = np.cumsum(is_used, dtype=np.int32) - 1, (int(is_used.sum()), matrices[0].shape[1])
+    moved = {key: place.take(rows) for key, rows in patterns.items()}
+    parts = [(each.data, moved[each.indices.ctypes.data], each.indptr) for each in matrices]
+    return np.flatnonzero(is_used), [scipy.sparse.csc_matrix(each, shape) for each in parts]
 
 
 def term_of(objective: Any, voi: Any, dij: Any) -> dict[str, Any]:
@@ -138,16 +168,30 @@ def fluence_optimization(
     for voi in on_dose_grid(ct, cst.apply_overlap_priorities() if options.get("apply_overlap", True) else cst, dij):
         for objective in (get_objective(given) for given in voi.objectives if given is not None and np.size(given)):
             quantity = usual if options.get("convert_dose_objectives", True) else objective.quantity
-            if quantity != "physical_dose":
-                raise InputError("invalid_value", f"`{voi.name}` is planned in {quantity}, and not in physical dose")
+            if quantity not in QUANTITIES:
+                raise InputError("invalid_value", f"`{voi.name}` is planned in {quantity}, which isodose does not have")
             if not len(voi.indices_numpy):
                 reason = "it has no voxel of its own on the dose grid"
                 warnings.warn(f"the terms of `{voi.name}` were not applied, since {reason}", stacklevel=2)
                 break
             structures[voi.name] = voi.indices_numpy
-            terms.append(term_of(objective, voi, dij) | {"structure": voi.name, "weight": objective.priority})
+            place = {"structure": voi.name, "weight": objective.priority, "quantity": QUANTITIES[quantity]}
+            terms.append(term_of(objective, voi, dij) | place)
     if not terms:
         raise InputError("missing_field", "no structure has an objective", "/model/objectives")
+
+    named = {term["quantity"] for term in terms}
+    has_rbe = bool(named & {"dose", "effect"})
+    needed = ["alpha_dose", "sqrt_beta_dose"] * has_rbe + ["let_dose"] * ("let_dose" in named)
+    further = {name: matrix for name, matrix in matrices(dij).items() if name in needed}
+    rows, (dose, *others) = on_used_rows([dij.physical_dose.flat[0], *further.values()], structures)
+    structures = {name: np.searchsorted(rows, members) for name, members in structures.items()}
+    terms = [term | {"doses": term["doses"][rows]} if "doses" in term else term for term in terms]
+    # pyRadPlan takes the weights to be one fraction's, whatever `pln` says.
+    model = {"objectives": terms} | ({"rbe": {"model": "linear_quadratic"}, "fractions": 1} if has_rbe else {})
+    has_tissues = has_rbe and dij.alphax is not None and dij.betax is not None
+    geometry = {"alpha_x": dij.alphax[rows], "beta_x": dij.betax[rows]} if has_tissues else None
+    further = dict(zip(further, others, strict=True))
 
     history = []
     with observer_for(progress) as show:
@@ -156,7 +200,7 @@ def fluence_optimization(
             history.append(event["objective"])
             show(event)
 
-        result = solve(dij.physical_dose.flat[0], structures, {"objectives": terms}, progress=observe)
+        result = solve(dose, structures, model, geometry, matrices=further, progress=observe)
     for warning in result.warnings:
         warnings.warn(warning, stacklevel=2)
     if result.outcome not in ("optimal", "feasible"):

@@ -24,7 +24,7 @@ def dicom(server, result, part):
 def assert_valid(content, path):
     path.write_bytes(content)
     lines = subprocess.run(["dciodvfy", path], capture_output=True, text=True, check=False).stderr.splitlines()
-    assert {"RTPlan", "RTDose"} & set(lines)
+    assert {"RTPlan", "RTIonPlan", "RTDose"} & set(lines)
     assert [line for line in lines if line.startswith(("Error", "Abort"))] == []
 
 
