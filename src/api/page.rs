@@ -36,8 +36,10 @@ const FILES: &[(&str, &str)] = files![
     "result.js",
     "scale.js",
     "slices.js",
+    "spots.js",
     "style.css",
     "verdict.js",
+    "warnings.js",
     "words.js",
 ];
 

@@ -280,3 +280,29 @@ def test_the_chosen_beams_are_named_without_a_claim_for_the_choice(page, server,
     expect(region(page, "Chosen beams")).to_contain_text("local search")
     first = shown_job(page, server, "/result")["beam_selection"]["beams"][0]
     expect(region(page, "Chosen beams")).to_contain_text(f"Beams {first + 1} (")
+
+
+def test_warnings_are_worded_for_a_reader(page, server):
+    model = {
+        "objectives": [{"function": "conformity", "structure": "fractions", "dose": 60}],
+        "goals": [{"structure": "Lens", "goal": "Dmax <= 5 Gy", "optional": True}],
+        "prescription": 40,
+    }
+    job = server.post("/v1/jobs", {"dose": [[1]], "structures": {"fractions": [0]}, "model": model})
+    server.result(job)
+    page.goto(f"{server.url}/#/jobs/{job['id']}")
+    verdict = region(page, "Verdict")
+    expect(verdict).to_contain_text("Hot spot: 60.0 Gy in fractions (row 0) is 14.0 Gy over the hot spot limit, which")
+    expect(verdict).to_contain_text("The optional goal “Dmax <= 5 Gy” was passed over")
+    assert not set("`_") & set(verdict.inner_text())
+
+
+def test_spots_are_shown_layer_by_layer(page, server, proton_slab):
+    parts = [(re.sub(r"-\d$", "", file.stem), file) for file in sorted(proton_slab.iterdir())]
+    result = server.solve(server.upload("/v1/cases", parts)["id"], read_json(ROOT / "examples/particles.json"))
+    page.goto(f"{server.url}/#/jobs/{result['job']}")
+    card, layer = region(page, "Delivery"), result["delivery"]["spot_beams"][0]["layers"][1]
+    card.get_by_label("Energy layer").fill("1")
+    expect(card).to_contain_text(f"{layer['energy_mev']:g} MeV, {len(layer['mu'])} spots")
+    expect(card.locator(".spot")).to_have_count(len(layer["mu"]))
+    assert not set("`_") & set(region(page, "Verdict").inner_text())

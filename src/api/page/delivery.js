@@ -128,7 +128,7 @@ export function deliveryCard(delivery) {
   const { technique, machine, mu, seconds, beams, segments, is_calibrated, unconfirmed } = delivery;
   const figures = [
     technique === "vmat" ? "VMAT" : technique.replaceAll("_", " "),
-    machine.name,
+    machine?.name,
     `${mu.toFixed(0)}${is_calibrated ? "" : " (not calibrated)"}`,
     `${figure(seconds, 3)} s`,
     String(beams.length),

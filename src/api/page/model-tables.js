@@ -21,6 +21,7 @@ const TECHNIQUES = [
   ["sliding_window", "Sliding window"],
   ["step_and_shoot", "Step and shoot"],
   ["vmat", "Arcs (VMAT)"],
+  ["spot_scanning", "Spot scanning"],
 ];
 const IN_TABLES = [
   "goals",
@@ -108,7 +109,12 @@ export function modelTables(model, patient, redraw) {
     const [isLimit, fields] = [list === "constraints", fieldsOf(term.function)];
     const { may_be_concave: concave, hard_limit: tail } = FUNCTIONS[term.function] ?? {};
     const change = () => {
-      const kept = ["weight", "priority", ...fieldsOf(kind.value)];
+      const kept = [
+        "weight",
+        "priority",
+        ...(FUNCTIONS[kind.value].takes_structure ? ["quantity"] : []),
+        ...fieldsOf(kind.value),
+      ];
       Object.keys(term).forEach((field) => kept.includes(field) || delete term[field]);
       term.function = kind.value;
       if (FUNCTIONS[kind.value].takes_structure) term.structure = structure.value || names[0];

@@ -5,6 +5,7 @@ import { button, card, el, fill, select } from "./dom.js";
 import { Editor } from "./editor.js";
 import { attempt } from "./problems.js";
 import { caseName, caseSize, when } from "./words.js";
+import { warning } from "./warnings.js";
 
 const PORTPY_OR_CORT = /(MetaData|PlannerBeams)\.json$|\.(h5|mat)$/i;
 const MATRIX_MEMBER = /(indices|indptr|format|shape|data|row|col|coords)\.npy/;
@@ -14,6 +15,8 @@ const STRUCTURE_HEADING = /(^|[,;\t])[" ]*(structure|roi|voi|organ)[" ]*([,;\t]|
 async function roleOf(file) {
   const stem = file.name.split(".")[0].toLowerCase();
   if (PORTPY_OR_CORT.test(file.name) || stem.startsWith("scenario")) return "case";
+  const companion = ["alpha_dose", "sqrt_beta_dose", "let_dose"].find((name) => stem.startsWith(name));
+  if (companion) return companion;
   const named = ["structures", "geometry"].find((role) => stem.includes(role));
   if (named) return named;
   const start = await file.slice(0, 4096).text();
@@ -120,7 +123,7 @@ export async function showNewPlan(view) {
     const summary =
       patient &&
       `${caseSize(patient)}, ${Object.keys(patient.structures).length} structures${files && `, from ${files}`}. `;
-    const warnings = (patient?.warnings ?? []).map((text) => el("p", { class: "warning" }, text));
+    const warnings = (patient?.warnings ?? []).map((text) => warning(text, Object.keys(patient?.structures ?? {})));
     fill(
       about,
       patient &&

@@ -1,7 +1,7 @@
 // A plan's goals, hard limits and statistics.
 
 import { el, table } from "./dom.js";
-import { figure, goalMetric, limitWords } from "./words.js";
+import { figure, goalMetric, inQuantity, limitWords } from "./words.js";
 
 /** @param {boolean} passes @param {string} text */
 function badge(passes, text) {
@@ -19,11 +19,17 @@ function reached(value, goal) {
  * @param {(goal: GoalResult) => Element | undefined} changer  a field for the next plan's goal
  */
 export function goalTable(goals, others, changer) {
-  const metric = (/** @type {GoalResult} */ goal) => JSON.stringify([goal.structure, goal.unit, goalMetric(goal)]);
+  const metric = (/** @type {GoalResult} */ goal) =>
+    JSON.stringify([goal.structure, goal.quantity, goal.unit, goalMetric(goal)]);
   const row = (/** @type {GoalResult} */ goal) => {
     const other = others?.find((other) => metric(other) === metric(goal));
-    const value = reached(goal.value, goal) + (goal.worst === undefined ? "" : ` (worst ${reached(goal.worst, goal)})`);
-    const asked = goal.goal.replace(">=", "≥").replace("<=", "≤");
+    const voxelwise =
+      goal.voxelwise &&
+      `; voxelwise ${reached(goal.voxelwise.value, goal)}, which ${goal.voxelwise.pass ? "passes" : "fails"}`;
+    const value =
+      reached(goal.value, goal) +
+      (goal.worst === undefined ? "" : ` (worst ${reached(goal.worst, goal)}${voxelwise ?? ""})`);
+    const asked = goal.goal.replace(">=", "≥").replace("<=", "≤") + inQuantity(goal.quantity);
     const compared = others ? [other && reached(other.value, other)] : [];
     return [
       goal.verdict === "acceptable"
@@ -61,14 +67,18 @@ export function limitTable({ model, constraints, conflict }) {
 
 /** @param {Record<string, Statistics>} structures @param {Iterable<string>} names */
 export function statisticsTable(structures, names) {
+  const hasLet = Object.values(structures).some((each) => each.dose_averaged_let !== undefined);
   const row = (/** @type {string} */ name) => {
-    const { volume_cc, min, D95, mean, D2, max } = structures[name];
-    return [name, ...[volume_cc, min, D95, mean, D2, max].map((value) => value?.toFixed(1))];
+    const { volume_cc, min, D95, mean, D2, max, dose_averaged_let } = structures[name];
+    return [
+      name,
+      ...[volume_cc, min, D95, mean, D2, max, ...(hasLet ? [dose_averaged_let] : [])].map((value) => value?.toFixed(1)),
+    ];
   };
   return table(
-    ["Structure", "Volume, cc", "Min, Gy", "D95", "Mean", "D2", "Max"],
+    ["Structure", "Volume, cc", "Min, Gy", "D95", "Mean", "D2", "Max", ...(hasLet ? ["LET, keV/µm"] : [])],
     [...names].map(row),
-    [1, 2, 3, 4, 5, 6],
+    [1, 2, 3, 4, 5, 6, 7],
   );
 }
 

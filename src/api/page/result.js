@@ -14,10 +14,26 @@ import { attempt } from "./problems.js";
 import { goalTable, limitTable, qualityTable, statisticsTable } from "./result-tables.js";
 import { doseScale } from "./scale.js";
 import { SliceView } from "./slices.js";
+import { spotsCard } from "./spots.js";
 import { verdict } from "./verdict.js";
+import { forReader } from "./warnings.js";
 import { figure, goalMetric, jobName, when } from "./words.js";
 
 /** @typedef {{name: string, dvh: Dvh, goals: GoalResult[], events: Progress[]}} Other */
+
+/** @type {Record<string, string>} */
+const RBE_MODELS = {
+  linear_quadratic: "the linear-quadratic model",
+  mcnamara: "McNamara's model",
+  wedenberg: "Wedenberg's model",
+};
+
+/** @type {["physical_dose" | "least_dose" | "greatest_dose", string][]} */
+const OTHER_DOSES = [
+  ["physical_dose", "Physical dose"],
+  ["least_dose", "Each voxel's least dose over the scenarios"],
+  ["greatest_dose", "Each voxel's greatest dose over the scenarios"],
+];
 
 /** The structures that the model names come first and are shown; others are a tick away. @param {Model} model @param {Plan} plan @param {Case} patient */
 function chooseStructures(model, plan, patient) {
@@ -34,22 +50,33 @@ function chooseStructures(model, plan, patient) {
 
 /** @param {Job} job @param {Case | undefined} patient @param {Result} result */
 function downloads(job, patient, result) {
-  const dicom = result.delivery?.beams.length ? ["plan.dcm"] : [];
+  const dicom = result.delivery?.beams.length || result.delivery?.spots ? ["plan.dcm"] : [];
+  const quantities = [
+    ...(result.physical_dose ? ["physical_dose"] : []),
+    ...(patient?.matrices?.includes("let_dose") &&
+    Object.values(result.structures).some((each) => each.dose_averaged_let)
+      ? ["let"]
+      : []),
+    ...(result.least_dose ? ["least_dose", "greatest_dose"] : []),
+  ];
   const ofCase = [
     ...dicom,
     ...(patient?.has_grid ? ["dose.dcm", "dose.nrrd"] : []),
     "dose.npy",
     "dose.mat",
+    ...quantities.map((name) => `${name}.${patient?.has_grid ? "nrrd" : "npy"}`),
     "dvh.csv",
     "goals.csv",
   ];
   const warning = el("p", { class: "warning", hidden: true });
   const download = async (/** @type {string} */ name) => {
     const [part, format] = name.split(".");
-    const response = await request(`v1/jobs/${job.id}/${part}${part === "result" ? "" : `?format=${format}`}`);
+    const route = quantities.includes(part) ? `dose?quantity=${part}&` : `${part}?`;
+    const response = await request(`v1/jobs/${job.id}/${part === "result" ? part : `${route}format=${format}`}`);
     save(await response.blob(), `${jobName(job)} ${name}`);
-    warning.textContent = response.headers.get("Isodose-Warning") ?? "";
-    warning.hidden = !warning.textContent;
+    const text = response.headers.get("Isodose-Warning");
+    warning.replaceChildren(...(text ? forReader(text) : []));
+    warning.hidden = !text;
   };
   const names = ["result.json", "fluence.csv", "fluence.npy", "fluence.mat", ...(patient ? ofCase : [])];
   /** @type {HTMLElement} */
@@ -116,6 +143,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   about.append(
     result.fractions ? ` · ${result.fractions} fractions` : "",
     result.rbe ? ` · doses in Gy(RBE), at an RBE of ${result.rbe}` : "",
+    result.model.rbe ? ` · doses in Gy(RBE), by ${RBE_MODELS[result.model.rbe.model]}` : "",
     ` · solved in ${figure(result.work.seconds, 2)} s`,
   );
   tools.prepend(button("Print report", () => print()));
@@ -161,7 +189,10 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     const unmatched = new Set(editor.isText ? [] : editor.model.goals);
     const changer = (/** @type {GoalResult} */ reached) => {
       const goal = [...unmatched].find(
-        (each) => each.structure === reached.structure && goalMetric(each) === goalMetric(reached),
+        (each) =>
+          each.structure === reached.structure &&
+          (each.quantity ?? "dose") === (reached.quantity ?? "dose") &&
+          goalMetric(each) === goalMetric(reached),
       );
       if (!goal || !unmatched.delete(goal)) return undefined;
       return goalInput(goal, editor.model.goals?.indexOf(goal) ?? 0, () => editor.showTables());
@@ -222,10 +253,14 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     card("Dose-volume histograms", "", histograms.element),
     slices && card("Dose", "", slices.element),
     result.beam_selection && beamsCard(result.beam_selection),
-    result.delivery && deliveryCard(result.delivery),
+    result.delivery && (result.delivery.spot_beams ? spotsCard : deliveryCard)(result.delivery),
     geometry.beamlets && card("Fluence", "", maps),
     limits,
     card("Statistics", "", statistics),
+    ...OTHER_DOSES.map(([name, title]) => {
+      const structures = result[name];
+      return structures && card(title, "", statisticsTable(structures, pens.keys()));
+    }),
     !isInfeasible && whole,
     ...ending,
   );

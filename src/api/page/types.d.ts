@@ -25,6 +25,7 @@ type Model = Fields & {
   delivery?: { technique: string };
   pareto?: Fields;
   beam_selection?: { count?: unknown };
+  rbe?: { model: string };
   start_from?: string;
 };
 
@@ -37,6 +38,7 @@ type Case = {
   scenarios: number;
   has_grid: boolean;
   has_model: boolean;
+  matrices?: string[];
   warnings: string[];
   files: { name: string; bytes: number }[];
   created_at: string;
@@ -81,7 +83,9 @@ type GoalResult = {
   goal: string;
   priority: number;
   value: number;
+  quantity?: string;
   worst?: number;
+  voxelwise?: { value: number; pass: boolean };
   limit: number;
   unit: string;
   pass: boolean;
@@ -92,7 +96,10 @@ type GoalResult = {
   dose: number;
   volume?: number;
 };
-type Statistics = Record<"min" | "mean" | "max" | "D2" | "D50" | "D95", number> & { volume_cc?: number };
+type Statistics = Record<"min" | "mean" | "max" | "D2" | "D50" | "D95", number> & {
+  volume_cc?: number;
+  dose_averaged_let?: number;
+};
 type Quality = {
   conformity: number;
   hottest_outside_targets?: number;
@@ -103,6 +110,8 @@ type Dvh = {
   dose: number[];
   structures: Record<string, number[]>;
   bands?: Record<string, { low: number[]; high: number[] }>;
+  least_dose?: Record<string, number[]>;
+  greatest_dose?: Record<string, number[]>;
 };
 
 /** What is drawn of a plan, or of a blend of plans. */
@@ -142,10 +151,18 @@ type BeamSelection = {
   objective_over_bound?: number;
 };
 
+type Layer = { energy_mev: number; x_mm: number[]; y_mm: number[]; mu: number[] };
+type SpotBeam = { beam: number; gantry_degrees: number; mu: number; layers: Layer[] };
+
 type Delivery = {
-  technique: "sliding_window" | "step_and_shoot" | "vmat";
+  technique: "sliding_window" | "step_and_shoot" | "vmat" | "spot_scanning";
+  radiation?: string;
+  spots?: number;
+  layers?: number;
+  min_spot_mu?: number;
+  spot_beams?: SpotBeam[];
   arcs?: Arc[];
-  machine: { name: string };
+  machine?: { name: string };
   mu: number;
   is_calibrated: boolean;
   seconds: number;
@@ -168,6 +185,9 @@ type Result = Omit<Plan, "dvh"> & {
   }[];
   trade_offs?: string[];
   rbe?: number;
+  physical_dose?: Record<string, Statistics>;
+  least_dose?: Record<string, Statistics>;
+  greatest_dose?: Record<string, Statistics>;
   constraints: { violation: number; met: boolean }[];
   conflict?: number[];
   beam_selection?: BeamSelection;

@@ -2,6 +2,7 @@
 
 import { el } from "./dom.js";
 import { doseScale } from "./scale.js";
+import { forReader, warning } from "./warnings.js";
 import { figure, FUNCTIONS, limitWords, roundedUp } from "./words.js";
 
 /** @type {Record<string, string>} */
@@ -76,7 +77,10 @@ function claim(result) {
         ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared."
         : isNotConvex
           ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
-          : (costOfRestriction(result) ?? "It is not proven how near the best this plan is.");
+          : (costOfRestriction(result) ??
+            (model.rbe
+              ? "With a variable RBE the search is local, so a better plan may exist."
+              : "It is not proven how near the best this plan is."));
       const headline = goals.length
         ? goalCount(goals)
         : constraints.length
@@ -115,21 +119,25 @@ function claim(result) {
   }
 }
 
-/** Why each missed goal is missed, where that is known. @param {GoalResult[]} goals */
-function reasons(goals) {
+/** Why each missed goal is missed, where that is known. @param {GoalResult[]} goals @param {string[]} structures */
+function reasons(goals, structures) {
   const item = (/** @type {GoalResult} */ goal) => {
     const state = goal.out_of_reach ? "is proven out of reach" : "is missed";
-    return el("li", {}, el("b", {}, `${goal.structure}: ${goal.goal} ${state}.`), ` ${goal.reason}`);
+    return el(
+      "li",
+      {},
+      el("b", {}, `${goal.structure}: ${goal.goal} ${state}.`),
+      " ",
+      ...forReader(goal.reason ?? "", structures),
+    );
   };
   const missed = goals.filter((goal) => goal.reason);
   return missed.length > 0 && el("ul", { class: "reasons" }, ...missed.map(item));
 }
 
-/** @param {string[] | undefined} sentences */
-function tradeOffs(sentences) {
-  return (
-    sentences && el("ul", {}, ...sentences.map((text) => el("li", {}, `${text[0].toUpperCase()}${text.slice(1)}.`)))
-  );
+/** @param {string[] | undefined} sentences @param {string[]} structures */
+function tradeOffs(sentences, structures) {
+  return sentences && el("ul", {}, ...sentences.map((text) => el("li", {}, ...forReader(text, structures))));
 }
 
 /** @param {Result} result @param {Blend} [blend]  shown in place of the result's own plan */
@@ -141,11 +149,12 @@ export function verdict(result, blend) {
     : claim(result);
   const isUsable = result.outcome === "optimal" || result.outcome === "feasible";
   const isGood = (blend ?? result).goals.every((goal) => goal.pass) && !STOPS[result.stop_reason];
+  const structures = Object.keys(result.structures ?? {});
   const { hot } = doseScale(result.model, blend ?? result);
   const hotSpot = hot
     ? [`${hot.name} has a hot spot of ${hot.dose.toFixed(0)} Gy, which is off the scale of the pictures.`]
     : [];
-  const warnings = [...hotSpot, ...result.warnings].map((text) => el("p", { class: "warning" }, text));
+  const warnings = [...hotSpot, ...result.warnings].map((text) => warning(text, structures));
   const tone = !isUsable
     ? "bad"
     : isGood && !hot && !result.warnings.some((text) => text.startsWith("hot spot"))
@@ -155,9 +164,9 @@ export function verdict(result, blend) {
     "section",
     { class: `verdict ${tone}`, "aria-label": "Verdict" },
     el("h2", {}, headline),
-    reasons((blend ?? result).goals),
+    reasons((blend ?? result).goals, structures),
     ...rest,
-    !blend && tradeOffs(result.trade_offs),
+    !blend && tradeOffs(result.trade_offs, structures),
     ...warnings,
   );
 }

@@ -54,23 +54,45 @@ export function caseSize(patient) {
  */
 export const FUNCTIONS = (await (await fetch("model.schema.json")).json()).$defs.FunctionName["x-definitions"];
 
+/** Each quantity's name, and what stands for Gy in it. @type {Record<string, string[]>} */
+const QUANTITIES = {
+  physical_dose: ["physical dose", "Gy"],
+  effect: ["effect", ""],
+  let_dose: ["LET × dose", "Gy·keV/µm"],
+};
+
+/** An ending for a term or a goal that is not on the dose. @param {unknown} quantity */
+export function inQuantity(quantity) {
+  return Object.hasOwn(QUANTITIES, String(quantity)) ? `, in ${QUANTITIES[String(quantity)][0]}` : "";
+}
+
+/** @param {Term} term */
+const doseUnit = (term) => QUANTITIES[String(term.quantity)]?.[1] ?? "Gy";
+
 /** @param {Term} term */
 export function termName(term) {
   const details = [
-    term.dose !== undefined && `${term.dose} Gy`,
+    term.dose !== undefined && `${term.dose} ${doseUnit(term)}`.trim(),
     term.volume !== undefined && `${term.volume} %`,
     term.volume_cc !== undefined && `${term.volume_cc} cc`,
     term.power !== undefined && (term.power !== 2 || term.function.startsWith("geud")) && `power ${term.power}`,
   ].filter(Boolean);
   const isSquared = term.function === "eud_power" && (term.power ?? 2) === 2;
   const label = isSquared ? "Mean squared dose" : (FUNCTIONS[term.function]?.label ?? term.function);
-  return details.length ? `${label} (${details.join(", ")})` : label;
+  return (details.length ? `${label} (${details.join(", ")})` : label) + inQuantity(term.quantity);
 }
 
 /** What a constraint asks, and the unit in which it is missed. @param {Term} term */
 export function limitWords(term) {
-  const [tail, unit] = [FUNCTIONS[term.function]?.hard_limit, FUNCTIONS[term.function]?.unit ?? ""];
-  if (tail && !term.at_most) return { text: term.dose === undefined ? tail : `${tail} ${term.dose} Gy`, unit: "Gy" };
+  const [tail, unit] = [
+    FUNCTIONS[term.function]?.hard_limit,
+    FUNCTIONS[term.function]?.unit?.replace("Gy", doseUnit(term)) ?? "",
+  ];
+  if (tail && !term.at_most)
+    return {
+      text: (term.dose === undefined ? tail : `${tail} ${term.dose} ${doseUnit(term)}`) + inQuantity(term.quantity),
+      unit: doseUnit(term),
+    };
   const sides = [];
   if (term.at_least !== undefined) sides.push(`≥ ${term.at_least} ${unit}`);
   if (term.at_most !== undefined || !sides.length) sides.push(`≤ ${term.at_most ?? 0} ${unit}`);
