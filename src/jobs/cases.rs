@@ -3,8 +3,8 @@
 use super::name::check_name;
 use super::{Failure, Service, Turn, blocking};
 use crate::store::{CaseRow, Erasure, NewCase, Staging, StoreError, sha256, verify_file};
-use isodose_plan::formats::{self, Part, Upload};
-use isodose_plan::{Case, Code};
+use isodose_plan::formats::{self, Limits, Part, Upload};
+use isodose_plan::{Case, Code, InputError};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::sync::Arc;
@@ -50,6 +50,10 @@ impl Received {
     }
 }
 
+fn read_stored(upload: &Upload, limits: &Limits) -> Result<Case, InputError> {
+    upload.read(&Limits { is_stored: true, ..limits.clone() })
+}
+
 impl Service {
     fn upload(&self, folder: &Path, parts: &[StoredPart]) -> Upload {
         let part = |(index, part): (usize, &StoredPart)| Part {
@@ -84,13 +88,13 @@ impl Service {
     }
 
     pub async fn load_case(&self, turn: &mut Turn, row: &CaseRow) -> Result<Arc<Case>, Failure> {
-        self.load(row, |upload| turn.run(move |allowance| upload.read(&allowance.limits))).await
+        self.load(row, |upload| turn.run(move |allowance| read_stored(&upload, &allowance.limits))).await
     }
 
     /// In the memory that the job has reserved.
     pub(super) async fn load_case_for_job(&self, row: &CaseRow) -> Result<Arc<Case>, Failure> {
         let limits = self.settings.limits.clone();
-        self.load(row, |upload| blocking(move || Ok(upload.read(&limits)?))).await
+        self.load(row, |upload| blocking(move || Ok(read_stored(&upload, &limits)?))).await
     }
 
     async fn load<F: Future<Output = Result<Case, Failure>>>(

@@ -36,7 +36,10 @@ fn a_job_past_a_limit_is_refused_from_its_declared_sizes() {
     let toward = |count| json!({"method": "level_set", "superiorization": {"toward": vec![conformity("T"); count]}});
     let unions = (0..1900).map(|index| (format!("U{index}"), json!({"union": ["T"]}))).collect::<Value>();
     let many_columns = job_on(with(&tall(2), "/shape/1", json!(100_000)), 2);
+    let name = "𝄞".repeat(1000);
+    let by_alias = json!({"aliases": {"T": [name]}, "structures": {"U": {"union": vec!["T"; 1_000_000]}}, "objectives": [conformity("U")]});
     let refusals = [
+        (json!({"dose": tall(2), "structures": {&name: [0]}, "model": by_alias}), "MiB for this job"),
         (with_margins(259_999_999, 1), "--max-memory-mb"),
         (with_margins(20_000_000, 100), "would visit"),
         (with(&job_on(tall(90_000_000), 2), "/scenarios", json!(vec![tall(90_000_000); 6])), "limit of 2304"),
@@ -110,11 +113,31 @@ fn seeds() -> Vec<Value> {
         json!({"goals": goals, "beam_selection": {"count": 1}, "delivery": {"technique": "sliding_window"}}),
     ]
     .map(|model| with(&job(model), "/geometry/beamlets", two_beams.clone()));
+    let scanner = json!({"layer_seconds": 1, "spot_seconds": 0.01, "mu_per_second": 10});
+    let spots = json!({"technique": "spot_scanning", "min_spot_mu": 0.1, "mu_per_fluence": 1, "scanner": scanner});
+    let tissue = json!({"alpha_x": 0.1, "beta_x": 0.05});
+    let on = |quantity| json!({"function": "max_dose", "structure": "O", "quantity": quantity, "at_most": 90});
+    let fall_off =
+        json!({"function": "fall_off", "distance_mm": 5, "start_percent": 105, "end_percent": 50, "power": 2});
+    let of_particles = [
+        json!({"goals": goals, "prescription": 60, "cold_spot": 90, "fractions": 30, "delivery": spots}),
+        json!({"objectives": [conformity("T"), fall_off], "constraints": [on("effect"), on("let_dose"), on("physical_dose")],
+            "fractions": 5, "rbe": {"model": "mcnamara", "tissue": tissue, "tissues": {"T": tissue}}, "delivery": spots}),
+        json!({"objectives": [conformity("T"), organ], "normalize": {"structure": "T", "metric": "Dmean", "dose": 50}}),
+    ]
+    .map(|model| {
+        let mut job = with(&job(model), "/geometry/beamlets/energy_mev", json!([100, 110]));
+        (job["geometry"]["alpha_x"], job["geometry"]["beta_x"]) = (json!(0.1), json!([0.05, 0.05, 0.04, 0.04]));
+        job["scenarios"] = Value::Null;
+        ["alpha_dose", "sqrt_beta_dose", "let_dose"].into_iter().for_each(|name| job[name] = dose.clone());
+        job
+    });
     let linear = json!({"function": "linear", "coefficients": [1, 1], "offset": 0});
     models
         .map(job)
         .into_iter()
         .chain(of_two_beams)
+        .chain(of_particles)
         .chain([json!({"model": {"variables": {"count": 2}, "objectives": [linear]}})])
         .collect()
 }
@@ -132,6 +155,23 @@ fn numeric_fields(value: &Value, pointer: String) -> Vec<String> {
         _ => Vec::new(),
     }
 }
+
+const DOWNLOADS: [&str; 14] = [
+    "result",
+    "dose?format=dicom",
+    "dose?format=mat",
+    "dose?format=dicom&quantity=physical_dose",
+    "dose?format=npy&quantity=effect",
+    "dose?format=csv&quantity=let_dose",
+    "dose?format=nrrd&quantity=let",
+    "dose?format=npy&quantity=least_dose",
+    "dose?format=dicom&quantity=greatest_dose",
+    "dvh?format=svg",
+    "goals?format=csv",
+    "fluence?format=svg",
+    "plan",
+    "plan?format=dicom",
+];
 
 /// `ISODOSE_TEST_REQUESTS` sets how many.
 #[test]
@@ -181,15 +221,13 @@ fn extreme_numbers_in_any_field_leave_the_server_up() {
         if reply.status == 202 {
             let id = reply.id(202);
             assert_eq!(server.events(&id, &[]).last().unwrap().data["status"], "succeeded", "{job}");
-            let part = random.choice([
-                "result",
-                "dose?format=dicom",
-                "dvh?format=svg",
-                "fluence?format=svg",
-                "plan?format=dicom",
-            ]);
-            let download = server.get(&format!("/v1/jobs/{id}/{}", part.unwrap()));
-            assert!(download.status < 500, "{job}: {part:?}: {}", download.text());
+            // A huge dose takes long to write, and one download of it is enough.
+            let mut parts = DOWNLOADS;
+            random.shuffle(&mut parts);
+            for part in &parts[..if job["dose"]["shape"][0] == 4 { parts.len() } else { 1 }] {
+                let download = server.get(&format!("/v1/jobs/{id}/{part}"));
+                assert!(download.status < 500, "{job}: {part}: {}", download.text());
+            }
             server.delete(&format!("/v1/jobs/{id}")).expect(204);
             accepted += 1;
         }

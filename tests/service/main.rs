@@ -16,6 +16,7 @@ mod delivery;
 mod files;
 mod goals;
 mod machines;
+mod names;
 mod notation;
 mod outages;
 mod queue;

@@ -1,6 +1,7 @@
 //! One table of error codes, for refused requests and failed jobs alike.
 
 use serde::{Deserialize, Serialize};
+use serde_path_to_error::{Path, Segment};
 use std::fmt::{self, Display};
 use utoipa::ToSchema;
 
@@ -58,9 +59,20 @@ impl Display for InputError {
     }
 }
 
+/// Characters that are kept at each end of a message or a key, which may quote a user's text of any length.
+const KEPT_AT_EACH_END: usize = 2000;
+
+fn shortened(text: String) -> String {
+    let head = text.char_indices().nth(KEPT_AT_EACH_END);
+    match head.zip(text.char_indices().nth_back(KEPT_AT_EACH_END - 1)) {
+        Some(((head, _), (tail, _))) if head < tail => format!("{}…{}", &text[..head], &text[tail..]),
+        _ => text,
+    }
+}
+
 impl InputError {
     pub fn new(code: Code, pointer: impl Into<String>, detail: impl Into<String>) -> Self {
-        Self { code, pointer: pointer.into(), detail: detail.into(), wanted_mb: None }
+        Self { code, pointer: pointer.into(), detail: shortened(detail.into()), wanted_mb: None }
     }
 
     pub fn invalid(pointer: impl Into<String>, detail: impl Into<String>) -> Self {
@@ -73,7 +85,17 @@ impl InputError {
 
     /// Places an error that was found inside the field `step`.
     pub fn under(self, step: impl Display) -> Self {
-        Self { pointer: format!("/{}{}", step.to_string().replace('~', "~0").replace('/', "~1"), self.pointer), ..self }
+        let step = shortened(step.to_string()).replace('~', "~0").replace('/', "~1");
+        Self { pointer: format!("/{step}{}", self.pointer), ..self }
+    }
+
+    pub(crate) fn at(self, path: &Path) -> Self {
+        path.iter().rev().fold(self, |error, step| match step {
+            Segment::Seq { index } => error.under(index),
+            Segment::Map { key } => error.under(key),
+            Segment::Enum { variant } => error.under(variant),
+            Segment::Unknown => error,
+        })
     }
 
     pub fn under_item(self, list: &str, index: usize) -> Self {

@@ -3,7 +3,6 @@
 use super::error::{Code, InputError, nearest};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
-use serde_path_to_error::Segment;
 use unicode_normalization::UnicodeNormalization;
 
 /// Reads a JSON object. serde would also take a list for a struct, and guess its fields.
@@ -28,7 +27,29 @@ pub fn parse_borrowed_json<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, I
 
 fn require_object(text: &str) -> Result<(), InputError> {
     let refusal = || InputError::new(Code::InvalidJson, "", "expected a JSON object, starting with `{`");
-    text.trim_start().starts_with('{').then_some(()).ok_or_else(refusal)
+    (first_sign(text) == Some('{')).then_some(()).ok_or_else(refusal)
+}
+
+/// What follows a comment at the start of `text`, as JavaScript, Python or MATLAB would write one.
+fn after_comment(text: &str) -> Option<&str> {
+    match text.strip_prefix("/*") {
+        Some(rest) => Some(rest.split_once("*/").map_or("", |parts| parts.1)),
+        None if text.starts_with("//") || text.starts_with(['#', '%']) => {
+            Some(text.split_once(['\n', '\r']).map_or("", |parts| parts.1))
+        }
+        None => None,
+    }
+}
+
+/// The first character that is neither space nor in a comment. JSON with a comment is then still told from a sheet,
+/// and refused for the right reason.
+pub fn first_sign(text: &str) -> Option<char> {
+    let rests = std::iter::successors(Some(text.trim_start()), |rest| after_comment(rest).map(str::trim_start));
+    rests.last()?.chars().next()
+}
+
+pub fn is_meant_as_json(text: &str) -> bool {
+    matches!(first_sign(text), Some('{' | '['))
 }
 
 /// The same JSON with `30.0` and `3e1` written as `30`.
@@ -61,15 +82,8 @@ fn with_whole_numbers(mut rest: &str) -> String {
 
 fn parse_exactly<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T, InputError> {
     let mut reader = serde_json::Deserializer::from_str(text);
-    let value = serde_path_to_error::deserialize(&mut reader).map_err(|error| {
-        let steps: Vec<Segment> = error.path().iter().cloned().collect();
-        steps.iter().rev().fold(explain(&error.into_inner(), text), |error, step| match step {
-            Segment::Seq { index } => error.under(index),
-            Segment::Map { key } => error.under(key),
-            Segment::Enum { variant } => error.under(variant),
-            Segment::Unknown => error,
-        })
-    })?;
+    let value =
+        serde_path_to_error::deserialize(&mut reader).map_err(|error| explain(error.inner(), text).at(error.path()))?;
     reader.end().map_err(|error| explain(&error, text))?;
     Ok(value)
 }
@@ -85,6 +99,10 @@ fn explain(error: &serde_json::Error, text: &str) -> InputError {
                 "",
                 format!("NaN or an infinite number at line {}; every number must be finite", error.line()),
             );
+        }
+        if after_comment(rest).is_some() && (!rest.starts_with('%') || line.trim_start() == rest) {
+            let detail = format!("JSON has no comments; delete the one in line {}", error.line());
+            return InputError::new(Code::InvalidJson, "", detail);
         }
         // serde_json takes anything but a name, where a choice belongs, for a fault of syntax.
         if message.starts_with("expected value") && serde_json::from_str::<IgnoredAny>(text).is_ok() {

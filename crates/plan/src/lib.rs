@@ -11,6 +11,7 @@ mod error;
 pub mod formats;
 mod goals;
 mod json;
+mod lengths;
 mod lower;
 mod model;
 mod outcome;

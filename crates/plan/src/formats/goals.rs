@@ -3,6 +3,7 @@
 use super::goal_sheet;
 use super::io::decode;
 use super::planners::portpy;
+use crate::json::{first_sign, is_meant_as_json};
 use crate::{Case, Goal, InputError, Model, has_comparison};
 
 pub enum GoalFile {
@@ -14,7 +15,7 @@ pub enum GoalFile {
 /// Whether a file given as the model is really a file of goals.
 pub fn holds_goals(bytes: &[u8]) -> bool {
     decode(bytes).is_ok_and(|text| {
-        if text.trim_start().starts_with(['{', '[']) {
+        if is_meant_as_json(&text) {
             portpy::is_criteria(&text)
         } else {
             has_comparison(&text) || !text.contains('{') && text.to_lowercase().contains("structure")
@@ -23,7 +24,7 @@ pub fn holds_goals(bytes: &[u8]) -> bool {
 }
 
 pub fn read_goals(bytes: &[u8]) -> Result<GoalFile, InputError> {
-    let read = |text: &str| match text.trim_start().chars().next() {
+    let read = |text: &str| match first_sign(text) {
         Some('{') => portpy::Criteria::read(text).map(GoalFile::PortPy),
         Some('[') => crate::parse_json_value(text).map(|goals| GoalFile::Goals(goals, Vec::new())),
         _ => goal_sheet::read(text).map(|(goals, notes)| GoalFile::Goals(goals, notes)),

@@ -10,11 +10,13 @@ use npyz::TypeChar;
 use serde::Deserialize;
 use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
 
 const NAME: &[&str] = &["structure", "structures", "structurename", "name", "roi", "voi", "organ"];
 const INDEX: &[&str] = &["voxel", "voxels", "row", "rows", "index", "indices", "voxelindex", "voxelid", "idx"];
+/// How often a list of rows may name each of them, on average, and still be believed.
+const MOST_REPEATS: usize = 20;
 
 /// One structure as its file has it. Only the matrix's height can tell a list of 0s and 1s from a mask.
 pub struct Listing {
@@ -53,10 +55,13 @@ impl Listings {
         self.listings.iter().map(rows).max().unwrap_or(0)
     }
 
-    pub fn resolve(self, base: u32, voxels: usize, beamlets: usize) -> Result<Structures, InputError> {
+    pub fn resolve(self, base: u32, voxels: usize, beamlets: usize, limits: &Limits) -> Result<Structures, InputError> {
         let mut structures = Structures::new();
         for Listing { name, numbers, is_mask } in self.listings {
-            let is_binary = numbers.iter().all(|&number| number <= 1);
+            let inside = numbers.iter().copied().max().unwrap_or(1);
+            // An image's mask often has 255 inside, or its contour's number.
+            let is_binary = numbers.iter().all(|&number| number == 0 || number == inside)
+                && (inside <= 1 || numbers.len() == voxels);
             let fault = |code, detail: String| {
                 Err(InputError::new(code, "", format!("structure `{name}` {detail}")).under(&name))
             };
@@ -75,7 +80,15 @@ impl Listings {
                         format!("is a mask of {} voxels, but the matrix has {voxels} rows{hint}", numbers.len()),
                     );
                 }
-                (0..).zip(numbers).filter(|entry| entry.1 == 1).map(|entry| entry.0).collect()
+                (0..).zip(numbers).filter(|entry| entry.1 != 0).map(|entry| entry.0).collect()
+            } else if !limits.is_stored && is_an_image(&numbers, voxels) {
+                return fault(
+                    Code::InvalidValue,
+                    format!(
+                        "has {} numbers that mostly repeat, so it is no list of rows. A mask has one number for each of the matrix's {voxels} rows: 0 outside, and one other value inside",
+                        numbers.len()
+                    ),
+                );
             } else if base == 1 && numbers.contains(&0) {
                 return fault(
                     Code::IndexOutOfRange,
@@ -97,6 +110,15 @@ impl Listings {
         }
         Ok(structures)
     }
+}
+
+/// Whether a list repeats itself as only a map of labels does, or a mask of another grid.
+fn is_an_image(numbers: &[u32], voxels: usize) -> bool {
+    // More labels than a byte holds are no sign of an image, and counting stops there.
+    let mut distinct = HashSet::new();
+    let has_few = numbers.iter().all(|number| !distinct.insert(number) || distinct.len() <= 256);
+    let is_whole = numbers.len() == voxels && 2 * distinct.len() < voxels;
+    has_few && distinct.contains(&0) && (is_whole || numbers.len() > MOST_REPEATS * distinct.len())
 }
 
 /// An object's members in order, repeats included.

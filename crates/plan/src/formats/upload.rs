@@ -7,6 +7,8 @@ use super::matrix::{market, npy, npz, triplets};
 use super::planners::{Contents, cort, matrad, portpy};
 use super::structures::{self, Listings};
 use super::unpack::{Unpacker, role_by_name};
+use crate::json::is_meant_as_json;
+use crate::lengths::check_texts;
 use crate::{Case, Code, Companion, Geometry, InputError, nearest, parse_json};
 use isodose_solver::linalg::Matrix;
 use std::path::{Path, PathBuf};
@@ -123,8 +125,8 @@ impl Upload {
             );
             (own.patient_position, own.radiation) = (patient_position, radiation.or(own.radiation.take()));
             (own.alpha_x, own.beta_x) = (alpha_x.or(own.alpha_x.take()), beta_x.or(own.beta_x.take()));
-            own.structure_volumes_cc.extend(structure_volumes_cc);
-            own.outside_volumes_cc.extend(outside_volumes_cc);
+            own.structure_volumes_cc.extend(structure_volumes_cc.into_iter().map(with_trimmed_name));
+            own.outside_volumes_cc.extend(outside_volumes_cc.into_iter().map(with_trimmed_name));
         }
 
         let listed_rows = listings.as_ref().map_or(0, |listings| listings.least_rows(base));
@@ -174,8 +176,9 @@ impl Upload {
         if let Some(mut listings) = listings {
             contents.warnings.append(&mut listings.warnings);
             let first = &contents.matrices[0];
-            let listed =
-                listings.resolve(base, first.rows(), first.columns()).map_err(|error| error.under("structures"))?;
+            let listed = listings
+                .resolve(base, first.rows(), first.columns(), limits)
+                .map_err(|error| error.under("structures"))?;
             contents
                 .geometry
                 .structure_volumes_cc
@@ -198,11 +201,21 @@ impl Upload {
                 "the structures are missing: send them as `structures`, or as matRad's `cst`",
             )
         };
-        let mut case =
-            Case::new(matrices, structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?, geometry)?;
+        let structures = structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?;
+        structures.keys().try_for_each(|name| limits.check_name(name)).map_err(|error| error.under("structures"))?;
+        if !limits.is_stored {
+            check_texts(&geometry).map_err(|error| error.under("geometry"))?;
+            check_texts(&stated.setup).map_err(|error| error.under("case"))?;
+        }
+        let mut case = Case::new(matrices, structures, geometry)?;
         companions.into_iter().try_for_each(|(kind, matrices)| case.add_companion(kind, matrices))?;
         Ok(Case { stated, warnings: [warnings, case.warnings.clone()].concat(), ..case })
     }
+}
+
+/// As the names of the structures themselves are.
+fn with_trimmed_name<T>((name, value): (String, T)) -> (String, T) {
+    (name.trim().to_owned(), value)
 }
 
 fn only<'a>(files: &'a [File], role: &str) -> Result<Option<&'a File>, InputError> {
@@ -245,7 +258,7 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
     let is_matrad = variables.contains_key("dij") || variables.contains_key("cst");
     let mut contents = first.with(|| {
         if is_matrad {
-            matrad::read(variables)
+            matrad::read(variables, limits)
         } else {
             Ok(Contents { matrices: vec![matlab::only_matrix(variables, limits)?], ..Contents::default() })
         }
@@ -285,11 +298,7 @@ fn read_structures(file: &File, limits: &Limits) -> Result<Listings, InputError>
     match file.kind {
         Kind::Npz => file.with(|| structures::read_npz(&file.path, limits)),
         _ => with_text(file, limits, |text| {
-            if text.trim_start().starts_with(['{', '[']) {
-                structures::read_json(text)
-            } else {
-                structures::read_csv(text)
-            }
+            if is_meant_as_json(text) { structures::read_json(text) } else { structures::read_csv(text) }
         }),
     }
 }

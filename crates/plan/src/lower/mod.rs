@@ -266,6 +266,7 @@ impl Plan {
 impl<'a> Draft<'a> {
     pub fn new(case: Option<Arc<Case>>, mut model: Model, budget: Budget<'a>) -> Result<Self, InputError> {
         let started = Instant::now();
+        crate::lengths::check_texts(&model)?;
         let variables = model_checks::count_variables(case.as_deref(), &model)?;
         model_checks::check_numbers(&model, variables)?;
         let (anatomy, warnings) = prepare(case.as_deref(), &mut model, budget)?;
@@ -293,7 +294,7 @@ fn check_delivery(
 fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<String>), InputError> {
     let mut warnings = [case.map_or(&[][..], |case| &case.warnings), &model.notes].concat();
     if let Some(case) = case {
-        names::match_to_case(model, &case.structures, &mut warnings);
+        names::match_to_case(model, &case.structures, budget, &mut warnings)?;
         names::give_fall_off_the_body(model, &case.structures);
         model.fractions = model.fractions.or(case.stated.fractions);
     }

@@ -1,49 +1,92 @@
 //! Matches the names in a model to the patient's contours.
 
+use super::budget::Budget;
 use crate::case::Structures;
+use crate::error::InputError;
 use crate::model::{Derived, FunctionName, Model, Prescription, TermSpec};
-use std::collections::{HashMap, HashSet};
+use indexmap::{IndexMap, IndexSet};
+use std::collections::HashMap;
 use unicode_normalization::UnicodeNormalization;
 
-/// Rewrites each name that the patient lacks as its first alias that the patient has. A name typed on one system
-/// may also encode its accents otherwise than the case's file does.
-pub fn match_to_case(model: &mut Model, known: &Structures, warnings: &mut Vec<String>) {
-    let by_letters: HashMap<String, &String> = known.keys().rev().map(|name| (name.nfc().collect(), name)).collect();
+/// A name stands in the model, its report, its stored JSON and the copies that a search makes.
+const COPIES_OF_A_NAME: u64 = 16;
+
+/// Spaces around a name do not count, and two systems may encode its accents differently.
+fn letters(name: &str) -> String {
+    name.trim().nfc().collect()
+}
+
+/// For each name that the model uses, the patient's contour: the name's own, or else that of its first alias.
+fn contours<'a>(
+    used: IndexSet<String>,
+    model: &Model,
+    known: &'a Structures,
+    warnings: &mut Vec<String>,
+) -> IndexMap<String, &'a String> {
+    let by_letters: HashMap<String, &String> = known.keys().rev().map(|name| (letters(name), name)).collect();
     let spelt = |name: &String| {
-        known
-            .get_key_value(name)
-            .map(|entry| entry.0)
-            .or_else(|| by_letters.get(&name.nfc().collect::<String>()).copied())
+        known.get_key_value(name).map(|entry| entry.0).or_else(|| by_letters.get(&letters(name)).copied())
     };
-    let mut chosen = HashMap::new();
-    for (name, aliases) in &model.aliases {
-        let mut found: Vec<&String> =
-            std::iter::once(name).chain(aliases).filter_map(spelt).filter(|found| !known[*found].is_empty()).collect();
-        found.dedup();
-        if let [first, second, ..] = found[..] {
-            warnings.push(format!("`{name}` could be `{first}` or `{second}`; `{first}` was used"));
+    let mut contour = |name: &String| {
+        let names = std::iter::once(name).chain(model.aliases.get(name).into_iter().flatten());
+        let mut found = names.filter_map(spelt).filter(|found| !known[*found].is_empty());
+        let Some(first) = found.next() else { return spelt(name) };
+        let second = found.find(|other| *other != first);
+        warnings.extend(second.map(|second| format!("`{name}` could be `{first}` or `{second}`; `{first}` was used")));
+        Some(first)
+    };
+    let of_the_case = used.into_iter().filter(|name| !model.structures.contains_key(name));
+    of_the_case.filter_map(|name| contour(&name).map(|found| (name, found))).collect()
+}
+
+fn warn_of_shared_contours(contours: &IndexMap<String, &String>, warnings: &mut Vec<String>) {
+    let mut first_names = HashMap::new();
+    for (name, contour) in contours {
+        let first = *first_names.entry(contour).or_insert(name);
+        if letters(first) != letters(name) {
+            warnings.push(format!(
+                "`{first}` and `{name}` both fall on the contour `{contour}`, so all that is asked of either is asked of it"
+            ));
         }
-        chosen.extend(found.first().map(|&first| (name.clone(), first)));
     }
-    let derived: HashSet<String> = model.structures.keys().cloned().collect();
-    let rewrite = |name: &mut String| {
-        if let Some(found) = chosen.get(name).copied().or_else(|| spelt(name)).filter(|_| !derived.contains(name)) {
-            name.clone_from(found);
-        }
-    };
-    model.structure_names().for_each(rewrite);
-    for spec in model.rbe.iter_mut() {
-        let mut entries: Vec<_> = std::mem::take(&mut spec.tissues).into_iter().collect();
-        entries.iter_mut().for_each(|entry| rewrite(&mut entry.0));
-        for (name, tissue) in entries {
-            spec.tissues.entry(name).or_insert(tissue);
+}
+
+/// Rewrites each name in the model as that of the patient's contour.
+pub fn match_to_case(
+    model: &mut Model,
+    known: &Structures,
+    budget: Budget,
+    warnings: &mut Vec<String>,
+) -> Result<(), InputError> {
+    let mut used: IndexSet<String> = model.structure_names().map(|name| name.clone()).collect();
+    used.extend(model.rbe.iter().flat_map(|spec| spec.tissues.keys().cloned()));
+    if let Some(Prescription::ByStructure(doses)) = &model.prescription {
+        used.extend(doses.keys().cloned());
+    }
+    let contours = contours(used, model, known, warnings);
+    warn_of_shared_contours(&contours, warnings);
+    let written: u64 = model.structure_names().filter_map(|name| Some(contours.get(name)?.len() as u64)).sum();
+    budget.admit(COPIES_OF_A_NAME * written, COPIES_OF_A_NAME * written)?;
+
+    let contour = |name: &String| contours.get(name).copied().unwrap_or(name).clone();
+    model.structure_names().for_each(|name| *name = contour(name));
+    if let Some(spec) = &mut model.rbe {
+        for (name, tissue) in std::mem::take(&mut spec.tissues) {
+            spec.tissues.entry(contour(&name)).or_insert(tissue);
         }
     }
     if let Some(Prescription::ByStructure(doses)) = &mut model.prescription {
-        let mut entries: Vec<(String, f64)> = std::mem::take(doses).into_iter().collect();
-        entries.iter_mut().for_each(|entry| rewrite(&mut entry.0));
-        doses.extend(entries);
+        for (name, dose) in std::mem::take(doses) {
+            let kept = doses.entry(contour(&name)).or_insert(dose);
+            if *kept != dose {
+                let (lower, higher) = (kept.min(dose), kept.max(dose));
+                let name = contour(&name);
+                warnings.push(format!("`{name}` is prescribed both {higher} and {lower} Gy; {higher} Gy was used"));
+                *kept = higher;
+            }
+        }
     }
+    Ok(())
 }
 
 /// Adds a derived structure under the wanted name or, if that is taken, a longer one. Returns the name.

@@ -49,7 +49,7 @@ pub struct RbeSpec {
     /// For voxels in none of `tissues`. Default: the case's, or for protons 0.1 and 0.05.
     pub tissue: Option<Tissue>,
     /// By structure. Where they overlap, the first counts.
-    #[serde(default, skip_serializing_if = "IndexMap::is_empty")]
+    #[serde(default, deserialize_with = "super::unique::by_name", skip_serializing_if = "IndexMap::is_empty")]
     #[schema(value_type = std::collections::BTreeMap<String, Tissue>, required = false)]
     pub tissues: IndexMap<String, Tissue>,
 }

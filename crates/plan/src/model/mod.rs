@@ -9,8 +9,10 @@ mod function;
 mod goal;
 mod machine;
 pub mod notation;
+mod prescription;
 mod solver;
 mod term;
+mod unique;
 
 pub use biology::{QuantityName, RbeModel, RbeSpec, Tissue};
 pub use delivery::{ArcSpec, Arcs, DeliverySpec, Direction, Patient, Scanner, Technique};
@@ -19,6 +21,7 @@ pub use form::{Arguments, Form, Source, required};
 pub use function::{FunctionName, Role};
 pub use goal::Goal;
 pub use machine::Machine;
+pub use prescription::Prescription;
 pub use solver::{Levels, MethodName, PerturbationSpec, ReductionSpec, SolverSpec, Step, SuperiorizationSpec, Toward};
 pub use term::TermSpec;
 
@@ -58,10 +61,10 @@ pub struct Model {
     #[schema(value_type = Option<f64>)]
     pub cold_spot: Option<Option<f64>>,
     /// For a name in this model, other names that the patient's contour may have. The first that exists is used.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    #[serde(deserialize_with = "unique::by_name", skip_serializing_if = "BTreeMap::is_empty")]
     pub aliases: BTreeMap<String, Vec<String>>,
     /// New structures, each made from the case's or from earlier ones here.
-    #[serde(skip_serializing_if = "IndexMap::is_empty")]
+    #[serde(deserialize_with = "unique::by_name", skip_serializing_if = "IndexMap::is_empty")]
     #[schema(value_type = BTreeMap<String, Derived>)]
     pub structures: IndexMap<String, Derived>,
     /// How far a limit in Gy may be missed. Default 0.01.
@@ -129,13 +132,6 @@ impl Default for Variables {
     fn default() -> Self {
         Self { count: None, min: Some(0.0), max: None }
     }
-}
-
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(untagged, expecting = "a dose in Gy, or an object with one for each target")]
-pub enum Prescription {
-    One(f64),
-    ByStructure(BTreeMap<String, f64>),
 }
 
 /// Beams count from 0.

@@ -48,6 +48,9 @@ pub struct Limits {
     pub memory_mb: u32,
     #[cfg_attr(feature = "flags", arg(skip))]
     pub meter: Option<Arc<Meter>>,
+    /// The files were accepted once, so a rule that a later release added must not refuse them.
+    #[cfg_attr(feature = "flags", arg(skip))]
+    pub is_stored: bool,
 }
 
 impl Limits {
@@ -61,6 +64,7 @@ impl Limits {
         nesting: 16,
         memory_mb: u32::MAX,
         meter: None,
+        is_stored: false,
     };
 
     /// For one reading, whose files count together. It is refused at its next check once it is abandoned.
@@ -105,6 +109,10 @@ impl Limits {
                 format!("{found} {what} are over the limit of {limit} (--max-{flag})"),
             ))
         }
+    }
+
+    pub fn check_name(&self, structure: &str) -> Result<(), InputError> {
+        if self.is_stored { Ok(()) } else { crate::lengths::check_name(structure) }
     }
 
     pub fn check_unpacked(&self, bytes: u64) -> Result<(), InputError> {

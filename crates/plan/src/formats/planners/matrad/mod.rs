@@ -13,7 +13,7 @@ mod spots;
 mod tissue;
 
 use super::Contents;
-use crate::formats::io::bad_file;
+use crate::formats::io::{Limits, bad_file};
 use crate::formats::matlab::{Fields, Value, field};
 use crate::{Code, Companion, InputError, Structures};
 use cst::Voi;
@@ -23,7 +23,7 @@ use objectives::Dialect;
 use quantity::{Measure, Quantity};
 use spots::PARTICLES_PER_WEIGHT;
 
-pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
+pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputError> {
     let mut contents = Contents::default();
     let scenarios = scenarios::read(&mut variables, &mut contents.warnings)?;
     let (dij, pln) = (field(&variables, "dij"), field(&variables, "pln"));
@@ -67,6 +67,8 @@ pub fn read(mut variables: Fields) -> Result<Contents, InputError> {
     let Some(cst) = variables.get("cst") else { return Ok(contents) };
 
     let vois = read_structures(cst, dij, dose_grid.as_ref(), scenarios.phases[0], is_pyradplan, &mut contents)?;
+    // Before each term gets a copy.
+    vois.iter().try_for_each(|voi| limits.check_name(&voi.name))?;
     if contents.geometry.alpha_x.is_none() && !contents.companions.is_empty() {
         let tissues = contents.structures.as_ref().and_then(|structures| tissue::of_cst(&vois, structures, rows));
         (contents.geometry.alpha_x, contents.geometry.beta_x) = tissues.map(<(_, _)>::from).unzip();
