@@ -1,9 +1,10 @@
 //! A large text file in blocks of whole lines, so that it is parsed on all cores and never held whole.
 
-use super::text::{decode_as, marked_encoding};
+use super::text::{decode_owned, marked_encoding};
 use super::{bad_file, read_failed};
 use crate::InputError;
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+use crate::json::is_meant_as_json;
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use rayon::prelude::*;
 use std::fs::File;
 use std::io::Read;
@@ -18,14 +19,6 @@ pub struct Block {
     pub text: String,
     /// How many lines of the file come before it.
     pub lines_before: usize,
-}
-
-impl Block {
-    /// Each line that is not blank, trimmed, with its number in the file.
-    pub fn lines(&self) -> impl Iterator<Item = (usize, &str)> {
-        let lines = self.text.split(if self.text.contains('\n') { '\n' } else { '\r' }).map(str::trim);
-        (self.lines_before + 1..).zip(lines).filter(|line| !line.1.is_empty())
-    }
 }
 
 /// A line ends with LF, CRLF or a lone CR.
@@ -59,7 +52,7 @@ impl Blocks {
     }
 
     pub fn starts_as_json(&self) -> bool {
-        matches!(self.ahead.iter().find(|byte| **byte != 0 && !byte.is_ascii_whitespace()), Some(b'{' | b'['))
+        is_meant_as_json(&self.encoding.unwrap_or(WINDOWS_1252).decode_without_bom_handling(&self.ahead).0)
     }
 
     fn fill(&mut self) -> Result<(), InputError> {
@@ -82,12 +75,12 @@ impl Blocks {
     pub fn next(&mut self) -> Result<Option<Block>, InputError> {
         self.fill()?;
         let end = if self.ahead.len() < BLOCK_BYTES { Some(self.ahead.len()) } else { self.last_whole_line() };
-        let text = decode_as(self.encoding, &self.ahead[..end.unwrap_or(BLOCK_BYTES)])?.into_owned();
+        let after = self.ahead.split_off(end.unwrap_or(BLOCK_BYTES));
+        let text = decode_owned(self.encoding, std::mem::replace(&mut self.ahead, after))?;
         let Some(end) = end else {
             let line = self.lines_before + 1;
             return Err(bad_file(format!("line {line} is over 1 MiB long; a matrix as text has one entry a line")));
         };
-        self.ahead.drain(..end);
         let block = Block { text, lines_before: self.lines_before };
         self.lines_before += count_line_ends(block.text.as_bytes());
         Ok((end > 0).then_some(block))
@@ -97,16 +90,22 @@ impl Blocks {
     pub fn parse_rest<T: Send>(
         mut self,
         parse: impl Fn(&Block) -> T + Sync,
-        mut take: impl FnMut(&Block, T) -> Result<(), InputError>,
+        mut take: impl FnMut(&Block, T) -> Result<(), InputError> + Send,
     ) -> Result<(), InputError> {
         let count = BLOCKS_FOR_EACH_THREAD * rayon::current_num_threads();
+        let (mut read, mut parsed): (Vec<Block>, Vec<(Block, T)>) = (Vec::new(), Vec::new());
         loop {
-            let blocks = std::iter::from_fn(|| self.next().transpose()).take(count).collect::<Result<Vec<_>, _>>()?;
-            if blocks.is_empty() {
+            // One batch is taken and another read, which one thread must do, while that between them is parsed.
+            let take_and_read = || {
+                parsed.into_iter().try_for_each(|(block, own)| take(&block, own))?;
+                std::iter::from_fn(|| self.next().transpose()).take(count).collect::<Result<Vec<_>, _>>()
+            };
+            let parse_each = || read.par_iter().with_max_len(1).map(&parse).collect::<Vec<T>>();
+            let (next, results) = rayon::join(take_and_read, parse_each);
+            parsed = std::mem::replace(&mut read, next?).into_iter().zip(results).collect();
+            if read.is_empty() && parsed.is_empty() {
                 return Ok(());
             }
-            let parsed: Vec<T> = blocks.par_iter().map(&parse).collect();
-            blocks.iter().zip(parsed).try_for_each(|(block, parsed)| take(block, parsed))?;
         }
     }
 }

@@ -35,7 +35,15 @@ pub fn marked_encoding(start: &[u8]) -> Option<(&'static Encoding, usize)> {
     })
 }
 
-pub fn decode_as<'a>(marked: Option<&'static Encoding>, bytes: &'a [u8]) -> Result<Cow<'a, str>, InputError> {
+/// Without a copy, where the bytes are UTF-8.
+pub fn decode_owned(marked: Option<&'static Encoding>, bytes: Vec<u8>) -> Result<String, InputError> {
+    if marked.is_some() || bytes.contains(&0) {
+        return decode_as(marked, &bytes).map(Cow::into_owned);
+    }
+    String::from_utf8(bytes).or_else(|other| decode_as(None, other.as_bytes()).map(Cow::into_owned))
+}
+
+fn decode_as<'a>(marked: Option<&'static Encoding>, bytes: &'a [u8]) -> Result<Cow<'a, str>, InputError> {
     let text = match (marked, std::str::from_utf8(bytes)) {
         (Some(encoding), _) => {
             let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);

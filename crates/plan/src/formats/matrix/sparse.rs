@@ -1,6 +1,6 @@
 //! Checked matrices from raw arrays, in whatever order and layout a file had them.
 
-use crate::formats::io::numbers::Values;
+use crate::formats::io::numbers::{Values, reserve};
 use crate::formats::io::{Limits, bad_file};
 use crate::{Code, InputError};
 use isodose_solver::linalg::{Csr, Matrix, Real, with_huge_pages};
@@ -88,6 +88,10 @@ impl Default for Triplets {
 }
 
 impl Triplets {
+    pub fn with_room(count: usize) -> Result<Self, InputError> {
+        Ok(Self { rows: reserve(count)?, columns: reserve(count)?, values: Values::Single(reserve(count)?) })
+    }
+
     pub fn is_empty(&self) -> bool {
         self.rows.is_empty()
     }
