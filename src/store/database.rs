@@ -30,6 +30,8 @@ const TRUSTED_IDLE: Duration = Duration::from_millis(50);
 const PING_PATIENCE: Duration = Duration::from_secs(1);
 /// A statement gets half a lease, and at least this.
 const LEAST_PATIENCE: Duration = Duration::from_secs(2);
+/// PostgreSQL ends a statement after this share of that time, so that its refusal arrives and the connection is kept.
+const STATEMENT_SHARE: f64 = 0.9;
 /// SQLite cannot go silent, and copying it for a backup is one statement.
 const SQLITE_PATIENCE: Duration = Duration::from_secs(86_400);
 /// With `fullfsync`, macOS flushes the drive's own cache too. A short log needs little room to be emptied into.
@@ -100,9 +102,11 @@ impl Database {
         let patience = (lease / 2).max(LEAST_PATIENCE);
         let first = tokio::time::timeout(patience, AnyConnectOptions::from_url(&url)?.connect()).await;
         sqlx::Connection::close(first.map_err(|_| silence())??).await?;
+        // PostgreSQL does not notice that a client has left while its statement waits for a lock, so it gets a limit too.
         let setup = format!(
-            "SET client_min_messages = warning; SET idle_in_transaction_session_timeout = {}",
-            lease.as_millis()
+            "SET client_min_messages = warning; SET idle_in_transaction_session_timeout = {}; SET statement_timeout = {}",
+            lease.as_millis(),
+            patience.mul_f64(STATEMENT_SHARE).as_millis()
         );
         let options = || {
             let options = AnyPoolOptions::new().max_connections(4).acquire_timeout(Duration::from_secs(10));
@@ -128,7 +132,13 @@ impl Database {
             Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
         };
         let migrations = self.pick(SQLITE_MIGRATIONS, POSTGRES_MIGRATIONS).iter().map(migration).collect();
-        Migrator::with_migrations(migrations).run(&self.writer.untimed).await.map_err(|error| match error {
+        let mut connection = self.writer.untimed.acquire().await?;
+        if self.is_shared() {
+            // A migration takes as long as it takes, and so does waiting for another process's.
+            connection.close_on_drop();
+            sqlx::raw_sql("SET statement_timeout = 0").execute(&mut *connection).await?;
+        }
+        Migrator::with_migrations(migrations).run(&mut *connection).await.map_err(|error| match error {
             MigrateError::VersionMissing(version) => StoreError::Newer(version),
             other => StoreError::Migration(other),
         })

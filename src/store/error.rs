@@ -47,7 +47,7 @@ impl StoreError {
         match self {
             Self::Bucket(_) => true,
             Self::Database(sqlx::Error::Io(_) | sqlx::Error::PoolTimedOut | sqlx::Error::PoolClosed) => true,
-            // SQLITE_BUSY; PostgreSQL's lost connections, deadlocks, crowding, restarts, idle timeout and standbys.
+            // SQLITE_BUSY; PostgreSQL's lost connections, deadlocks, crowding, restarts, timeouts and standbys.
             _ => self.database_code().is_some_and(|code| {
                 code == "5"
                     || code.len() == 5

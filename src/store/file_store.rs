@@ -5,13 +5,13 @@ use super::{Location, Result, StoreError};
 use futures_util::TryStreamExt;
 use object_store::aws::AmazonS3Builder;
 use object_store::prefix::PrefixStore;
-use object_store::{ObjectStore, ObjectStoreExt, RetryConfig};
+use object_store::{ObjectMeta, ObjectStore, ObjectStoreExt, RetryConfig};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use url::Url;
 
 /// Objects are sent and fetched in pieces, each of which must pass within the client's timeout.
@@ -62,6 +62,13 @@ pub(super) fn remove_folder(path: &Path) -> io::Result<()> {
 
 async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> io::Result<T> + Send + 'static) -> Result<T> {
     Ok(tokio::task::spawn_blocking(work).await.map_err(io::Error::other)??)
+}
+
+async fn download(bucket: &dyn ObjectStore, object: &ObjectMeta, to: &mut (impl AsyncWrite + Unpin)) -> Result<()> {
+    for start in (0..object.size).step_by(PIECE_BYTES as usize) {
+        to.write_all(&bucket.get_range(&object.location, start..object.size.min(start + PIECE_BYTES)).await?).await?;
+    }
+    Ok(())
 }
 
 async fn upload(bucket: &dyn ObjectStore, file: &Path, name: object_store::path::Path) -> Result<()> {
@@ -143,10 +150,7 @@ impl FileStore {
         };
         for object in bucket.list(Some(&folder.into())).try_collect::<Vec<_>>().await? {
             let mut file = tokio::fs::File::create(spare.join(object.location.filename().unwrap_or_default())).await?;
-            for start in (0..object.size).step_by(PIECE_BYTES as usize) {
-                file.write_all(&bucket.get_range(&object.location, start..object.size.min(start + PIECE_BYTES)).await?)
-                    .await?;
-            }
+            download(bucket, &object, &mut file).await?;
             file.flush().await?;
         }
         Ok(spare.to_owned())
@@ -155,9 +159,13 @@ impl FileStore {
     pub async fn read(&self, path: &str) -> Result<Option<Vec<u8>>> {
         match self {
             Self::Folder(root) => Ok(unless_missing(tokio::fs::read(root.join(path)).await)?),
-            Self::Bucket(bucket) => match bucket.get(&path.into()).await {
+            Self::Bucket(bucket) => match bucket.head(&path.into()).await {
                 Err(object_store::Error::NotFound { .. }) => Ok(None),
-                object => Ok(Some(object?.bytes().await?.into())),
+                object => {
+                    let object = object?;
+                    let mut bytes = Vec::with_capacity(object.size as usize);
+                    download(bucket, &object, &mut bytes).await.map(|()| Some(bytes))
+                }
             },
         }
     }

@@ -1,3 +1,4 @@
+import io
 import json
 import os
 import subprocess
@@ -136,3 +137,13 @@ def test_a_bucket_that_takes_no_writes_is_not_ready_and_is_erased_from_later(buc
         fault.answer = lambda method, query: None
         assert status_of(server, "/readyz") == 200
         eventually(lambda: [item.key for item in bucket.objects.all()] == ["isodose-store"])
+
+
+def test_a_large_result_is_read_in_pieces(bucket, fault):
+    with serve("--store-url", "s3://plans") as server:
+        job, methods = server.result(server.post("/v1/jobs", tall_job(4_500_000)))["job"], []
+        fault.answer = lambda method, query: methods.append(method)
+        dose = np.load(io.BytesIO(server.curl(f"/v1/jobs/{job}/dose?format=npy")))
+        assert len(dose) == 4_500_000 and np.allclose(dose[:3], [60, 60, 0], atol=0.1)
+        # Three of 16 MiB, each with a timeout of its own. Every other file takes one after its HEAD.
+        assert methods.count("GET") - methods.count("HEAD") == 2

@@ -1,9 +1,11 @@
 //! Storage that goes away and comes back, and a server that goes silent. tests/python/test_s3.py does the bucket.
 
+use crate::site::output_of;
 use crate::support::*;
 use serde_json::json;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
@@ -56,6 +58,25 @@ fn a_silent_database_is_noticed_and_waited_for() {
     eventually(|| server.get(&format!("/v1/jobs/{id}")).text().contains(r#""status":"cancelled""#));
     assert_eq!(server.history(&id).collect::<Vec<_>>(), ["queued 0", "running 1", "cancelled 1"]);
     assert_eq!(server.solve(&tiny_job())["outcome"], "optimal");
+}
+
+#[test]
+#[ignore = "needs ISODOSE_TEST_POSTGRES"]
+fn statements_that_wait_for_a_lock_do_not_pile_up_in_the_database() {
+    let site = Site::postgres();
+    let (server, url) = (site.serve(&[]), site.database_url.clone().unwrap());
+    let mut holder = Command::new("psql").args([&url, "-q"]).stdin(Stdio::piped()).spawn().unwrap();
+    holder.stdin.as_mut().unwrap().write_all(b"BEGIN; LOCK TABLE jobs;\n").unwrap();
+    eventually(|| server.get("/v1/jobs").status == 503);
+    std::thread::scope(|scope| {
+        (0..4).for_each(|_| drop(scope.spawn(|| (0..3).for_each(|_| drop(server.get("/v1/jobs").expect(503))))));
+    });
+    let count = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+    let waiting: u32 = output_of(Command::new("psql").args([&url, "-Atc", count])).parse().unwrap();
+    assert!(waiting <= 8, "{waiting} backends wait, and the pools have 8");
+    drop(holder.stdin.take());
+    holder.wait().unwrap();
+    eventually(|| server.get("/v1/jobs").status == 200);
 }
 
 #[test]

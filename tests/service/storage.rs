@@ -209,3 +209,13 @@ fn a_stalled_or_broken_upload_stores_nothing() {
     }
     assert_eq!(server.get("/v1/cases").expect(200)["items"], json!([]));
 }
+
+#[test]
+fn git_checks_out_the_migrations_with_the_same_bytes_on_every_system() {
+    let root = std::path::Path::new(env!("CARGO_MANIFEST_DIR"));
+    assert!(std::fs::read_to_string(root.join(".gitattributes")).unwrap().contains("*.sql text eol=lf"));
+    for folder in ["migrations", "migrations/postgres"] {
+        let files = std::fs::read_dir(root.join(folder)).unwrap().map(|entry| entry.unwrap().path());
+        files.filter(|path| path.is_file()).for_each(|path| assert!(!std::fs::read(path).unwrap().contains(&b'\r')));
+    }
+}
