@@ -14,6 +14,7 @@ mod metrics;
 mod name;
 mod progress;
 mod results;
+mod scheduling;
 mod signals;
 mod turn;
 mod upkeep;
@@ -124,7 +125,7 @@ impl Service {
             let pool = rayon::ThreadPoolBuilder::new()
                 .num_threads(self.settings.threads)
                 .thread_name(move |thread| format!("solver-{index}-{thread}"))
-                .start_handler(|_| give_way_to_requests());
+                .start_handler(|_| scheduling::run_as_batch());
             tasks.spawn(worker::work(self.clone(), lane, pool.build().map_err(Failure::internal)?));
         }
         tasks.spawn(upkeep::do_chores(self.clone()));
@@ -174,14 +175,5 @@ impl Service {
         self.metrics.changes.with_label_values(&[job.status.name()]).inc();
         self.signals.announce(&job.id);
         self.wake.send_replace(());
-    }
-}
-
-/// A solve keeps every core busy, and at equal priority requests would queue behind it. Only Linux has
-/// a priority for each thread.
-fn give_way_to_requests() {
-    #[cfg(target_os = "linux")]
-    if let Err(error) = rustix::process::nice(10) {
-        tracing::debug!(%error, "cannot lower a solver thread's priority");
     }
 }

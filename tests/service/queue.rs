@@ -210,3 +210,18 @@ fn old_jobs_and_cases_are_erased(site: Site) {
     eventually(|| server.get(&format!("/v1/cases/{case}")).status == 404);
     eventually(|| server.stored_files() == 0);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn solver_threads_are_batch_threads_with_their_whole_share_of_the_processor() {
+    let server = Server::start();
+    server.solve(&tiny_job());
+    // The nice value and the policy are the 19th and 41st fields, and the name is the second.
+    let scheduling =
+        |stat: &str| [16, 38].map(|field| stat.rsplit_once(") ").unwrap().1.split(' ').nth(field).unwrap().to_owned());
+    let [nice, _] = scheduling(&std::fs::read_to_string("/proc/self/stat").unwrap());
+    let threads = std::fs::read_dir(format!("/proc/{}/task", server.process.id())).unwrap();
+    let stats = threads.filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("stat")).ok());
+    let solvers: Vec<_> = stats.filter(|stat| stat.contains("(solver-")).map(|stat| scheduling(&stat)).collect();
+    assert!(solvers.iter().all(|own| own[0] == nice) && solvers.iter().any(|own| own[1] == "3"), "{solvers:?}");
+}
