@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod averaged;
+mod choice;
 mod cholesky;
 mod cluster;
 mod columns;

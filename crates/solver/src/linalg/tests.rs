@@ -171,30 +171,11 @@ fn columns_that_rows_share_are_averaged_without_loss() {
 
 #[test]
 fn quantised_rows_give_nearly_the_same_gram_matrix_in_columns_of_any_size() {
-    let mut random = fastrand::Rng::with_seed(11);
-    let size = |column: usize| 10f64.powi(column as i32 % 9 - 4);
-    // The gaps scatter a group's columns over the registers.
-    let row = |row: usize| {
-        let is_used = move |column: usize| !(column + row / 128).is_multiple_of(5);
-        (0..COLUMNS).map(|column| f64::from(is_used(column)) * size(column) * (random.f64() - 0.3)).collect()
-    };
-    let dense: Vec<Vec<f64>> = (0..301).map(row).collect();
-    let tiles =
-        Arc::new(Tiles::new(&Matrix::from_dense(COLUMNS, &dense), &(0..301).collect::<Vec<_>>(), &|| false).unwrap());
-    let columns = Columns::new(COLUMNS, (0..COLUMNS as u32).collect(), vec![1.0; COLUMNS]);
+    let dense = choice::sample();
     let exact = |a: usize, b: usize| dense.iter().map(|row| row[a] * row[b]).sum::<f64>();
     for isa in Isa::available() {
-        let (stack, mut gram) = (Stack::new(vec![tiles.clone()], COLUMNS, isa), Symmetric::<f32>::zeros(COLUMNS));
-        GramSum {
-            stack: &stack,
-            weights: &[1.0; 301],
-            dense_rows: &[],
-            columns: &columns,
-            negligible: &[0.0; COLUMNS],
-        }
-        .add_to(&mut gram, &|| false)
-        .unwrap();
-        for (a, b) in (0..COLUMNS).flat_map(|b| (0..=b).map(move |a| (a, b))) {
+        let gram = choice::quantised_gram(isa, &dense).unwrap();
+        for (a, b) in (0..dense[0].len()).flat_map(|b| (0..=b).map(move |a| (a, b))) {
             assert!((gram.get(a, b) - exact(a, b)).abs() <= 1e-4 * (exact(a, a) * exact(b, b)).sqrt(), "{a}, {b}");
         }
     }

@@ -30,8 +30,11 @@ impl Isa {
         found
     }
 
-    pub fn best() -> Isa {
-        Self::available()[0]
+    pub(super) fn is_avx512(self) -> bool {
+        #[cfg(target_arch = "x86_64")]
+        return self.0 == Level::Avx512;
+        #[cfg(not(target_arch = "x86_64"))]
+        false
     }
 
     pub fn name(self) -> String {
