@@ -1,30 +1,34 @@
 """Planning on a server."""
 
 import io
-import json
+import itertools
 import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from http.client import HTTPException, HTTPResponse
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
 from urllib.parse import quote
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ._errors import Error, InputError, Unavailable, error_of
-from ._files import COMPANIONS, AnyPath, Json, Matrices, Matrix, Structures, to_json, write_case
+from ._events import STILL_THERE, Event, read_events
+from ._files import COMPANIONS, AnyPath, Json, Matrices, Matrix, Model, Structures, read_model, to_json, write_case
 from ._http import FIRST_PAUSE, Body, Connection
-from ._progress import Observer, observer_for
+from ._progress import Progress, observer_for
 from ._result import QUANTITIES, Blend, Result
+from ._table import printable
 
 PARTS = ("fluence", "dose", "dvh", "goals", "plan")
+# Of a job, in characters.
+LONGEST_NAME = 200
+Label = TypeVar("Label", bound=Hashable)
 
 
 def json_body(value: Json) -> Body:
@@ -63,42 +67,46 @@ class Job:
     def _call(self, method: str, route: str, body: Body | None = None) -> bytes:
         return self._connection.call(method, self._path + route, body)
 
-    def _open_events(self, stream: ExitStack, after: str) -> HTTPResponse:
-        return stream.enter_context(self._connection.open("GET", f"{self._path}/events?after={after}", None, {}))
+    def _object(self, method: str, route: str, field: str, body: Body | None = None) -> dict[str, Any]:
+        return self._connection.object_in(self._call(method, route, body), field)
+
+    def _resume(self, after: str) -> Iterator[Event]:
+        """Opens the stream and waits for an event, since one that ends without any is no sign of life."""
+        events = read_events(self._connection, f"{self._path}/events?after={quote(after, safe='')}")
+        try:
+            return itertools.chain([next(events)], events)
+        except StopIteration:
+            raise Unavailable("unavailable", f"the events of job {self.id} keep breaking off") from None
 
     def state(self) -> Json:
         """Its `status`, `progress`, `model` and more."""
-        return json.loads(self._call("GET", ""))
+        return self._object("GET", "", "status")
 
     def events(self) -> Iterator[tuple[str, Json]]:
         """Each event's kind and data, from the first to `done`. A stream that breaks is resumed."""
         after = "0"
         while True:
-            with ExitStack() as stream:
-                lines = self._connection.patiently(partial(self._open_events, stream, after))
-                fields: dict[str, str] = {}
-                with suppress(OSError, HTTPException):
-                    for line in lines:
-                        name, _, value = line.decode(errors="replace").partition(":")
-                        fields[name] = value.strip()
-                        # Only a blank line shows that the event came whole.
-                        if line == b"\n" and "data" in fields:
-                            after = fields["id"]
-                            yield fields["event"], json.loads(fields.pop("data"))
-                            if fields["event"] == "done":
-                                return
+            for event in self._connection.patiently(partial(self._resume, after)):
+                if event is not STILL_THERE:
+                    after = event.id
+                    yield event.kind, event.data
+                if event.kind == "done":
+                    return
             time.sleep(FIRST_PAUSE)
 
-    def result(self, progress: bool | Observer = True) -> Result:
+    def result(self, progress: Progress = True) -> Result:
         """Waits for it. A job that was cancelled while it ran has its best plan so far."""
         with observer_for(progress) as observe:
             for kind, data in self.events():
                 if kind == "progress":
                     observe(data)
-        if data["error"]:
+        if data.get("error"):
             raise error_of(data["error"])
-        report, dvh = (json.loads(self._call("GET", route)) for route in ("/result", "/dvh"))
-        return Result(report, np.load(io.BytesIO(self._call("GET", "/dose?format=npy"))), dvh, self._download)
+        report = self._object("GET", "/result", "outcome")
+        if not data.get("case_id"):
+            return Result(report, np.empty(0), {"dose": [], "structures": {}}, self._download)
+        dose = np.load(io.BytesIO(self._call("GET", "/dose?format=npy")))
+        return Result(report, dose, self._object("GET", "/dvh", "structures"), self._download)
 
     def _download(self, path: Path) -> None:
         quantity = next((name for name in QUANTITIES if re.search(rf"(^|[\W_]){name}$", path.stem)), None)
@@ -109,36 +117,31 @@ class Job:
         path.write_bytes(self._call("GET", f"/{named[0]}?format={quote(path.suffix[1:], safe='')}{which}"))
 
     def cancel(self) -> None:
-        self._call("POST", "/cancel")
+        self._object("POST", "/cancel", "status")
 
     def erase(self) -> None:
         """With its result."""
-        erase(self._connection, self._path)
+        self._connection.erase(self._path)
 
-    def replan(self, model: Json, *, name: str | None = None) -> "Job":
+    def replan(self, model: Model, *, name: str | None = None) -> "Job":
         """Plans the same case with another model, starting from this job's plan."""
-        request = {"case_id": self.state()["case_id"], "model": {**model, "start_from": self.id}, "name": name}
+        request = {
+            "case_id": self.state()["case_id"],
+            "model": {**read_model(model), "start_from": self.id},
+            "name": name,
+        }
         return submit(self._connection, request)
 
     def navigate(self, weights: ArrayLike) -> Blend:
         """A blend of the plans of this job's Pareto front, with one weight for each."""
-        blend = json.loads(self._call("POST", "/navigate", json_body({"weights": np.asarray(weights), "dose": True})))
+        blend = self._object("POST", "/navigate", "dose", json_body({"weights": np.asarray(weights), "dose": True}))
         return Blend(blend, np.array(blend.pop("dose")), blend.pop("dvh"))
 
 
 def submit(connection: Connection, request: Json, key: str | None = None) -> Job:
     # Every try has the same key, so a lost answer cannot make a second job.
     answer = connection.call("POST", "/v1/jobs", json_body(request), {"Idempotency-Key": key or uuid.uuid4().hex})
-    return Job(connection, json.loads(answer)["id"])
-
-
-def erase(connection: Connection, path: str) -> None:
-    try:
-        connection.call("DELETE", path)
-    except InputError as error:
-        # An earlier try may have worked although its answer was lost.
-        if error.code != "not_found":
-            raise
+    return Job(connection, connection.object_in(answer, "id")["id"])
 
 
 class Client:
@@ -172,39 +175,40 @@ class Client:
 
     def upload_files(self, case: AnyPath, *, name: str | None = None) -> str:
         """The same for a folder or a file. The same files give the same case."""
-        parts = parts_of(Path(case)) + ([("name", name.encode())] if name else [])
-        return json.loads(self._connection.call("POST", "/v1/cases", Body.form(parts)))["id"]
+        parts = parts_of(Path(case)) + ([("name", str(name).encode())] if name else [])
+        return self._connection.object_in(self._connection.call("POST", "/v1/cases", Body.form(parts)), "id")["id"]
 
     def erase_case(self, case: str) -> None:
         """With its jobs and their results."""
-        erase(self._connection, f"/v1/cases/{quote(case, safe='')}")
+        self._connection.erase(f"/v1/cases/{quote(str(case), safe='')}")
 
     def submit(
         self,
         case: str,
-        model: Json | None = None,
+        model: Model | None = None,
         *,
         name: str | None = None,
         priority: int = 0,
         idempotency_key: str | None = None,
     ) -> Job:
         """Queues a job on a stored case. A later call with the same `idempotency_key` gets the same job."""
-        request = {"case_id": case, "model": model, "name": name, "priority": priority}
+        read = None if model is None else read_model(model)
+        request = {"case_id": case, "model": read, "name": name, "priority": priority}
         return submit(self._connection, request, idempotency_key)
 
     def job(self, id: str) -> Job:
-        return Job(self._connection, id)
+        return Job(self._connection, str(id))
 
     def solve(
         self,
         dose: Matrix,
         structures: Structures,
-        model: Json,
+        model: Model,
         geometry: Json | None = None,
         *,
         scenarios: Sequence[Matrix] = (),
         matrices: Matrices | None = None,
-        progress: bool | Observer = True,
+        progress: Progress = True,
     ) -> Result:
         """As `isodose.solve`. Ctrl-C cancels the job. The case and the job stay on the server."""
         job = self.submit(self.upload(dose, structures, geometry, scenarios=scenarios, matrices=matrices), model)
@@ -215,18 +219,19 @@ class Client:
             raise
 
     def cohort(
-        self, cases: Mapping[str, str], model: Json, *, progress: bool | Observer = True
-    ) -> dict[str, Result | Error]:
+        self, cases: Mapping[Label, str], model: Model, *, progress: Progress = True
+    ) -> dict[Label, Result | Error]:
         """Plans each stored case from one protocol. A patient who cannot be planned gets the error, and stops no other.
 
         cases: for each patient's label, the case's id. Ctrl-C cancels the jobs that are left.
         """
-        jobs: dict[str, Job] = {}
-        outcomes: dict[str, Result | Error] = {}
+        model = read_model(model)
+        jobs: dict[Label, Job] = {}
+        outcomes: dict[Label, Result | Error] = {}
         try:
             for label, case in cases.items():
                 try:
-                    jobs[label] = self.submit(case, model, name=label)
+                    jobs[label] = self.submit(case, model, name=printable(str(label))[:LONGEST_NAME])
                 except InputError as error:
                     outcomes[label] = error
             for label, job in jobs.items():

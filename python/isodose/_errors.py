@@ -27,6 +27,11 @@ class InputError(Error, ValueError):
 class Unavailable(Error):
     """The server could not be reached, or stayed busy. The same call may work later."""
 
+    retry_after = 0.0
+    """Seconds that the server asked to be left alone."""
+    may_have_worked = False
+    """Whether the request may have been carried out, and only its answer lost."""
+
 
 def error_of(problem: Mapping[str, Any]) -> Error:
     code = problem["code"]

@@ -2,18 +2,21 @@
 
 import json
 import os
+from collections import Counter
 from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._errors import InputError
 
 Json = Mapping[str, Any]
 AnyPath = str | os.PathLike[str]
+# A dict, or a file of JSON.
+Model = Json | AnyPath
 Matrix: TypeAlias = scipy.sparse.spmatrix | ArrayLike
 Structures = Mapping[str, ArrayLike]
 # By name, one matrix, or with scenarios a list of one for each, the nominal one first.
@@ -31,8 +34,29 @@ def to_json(value: object, pointer: str) -> bytes:
 
     try:
         return json.dumps(value, default=plain, separators=(",", ":")).encode()
-    except TypeError as error:
+    except (TypeError, ValueError) as error:
         raise InputError("invalid_value", str(error), pointer) from None
+
+
+def read_model(model: Model | None) -> dict[str, Any]:
+    def without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if repeated := [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]:
+            raise ValueError(f"`{repeated[0]}` is given twice")
+        return dict(pairs)
+
+    if isinstance(model, str | os.PathLike):
+        try:
+            model = json.loads(Path(model).read_bytes(), object_pairs_hook=without_repeats)
+        except (OSError, ValueError) as error:
+            code = "invalid_file" if isinstance(error, OSError) else "invalid_json"
+            raise InputError(
+                code, f"cannot read the model's file as JSON, without comments: {error}", "/model"
+            ) from None
+    if model is not None and not isinstance(model, Mapping):
+        raise InputError(
+            "invalid_value", f"a model is a dict or a JSON file, and not a {type(model).__name__}", "/model"
+        )
+    return dict(model or {})
 
 
 def write_matrix(path: Path, matrix: Any, pointer: str) -> int:
@@ -54,13 +78,22 @@ def write_matrix(path: Path, matrix: Any, pointer: str) -> int:
     return int(matrix.shape[0])
 
 
+def is_mask(array: NDArray[Any]) -> bool:
+    """Zero outside, and one whole number inside, such as 1 or 255."""
+    inside = array.max(initial=0)
+    return bool(inside == np.round(inside) and np.isin(array, (0, inside)).all())
+
+
 def rows_of(name: str, given: ArrayLike, voxels: int) -> list[Any]:
     """A mask of several axes is read in C order."""
-    array = np.asarray(sorted(given) if isinstance(given, Set) else given)
     pointer = "/structures/" + name.replace("~", "~0").replace("/", "~1")
+    try:
+        array = np.asarray(sorted(given) if isinstance(given, Set) else given)
+    except (TypeError, ValueError):
+        raise InputError("invalid_value", f"structure `{name}` is no list of rows and no mask", pointer) from None
     if array.dtype != bool and array.squeeze().ndim <= 1:
         return list(array.ravel().tolist())
-    if array.size != voxels or not np.isin(array, (0, 1)).all():
+    if array.size != voxels or array.dtype.kind not in "fiub" or not is_mask(array):
         detail = f"structure `{name}` has shape {array.shape}, and so is no list of rows and no mask of {voxels} voxels"
         raise InputError("shape_mismatch", detail, pointer)
     return list(np.flatnonzero(array).tolist())
@@ -74,6 +107,10 @@ def write_case(
     scenarios: Sequence[Matrix] = (),
     matrices: Matrices | None = None,
 ) -> None:
+    if not isinstance(structures, Mapping):
+        raise InputError(
+            "invalid_value", "`structures` is a dict with the rows or the mask of each name", "/structures"
+        )
     voxels = write_matrix(folder / "dose.np", dose, "/dose")
     for index, scenario in enumerate(scenarios):
         write_matrix(folder / f"scenario-{index}.np", scenario, "/scenario")

@@ -9,15 +9,18 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from numbers import Integral
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from ._errors import Error, error_of
-from ._files import AnyPath, Json, Matrices, Matrix, Structures, to_json, write_case
-from ._progress import Observer, observer_for
-from ._result import Result
+from ._errors import Error, InputError, error_of
+from ._files import AnyPath, Json, Matrices, Matrix, Model, Structures, read_model, to_json, write_case
+from ._progress import Observer, Progress, observer_for
+from ._result import Blend, Result
+
+MOST_THREADS = 1024
 
 
 @cache
@@ -34,7 +37,7 @@ def installed_program() -> str | None:
 def run(folder: Path, arguments: Sequence[AnyPath], observe: Observer) -> bytes:
     """Returns its standard output. Ctrl-C, or any other exception, ends the program too."""
     program = os.environ.get("ISODOSE_BINARY") or installed_program()
-    if not program:
+    if not program or not shutil.which(program):
         raise Error("internal", "the isodose program is missing; install the wheel again, or set ISODOSE_BINARY")
     problem, last_line = None, b""
     with (folder / "output").open("wb") as output:
@@ -57,7 +60,8 @@ def run(folder: Path, arguments: Sequence[AnyPath], observe: Observer) -> bytes:
     # 3 is for a plan that misses the constraints, which is an answer.
     if process.returncode not in (0, 3):
         said = last_line.decode(errors="replace").strip()
-        raise Error("crashed", f"isodose ended with status {process.returncode}, perhaps for want of memory: {said}")
+        cause = ", perhaps for want of memory" if process.returncode < 0 else ""
+        raise Error("crashed", f"isodose ended with status {process.returncode}{cause}: {said}")
     return (folder / "output").read_bytes()
 
 
@@ -73,22 +77,37 @@ class KeptPlan:
             run(Path(name), ["export", Path(name, "kept.json"), "--save", path.absolute()], print)
 
 
+def check_threads(threads: object) -> None:
+    if threads is not None and not (isinstance(threads, Integral) and 1 <= int(threads) <= MOST_THREADS):
+        detail = f"`threads` is {threads!r}, but must be a whole number from 1 to {MOST_THREADS}"
+        raise InputError("invalid_value", detail, "/threads")
+
+
 def solve_files(
     case: AnyPath,
-    model: Json | None = None,
+    model: Model | None = None,
     *,
-    start_from: Result | None = None,
-    progress: bool | Observer = True,
+    goals: AnyPath | None = None,
+    start_from: Result | Blend | None = None,
+    progress: Progress = True,
     threads: int | None = None,
 ) -> Result:
-    """As `solve`, for a folder or file in any format that isodose reads. A matRad file brings a model of its own."""
+    """As `solve`, for a folder or file in any format that isodose reads. A matRad file brings a model of its own.
+
+    goals: a sheet of goals to add to the model.
+    """
+    check_threads(threads)
+    if start_from is not None and not isinstance(start_from, Result | Blend):
+        raise InputError("invalid_value", "`start_from` is an earlier result or blend", "/model/start_from")
     with TemporaryDirectory() as name, observer_for(progress) as observe:
-        folder, model = Path(name), dict(model or {})
+        folder, model = Path(name), read_model(model)
         kept, dose, dvh = folder / "kept.json", folder / "dose.npy", folder / "dvh.json"
         flags: list[AnyPath] = ["--keep", kept, "--save", dose, "--save", dvh]
         if threads is not None:
-            flags += ["--threads", str(threads)]
-        if start_from is not None and isinstance(start_from._export, KeptPlan):
+            flags += ["--threads", str(int(threads))]
+        if goals is not None:
+            flags += ["--goals", Path(goals).absolute()]
+        if isinstance(start_from, Result) and isinstance(start_from._export, KeptPlan):
             kept.write_bytes(start_from._export.content)
             flags += ["--start-from", kept]
         elif start_from is not None:
@@ -101,20 +120,20 @@ def solve_files(
 def solve(
     dose: Matrix,
     structures: Structures,
-    model: Json,
+    model: Model,
     geometry: Json | None = None,
     *,
     scenarios: Sequence[Matrix] = (),
     matrices: Matrices | None = None,
-    start_from: Result | None = None,
-    progress: bool | Observer = True,
+    start_from: Result | Blend | None = None,
+    progress: Progress = True,
     threads: int | None = None,
 ) -> Result:
     """Plans one case. It needs no server, and stops on Ctrl-C.
 
     dose: a SciPy or NumPy matrix of voxels × beamlets, in Gy for one unit of fluence.
     structures: each one's 0-based rows, or a mask with one value for each row.
-    model: goals, objectives and constraints, as in docs/model.md.
+    model: goals, objectives and constraints, as in docs/model.md; a dict, or a JSON file.
     geometry: where the voxels and beamlets are, which volumes in cc, margins, delivery and DICOM need.
     scenarios: further matrices like `dose`.
     matrices: for particles, `alpha_dose`, `sqrt_beta_dose` and `let_dose`. With scenarios, a list for each name.
