@@ -18,9 +18,8 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
 %
 %   A refusal is an error with the identifier isodose:CODE. So is a plan that misses the constraints.
 
-  options = read_options(varargin);
-  folder = tempname();
-  mkdir(folder);
+  options = read_options(varargin, cst);
+  folder = private_folder();
   cleanup = onCleanup(@() remove_folder(folder));
 
   variables = struct('dij', dij, 'cst', {plain(cst, 0)}, 'pln', plain(pln, 0));
@@ -128,7 +127,7 @@ function result = add_scenarios(result, w, dij, pln)
   end
 end
 
-function options = read_options(given)
+function options = read_options(given, cst)
   if ~isempty(given) && isnumeric(given{1})
     given = given(2:end);
   end
@@ -141,7 +140,7 @@ function options = read_options(given)
     options.(name) = given{index + 1};
   end
   if isstruct(options.model)
-    options.model = jsonencode(with_lists(options.model));
+    options.model = model_text(options.model, cst);
   end
   if isempty(options.server) && isempty(options.binary)
     options.server = getenv('ISODOSE_SERVER');
@@ -153,20 +152,100 @@ function options = read_options(given)
   options.server = regexprep(char(options.server), '/+$', '');
 end
 
-function model = with_lists(model)
-  % jsonencode would write a struct array of one as an object, and a list of one number as that number.
-  for name = {'objectives', 'constraints', 'goals'}
-    if isfield(model, name{1}) && isstruct(model.(name{1}))
-      model.(name{1}) = num2cell(model.(name{1}));
+function text = model_text(model, cst)
+  % Undoes what jsondecode and struct arrays do to a model, and what jsonencode would do.
+  model = without_empty_fields(model);
+  for path = {{'objectives'}, {'constraints'}, {'goals'}, {'delivery', 'arcs'}, {'solver', 'superiorization', 'toward'}}
+    model = as_list(model, path{1});
+  end
+  names = [texts_in(plain(cst(:, 2), 0)), texts_in(model)];
+  text = in_json_words(jsonencode(with_structure_names(model, names)));
+end
+
+function text = in_json_words(text)
+  % jsondecode renames the keys that cannot be a field's name, and reads null as [].
+  text = regexprep(text, '([{,])"xFunction":', '$1"function":');
+  text = regexprep(text, '([{,])"x_schema":', '$1"\$schema":');
+  text = regexprep(text, '([{,]"(hot_spot|cold_spot|min|max)"):\[\]', '$1:null');
+end
+
+function value = as_list(value, path)
+  % jsonencode would write a struct array of one as an object.
+  if isstruct(value) && isscalar(value) && isfield(value, path{1})
+    own = value.(path{1});
+    if numel(path) > 1
+      value.(path{1}) = as_list(own, path(2:end));
+    elseif isstruct(own)
+      value.(path{1}) = {own};
     end
   end
-  if isfield(model, 'delivery') && isfield(model.delivery, 'arcs') && isstruct(model.delivery.arcs)
-    model.delivery.arcs = num2cell(model.delivery.arcs);
-  end
-  for name = {'required', 'forbidden'}
-    if isfield(model, 'beam_selection') && isfield(model.beam_selection, name{1}) && isnumeric(model.beam_selection.(name{1}))
-      model.beam_selection.(name{1}) = num2cell(model.beam_selection.(name{1})(:)');
+end
+
+function value = without_empty_fields(value)
+  % A struct array has [] wherever an element leaves a field out. Only in NULLABLE does it stand for null.
+  NULLABLE = {'hot_spot', 'cold_spot', 'min', 'max'};
+  NUMBER_LISTS = {'required', 'forbidden', 'doses', 'coefficients', 'start', 'scenario_weights', 'order', 'leaf_widths_mm'};
+  if iscell(value)
+    value = cellfun(@without_empty_fields, value(:)', 'UniformOutput', false);
+  elseif isstruct(value) && ~isscalar(value)
+    value = without_empty_fields(num2cell(value));
+  elseif isstruct(value)
+    for name = fieldnames(value)'
+      own = value.(name{1});
+      if isempty(own) && ~ischar(own) && ~any(strcmp(name{1}, NULLABLE))
+        value = rmfield(value, name{1});
+      elseif isnumeric(own) && isscalar(own) && any(strcmp(name{1}, NUMBER_LISTS))
+        value.(name{1}) = {own};
+      else
+        value.(name{1}) = without_empty_fields(own);
+      end
     end
+  end
+end
+
+function model = with_structure_names(model, names)
+  % A struct's field cannot have a name such as "PTV 60", which jsondecode turns into PTV60. This gives it back.
+  if isfield(model, 'prescription')
+    model.prescription = by_structure(model.prescription, names);
+  end
+  if isfield(model, 'rbe') && isfield(model.rbe, 'tissues')
+    model.rbe.tissues = by_structure(model.rbe.tissues, names);
+  end
+  if isfield(model, 'aliases') && isstruct(model.aliases)
+    model.aliases = by_structure(structfun(@cellstr, model.aliases, 'UniformOutput', false), names);
+  end
+  if isfield(model, 'structures') && isstruct(model.structures)
+    model.structures = by_structure(model.structures, names);
+  end
+end
+
+function value = by_structure(value, names)
+  if isstruct(value) && isscalar(value) && ~isempty(fieldnames(value))
+    keys = fieldnames(value);
+    for index = 1:numel(keys)
+      meant = unique(names(strcmp(matlab.lang.makeValidName(names), keys{index})));
+      if numel(meant) > 1
+        error('isodose:invalid_value', 'the field %s could be any of %s; give the model as JSON text', ...
+          keys{index}, strjoin(meant, ', '));
+      end
+      keys(index(~isempty(meant))) = meant;
+    end
+    if ~isequal(keys, fieldnames(value))
+      value = containers.Map(keys, struct2cell(value), 'UniformValues', false);
+    end
+  end
+end
+
+function texts = texts_in(value)
+  texts = {};
+  if ischar(value) && ~isempty(value)
+    texts = {value};
+  elseif isstruct(value) || iscell(value)
+    if isstruct(value)
+      value = struct2cell(value);
+    end
+    found = cellfun(@texts_in, value(:)', 'UniformOutput', false);
+    texts = [texts, found{:}];
   end
 end
 
@@ -194,11 +273,26 @@ function value = plain(value, depth)
   end
 end
 
+function folder = private_folder()
+  % For the key and the patient's case. On Windows, each user has a temporary folder of their own.
+  folder = tempname();
+  if ispc()
+    mkdir(folder);
+    return;
+  end
+  [status, said] = run_program(['mkdir -m 700 ' quoted(folder) ' 2>&1']);
+  if status ~= 0
+    error('isodose:internal', 'cannot make a private folder: %s', said);
+  end
+end
+
 function save_case(file, variables)
-  % Version 6 is not compressed, and so by far the quickest, but holds under 2 GB.
+  % Compressing takes long. Version 7 is the first with Unicode, which Octave writes in any, and holds under 2 GB.
   about = whos('variables');
-  if about.bytes < 2e9 || exist('OCTAVE_VERSION', 'builtin')
+  if exist('OCTAVE_VERSION', 'builtin')
     save(file, '-struct', 'variables', '-v6');
+  elseif about.bytes < 2e9
+    save(file, '-struct', 'variables', '-v7', '-nocompression');
   else
     save(file, '-struct', 'variables', '-v7.3', '-nocompression');
   end
@@ -244,27 +338,53 @@ function solve_on_server(folder, server, key, wants_plan)
 end
 
 function call(folder, url, key, output, settings)
-  % In a file, where neither a shell nor another user sees the key.
+  % Tries again for a minute while the server is away or busy. No request here does harm twice.
+  PATIENCE = 60;
+  % In a file, where neither a shell nor another user sees the key. This list replaces the environment's.
   output = fullfile(folder, output);
-  settings = [settings; {'url', url; 'output', output; 'write-out', '%{http_code}'; 'retry', '5'; ...
-    'connect-timeout', '10'; 'noproxy', ['localhost,127.0.0.1,' getenv('no_proxy')]}];
+  direct = strtrim({getenv('no_proxy'), getenv('NO_PROXY')});
+  if any(strcmp(direct, '*'))
+    direct = '*';
+  else
+    direct = strjoin([{'localhost', '127.0.0.1', '::1'}, direct(~cellfun(@isempty, direct))], ',');
+  end
+  settings = [settings; {'url', url; 'output', output; 'write-out', ' %{content_type} %{http_code}'; ...
+    'dump-header', fullfile(folder, 'head'); 'connect-timeout', '10'; 'noproxy', direct}];
   if ~isempty(key)
     settings(end + 1, :) = {'oauth2-bearer', strtrim(char(key))};
   end
   lines = cellfun(@(name, value) sprintf('%s = "%s"\n', name, escaped(value)), ...
     settings(:, 1), settings(:, 2), 'UniformOutput', false);
   write_text(fullfile(folder, 'curl'), [lines{:}]);
-  [status, said] = run_program(['curl -sS -K ' quoted(fullfile(folder, 'curl')) ' 2>&1']);
-  if status ~= 0
-    error('isodose:unavailable', 'cannot reach %s: %s', url, regexprep(said, '\s*\d*$', ''));
-  end
-  answer = regexp(said, '\d{3}$', 'match', 'once');
-  if answer(1) ~= '2'
-    text = fileread(output);
-    if ~strncmp(text, '{"type"', 7)
-      error('isodose:unavailable', '%s answered %s', url, answer);
+  waited = 0;
+  while true
+    [status, said] = run_program(['curl -sS -K ' quoted(fullfile(folder, 'curl')) ' 2>&1']);
+    answer = regexp(said, '\d{3}$', 'match', 'once');
+    wait = seconds_to_wait(folder, status, answer);
+    if waited + wait > PATIENCE
+      break;
     end
-    refuse(jsondecode(text));
+    pause(wait);
+    waited = waited + wait;
+  end
+  if status ~= 0
+    error('isodose:unavailable', 'cannot reach %s: %s', url, strtok(said, newline));
+  elseif ~isempty(strfind(said, 'application/problem+json'))
+    refuse(jsondecode(fileread(output)));
+  elseif answer(1) ~= '2' || ~isempty(strfind(said, 'text/html'))
+    error('isodose:unavailable', '%s answered%s, which is not isodose''s answer', url, said);
+  end
+end
+
+function seconds = seconds_to_wait(folder, status, answer)
+  % Inf if another try would not help. These are curl's statuses for a connection that is refused, silent or broken.
+  BROKEN = [7, 18, 28, 52, 55, 56];
+  seconds = Inf;
+  if any(status == BROKEN)
+    seconds = 1 + 10 * (status == 28);
+  elseif status == 0 && any(strcmp(answer, {'408', '429', '502', '503', '504'}))
+    asked = regexpi(fileread(fullfile(folder, 'head')), 'retry-after: *(\d+)', 'tokens', 'once');
+    seconds = max([1, str2double(asked)]);
   end
 end
 
@@ -272,9 +392,10 @@ function [status, said] = run_program(command)
   if ispc()
     % cmd.exe takes the outermost quotes off a line that starts with one.
     command = ['call ' command];
-  elseif ~exist('OCTAVE_VERSION', 'builtin')
-    % MATLAB puts its own C libraries first, which other programs cannot use.
-    command = ['LD_LIBRARY_PATH= ' command];
+  else
+    % MATLAB uses the user's shell, which may be csh. It also puts its own C libraries first, which other programs cannot use.
+    libraries = repmat('env LD_LIBRARY_PATH= ', 1, ~exist('OCTAVE_VERSION', 'builtin'));
+    command = [libraries '/bin/sh -c ' quoted(command)];
   end
   [status, said] = system(command);
 end
@@ -295,7 +416,7 @@ function text = explain_miss(report)
       clashing = num2cell(clashing);
     end
     names = cellfun(@jsonencode, clashing, 'UniformOutput', false);
-    text = ['it is proven that no plan meets these constraints together: ' strjoin(names(:)', ', ')];
+    text = ['it is proven that no plan meets these constraints together: ' in_json_words(strjoin(names(:)', ', '))];
   end
 end
 
@@ -303,7 +424,8 @@ function text = quoted(text)
   if ispc()
     text = ['"' char(text) '"'];
   else
-    text = ['''' strrep(char(text), '''', '''\''''') ''''];
+    % csh expands ! even between single quotes.
+    text = ['''' regexprep(char(text), '([''!])', '''\\$1''') ''''];
   end
 end
 

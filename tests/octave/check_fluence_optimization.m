@@ -28,6 +28,30 @@ model = struct('goals', struct('structure', cst{1, 2}, 'goal', 'Dmin >= 30 Gy'))
 [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, 'model', model);
 assert(report.goals.pass && min(30 * resultGUI.physicalDose(1:2)) >= 30);
 
+named = cst;
+named(:, 2) = {'PTV 60'; 'Rückenmark 脊髄'};
+model = struct('goals', struct('structure', named(:, 2), 'goal', {'Dmin >= 100%'; 'Dmax <= 9 Gy'}));
+model.goals(2).priority = 2;
+decoded = jsondecode('{"hot_spot": null, "prescription": {"PTV 60": 50}}');
+[model.hot_spot, model.prescription] = deal(decoded.hot_spot, decoded.prescription);
+[first, report] = isodose_fluenceOptimization(dij, named, pln, 'model', model);
+assert(cellfun(@(goal) goal.priority, num2cell(report.goals)), [1; 2]);
+assert(report.goals(1).dose == 50 && isempty(report.model.hot_spot));
+again = isodose_fluenceOptimization(dij, named, pln, 'model', report.model);
+assert(again.w, first.w, 1e-6);
+
+covered = cst;
+covered{2, 4} = {2};
+[~, report] = isodose_fluenceOptimization(dij, covered, pln);
+assert(any(~cellfun(@isempty, strfind(report.warnings, 'Cord'))));
+
+carbon = dij;
+[carbon.mAlphaDose, carbon.mSqrtBetaDose] = deal({0.3 * dij.physicalDose{1}}, {0.2 * dij.physicalDose{1}});
+[carbon.mLETDose, carbon.ax, carbon.bx] = deal({40 * dij.physicalDose{1}}, {0.1 * ones(4, 1)}, {0.05 * ones(4, 1)});
+ions = struct('numOfFractions', 30, 'radiationMode', 'carbon', 'propOpt', struct('quantityOpt', 'RBExDose'));
+resultGUI = isodose_fluenceOptimization(carbon, cst, ions);
+assert([resultGUI.RBExDose(1), resultGUI.effect(1), resultGUI.LET(1)], [2, 0.1 * 2 + 0.05 * 4, 40], 1e-3);
+
 ray = struct('rayPos_bev', [0 0 0]);
 stf = struct('gantryAngle', {0, 4}, 'bixelWidth', 10, 'ray', ray);
 [dij.beamNum, dij.rayNum] = deal([1; 2], [1; 1]);
@@ -54,7 +78,7 @@ for index = 1:rows(mistakes)
     isodose_fluenceOptimization(mistakes{index, 1}{:});
   catch failure
     identifier = failure.identifier;
-    disp(failure.message);
+    assert(isempty(strfind(failure.message, 'xFunction')));
   end
   assert(identifier, mistakes{index, 2});
 end
