@@ -3,6 +3,8 @@
 import os
 import re
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pydicom
@@ -65,6 +67,32 @@ def test_the_stand_in_reaches_its_objective_as_pyradplan_counts_it(tutorial):
         fluence_optimization(ct, cst, stf, dij, pln)
 
 
+def test_the_stand_in_plans_carbon_in_rbe_weighted_dose():
+    from isodose.pyradplan import fluence_optimization
+    from pyRadPlan import load_tg119
+    from pyRadPlan.optimization.objectives import get_objective
+
+    from make_cases import Recipe, influence
+
+    ct, cst = load_tg119()
+    stf, dij, pln = influence(ct, cst, Recipe(None, 1, 15, 10, radiation="carbon"))
+    weights = fluence_optimization(ct, cst, stf, dij, pln, opt_info=(info := {}))
+    dose = dij.get_result_arrays_from_intensity(weights)["rbe_x_dose"]
+    vois = cst.apply_overlap_priorities().resample_on_new_ct(ct.resample_to_grid(dij.dose_grid)).vois
+    terms = ((get_objective(term), dose[voi.indices_numpy]) for voi in vois for term in voi.objectives)
+    theirs = sum(term.priority * term.compute_objective(values) for term, values in terms)
+    assert np.isclose(theirs, info["result_info"]["levels"][0]["objective"], rtol=1e-4)
+
+
 def test_the_readme_call(capsys):
     exec(python_in("README.md")[0], {})
     assert capsys.readouterr().out.startswith("optimal")
+
+
+def test_the_tutorials_commands_plan_from_dicom(tmp_path):
+    [commands] = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    settings = {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}", "PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(["sh", "-ec", commands], cwd=tmp_path, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0 and "3 of 3 goals met" in done.stdout and "not clinical" in done.stdout, done.stdout + done.stderr
+    assert all(stage in done.stderr for stage in ("reading the CT", "placing the beams", "computing the dose", "iteration"))
+    assert len(pydicom.dcmread(tmp_path / "plan/plan.dcm").BeamSequence) == 7

@@ -1,0 +1,170 @@
+"""`plan_dicom` on TG-119 as pyRadPlan writes it, far from the origin, against dicompyler-core and dciodvfy."""
+
+import shutil
+from pathlib import Path
+
+import isodose
+import numpy as np
+import pydicom
+import pydicom.dicomio
+import pytest
+from isodose.pyradplan import plan_dicom
+from test_delivery import assert_valid
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pyRadPlan", "ignore:::dicompylercore")
+ORIGIN_MM = (-731.5, 412.25, 1893.0)
+MODEL = {
+    "goals": [
+        {"structure": "PTV", "goal": "D95% >= 50 Gy"},
+        {"structure": "Core", "goal": "Dmean <= 30 Gy", "priority": 2},
+    ],
+    "aliases": {"PTV": ["OuterTarget"]},
+    "prescription": {"PTV": 50},
+    "fractions": 25,
+}
+COARSE = {"beams": [0, 120, (240, 20)], "beamlet_mm": 15, "grid_mm": 9, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def patient(tmp_path_factory):
+    from pyRadPlan import load_tg119
+    from pyRadPlan.io import save_data
+
+    folder, (ct, cst) = tmp_path_factory.mktemp("dicom"), load_tg119()
+    for image in (ct.cube_hu, cst.ct_image.cube_hu, *(voi.mask for voi in cst.vois)):
+        image.SetOrigin(ORIGIN_MM)
+    save_data(ct=ct, cst=cst, file_name=str(folder), format="dcm")
+    return folder
+
+
+@pytest.fixture
+def copy(patient, tmp_path):
+    return shutil.copytree(patient, tmp_path / "copy")
+
+
+def change(files, edit):
+    for file in files:
+        edit(dataset := pydicom.dcmread(file))
+        dataset.save_as(file)
+
+
+def test_a_viewer_lays_the_plan_on_the_ct_and_finds_our_dvhs(patient, tmp_path, monkeypatch):
+    events, options = [], {"beams": 5, "beamlet_mm": 10, "keep": tmp_path / "case"}
+    result = plan_dicom(patient, MODEL, progress=events.append, **options)
+    assert all(goal["pass"] for goal in result.goals) and "not clinical" in result.warnings[0]
+    assert list(dict.fromkeys(event["stage"] for event in events)) == ["read", "beams", "dose", "plan"]
+    assert not any("made-up" in warning or "placeholder" in warning for warning in result.warnings)
+
+    result.save(tmp_path / "plan.dcm", tmp_path / "dose.dcm")
+    ct, contours = (pydicom.dcmread(patient / name) for name in ("CT_0001.dcm", "RTSTRUCT.dcm"))
+    plan, dose = (pydicom.dcmread(tmp_path / name) for name in ("plan.dcm", "dose.dcm"))
+    for file in (plan, dose):
+        assert_valid(Path(file.filename).read_bytes(), tmp_path / "checked.dcm")
+        assert all(
+            file[name].value == ct[name].value
+            for name in ("PatientName", "PatientID", "StudyInstanceUID", "FrameOfReferenceUID")
+        )
+    assert plan.ReferencedStructureSetSequence[0].ReferencedSOPInstanceUID == contours.SOPInstanceUID
+    assert dose.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == plan.SOPInstanceUID
+
+    # dicompyler-core 0.5.6 asks for this by a name that pydicom 3 no longer has.
+    monkeypatch.setattr(pydicom.dicomio, "read_file", pydicom.dcmread, raising=False)
+    from dicompylercore import dvhcalc
+
+    for roi, drawn in zip(contours.StructureSetROISequence, contours.ROIContourSequence, strict=True):
+        theirs, ours = dvhcalc.get_dvh(contours, dose, roi.ROINumber), result.report["structures"][roi.ROIName]
+        assert theirs.mean == pytest.approx(ours["mean"], abs=0.3), roi.ROIName
+        curve = np.interp(result.dvh["dose"], theirs.bincenters, theirs.relative_volume.counts, right=0)
+        assert np.abs(curve - result.dvh["structures"][roi.ROIName])[1:].max() < 5, roi.ROIName
+        if roi.ROIName == "OuterTarget":
+            points = np.concatenate([each.ContourData for each in drawn.ContourSequence]).reshape(-1, 3)
+            isocentre = np.array(plan.BeamSequence[0].ControlPointSequence[0].IsocenterPosition)
+            assert np.abs(isocentre - points.mean(0)).max() < 5
+
+    events.clear()
+    again = plan_dicom(patient, MODEL | {"delivery": None}, progress=events.append, **options)
+    assert {event["stage"] for event in events} == {"read", "plan"} and "delivery" not in again.report
+    other = plan_dicom(patient, MODEL, **options | COARSE)
+    other.save(tmp_path / "plan.dcm")
+    assert pydicom.dcmread(tmp_path / "plan.dcm").BeamSequence[-1].ControlPointSequence[0].PatientSupportAngle == 20
+
+
+def test_holes_stay_holes_and_a_missing_body_is_made(copy):
+    def edit(dataset):
+        rois = dict(
+            zip((roi.ROIName for roi in dataset.StructureSetROISequence), dataset.ROIContourSequence, strict=True)
+        )
+        inner = [pydicom.Dataset.from_json(each.to_json()) for each in rois["Core"].ContourSequence]
+        for contour in rois["Core"].ContourSequence:
+            points = np.reshape(contour.ContourData, (-1, 3))
+            contour.ContourData = (points + (points - points.mean(0)) * 1.5).round(3).ravel().tolist()
+        rois["Core"].ContourSequence.extend(inner)
+        del rois["BODY"].ContourSequence
+
+    from isodose.pyradplan._anatomy import read_anatomy
+    from isodose.pyradplan._folder import find_study
+
+    before = read_anatomy(find_study(copy))
+    change([copy / "RTSTRUCT.dcm"], edit)
+    after = read_anatomy(find_study(copy))
+    assert (
+        len(after.voxels["Core"]) > len(before.voxels["Core"]) and not (after.mask("Core") & before.mask("Core")).any()
+    )
+    assert (after.mask("Body") ^ before.mask("BODY")).sum() < 0.1 * len(before.voxels["BODY"])
+    assert not before.notes and "`Body` was made" in after.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("options", "technique"),
+    [
+        ({"arcs": [{"from": 350, "to": 20}], "beams": None}, "vmat"),
+        ({"radiation": "protons", "beams": [90]}, "spot_scanning"),
+    ],
+)
+def test_arcs_and_protons(patient, options, technique, tmp_path):
+    result = plan_dicom(patient, MODEL | {"hot_spot": None}, **COARSE | options)
+    assert result.report["delivery"]["technique"] == technique and result.goals[0]["pass"]
+    result.save(tmp_path / "plan.dcm")
+    assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")
+
+
+def setting(name, value):
+    return lambda dataset: setattr(dataset, name, value)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda folder: (folder / "RTSTRUCT.dcm").unlink(), "no contours"),
+        (lambda folder: change([folder / "RTSTRUCT.dcm"], setting("ROIContourSequence", [])), "no contours"),
+        (lambda folder: change([folder / "RTSTRUCT.dcm"], setting("PatientID", "other")), "different patients"),
+        (lambda folder: change(folder.glob("CT_000?.dcm"), setting("SeriesInstanceUID", "1.2.3")), "2 CT series"),
+        (lambda folder: change(folder.glob("CT*"), setting("PatientPosition", "FFS")), "position is FFS"),
+        (lambda folder: change(folder.glob("CT*"), setting("ImageOrientationPatient", [-1, 0, 0, 0, -1, 0])), "HFS"),
+        (lambda folder: change(folder.glob("CT*"), setting("FrameOfReferenceUID", "1.2.3")), "frame of reference"),
+        (lambda folder: (folder / "CT_0050.dcm").unlink(), "2.5 to 5 mm apart"),
+        (lambda folder: [file.unlink() for file in folder.glob("CT*")], "no CT"),
+    ],
+)
+def test_a_folder_that_would_be_read_wrongly_is_refused(copy, spoil, words):
+    spoil(copy)
+    with pytest.raises(isodose.InputError, match=words):
+        plan_dicom(copy, MODEL, **COARSE)
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "words"),
+    [
+        (MODEL | {"aliases": {}}, {}, "no structure `PTV`"),
+        (MODEL | {"goals": MODEL["goals"][1:], "prescription": 50}, {}, "no target"),
+        (MODEL | {"fractons": 1}, {}, "did you mean `fractions`"),
+        (MODEL | {"patient": {"id": "other"}}, {}, "not that of the DICOM files"),
+        (MODEL, {"beams": [[1, 2, 3]]}, "`beams` is a count"),
+        (MODEL, {"arcs": 1, "radiation": "protons"}, "spot_scanning"),
+    ],
+)
+def test_a_mistake_shows_before_any_dose_is_computed(patient, model, options, words):
+    events = []
+    with pytest.raises(isodose.InputError, match=words):
+        plan_dicom(patient, model, **COARSE | options | {"progress": events.append})
+    assert {event["stage"] for event in events} <= {"read"}
