@@ -10,7 +10,7 @@ import pytest
 sys.path.insert(0, str(Path(__file__).parents[2] / "benches"))
 # Last, so that an installed wheel is what gets tested.
 sys.path.append(str(Path(__file__).parents[2] / "python"))
-from client import BINARY, serve
+from client import BINARY, ROOT, serve
 
 os.environ |= {"MPLBACKEND": "agg"} | ({"ISODOSE_BINARY": str(BINARY)} if BINARY.exists() else {})
 
@@ -31,4 +31,11 @@ def locked_server():
 def phantom(tmp_path_factory):
     folder = tmp_path_factory.mktemp("phantom")
     subprocess.run([BINARY, "demo", "--coarse", "--write", folder], check=True)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def proton_slab(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("slab")
+    subprocess.run([sys.executable, ROOT / "examples/proton_slab.py", folder], check=True)
     return folder

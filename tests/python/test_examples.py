@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -44,3 +45,21 @@ def test_the_served_schema_takes_every_example_and_refuses_a_slip(server, phanto
         jsonschema.validate({"objectives": [{"function": "eud_power", "wieght": 2}]}, schema)
     named = read_json(phantom / "model.json") | {"$schema": f"{server.url}/model.schema.json"}
     assert server.post("/v1/check", {"case_id": server.add_case(phantom), "model": named})["problem"] is None
+
+
+CLAIMS = {
+    "phantom-goals": lambda result: sum(goal.get("out_of_reach", False) for goal in result["goals"]) == 1,
+    "arcs": lambda result: len(result["delivery"]["arcs"]) == 2 and all(goal["pass"] for goal in result["goals"]),
+    "beam-selection": lambda result: len(result["beam_selection"]["beams"]) == 4,
+    "front": lambda result: [plan["outcome"] for plan in result["front"]["plans"]] == ["optimal"] * 6,
+    "scenarios": lambda result: result["outcome"] == "optimal" and result["goals"][0]["voxelwise"]["pass"],
+    "particles": lambda result: result["delivery"]["spots"] > 0 and all(goal["pass"] for goal in result["goals"]),
+}
+
+
+def test_each_model_of_the_index_shows_what_it_says(phantom, proton_slab):
+    listed = re.findall(r"`isodose solve (\w+) examples/(\S+)\.json`", (ROOT / "examples/README.md").read_text())
+    assert {name for _, name in listed} == CLAIMS.keys()
+    for case, name in listed:
+        command = [BINARY, "solve", {"phantom": phantom, "slab": proton_slab}[case], ROOT / f"examples/{name}.json"]
+        assert CLAIMS[name](json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)), name

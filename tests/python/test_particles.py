@@ -58,7 +58,10 @@ class Ions:
         dose, let = self.dose @ w, self.let @ w
         linear, root = {
             "linear_quadratic": (self.alpha @ w, self.root @ w),
-            "mcnamara": (0.999064 * ax * dose + 0.35605 * bx * let, 1.1012 * bx**0.5 * dose - 0.0038703 * ax**0.5 * let),
+            "mcnamara": (
+                0.999064 * ax * dose + 0.35605 * bx * let,
+                1.1012 * bx**0.5 * dose - 0.0038703 * ax**0.5 * let,
+            ),
             "wedenberg": (ax * dose + 0.434 * bx * let, bx**0.5 * dose),
         }[model]
         return linear + root**2
@@ -78,7 +81,9 @@ def refusal(call):
     return str(caught.value)
 
 
-@pytest.mark.parametrize(("name", "fractions"), [("linear_quadratic", 1), ("linear_quadratic", 20), ("mcnamara", 30), ("wedenberg", 5)])
+@pytest.mark.parametrize(
+    ("name", "fractions"), [("linear_quadratic", 1), ("linear_quadratic", 20), ("mcnamara", 30), ("wedenberg", 5)]
+)
 def test_every_dose_is_numpys_and_the_plan_is_as_good_as_scipys(name, fractions):
     ions = Ions(fractions, "carbon" if name == "linear_quadratic" else "protons")
     rbe = {} if name == "linear_quadratic" else {"rbe": {"model": name}}
@@ -91,8 +96,12 @@ def test_every_dose_is_numpys_and_the_plan_is_as_good_as_scipys(name, fractions)
     assert result.voxels("let") == pytest.approx(ions.let @ x / physical, rel=1e-12)
     assert report["goals"][0]["value"] == pytest.approx(np.percentile(dose[:16], 5))
     assert report["physical_dose"]["O"]["mean"] == pytest.approx(physical[16:32].mean())
-    assert report["structures"]["O"]["dose_averaged_let"] == pytest.approx((ions.let @ x)[16:32].sum() / physical[16:32].sum())
-    peer = scipy.optimize.minimize(lambda x: objective(ions.weighted(x, fractions, name)), np.ones(len(x)), bounds=[(0, None)] * len(x))
+    assert report["structures"]["O"]["dose_averaged_let"] == pytest.approx(
+        (ions.let @ x)[16:32].sum() / physical[16:32].sum()
+    )
+    peer = scipy.optimize.minimize(
+        lambda x: objective(ions.weighted(x, fractions, name)), np.ones(len(x)), bounds=[(0, None)] * len(x)
+    )
     [level] = report["levels"]
     assert level["objective"] == pytest.approx(objective(dose)) and level["objective"] <= 1.002 * peer.fun
     assert 0 <= level["lower_bound"] <= peer.fun and result.outcome == "feasible"
@@ -124,7 +133,9 @@ def test_a_variable_rbe_keeps_limits_priorities_and_normalises():
     assert (ions.dose @ result.fluence)[16:32].max() <= 25.01 and np.mean(dose[16:32] >= 45) <= 0.25
     assert levels[0]["best"] < objective(dose) <= 1.1001 * levels[0]["best"]
     assert levels[1]["objective"] == pytest.approx(15 * ions.effect(result.fluence, 15)[16:32].max())
-    scaled = ions.solve({"objectives": [COVER], "fractions": 2, "normalize": {"structure": "T", "metric": "Dmean", "dose": 20}})
+    scaled = ions.solve(
+        {"objectives": [COVER], "fractions": 2, "normalize": {"structure": "T", "metric": "Dmean", "dose": 20}}
+    )
     assert ions.weighted(scaled.fluence, 2)[:16].mean() == pytest.approx(20, rel=1e-9)
 
 
@@ -145,7 +156,9 @@ def test_goals_on_dose_and_let_are_met(radiation, more):
     result = ions.solve({"goals": GOALS, "prescription": {"T": 60}, "fractions": 20} | more)
     dose = ions.weighted(result.fluence, 20) if radiation == "carbon" else ions.dose @ result.fluence
     values = [np.percentile(dose[:16], 5), dose[16:32].mean(), (ions.let @ result.fluence)[16:32].max()]
-    assert [goal["value"] for goal in result.goals] == pytest.approx(values) and all(goal["pass"] for goal in result.goals)
+    assert [goal["value"] for goal in result.goals] == pytest.approx(values) and all(
+        goal["pass"] for goal in result.goals
+    )
     assert result.goals[2]["unit"] == "Gy·keV/µm" and dose.max() <= 69
 
 
@@ -168,7 +181,12 @@ def test_a_second_priority_lowers_let_with_a_proof():
 @pytest.mark.parametrize(("radiation", "least"), [("protons", 0.3), ("carbon", 0.1)])
 def test_spots_keep_their_least_mu_and_come_back_from_the_ion_plan(radiation, least, server, tmp_path):
     ions, limit = Ions(1, radiation), {"function": "min_dose", "structure": "T", "at_least": 55}
-    delivery = {"technique": "spot_scanning", "min_spot_mu": least, "mu_per_fluence": 0.5, "scanner": {"name": "Room 2"}}
+    delivery = {
+        "technique": "spot_scanning",
+        "min_spot_mu": least,
+        "mu_per_fluence": 0.5,
+        "scanner": {"name": "Room 2"},
+    }
     model = {"objectives": [COVER, SPARE], "constraints": [limit], "fractions": 20, "delivery": delivery}
     result = ions.solve(model, isodose.Client(server.url))
     mu, report, spots = result.fluence * 0.5 / 20, result.report["delivery"], ions.geometry["beamlets"]
@@ -184,21 +202,29 @@ def test_spots_keep_their_least_mu_and_come_back_from_the_ion_plan(radiation, le
     for name in ("plan", "dose", "physical_dose"):
         assert_valid((tmp_path / f"{name}.dcm").read_bytes(), tmp_path / "checked.dcm")
     gantry = np.array(spots["gantry_degrees"])[spots["beam"]]
-    columns = {key: j for j, key in enumerate(zip(gantry, spots["energy_mev"], spots["x_mm"], spots["y_mm"], strict=True))}
+    columns = {
+        key: j for j, key in enumerate(zip(gantry, spots["energy_mev"], spots["x_mm"], spots["y_mm"], strict=True))
+    }
     replayed, group = np.zeros(len(mu)), plan.FractionGroupSequence[0]
     for beam, referenced in zip(plan.IonBeamSequence, group.ReferencedBeamSequence, strict=True):
         points = beam.IonControlPointSequence
         assert beam.RadiationType == {"protons": "PROTON", "carbon": "ION"}[radiation]
         assert np.all(np.diff([point.NominalBeamEnergy for point in points[::2]]) < 0)
         for point in points:
-            weights = np.atleast_1d(point.ScanSpotMetersetWeights) * referenced.BeamMeterset / beam.FinalCumulativeMetersetWeight
+            weights = (
+                np.atleast_1d(point.ScanSpotMetersetWeights)
+                * referenced.BeamMeterset
+                / beam.FinalCumulativeMetersetWeight
+            )
             for (x, y), weight in zip(np.reshape(point.ScanSpotPositionMap, (-1, 2)), weights, strict=True):
                 replayed[columns[points[0].GantryAngle, point.NominalBeamEnergy, x, y]] += weight
     assert replayed * group.NumberOfFractionsPlanned / 0.5 == pytest.approx(result.fluence, rel=1e-6)
     assert dose.ReferencedRTPlanSequence[0].ReferencedSOPClassUID == plan.SOPClassUID == pydicom.uid.RTIonPlanStorage
     assert (dose.DoseType == "EFFECTIVE") == (radiation == "carbon") and physical.DoseType == "PHYSICAL"
     assert dose.SOPInstanceUID != physical.SOPInstanceUID
-    assert physical.pixel_array.ravel() * physical.DoseGridScaling == pytest.approx(ions.dose @ result.fluence, abs=2e-3)
+    assert physical.pixel_array.ravel() * physical.DoseGridScaling == pytest.approx(
+        ions.dose @ result.fluence, abs=2e-3
+    )
 
 
 @pytest.mark.parametrize("radiation", ["protons", "carbon"])
@@ -211,10 +237,14 @@ def test_robust_plans_have_each_voxels_least_and_greatest_dose(radiation):
     doses = np.array([ions.weighted(x, 10) if radiation == "carbon" else ions.dose @ x for ions in each])
     least, greatest, let = doses.min(0), doses.max(0), np.max([ions.let @ x for ions in each], 0)
     assert result.report["levels"][0]["objective"] == pytest.approx(max(map(objective, doses)))
-    assert result.voxels("least_dose") == pytest.approx(least) and result.voxels("greatest_dose") == pytest.approx(greatest)
+    assert result.voxels("least_dose") == pytest.approx(least) and result.voxels("greatest_dose") == pytest.approx(
+        greatest
+    )
     expected = [np.percentile(least[:16], 5), greatest[16:32].mean(), let[16:32].max()]
     assert [goal["voxelwise"]["value"] for goal in result.goals] == pytest.approx(expected)
-    assert result.dvh["least_dose"]["T"] == pytest.approx([100 * np.mean(least[:16] >= at) for at in result.dvh["dose"]])
+    assert result.dvh["least_dose"]["T"] == pytest.approx(
+        [100 * np.mean(least[:16] >= at) for at in result.dvh["dose"]]
+    )
     assert result.report["greatest_dose"]["O"]["max"] == pytest.approx(greatest[16:32].max())
 
 
@@ -250,7 +280,9 @@ def matrad_variables(ions, **options):
     dij = {name: cell(sp.csc_matrix(matrix)) for name, matrix in matrices.items()}
     dij |= {"ax": cell(ions.alpha_x[:, None]), "bx": cell(ions.beta_x[:, None])}
     cst = np.empty((2, 6), dtype=object)
-    for row, (name, kind, term, dose) in enumerate([("T", "TARGET", "Deviation", 60.0), ("O", "OAR", "Overdosing", 20.0)]):
+    for row, (name, kind, term, dose) in enumerate(
+        [("T", "TARGET", "Deviation", 60.0), ("O", "OAR", "Overdosing", 20.0)]
+    ):
         rows = np.array(STRUCTURES[name])
         tissue = {"Priority": row, "alphaX": ions.alpha_x[rows[0]], "betaX": ions.beta_x[rows[0]]}
         objective = {"className": f"DoseObjectives.matRad_Squared{term}", "parameters": cell(dose), "penalty": 1.0}
@@ -266,7 +298,12 @@ def test_a_matrad_file_is_planned_in_its_own_quantity(quantity, tmp_path):
     x, aims = result.fluence, np.where(np.arange(ROWS) < 16, 60, 20)
     weighted, physical = ions.weighted(x, 20), ions.dose @ x
     in_effect = 20 * ions.effect(x, 20) - aims * (ions.alpha_x + ions.beta_x * aims / 20)
-    miss = {"RBExDose": weighted - aims, "effect": in_effect, "BED": in_effect / ions.alpha_x, "physicalDose": physical - aims}[quantity]
+    miss = {
+        "RBExDose": weighted - aims,
+        "effect": in_effect,
+        "BED": in_effect / ions.alpha_x,
+        "physicalDose": physical - aims,
+    }[quantity]
     expected = np.mean(miss[:16] ** 2) + np.mean(np.maximum(miss[16:32], 0) ** 2)
     assert result.report["levels"][0]["objective"] == pytest.approx(expected, rel=1e-6, abs=1e-9)
     assert result.dose == pytest.approx(physical if quantity == "physicalDose" else weighted)
@@ -280,5 +317,7 @@ def test_a_case_says_which_matrices_it_has_and_a_download_what_it_needs(server):
     assert json.loads(server.curl(f"/v1/cases/{case}"))["matrices"] == ["let_dose"]
     job = client.submit(case, {"objectives": [COVER]})
     result = job.result(progress=False)
-    assert np.load(io.BytesIO(server.curl(f"/v1/jobs/{job.id}/dose?format=npy&quantity=physical_dose"))) == pytest.approx(result.dose)
+    assert np.load(
+        io.BytesIO(server.curl(f"/v1/jobs/{job.id}/dose?format=npy&quantity=physical_dose"))
+    ) == pytest.approx(result.dose)
     assert "several scenarios" in refusal(lambda: result.voxels("least_dose"))
