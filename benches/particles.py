@@ -54,7 +54,9 @@ def judge(dose: Any, structures: Json, model: Json) -> tuple[float, float]:
     own = [(term, dose[structures[term["structure"]]]) for term in model["objectives"]]
     objective = sum(term["weight"] * np.mean((values - term.get("dose", 0)) ** 2) for term, values in own)
     limited = [(term, dose[structures[term["structure"]]]) for term in model.get("constraints", [])]
-    misses = [max(term.get("at_least", 0) - own.min(), own.max() - term.get("at_most", np.inf)) for term, own in limited]
+    misses = [
+        max(term.get("at_least", 0) - own.min(), own.max() - term.get("at_most", np.inf)) for term, own in limited
+    ]
     return float(objective), max([0, *misses])
 
 
@@ -65,7 +67,9 @@ def spots(data: Path) -> None:
         ideal = solve(case, model)
         weights, best = ideal.fluence, judge(ideal.dose, structures, model)[0]
         least = np.quantile(weights[weights > NEGLIGIBLE * weights.max()], 1 / 3)
-        rounded, missed = judge(matrix @ np.where(weights < least / 2, 0, np.maximum(weights, least)), structures, model)
+        rounded, missed = judge(
+            matrix @ np.where(weights < least / 2, 0, np.maximum(weights, least)), structures, model
+        )
         result = solve(case, model | {"delivery": {"technique": "spot_scanning", "min_spot_mu": least / FRACTIONS}})
         ours, our_miss = judge(matrix @ result.fluence, structures, model)
         assert result.fluence[result.fluence > 0].min() >= least
