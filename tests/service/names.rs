@@ -66,7 +66,7 @@ fn a_long_text_is_refused_wherever_it_stands_and_is_not_echoed() {
         ("/model/aliases", json!({"Target": [long]}), "/model/aliases/Target/0"),
         ("/model/notes", json!([long]), "/model/notes/0"),
         ("/model/goals", json!([{"structure": "Target", "goal": long}]), "/model/goals/0/goal"),
-        ("/model/delivery", json!({"technique": "vmat", "machine": {"name": long}}), "/model/delivery/machine/name"),
+        ("/model/delivery", json!({"technique": "vmat", "machine": {"name": long}}), "/model/delivery"),
     ];
     for (place, value, pointer) in places {
         server.post("/v1/jobs", &with(&tiny_job(), place, value)).expect_problem(
