@@ -1,6 +1,6 @@
 """Writes one case in every format, and compares plans, and the medians of load times and memory.
 
-usage: loading.py CASE_DIR MODEL.json
+usage: loading.py CASE_DIR MODEL.json [FORMAT...]
 """
 
 import json
@@ -59,7 +59,7 @@ def run(path: Path, model: Path, flags: list[str]) -> tuple[float, float, bytes]
 
 
 def main() -> None:
-    folder, model = map(Path, sys.argv[1:])
+    folder, model = map(Path, sys.argv[1:3])
     case = Case.load(folder)
     dose, names, listed = (
         case.dose.astype("f4"),
@@ -94,7 +94,7 @@ def main() -> None:
         os.chdir(scratch)
         # This model is refused as soon as the case has been read.
         (refused := Path("refused.json")).write_text("{}")
-        for name, write, load, flags in formats:
+        for name, write, load, flags in (each for each in formats if each[0] in (sys.argv[3:] or [each[0]])):
             write(path := Path(name))
             # In turns, so that both sides meet the same moods of the machine.
             rounds = [(timed(load, path), *run(path, refused, flags)[:2]) for _ in range(REPEATS)]
