@@ -92,6 +92,7 @@ impl Bar {
                 format!("level {}/{levels}, iteration {}{}", progress.level + 1, progress.iteration, figures.concat())
             }
         };
+        let message = if progress.infeasible { format!("the limits are proven to clash; {message}") } else { message };
         if self.bar.is_hidden() {
             return eprintln!("{message}");
         }

@@ -14,6 +14,10 @@ pub struct ProgressEvent {
     pub lower_bound: Option<f64>,
     /// The largest violation of a constraint: in Gy for a dose limit.
     pub violation: f64,
+    /// True from when the constraints are proven to clash. The job then goes on to say which, and what must give.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub infeasible: bool,
     pub seconds: f64,
     /// In words, such as the goal that is being sought.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -22,7 +26,8 @@ pub struct ProgressEvent {
 
 impl ProgressEvent {
     pub fn new(progress: Progress, seconds: f64) -> Self {
-        let Progress { level, levels, iteration, objective, lower_bound, violation, working_on, .. } = progress;
+        let Progress { level, levels, iteration, objective, lower_bound, violation, is_infeasible, working_on, .. } =
+            progress;
         Self {
             level,
             levels,
@@ -30,6 +35,7 @@ impl ProgressEvent {
             objective,
             lower_bound,
             violation: violation.min(f64::MAX),
+            infeasible: is_infeasible,
             seconds,
             working_on,
         }

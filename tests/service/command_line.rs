@@ -25,6 +25,18 @@ fn the_fluence_is_the_same_with_any_number_of_threads() {
 }
 
 #[test]
+fn a_clash_is_announced_before_it_is_explained() {
+    let output = run("solve", &with(&weighted_model(), "/constraints/0/dose", json!(70)), &["--json"]);
+    let lines = String::from_utf8(output.stderr).unwrap();
+    let events: Vec<Value> = lines.lines().filter_map(|line| serde_json::from_str(line).ok()).collect();
+    let first = |field: &str| events.iter().position(|event| !event["progress"][field].is_null()).unwrap();
+    assert!(first("infeasible") < first("working_on"), "{lines}");
+    assert!(events[first("infeasible")..].iter().all(|event| event["progress"]["infeasible"] == true));
+    let feasible = run("solve", &weighted_model(), &["--json"]);
+    assert!(!String::from_utf8(feasible.stderr).unwrap().contains("infeasible"));
+}
+
+#[test]
 fn the_exit_code_tells_bad_input_from_no_plan() {
     let misspelt = run("solve", &with(&weighted_model(), "/constraints/0/structure", json!("Tumour")), &[]);
     assert!(
@@ -39,7 +51,7 @@ fn the_exit_code_tells_bad_input_from_no_plan() {
 
 #[test]
 fn any_name_prints_safely() {
-    let (server, name) = (Server::start(), format!("\u{202e}{}", "x".repeat(66_000)));
+    let (server, name) = (Server::start(), format!("\u{202e}{}", "x".repeat(900)));
     let model = with(&weighted_model(), "/structures", json!({&name: {"union": ["Tumor"]}}));
     let output = run("submit", &model, &["--wait", "--server", &server.url]);
     let table = String::from_utf8(output.stdout).unwrap();

@@ -14,7 +14,7 @@ use super::search::{Session, conflict};
 use isodose_solver::linalg::vector::scaled;
 use isodose_solver::{self as solver, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -53,6 +53,8 @@ pub struct Progress {
     pub lower_bound: Option<f64>,
     /// The largest violation of a constraint, in that constraint's unit.
     pub violation: f64,
+    /// Whether the constraints are proven to clash. The run then goes on to say which, and what must give.
+    pub is_infeasible: bool,
     /// In words, such as the goal that is being sought.
     pub working_on: Option<String>,
 }
@@ -75,9 +77,20 @@ impl Plan {
     ) -> Planned {
         let (activity, levels) = (Mutex::new(None), self.levels());
         let announce = |words| *activity.lock().unwrap_or_else(PoisonError::into_inner) = Some(words);
-        let observer = |solver::Progress { level, iteration, objective, lower_bound, violation }| {
+        let clashes = AtomicBool::new(false);
+        let observer = |solver::Progress { level, iteration, objective, lower_bound, violation, is_infeasible }| {
+            let is_infeasible = clashes.fetch_or(is_infeasible, Ordering::Relaxed) || is_infeasible;
             let working_on = activity.lock().unwrap_or_else(PoisonError::into_inner).clone();
-            observer(Progress { level, levels, iteration, objective, lower_bound, violation, working_on });
+            observer(Progress {
+                level,
+                levels,
+                iteration,
+                objective,
+                lower_bound,
+                violation,
+                is_infeasible,
+                working_on,
+            });
         };
         let time_limit = self.model.solver.as_ref().and_then(|solver| solver.time_limit);
         let deadline = time_limit.map(|seconds| self.started + Duration::from_secs_f64(seconds));
@@ -115,8 +128,8 @@ impl Plan {
             findings.scanned = Some(scanned);
         }
         if let Some(clash) = &mut solution.conflict {
-            findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, session);
-            conflict::keep_hot_spot(self, &mut solution, session);
+            findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, &solution.x, session);
+            conflict::illustrate(self, &mut solution, session);
         }
         (Solution { work: session.work, ..solution }, findings)
     }

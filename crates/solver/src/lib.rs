@@ -9,6 +9,7 @@
 mod curve;
 mod curved;
 pub mod descent;
+mod empty_rows;
 mod interior;
 mod layout;
 pub mod level_set;
@@ -26,7 +27,7 @@ mod work;
 
 pub use curve::{Curve, Curves, Mean, Response};
 pub use curved::relaxation;
-pub use interior::{InteriorSettings, LARGEST_WORKING_SET, Shortcuts, Switch, Thresholds};
+pub use interior::{AtConflict, InteriorSettings, LARGEST_WORKING_SET, Shortcuts, Switch, Thresholds};
 pub use layout::Layout;
 pub use monitor::{Monitor, Progress};
 pub use operand::{Operand, Operands};
@@ -50,10 +51,14 @@ pub enum Method {
 pub fn solve(problem: &Problem, method: &Method, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
     if let (Method::Interior(settings), Some(_)) = (method, &problem.curves) {
         return match problem.is_curved() {
-            true => curved::solve(problem, settings, start, monitor),
+            true => {
+                curved::solve(problem.with_empty_rows_merged().as_ref().unwrap_or(problem), settings, start, monitor)
+            }
             false => solve(&Problem { curves: None, ..problem.without_unused_terms() }, method, start, monitor),
         };
     }
+    let merged = matches!(method, Method::Interior(_)).then(|| problem.with_empty_rows_merged()).flatten();
+    let problem = merged.as_ref().unwrap_or(problem);
     let layout = match Layout::new(problem, &|| monitor.stop_reason().is_some()) {
         Ok(layout) => layout,
         Err(Interrupted) => {

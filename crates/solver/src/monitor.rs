@@ -13,6 +13,8 @@ pub struct Progress {
     pub lower_bound: Option<f64>,
     /// The largest constraint violation, in that constraint's units.
     pub violation: f64,
+    /// Whether the constraints are proven to clash.
+    pub is_infeasible: bool,
 }
 
 /// Called on the solver's thread at every iteration, so it must not block.

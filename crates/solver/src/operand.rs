@@ -24,8 +24,17 @@ pub struct Operand {
 pub struct Block {
     rows: Vec<u32>,
     pub tiles: Arc<Tiles>,
-    gram: OnceLock<Gram>,
+    /// The last one asked for.
+    gram: Mutex<Option<KeptGram>>,
     averaged: OnceLock<Averaged>,
+    averaged_bytes: OnceLock<usize>,
+}
+
+#[derive(Clone)]
+struct KeptGram {
+    /// Its columns, what it may leave out, and how many entries it was formed from. Each can change its bits.
+    key: (Vec<u32>, f64, usize),
+    gram: Arc<Gram>,
 }
 
 /// AᵀWA = `unit` · `matrix`; the unit keeps f32 in range whatever the scale of A.
@@ -50,7 +59,13 @@ impl Operand {
             Some(block) => block,
             None => {
                 let tiles = Arc::new(Tiles::new(&self.matrix, &rows, interrupt)?);
-                Arc::new(Block { rows, tiles, gram: OnceLock::new(), averaged: OnceLock::new() })
+                Arc::new(Block {
+                    rows,
+                    tiles,
+                    gram: Mutex::default(),
+                    averaged: OnceLock::new(),
+                    averaged_bytes: OnceLock::new(),
+                })
             }
         };
         let mut blocks = self.blocks();
@@ -74,7 +89,7 @@ impl Operand {
 impl Block {
     fn bytes(&self) -> usize {
         self.tiles.bytes()
-            + self.gram.get().map_or(0, |gram| gram.matrix.bytes())
+            + self.kept_gram().as_ref().map_or(0, |kept| kept.gram.matrix.bytes())
             + self.averaged.get().map_or(0, Averaged::bytes)
     }
 
@@ -87,38 +102,70 @@ impl Block {
         })
     }
 
-    /// AᵀA of these rows, with their faint entries averaged.
-    pub fn gram(&self, isa: Isa, interrupt: Interrupt) -> Result<&Gram, Interrupted> {
-        if let Some(gram) = self.gram.get() {
-            return Ok(gram);
-        }
-        let stack = Stack::new(vec![self.tiles.clone()], self.tiles.column_peaks.len(), isa);
-        let columns: Vec<u32> = (0..stack.columns() as u32).collect();
-        let gram = Gram::new(&stack, &vec![1.0; self.rows.len()], &[], &columns, NEGLIGIBLE, interrupt)?;
-        Ok(self.gram.get_or_init(|| gram))
+    /// About how many bytes that takes, without making it.
+    pub fn averaged_bytes(&self, peaks: &[f64], isa: Isa) -> usize {
+        self.averaged_bytes.get().copied().unwrap_or_else(|| {
+            let bytes = Averaged::expected_bytes(&self.tiles, peaks, isa);
+            *self.averaged_bytes.get_or_init(|| bytes)
+        })
+    }
+
+    fn kept_gram(&self) -> MutexGuard<'_, Option<KeptGram>> {
+        self.gram.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// AᵀA of these rows over the rising `columns`, with their faint entries averaged. `tiles` are the block's own,
+    /// or a copy with just those columns.
+    pub fn gram(
+        &self,
+        tiles: &Arc<Tiles>,
+        columns: &[u32],
+        negligible: f64,
+        isa: Isa,
+        interrupt: Interrupt,
+    ) -> Result<Arc<Gram>, Interrupted> {
+        let key = (columns.to_vec(), negligible, tiles.stored());
+        let kept = self.kept_gram().clone().filter(|kept| kept.key == key);
+        let gram = match kept {
+            Some(kept) => kept.gram,
+            None => {
+                self.kept_gram().take();
+                let stack = Stack::new(vec![tiles.clone()], tiles.column_peaks.len(), isa);
+                Arc::new(Gram::new(&stack, &vec![1.0; self.rows.len()], &[], columns, negligible, interrupt)?)
+            }
+        };
+        *self.kept_gram() = Some(KeptGram { key, gram: gram.clone() });
+        Ok(gram)
     }
 }
 
 impl Gram {
-    /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`. With a `negligible` of zero it is exact.
+    /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`. A part is over those, or over all columns.
+    /// With a `negligible` of zero it is exact.
     pub fn new(
         stack: &Stack,
         weights: &[f64],
-        parts: &[(f64, &Gram)],
+        parts: &[(f64, Arc<Gram>)],
         columns: &[u32],
         negligible: f64,
         interrupt: Interrupt,
     ) -> Result<Self, Interrupted> {
         let mut diagonal = vec![0.0; stack.columns()];
         stack.add_normal_diagonal(weights, &mut diagonal);
+        let mut entries: Vec<f64> = columns.iter().map(|&j| diagonal[j as usize]).collect();
+        let places: Vec<u32> = match parts.first() {
+            Some((_, part)) if part.matrix.size() > columns.len() => columns.to_vec(),
+            _ => (0..columns.len() as u32).collect(),
+        };
         for (weight, part) in parts {
-            diagonal.iter_mut().enumerate().for_each(|(j, entry)| *entry += weight * part.unit * part.matrix.get(j, j));
+            for (entry, &place) in entries.iter_mut().zip(&places) {
+                *entry += weight * part.unit * part.matrix.get(place as usize, place as usize);
+            }
         }
-        let entries: Vec<f64> = columns.iter().map(|&j| diagonal[j as usize]).collect();
         let unit = Some(vector::max_abs(&entries) / LARGEST_ENTRY).filter(|unit| unit.is_normal()).unwrap_or(1.0);
         let mut matrix = Symmetric::zeros(columns.len());
         let parts: Vec<_> = parts.iter().map(|(weight, part)| (weight * part.unit / unit, &part.matrix)).collect();
-        matrix.set_scaled_sum(columns.len(), &parts, columns, &vec![1.0; columns.len()]);
+        matrix.set_scaled_sum(columns.len(), &parts, &places, &vec![1.0; columns.len()]);
         let columns = Columns::new(stack.columns(), columns.to_vec(), vec![unit.sqrt().recip(); columns.len()]);
         // With few rows the saving is small, and each row's error weighs more.
         let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * entries.len();

@@ -58,8 +58,8 @@ pub struct Constraint {
     pub tolerance: f64,
     /// A mean penalty with the same zero set, for the projection methods to aim at.
     pub penalty: Option<Function>,
-    /// Where the constraints clash, this one does not give way.
-    pub is_firm: bool,
+    /// With a price it may be missed, and that times the miss is added to the objective. Nothing is then proven.
+    pub price: Option<f64>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -79,7 +79,7 @@ pub fn scaled_tolerance(tolerance: f64, size: f64) -> f64 {
 
 impl Constraint {
     pub fn new(function: Function, tolerance: f64) -> Self {
-        Self { function, tolerance, penalty: None, is_firm: false }
+        Self { function, tolerance, penalty: None, price: None }
     }
 }
 
@@ -259,7 +259,7 @@ impl Problem {
                 function: Function::of_term(self.terms.len() - 1),
                 tolerance: (bound / weight).powf(power.recip()),
                 penalty: Some(Function::of_term(term)),
-                is_firm: false,
+                price: None,
             });
         }
     }

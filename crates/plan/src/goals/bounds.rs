@@ -7,7 +7,7 @@ use super::question::{Cause, Question};
 use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
 use crate::search::{Session, convex_constraints};
-use isodose_solver::{InteriorSettings, Method, Operand, Problem, Thresholds, WarmStart};
+use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Thresholds, WarmStart};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -200,10 +200,11 @@ impl Question<'_> {
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
         let mut settings = InteriorSettings::with_gap(if self.convex.is_cheap() { CHEAP_GAP } else { GAP });
-        (settings.stops_at_conflict, settings.most_iterations) = (true, MOST_ITERATIONS);
+        (settings.at_conflict, settings.most_iterations) = (AtConflict::Stop, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
         settings.thresholds = Thresholds {
-            fewest_for_estimate: usize::MAX,
+            fewest_for_working_set: usize::MAX,
+            most_for_cheap_factors: usize::MAX,
             most_without_working_set: MOST_WITHOUT_WORKING_SET.max(problem.variables() / BEAMLETS_FOR_A_PLACE),
         };
         // The plan at hand shows which beamlets reach the rows.

@@ -75,7 +75,7 @@ fn case_bytes(case: Option<&Case>, structures: u64, structure_rows: u64) -> u64 
 /// three matrices in f64, each also in tiles.
 fn biology_bytes(case: &Case, model: &Model) -> u64 {
     let names_physical = model.rbe.is_some() || model.quantities().any(|name| name == QuantityName::PhysicalDose);
-    let of_variable = if case.matrix().columns() <= Thresholds::DEFAULT.fewest_for_estimate { 12 } else { 3 };
+    let of_variable = if case.matrix().columns() <= Thresholds::DEFAULT.most_for_cheap_factors { 12 } else { 3 };
     let copies =
         2 * u64::from(names_physical && case.stated.rbe.is_some()) + model.rbe.as_ref().map_or(0, |_| of_variable);
     let rows =

@@ -3,15 +3,27 @@
 use super::convex::{convex_constraints, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::Plan;
-use isodose_solver::{Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum};
+use isodose_solver::{
+    AtConflict, Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum, WarmStart,
+};
 
-/// Without a prescription, the hot spot limit is kept only if it costs no more than this share of the give-way.
-const CHEAP_GIVE_WAY: f64 = 0.02;
+/// The plan that is shown beside a conflict may miss the limits by this share more than the least violating one does.
+const GIVE_WAY_ROOM: f64 = 0.03;
+/// Shares of the total miss that all of the objective is worth. The last is sure to stay within that room. The first
+/// nearly always does, and gives a better plan sooner.
+const OBJECTIVE_WORTHS: [f64; 2] = [0.2, GIVE_WAY_ROOM - ILLUSTRATION_GAP];
+/// Without a prescription, the share of the total miss that is given for lowering a hot spot, and the share of its limit
+/// that a hot spot is taken to be over it at least.
+const HOT_SPOT_WORTH: f64 = 0.02;
+const LEAST_EXCESS: f64 = 0.1;
+/// It is only an illustration, so it need not be nearer its optimum than this.
+const ILLUSTRATION_GAP: f64 = 0.01;
 
 /// The deletion filter (Chinneck and Dravnieks, 1991): leaves out each constraint that the others clash without.
-/// Says whether every one that is left was shown to be needed.
-pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, session: &mut Session) -> bool {
-    let method = Method::Interior(InteriorSettings { stops_at_conflict: true, ..InteriorSettings::with_gap(1.0) });
+/// Says whether every one that is left was shown to be needed. `near` nearly meets them all.
+pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, near: &[f64], session: &mut Session) -> bool {
+    let method =
+        Method::Interior(InteriorSettings { at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(1.0) });
     let mut is_irreducible = true;
     for member in conflict.constraints.clone() {
         let rest: Vec<usize> = conflict.constraints.iter().copied().filter(|&other| other != member).collect();
@@ -19,7 +31,7 @@ pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, session: &mu
             continue;
         }
         session.announce(format!("whether constraint {member} is part of the conflict"));
-        let solution = session.solve(&with_constraints(problem, &rest), &method, None);
+        let solution = session.solve(&with_constraints(problem, &rest), &method, Some(&WarmStart::at(near.to_vec())));
         match solution.conflict {
             Some(smaller) => conflict.constraints = smaller.constraints.into_iter().map(|place| rest[place]).collect(),
             None => is_irreducible &= solution.stop_reason == StopReason::ConstraintsMet,
@@ -31,46 +43,76 @@ pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, session: &mu
 /// For a model with dose-volume limits, whose own clash proves nothing: whether the convex constraints clash alone.
 pub fn among_convex(plan: &Plan, session: &mut Session) -> Option<Solution> {
     let convex = convex_constraints(&plan.problem, &plan.limits);
-    let problem = Problem {
-        levels: plan.problem.levels.iter().take(1).cloned().collect(),
-        ..with_constraints(&plan.problem, &convex)
-    };
-    let method = Method::Interior(InteriorSettings::with_gap(CHEAP_GIVE_WAY));
-    let solution = (!convex.is_empty()).then(|| session.solve(&problem, &method, None))?;
+    let problem = with_constraints(&plan.problem, &convex);
+    let method = Method::Interior(InteriorSettings {
+        at_conflict: AtConflict::LeastViolation,
+        ..InteriorSettings::with_gap(1.0)
+    });
+    // These are the user's own constraints, so their clash may be announced.
+    let shows_bounds = std::mem::replace(&mut session.shows_bounds, true);
+    let solution = (!convex.is_empty()).then(|| session.solve(&problem, &method, None));
+    session.shows_bounds = shows_bounds;
+    let solution = solution?;
     let mut conflict = solution.conflict?;
     conflict.constraints.iter_mut().for_each(|place| *place = convex[*place]);
     Some(Solution { conflict: Some(conflict), ..Solution::new(&plan.problem, solution.x, StopReason::Infeasible) })
 }
 
-/// The least violating plan ignores what no constraint covers. Replaces it by the least violating one that keeps
-/// the hot spot limit, if it breaks that.
-pub fn keep_hot_spot(plan: &Plan, solution: &mut Solution, session: &mut Session) {
-    let (Some(case), Some(hot_spot)) = (&plan.case, &plan.hot_spot) else { return };
-    let problem = with_constraints(&plan.problem, &convex_constraints(&plan.problem, &plan.limits));
-    let total_miss = |point: &Point| {
-        let miss = |constraint: &Constraint| {
-            constraint.function.value(|term| plan.problem.terms[term].value(&point.products)).max(0.0)
-        };
-        problem.constraints.iter().map(miss).sum::<f64>()
-    };
-    let (before, tolerance) = (Point::new(&problem, solution.x.clone()), plan.model.dose_tolerance());
-    let terms = hot_spot.terms(case, &plan.quantities, &plan.anatomy, hot_spot.dose - tolerance);
-    if terms.iter().all(|term| term.value(&before.products) <= tolerance) || session.stop_reason().is_some() {
+/// The least violating plan ignores the objectives, and all that no constraint covers. Replaces it by one that minimises
+/// the first level plus a high price for each miss, under the hot spot limit.
+pub fn illustrate(plan: &Plan, solution: &mut Solution, session: &mut Session) {
+    if matches!(plan.method, Method::LevelSet(_)) || session.stop_reason().is_some() {
         return;
     }
-    let mut limited = problem.clone();
-    let branches = (0..terms.len())
-        .map(|place| Sum { parts: vec![(1.0, problem.terms.len() + place)], constant: 0.0, maxima: Vec::new() })
-        .collect();
-    limited.constraints.push(Constraint { is_firm: true, ..Constraint::new(Function { branches }, tolerance) });
-    limited.terms.extend(terms);
-    limited.levels.extend(plan.problem.levels.first().cloned());
-    session.announce("a plan without a hot spot".into());
-    let found = session.solve(&limited, &Method::Interior(InteriorSettings::with_gap(CHEAP_GIVE_WAY)), None);
-    let after = Point::new(&limited, found.x);
-    let is_kept = limited.terms[problem.terms.len()..].iter().all(|term| term.value(&after.products) <= tolerance);
-    let is_cheap = total_miss(&after) <= (1.0 + CHEAP_GIVE_WAY) * total_miss(&before);
-    if found.conflict.is_some() && is_kept && (hot_spot.is_prescribed || is_cheap) {
-        solution.x = after.x;
+    let limits = with_constraints(&plan.problem, &convex_constraints(&plan.problem, &plan.limits));
+    let level = plan.problem.levels.first().cloned().unwrap_or_else(Function::zero);
+    let total_miss = |point: &Point| -> f64 {
+        limits.constraints.iter().map(|each| limits.value(&each.function, &point.products).max(0.0)).sum()
+    };
+    let before = Point::new(&limits, solution.x.clone());
+    let (least_total, value) = (total_miss(&before), limits.value(&level, &before.products));
+    let most_gain = Some(value - limits.floor(&level)).filter(|gain| gain.is_finite()).unwrap_or(value.abs());
+    let method = Method::Interior(InteriorSettings {
+        needs_bound: false,
+        at_conflict: AtConflict::Stop,
+        ..InteriorSettings::with_gap(ILLUSTRATION_GAP)
+    });
+
+    session.announce("a plan that misses the limits least".into());
+    session.shows_bounds = false;
+    for worth in OBJECTIVE_WORTHS {
+        let price = Some(most_gain / (worth * least_total)).filter(|price| price.is_normal() && *price > 0.0);
+        let (mut problem, price) = (limits.clone(), price.unwrap_or(1.0));
+        problem.constraints.iter_mut().for_each(|constraint| constraint.price = Some(price));
+        problem.levels.push(level.clone());
+        add_hot_spot(plan, &before, HOT_SPOT_WORTH * price * least_total, &mut problem);
+        let found = session.solve(&problem, &method, None);
+        if !matches!(found.stop_reason, StopReason::GapReached | StopReason::Converged) {
+            return;
+        }
+        solution.x = found.x;
+        if total_miss(&Point::new(&limits, solution.x.clone())) <= (1.0 + GIVE_WAY_ROOM) * least_total {
+            return;
+        }
     }
+}
+
+/// A limit that follows from a prescription is kept. For any other, removing the whole excess of `before` is `worth` so much.
+fn add_hot_spot(plan: &Plan, before: &Point, worth: f64, problem: &mut Problem) {
+    let (Some(case), Some(hot_spot), tolerance) = (&plan.case, &plan.hot_spot, plan.model.dose_tolerance()) else {
+        return;
+    };
+    let terms = hot_spot.terms(case, &plan.quantities, &plan.anatomy, hot_spot.dose - tolerance);
+    let excess = terms
+        .iter()
+        .map(|term| term.value(&before.products))
+        .fold(tolerance.max(f64::EPSILON * hot_spot.dose), f64::max);
+    let branches: Vec<Sum> = (0..terms.len())
+        .map(|place| Sum { parts: vec![(1.0, problem.terms.len() + place)], ..Sum::default() })
+        .collect();
+    let price = (!hot_spot.is_prescribed).then(|| worth / excess.max(LEAST_EXCESS * hot_spot.dose));
+    problem.constraints.extend(
+        (!branches.is_empty()).then(|| Constraint { price, ..Constraint::new(Function { branches }, tolerance) }),
+    );
+    problem.terms.extend(terms);
 }

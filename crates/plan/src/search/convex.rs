@@ -6,7 +6,7 @@ use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{
-    Constraint, Function, InteriorSettings, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
+    AtConflict, Constraint, Function, InteriorSettings, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
 };
 
 /// A solve here only has to show which limits hold.
@@ -174,10 +174,10 @@ impl ConvexSearch {
         session: &mut Session,
     ) -> Option<Point> {
         let settings =
-            InteriorSettings { needs_bound: false, stops_at_conflict: true, ..InteriorSettings::with_gap(GAP) };
+            InteriorSettings { needs_bound: false, at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(GAP) };
         // A start saves first-order steps. The interior point method alone does better without one.
         let start = from
-            .filter(|from| from.x.len() > Thresholds::DEFAULT.fewest_for_estimate)
+            .filter(|from| from.x.len() > Thresholds::DEFAULT.most_for_cheap_factors)
             .map(|from| WarmStart::at(from.x.clone()));
         let solution =
             session.solve(&self.problem(sought, held, from, splits), &Method::Interior(settings), start.as_ref());

@@ -5,8 +5,8 @@ use super::convex::{ConvexSearch, convex_constraints, hold, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
 use isodose_solver::{
-    Constraint, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution, StopReason, Thresholds,
-    WarmStart,
+    AtConflict, Constraint, Function, InteriorSettings, LevelResult, Method, Problem, Shape, Solution, StopReason,
+    Thresholds, WarmStart,
 };
 
 const MOST_ROUNDS: usize = 12;
@@ -56,10 +56,9 @@ pub fn minimise(
         .as_ref()
         .map_or_else(|| base.clamped(start.map(|start| &start.x[..])), |witness| witness.x.clone());
     let mut solution = Solution::new(base, x, StopReason::Converged);
-    let first =
-        start.map(|start| &start.x).or(held.witness.as_ref().map(|witness| &witness.x).filter(|x| {
-            matches!(plan.method, Method::LevelSet(_)) || x.len() > Thresholds::DEFAULT.fewest_for_estimate
-        }));
+    let first = start.map(|start| &start.x).or(held.witness.as_ref().map(|witness| &witness.x).filter(|x| {
+        matches!(plan.method, Method::LevelSet(_)) || x.len() > Thresholds::DEFAULT.most_for_cheap_factors
+    }));
     let mut rounds = Rounds {
         plan,
         base,
@@ -91,7 +90,7 @@ fn round_method(method: &Method, level: usize) -> Method {
         Method::Interior(settings) => Method::Interior(InteriorSettings {
             gap: settings.gap.max(ROUND_GAP),
             needs_bound: false,
-            stops_at_conflict: true,
+            at_conflict: AtConflict::Stop,
             ..*settings
         }),
         Method::LevelSet(settings) => {

@@ -13,12 +13,19 @@ pub use convex::{ConvexSearch, Sought, convex_constraints, with_constraints};
 pub use session::{Point, Session};
 
 use super::lower::Plan;
-use isodose_solver::{Solution, WarmStart};
+use isodose_solver::{AtConflict, InteriorSettings, Method, Solution, WarmStart};
 
 /// Solves the plan's problem, with no regard for its goals.
 pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> Solution {
     if plan.is_convex() {
-        return session.solve(&plan.problem, &plan.method, start);
+        // `conflict::illustrate` finds the plan that is shown beside a conflict.
+        let method = match plan.method {
+            Method::Interior(settings) => {
+                Method::Interior(InteriorSettings { at_conflict: AtConflict::LeastViolation, ..settings })
+            }
+            Method::LevelSet(_) => plan.method.clone(),
+        };
+        return session.solve(&plan.problem, &method, start);
     }
     let solution = dose_volume::solve(plan, start, session);
     let has_plan = solution.levels.first().is_some_and(|level| level.best.is_some());

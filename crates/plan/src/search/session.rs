@@ -61,6 +61,7 @@ impl<'a> Session<'a> {
             iteration: self.work.iterations,
             objective: objective.filter(|value| value.is_finite()),
             lower_bound: None,
+            is_infeasible: false,
             violation: violation.min(f64::MAX),
         });
     }
@@ -72,6 +73,7 @@ impl<'a> Session<'a> {
                 level: level + progress.level,
                 iteration: iterations + progress.iteration,
                 lower_bound: progress.lower_bound.filter(|_| shows_bounds),
+                is_infeasible: progress.is_infeasible && shows_bounds,
                 ..progress
             })
         };

@@ -1,16 +1,14 @@
 //! A descent that follows the curves by the chain rule.
 
-use crate::descent::{Approximate, Correction, Demand, Descent, Lagrangian, Limit, Stiffness};
+use crate::descent::{Approximate, Demand, Lagrangian, Limit, Narrowing, Stiffness};
 use crate::linalg::vector::max_abs;
 use crate::{Function, Layout, Monitor, Problem, Progress, Shape, Work};
 
-/// Every round of a cycle takes the exact products, so that the objective which is compared is the true one.
-const CYCLE: [Correction; 2] = [Correction::None, Correction::ProductsAndGradient];
 /// Cycles that bring every row near enough to its final value to take tangents there.
 const ROUGH_CYCLES: usize = 4;
 const MOST_CYCLES: usize = 500;
-/// It ends once a cycle gains less than this share of the gap. What is left is then about the gap.
-const SETTLED_GAPS: f64 = 0.3;
+/// Early cycles are shorter, since the open variables then change the most.
+const MOST_ROUNDS_IN_A_CYCLE: usize = 6;
 /// An even start costs about this many times what a finished plan does.
 const EVEN_OVER_PLAN: f64 = 30.0;
 /// Soft, since convex solves make the limits exact.
@@ -30,7 +28,7 @@ fn limit<'a>(problem: &Problem, function: &'a Function) -> Limit<'a> {
     Limit { function, size: if size.is_normal() { size } else { 1.0 }, demand: Demand::firm(0.0) }
 }
 
-/// With a `gap` it goes on until the objective settles, and without one it is rough. `None` if it found no point.
+/// With a `gap` it goes on until a cycle gains less than that, and without one it is rough. `None` if it found no point.
 pub fn descend(
     problem: &Problem,
     from: Option<&[f64]>,
@@ -47,12 +45,12 @@ pub fn descend(
     let size = Some(value.abs() / EVEN_OVER_PLAN).filter(|size| size.is_normal()).unwrap_or(1.0);
     let limits: Vec<Limit> = problem.constraints.iter().map(|each| limit(problem, &each.function)).collect();
     let lagrangian = Lagrangian::new(&layout, objective, Stiffness { objective: size, ..STIFFNESS }, &limits, &r);
-    let mut descent = Descent::new(&matrix, lagrangian, x, r);
-    for _ in 0..if gap.is_some() { MOST_CYCLES } else { ROUGH_CYCLES } {
-        if CYCLE.into_iter().any(|correction| descent.round(correction, &interrupt).is_err()) || !descent.is_finite() {
+    let mut descent = Narrowing::new(&matrix, lagrangian, x, r);
+    for cycle in 0..if gap.is_some() { MOST_CYCLES } else { ROUGH_CYCLES } {
+        if descent.stretch((cycle + 2).min(MOST_ROUNDS_IN_A_CYCLE), &interrupt).is_err() || !descent.is_finite() {
             break;
         }
-        let before = std::mem::replace(&mut value, layout.value(objective, descent.r()));
+        let before = std::mem::replace(&mut value, layout.value(objective, &descent.r));
         work.count_iteration(0);
         let violation = descent.lagrangian.penalties.iter().map(|penalty| penalty.worst).fold(0.0, f64::max);
         (monitor.observer)(Progress {
@@ -60,15 +58,14 @@ pub fn descend(
             iteration: work.iterations,
             objective: Some(value).filter(|value| value.is_finite()),
             lower_bound: None,
+            is_infeasible: false,
             violation,
         });
-        if gap.is_some_and(|gap| {
-            (before - value).abs() <= SETTLED_GAPS * gap * value.abs() + problem.absolute_gap(objective)
-        }) {
+        if gap.is_some_and(|gap| (before - value).abs() <= gap * value.abs() + problem.absolute_gap(objective)) {
             break;
         }
     }
-    work.gradients += descent.take_gradients();
+    work.gradients += descent.gradients;
     work.dose_products += layout.stack.products();
-    descent.is_finite().then(|| problem.clamped(Some(descent.x())))
+    descent.is_finite().then(|| problem.clamped(Some(&descent.x)))
 }

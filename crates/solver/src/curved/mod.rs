@@ -10,7 +10,7 @@ mod tests;
 
 pub use relaxation::relaxation;
 
-use crate::interior::{self, InteriorSettings};
+use crate::interior::{self, AtConflict, InteriorSettings};
 use crate::linalg::Interrupted;
 use crate::{
     Conflict, Layout, LevelResult, Monitor, Problem, Products, Progress, Solution, StopReason, WarmStart, Work,
@@ -65,7 +65,7 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
     let mut search = Search { settings, monitor, work: Work::default() };
     let mut solution = Solution::new(problem, problem.clamped(start.map(|start| &start.x[..])), StopReason::Converged);
     // A small problem can afford convex solves, which settle it further than a descent does, and a relaxation.
-    let is_small = problem.variables() <= settings.thresholds.fewest_for_estimate;
+    let is_small = problem.variables() <= settings.thresholds.most_for_cheap_factors;
     let mut stage = problem.clone();
     for level in 0..problem.levels.len().max(1) {
         stage.levels = problem.levels.get(level).cloned().into_iter().collect();
@@ -129,7 +129,7 @@ impl Search<'_> {
         let settings = InteriorSettings {
             gap: RELAXATION_GAP,
             needs_bound: true,
-            stops_at_conflict: true,
+            at_conflict: AtConflict::Stop,
             most_iterations: MOST_RELAXATION_ITERATIONS,
             ..*self.settings
         };
@@ -157,6 +157,7 @@ impl Search<'_> {
                     level,
                     iteration: iterations + progress.iteration,
                     lower_bound: None,
+                    is_infeasible: false,
                     ..progress
                 })
             };

@@ -20,15 +20,28 @@ pub struct Approximate<'a> {
     pub bytes: usize,
 }
 
+/// Of a block that is worth averaging.
+fn bytes_if_averaged(layout: &Layout, index: usize) -> Option<usize> {
+    let (block, peaks) = (&layout.blocks[index], &layout.problem.operands[layout.block_operands[index]].column_peaks);
+    let whole = block.tiles.bytes();
+    (whole >= tuning::FEWEST_AVERAGED_BYTES && block.tiles.rows() > 1)
+        .then(|| block.averaged_bytes(peaks, layout.isa))
+        .filter(|&bytes| bytes as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64)
+}
+
 impl<'a> Approximate<'a> {
+    /// About how many bytes it would have.
+    pub fn expected_bytes(layout: &Layout) -> usize {
+        let bytes = |index| bytes_if_averaged(layout, index).unwrap_or_else(|| layout.blocks[index].tiles.bytes());
+        (0..layout.blocks.len()).map(bytes).sum()
+    }
+
     pub fn new(layout: &'a Layout<'a>) -> Self {
         let (mut averaged, mut exact, mut exact_rows, mut bytes) = (Vec::new(), Vec::new(), Vec::new(), 0);
         for (index, (block, &operand)) in layout.blocks.iter().zip(&layout.block_operands).enumerate() {
-            let (peaks, whole) = (&layout.problem.operands[operand].column_peaks[..], block.tiles.bytes());
-            let is_large = whole >= tuning::FEWEST_AVERAGED_BYTES && block.tiles.rows() > 1;
-            let is_cheaper = |form: &&Averaged| form.bytes() as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64;
-            let form = is_large.then(|| block.averaged(peaks, layout.isa)).filter(is_cheaper);
-            bytes += form.map_or(whole, Averaged::bytes);
+            let peaks = &layout.problem.operands[operand].column_peaks[..];
+            let form = bytes_if_averaged(layout, index).map(|_| block.averaged(peaks, layout.isa));
+            bytes += form.map_or(block.tiles.bytes(), Averaged::bytes);
             averaged.push(form.map(|form| (form, peaks)));
             if form.is_none() {
                 exact.push(block.tiles.clone());
@@ -45,13 +58,14 @@ impl<'a> Approximate<'a> {
         let mut is_kept = vec![false; self.exact.columns()];
         columns.iter().for_each(|&j| is_kept[j as usize] = true);
         let own = |values: &[f64]| columns.iter().map(|&j| values[j as usize]).collect();
+        let (lower, upper) = (own(&self.layout.problem.lower), own(&self.layout.problem.upper));
         Self {
             averaged: self.averaged.restricted(&is_kept),
             exact: self.exact.restricted(&is_kept),
             exact_rows: self.exact_rows.clone(),
             columns: Some(columns.to_vec()),
-            lower: own(&self.layout.problem.lower),
-            upper: own(&self.layout.problem.upper),
+            lower,
+            upper,
             ..*self
         }
     }

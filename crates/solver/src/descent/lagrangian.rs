@@ -39,6 +39,15 @@ impl<'a> Lagrangian<'a> {
             + self.penalties.iter().map(|penalty| penalty.value).sum::<f64>()
     }
 
+    pub(super) fn has_multipliers(&self) -> bool {
+        !self.penalties.is_empty() || self.objective.has_multipliers()
+    }
+
+    /// Of the objective's branches, if it has several.
+    pub fn branch_weights(&self) -> &[f64] {
+        self.objective.branch_weights()
+    }
+
     /// y = the gradient with respect to r.
     pub(super) fn set_slopes(&mut self, r: &[f64], y: &mut [f64]) {
         self.objective.set_slopes(self.layout, r, y);
@@ -56,7 +65,7 @@ impl<'a> Lagrangian<'a> {
 
     /// Chooses the exempt rows, and moves the multipliers the share `rate` of the way to their new estimates.
     pub(super) fn update(&mut self, r: &[f64], rate: f64) {
-        self.objective.update(r, rate);
+        self.objective.update(self.layout, r, rate);
         for penalty in &mut self.penalties {
             penalty.update(self.layout, r, rate, self.may_trade_exemptions);
         }

@@ -2,7 +2,8 @@
 //! its multipliers are updated. It proposes points and claims nothing.
 //!
 //! The `lagrangian` is an `objective` plus a penalty for each `limit`. Over variables with plain bounds, `Descent`
-//! minimises it by `quasi_newton` steps with an `approximate` matrix. A caller whose variables need a projection of
+//! minimises it by `quasi_newton` steps with an `approximate` matrix, and `narrowing` does so over the open variables
+//! alone. A `worst_case` of scenarios is made smooth. A caller whose variables need a projection of
 //! their own, as leaves do, takes its gradient from a `follower` and steps by `adam`. `subsets` compares
 //! sets of variables, as the choice of beams needs.
 
@@ -11,6 +12,7 @@ mod approximate;
 mod follower;
 mod lagrangian;
 mod limit;
+mod narrowing;
 mod objective;
 mod quasi_newton;
 mod rows;
@@ -18,12 +20,14 @@ mod subsets;
 #[cfg(test)]
 mod tests;
 mod tuning;
+mod worst_case;
 
 pub use adam::Adam;
 pub use approximate::Approximate;
 pub use follower::Follower;
 pub use lagrangian::Lagrangian;
 pub use limit::{Demand, Limit, Stiffness};
+pub use narrowing::Narrowing;
 pub use subsets::{Subsets, Trial};
 
 use crate::linalg::{Interrupt, Interrupted};

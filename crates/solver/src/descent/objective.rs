@@ -2,6 +2,7 @@
 
 use super::rows::Rows;
 use super::tuning;
+use super::worst_case::WorstCase;
 use crate::terms::{Cost, Kind, Lowering};
 use crate::{Function, Layout, Sum};
 use std::sync::Arc;
@@ -23,7 +24,9 @@ pub struct Objective {
     shift: Vec<f64>,
     hinges: Vec<Hinge>,
     /// All else, of which a subgradient is taken.
-    rest: Function,
+    rest: Sum,
+    /// In place of all those, for several branches. They then only tell the curvatures, of the branches' mean.
+    worst_case: Option<WorstCase>,
 }
 
 impl Hinge {
@@ -53,9 +56,11 @@ impl Hinge {
 impl Objective {
     /// Sizes are taken at `r`.
     pub fn new(layout: &Layout, function: &Function, r: &[f64]) -> Self {
+        let (mut sum, count) = (Sum::default(), function.branches.len());
+        function.branches.iter().for_each(|branch| sum.add(&branch.scaled((count as f64).recip())));
+        let worst_case = (count > 1).then(|| WorstCase::new(&function.branches));
         let mut objective =
-            Self { slope: layout.zeros(), shift: layout.zeros(), hinges: Vec::new(), rest: function.clone() };
-        let [sum] = &function.branches[..] else { return objective };
+            Self { slope: layout.zeros(), shift: layout.zeros(), hinges: Vec::new(), rest: Sum::default(), worst_case };
         let mut left = Sum { parts: Vec::new(), ..sum.clone() };
         for &(weight, index) in &sum.parts {
             let is_plain = |cost: Cost| cost == Cost::plain_power(1.0) || cost == Cost::plain_power(2.0);
@@ -76,19 +81,28 @@ impl Objective {
                 _ => left.parts.push((weight, index)),
             }
         }
-        Self { rest: Function { branches: vec![left] }, ..objective }
+        Self { rest: left, ..objective }
+    }
+
+    pub fn has_multipliers(&self) -> bool {
+        self.worst_case.is_some() || self.hinges.iter().any(|hinge| hinge.width.is_finite())
+    }
+
+    pub fn branch_weights(&self) -> &[f64] {
+        self.worst_case.as_ref().map_or(&[], |worst_case| &worst_case.weights)
     }
 
     /// y = the gradient with respect to r.
     pub fn set_slopes(&self, layout: &Layout, r: &[f64], y: &mut [f64]) {
+        if let Some(worst_case) = &self.worst_case {
+            y.fill(0.0);
+            return worst_case.add_slopes(layout, r, y);
+        }
         for ((y, r), (slope, shift)) in y.iter_mut().zip(r).zip(self.slope.iter().zip(&self.shift)) {
             *y = slope * r + shift;
         }
         self.hinges.iter().for_each(|hinge| hinge.add_slopes(r, y));
-        match &self.rest.branches[..] {
-            [only] => layout.add_slopes(only, r, y),
-            _ => layout.add_slopes(self.rest.largest(|term| layout.term_value(term, r)).0, r, y),
-        }
+        layout.add_slopes(&self.rest, r, y);
     }
 
     /// Each row's second derivative, with the one-sided rows counted in part.
@@ -101,7 +115,8 @@ impl Objective {
     }
 
     /// Moves the linear penalties' multipliers the share `rate` of the way to their forces, which sharpens their kinks.
-    pub fn update(&mut self, r: &[f64], rate: f64) {
+    pub fn update(&mut self, layout: &Layout, r: &[f64], rate: f64) {
+        self.worst_case.iter_mut().for_each(|worst_case| worst_case.update(layout, r, rate));
         for Hinge { rows, width, thresholds, .. } in self.hinges.iter_mut().filter(|hinge| hinge.width.is_finite()) {
             for ((threshold, offset), row) in thresholds.iter_mut().zip(&rows.offsets).zip(rows.stack_rows()) {
                 let shift = (rows.sign * r[row] - *threshold).max(0.0).min(*width);

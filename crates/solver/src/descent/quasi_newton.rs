@@ -10,9 +10,15 @@ use std::collections::VecDeque;
 
 /// A step, and the change of the gradient along it.
 #[derive(Clone)]
-struct Pair {
+pub struct Pair {
     moved: Vec<f64>,
     change: Vec<f64>,
+}
+
+impl Pair {
+    pub fn map(&self, change: impl Fn(&[f64]) -> Vec<f64>) -> Self {
+        Self { moved: change(&self.moved), change: change(&self.change) }
+    }
 }
 
 #[derive(Clone)]
@@ -25,15 +31,29 @@ pub struct QuasiNewton<'a> {
     pub lower: Vec<f64>,
     pub upper: Vec<f64>,
     /// What the approximate matrix missed of the gradient, when that was last looked at.
-    defect: Vec<f64>,
+    pub defect: Vec<f64>,
     /// The first matrix is `scale` times this.
     pub inverse_diagonal: Vec<f64>,
-    scale: f64,
+    pub scale: f64,
+    /// Worth it where most variables end at zero.
+    pub favours_large: bool,
     /// The latest first.
-    history: VecDeque<Pair>,
+    pub history: VecDeque<Pair>,
     /// Room for a step's change of r, and for the slopes.
     change: Vec<f64>,
     y: Vec<f64>,
+}
+
+/// Lets a variable move in proportion to its size, as a multiplicative update would: a small one is near its bound.
+fn favour_large(x: &[f64], inverse_diagonal: &mut [f64]) {
+    let size = |x: f64, inverse: f64| if inverse > 0.0 { x.abs() / inverse.sqrt() } else { 0.0 };
+    let free = inverse_diagonal.iter().filter(|inverse| **inverse > 0.0).count();
+    let mean = x.iter().zip(&*inverse_diagonal).map(|(&x, &inverse)| size(x, inverse)).sum::<f64>() / free as f64;
+    if mean.is_normal() {
+        for (&x, inverse) in x.iter().zip(inverse_diagonal) {
+            *inverse *= (size(x, *inverse) / mean + tuning::LEAST_MOBILITY) / (1.0 + tuning::LEAST_MOBILITY);
+        }
+    }
 }
 
 /// One over the Hessian's diagonal, or zero for a fixed variable.
@@ -69,6 +89,7 @@ impl<'a> QuasiNewton<'a> {
             lower: matrix.lower.clone(),
             upper: matrix.upper.clone(),
             scale: tuning::FIRST_STEP,
+            favours_large: false,
             history: VecDeque::new(),
             change: layout.zeros(),
             y: layout.zeros(),
@@ -135,7 +156,10 @@ impl<'a> QuasiNewton<'a> {
         let plain = |j: usize| -self.scale * inverse_diagonal[j] * gradient[j];
         let is_free = |j: usize| inverse_diagonal[j] > 0.0 && x[j] + plain(j) > lower[j] && x[j] + plain(j) < upper[j];
         let free: Vec<f64> = (0..x.len()).map(|j| f64::from(is_free(j))).collect();
-        let inverse: Vec<f64> = inverse_diagonal.iter().zip(&free).map(|(inverse, free)| inverse * free).collect();
+        let mut inverse: Vec<f64> = inverse_diagonal.iter().zip(&free).map(|(inverse, free)| inverse * free).collect();
+        if self.favours_large {
+            favour_large(x, &mut inverse);
+        }
 
         // The two-loop recursion. Products are taken over the free variables, so the others' entries do not matter.
         let (mut direction, mut used) = (gradient.clone(), Vec::with_capacity(history.len()));

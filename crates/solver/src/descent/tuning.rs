@@ -27,6 +27,12 @@ pub const LEAST_DIAGONAL: f64 = 0.01;
 /// Share of the diagonal Newton step that is tried first. Columns overlap, so the whole step is far too long.
 pub const FIRST_STEP: f64 = 0.01;
 
+/// Share of the mean size that a variable at zero counts as, where steps are in proportion to size.
+pub const LEAST_MOBILITY: f64 = 0.2;
+
+/// Variables at zero that join a stretch beyond those that would help, as a share of the open ones.
+pub const SPARE_SHARE: f64 = 0.1;
+
 /// Steps that the quasi-Newton model remembers. More cost time and gain nothing.
 pub const REMEMBERED_STEPS: usize = 20;
 

@@ -2,10 +2,10 @@
 //! method starts there, and nothing that it proves depends on it.
 
 use super::context::Context;
-use super::formulation::{Family, Program, Stage, Task};
+use super::formulation::{Family, Program, Smooth, Stage, Task};
 use super::start::{fingerprint, first_variables, magnitude};
 use super::tuning;
-use crate::descent::{Approximate, Correction, Demand, Descent, Lagrangian, Limit, Stiffness};
+use crate::descent::{Approximate, Demand, Lagrangian, Limit, Narrowing, Stiffness};
 use crate::linalg::Interrupted;
 use crate::warm_start::Restart;
 use crate::{Function, Sum};
@@ -13,7 +13,7 @@ use crate::{Function, Sum};
 pub struct Estimate {
     pub restart: Restart,
     pub is_finite: bool,
-    /// Whether it nearly meets the limits.
+    /// Whether it nearly meets the limits that have no price.
     pub is_plausible: bool,
     pub gradients: u64,
 }
@@ -25,9 +25,6 @@ pub enum Effort {
     /// Most variables will stay where it leaves them.
     Final,
 }
-
-/// The exact matrix is used in the middle of a cycle, so that the cycle ends settled.
-const CYCLE: [Correction; 4] = [Correction::None, Correction::ProductsAndGradient, Correction::None, Correction::None];
 
 /// Where the program keeps the multipliers of one branch of a limit.
 enum Home<'a> {
@@ -55,21 +52,27 @@ fn homes<'a>(stage: &Stage, program: &'a Program) -> Vec<(usize, usize, Home<'a>
 /// Whether averaging takes most of the matrix away. It does for photons' scatter, and not for protons.
 pub fn is_cheap(context: Context) -> bool {
     let whole: usize = context.layout.blocks.iter().map(|block| block.tiles.bytes()).sum();
-    Approximate::new(context.layout).bytes as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64
+    Approximate::expected_bytes(context.layout) as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64
 }
 
 fn lagrangian<'a>(context: Context<'a>, stage: &Stage<'a>, objective: &Function, r: &[f64]) -> Lagrangian<'a> {
     let size_of = |sum: &Sum| magnitude(context, sum, r, tuning::ESTIMATE_RESIDUAL);
-    let limit = |limit: &super::formulation::Limit<'a>| {
+    let size_of_limit = |limit: &super::formulation::Limit| {
         let size = |sum: &Sum| match context.layout.problem.row_limit(sum) {
             Some(term) => context.term_size(term, r),
             None => size_of(sum).max((limit.bound - sum.constant).abs()),
         };
-        let size = limit.function.branches.iter().map(size).fold(0.0, f64::max);
-        Limit { function: limit.function, size, demand: Demand::firm(limit.bound + limit.widening) }
+        limit.function.branches.iter().map(size).fold(0.0, f64::max)
+    };
+    let priced = stage.limits.iter().filter_map(|limit| Some(limit.price? * size_of_limit(limit))).fold(0.0, f64::max);
+    let scale = objective.branches.iter().map(size_of).fold(tuning::PRICED_MISS * priced, f64::max);
+    let limit = |limit: &super::formulation::Limit<'a>| {
+        let size = size_of_limit(limit);
+        let price = limit.price.map_or(f64::INFINITY, |price| price * size / scale);
+        Limit { function: limit.function, size, demand: Demand { price, ..Demand::firm(limit.bound + limit.widening) } }
     };
     let stiffness = Stiffness {
-        objective: objective.branches.iter().map(size_of).fold(0.0, f64::max),
+        objective: scale,
         of_rows: tuning::ROW_STIFFNESS,
         most_rows_sharing: usize::MAX,
         of_one_row: tuning::ROW_STIFFNESS,
@@ -90,8 +93,7 @@ pub fn estimate(
     let objective = if let Task::Minimise(objective) = stage.task { objective } else { &nothing };
     let (matrix, homes) = (Approximate::new(layout), homes(stage, program));
     let x = first_variables(context, program, earlier.map(|earlier| &earlier.x[..]).or(guess), 0.0);
-    let mut r = layout.zeros();
-    matrix.product(&x, &mut r);
+    let r = layout.product(&x);
     let mut lagrangian = lagrangian(context, stage, objective, &r);
     for (limit, branch, home) in &homes {
         let known = earlier.and_then(|earlier| match home {
@@ -102,19 +104,25 @@ pub fn estimate(
         });
         known.iter().for_each(|known| lagrangian.penalties[*limit].set_multipliers(*branch, known));
     }
-    let mut descent = Descent::new(&matrix, lagrangian, x, r);
-    let violation = |descent: &Descent| {
-        descent.lagrangian.penalties.iter().map(|limit| limit.violation(layout, descent.r())).fold(0.0, f64::max)
+    let mut descent = Narrowing::new(&matrix, lagrangian, x, r);
+    let violation = |descent: &Narrowing| {
+        descent
+            .lagrangian
+            .penalties
+            .iter()
+            .filter(|limit| limit.demand.price.is_infinite())
+            .map(|limit| limit.violation(layout, &descent.r))
+            .fold(0.0, f64::max)
     };
     let fewest =
         if earlier.is_none() && effort == Effort::Rough { tuning::FEWEST_COLD_CYCLES } else { tuning::FEWEST_CYCLES };
     let mut value = f64::INFINITY;
     for cycle in 1..=tuning::MOST_CYCLES {
-        for correction in CYCLE {
-            descent.round(correction, &|| context.monitor.stop_reason().is_some())?;
-        }
-        let before = std::mem::replace(&mut value, layout.value(objective, descent.r()));
-        let open = descent.x().iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
+        descent.stretch(if cycle == 1 { tuning::ROUNDS_IN_FIRST_CYCLE } else { tuning::ROUNDS_IN_A_CYCLE }, &|| {
+            context.monitor.stop_reason().is_some()
+        })?;
+        let before = std::mem::replace(&mut value, layout.value(objective, &descent.r));
+        let open = descent.x.iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
         let is_enough = match effort {
             Effort::Rough => (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64,
             Effort::Final => {
@@ -128,6 +136,12 @@ pub fn estimate(
     }
 
     let (mut functions, mut rows) = (vec![0.0; program.functions.len() - 1], Vec::new());
+    // The branches of a worst case are the program's functions that are neither limits nor parts of a term.
+    let is_branch =
+        |k: &usize| matches!(program.functions[*k], Smooth { limit: None, root: None, branch_of: None, .. });
+    for (k, weight) in (1..program.functions.len()).filter(is_branch).zip(descent.lagrangian.branch_weights()) {
+        functions[k - 1] = *weight;
+    }
     for (limit, branch, home) in homes {
         let multipliers = descent.lagrangian.penalties[limit].multipliers(branch);
         match home {
@@ -137,11 +151,11 @@ pub fn estimate(
             Home::Function(k) => functions[k - 1] = multipliers[0],
         }
     }
-    let (x, reduced_costs) = (descent.x().to_vec(), descent.gradient().to_vec());
+    let (x, reduced_costs) = (descent.x.clone(), descent.gradient.clone());
     Ok(Estimate {
         restart: Restart { x, reduced_costs, objective: value, functions, rows },
         is_finite: descent.is_finite(),
         is_plausible: descent.is_finite() && violation(&descent) < tuning::PLAUSIBLE_VIOLATION,
-        gradients: descent.take_gradients(),
+        gradients: descent.gradients,
     })
 }

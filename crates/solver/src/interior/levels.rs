@@ -39,7 +39,7 @@ pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmSt
                 best,
                 x: solution.x.clone(),
                 lower_bound: Some(run.proven_bound().min(best.unwrap_or(f64::INFINITY)))
-                    .filter(|bound| bound.is_finite()),
+                    .filter(|bound| bound.is_finite() && limits.iter().all(|limit| limit.price.is_none())),
                 leans_on_tolerance: run.leans_on_tolerance(),
                 support: run.support.take(),
                 work: run.work,

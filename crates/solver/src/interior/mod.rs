@@ -4,7 +4,7 @@
 //! `levels` takes the priorities in turn, and for each `recovery` calls `pricing`. That chooses a `working_set`, with
 //! an `estimate` where one is cheap, and revises it while the main loop in `path` runs. The loop takes a `formulation`
 //! and a `start`, and repeats: a `step` with directions from `kkt`, a `proof` recorded in the `run`, and `termination`.
-//! A large problem that needs no bound goes through `subspace`. The numbers that steer them are in `tuning`.
+//! A large problem that needs no bound goes through `subspace`. Their numbers are in `tuning`.
 
 mod context;
 mod estimate;
@@ -27,5 +27,5 @@ mod tuning;
 mod working_set;
 
 pub(crate) use levels::solve;
-pub use settings::{InteriorSettings, Shortcuts, Switch, Thresholds};
+pub use settings::{AtConflict, InteriorSettings, Shortcuts, Switch, Thresholds};
 pub use tuning::LARGEST_WORKING_SET;

@@ -1,7 +1,7 @@
 //! The main loop: one run along the central path, over one working set that may grow.
 
 use super::context::Context;
-use super::formulation::{Point, Program, Screening, Stage};
+use super::formulation::{Point, Program, Screening, Stage, Task};
 use super::kkt::LinearSolver;
 use super::run::{End, Run};
 use super::start::{self, Origin};
@@ -74,7 +74,11 @@ impl<'a> Path<'a> {
         let mut solver = LinearSolver::new(program, shortcuts, gap, refinements, &interrupt)?;
         loop {
             // Factor the Newton system, and solve it for the predictor and the correctors.
-            let least_gap = tuning::LEAST_GAP * gap * run.proven_bound().abs().min(run.best.objective.abs());
+            let least_gap = tuning::LEAST_GAP
+                * match stage.task {
+                    Task::Elastic => tuning::GIVE_WAY_GAP * run.best.total_violation(),
+                    _ => gap * run.proven_bound().abs().min(run.best.objective.abs()),
+                };
             let may_project = shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT);
             let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, may_project)? else {
                 return Ok(End::Stalled(StallCause::NoStep));

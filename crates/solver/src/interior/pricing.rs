@@ -2,7 +2,7 @@
 //! lacks, and a bound never depends on the choice of set.
 
 use super::context::Context;
-use super::estimate::{self, Effort};
+use super::estimate::{self, Effort, Estimate};
 use super::formulation::{Candidate, Stage, Task};
 use super::path::Path;
 use super::run::{End, Run};
@@ -12,17 +12,42 @@ use super::working_set::WorkingSet;
 use crate::warm_start::Restart;
 use crate::{StallCause, WarmStart};
 
-/// Starts from the best that is at hand: an estimate, then the end of a similar run, then a guess.
+/// Starts from the best that is at hand: an estimate, the end of a similar run, a point that is `known`, or a guess.
 pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: Option<&[f64]>) -> Run {
     let (problem, shortcuts) = (context.layout.problem, context.shortcuts(stage.is_safeguarded));
+    let thresholds = context.settings.thresholds;
     let n = problem.lower.iter().zip(&problem.upper).filter(|(lower, upper)| lower < upper).count();
+    let is_large = n > thresholds.most_without_working_set.min(context.monitor.largest_working_set);
+    let has_set = shortcuts.working_set.or_if(n >= thresholds.fewest_for_working_set && !is_large);
     let guess = known.or(start.map(|start| start.x.as_slice()));
     let restart =
         start.and_then(|start| start.levels.get(stage.level)).filter(|restart| restart.fits(problem.variables()));
     let resumed = restart
         .map(|restart| (restart, change_since(context, stage, restart)))
         .filter(|resumed| resumed.1 < tuning::LARGEST_CHANGE);
-    let is_large = n > context.settings.thresholds.most_without_working_set.min(context.monitor.largest_working_set);
+
+    // A point is known for a later level, or after a first run failed. The estimate helps neither.
+    let is_far = resumed.is_none_or(|(_, change)| change > tuning::CHANGE_FOR_AN_ESTIMATE);
+    let is_wanted = shortcuts.estimate.or_if(
+        known.is_none()
+            && (is_far || is_large || context.settings.is_one_of_many)
+            && is_worth_an_estimate(context, stage, n, is_large),
+    );
+    let earlier = resumed.map(|resumed| resumed.0);
+    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
+    let estimated = estimate.as_ref().filter(|estimate| estimate.is_finite).and_then(|estimate| {
+        let (set, open) = WorkingSet::around(context, &estimate.restart);
+        let set = if shortcuts.working_set.or_if(true) { set } else { WorkingSet::of_all() };
+        let is_sparse = is_large || open as f64 <= tuning::MOST_OPEN_SHARE * n as f64;
+        let is_of_use = if estimate.is_plausible { is_sparse } else { is_first_try(stage, known) };
+        is_of_use.then_some((estimate, set))
+    });
+    let near = match stage.task {
+        Task::Minimise(_) => known.filter(|_| stage.level > 0).map(|x| (x, tuning::NEAR_DEPTH.gap)),
+        Task::Feasibility | Task::Elastic => guess.map(|x| (x, tuning::GAP_FROM_A_ROUGH_POINT)),
+    };
+
+    let run_on = |set, origin| run_and_price(context, stage, set, origin, guess);
     let run_from = |stage: &Stage, origin: Origin| {
         let set = match shortcuts.column_generation.or_if(is_large) {
             true => WorkingSet::for_rounds(context, origin),
@@ -30,28 +55,44 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
         };
         run_and_price(context, stage, set, origin, guess)
     };
-
-    // A point is known for a later level, or after a first run failed. The estimate helps neither.
-    let is_wanted = shortcuts.estimate.or_if(known.is_none() && is_worth_an_estimate(context, stage, n, is_large));
-    let earlier = resumed.map(|resumed| resumed.0);
-    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
-    let near = estimate.as_ref().filter(|estimate| estimate.is_plausible).and_then(|estimate| {
-        let (set, open) = WorkingSet::around(context, &estimate.restart);
-        let set = if shortcuts.working_set.or_if(true) { set } else { WorkingSet::of_all() };
-        (is_large || open as f64 <= tuning::MOST_OPEN_SHARE * n as f64).then_some((set, &estimate.restart))
-    });
-    let is_warm = near.is_some() || resumed.is_some();
-    let mut run = match near {
-        Some((set, restart)) => run_and_price(context, stage, set, Origin::Resume(restart, 0.0), guess),
-        None => run_from(stage, resumed.map_or(Origin::of(guess), |(restart, change)| Origin::Resume(restart, change))),
+    let or_cold = |run: Run| match run.end {
+        End::Done | End::Stopped(_) => run,
+        _ => {
+            tracing::debug!(remedy = "cold_start", ?run.end);
+            let cold = run_from(&stage.after(&run.work), Origin::of(guess));
+            run.then(cold)
+        }
     };
-    if is_warm && !matches!(run.end, End::Done | End::Stopped(_)) {
-        tracing::debug!(remedy = "cold_start", ?run.end);
-        let cold = run_from(&stage.after(&run.work), Origin::of(guess));
-        run = run.then(cold);
-    }
-    run.work.gradients += estimate.map_or(0, |estimate| estimate.gradients);
+    let mut run = match (estimated, resumed, near) {
+        (Some((Estimate { restart, is_plausible, .. }, set)), ..) => {
+            let rough = Origin::Near(&restart.x, tuning::GAP_FROM_A_ROUGH_POINT);
+            match (is_plausible, stage.has_prices()) {
+                // The limits seem to clash, and phase one settles that sooner than a run would.
+                (false, false) => Path::new(context, stage, &set, rough, None).finish().ended(End::Infeasible),
+                // The estimate's multipliers are far from high prices.
+                (_, true) => or_cold(run_on(set, rough)),
+                (true, false) => match run_on(set, Origin::Resume(restart, tuning::CHANGE_AFTER_AN_ESTIMATE)) {
+                    run if matches!(run.end, End::Stalled(_)) && !run.best.is_met && is_first_try(stage, known) => {
+                        run.ended(End::Infeasible)
+                    }
+                    run => or_cold(run),
+                },
+            }
+        }
+        (_, Some((restart, change)), _) if has_set => {
+            or_cold(run_on(WorkingSet::as_before(context, restart), Origin::Resume(restart, change)))
+        }
+        (_, Some((restart, change)), _) => or_cold(run_from(stage, Origin::Resume(restart, change))),
+        (.., Some((x, gap))) if has_set => or_cold(run_on(WorkingSet::around_point(context, x), Origin::Near(x, gap))),
+        _ => run_from(stage, Origin::of(guess)),
+    };
+    run.work.gradients += estimate.as_ref().map_or(0, |estimate| estimate.gradients);
     run
+}
+
+/// Whether phase one is still to come, should this run fail.
+fn is_first_try(stage: &Stage, known: Option<&[f64]>) -> bool {
+    stage.level == 0 && known.is_none() && !matches!(stage.task, Task::Elastic)
 }
 
 /// Variables can join a run on its way. For any to leave, the run must start again.
@@ -79,12 +120,12 @@ fn run_and_price(context: Context, stage: &Stage, mut set: WorkingSet, origin: O
 /// of a local search start well without it, if they can factor every variable.
 fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: bool) -> bool {
     let thresholds = context.settings.thresholds;
-    n >= thresholds.fewest_for_estimate
+    n >= thresholds.fewest_for_working_set
         && context.layout.stack.rows() > n.min(thresholds.most_without_working_set)
         && matches!(stage.task, Task::Minimise(_))
         && !stage.is_safeguarded
         && context.layout.problem.levels.len() == 1
-        && (context.settings.needs_bound || is_large)
+        && (context.settings.needs_bound || is_large || stage.has_prices())
         && estimate::is_cheap(context)
 }
 

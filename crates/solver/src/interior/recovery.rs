@@ -4,6 +4,7 @@ use super::context::Context;
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray;
 use super::run::{End, Run};
+use super::settings::AtConflict;
 use super::{pricing, tuning};
 use crate::{Solution, StallCause, StopReason, WarmStart, Work};
 
@@ -42,7 +43,7 @@ pub fn solve_level(
         }
         match remedy {
             Remedy::MinimiseViolation if needs_phase_one => {
-                let elastic = minimise_violation(context, &stage.after(&run.work));
+                let elastic = minimise_violation(context, &stage.after(&run.work), &run.best.x);
                 run.work.append(&elastic.work);
                 let found = elastic.best.measured_in(context.layout, stage);
                 run.best.keep_better(found.clone());
@@ -53,7 +54,7 @@ pub fn solve_level(
                     limits.for_each(|(limit, &violation)| limit.give_way(violation));
                     (run.best, run.bound) = (found.measured_in(context.layout, stage), f64::NEG_INFINITY);
                     solution.conflict = Some(conflict);
-                    if context.settings.stops_at_conflict {
+                    if context.settings.at_conflict != AtConflict::BestPlan {
                         run.end = End::Stopped(StopReason::Infeasible);
                     }
                 } else {
@@ -94,11 +95,11 @@ pub fn solve_level(
     run
 }
 
-fn minimise_violation(context: Context, stage: &Stage) -> Run {
+fn minimise_violation(context: Context, stage: &Stage, nearest: &[f64]) -> Run {
     let widened = |limit: &Limit<'_>| tuning::ELASTIC_WIDENING * limit.tolerance;
     let limits = stage.limits.iter().map(|limit| Limit { widening: widened(limit), ..*limit }).collect();
     let elastic = Stage { task: Task::Elastic, limits, ..*stage };
-    let run = pricing::solve(context, &elastic, None, None);
+    let run = pricing::solve(context, &elastic, None, Some(nearest));
     if matches!(run.end, End::Stalled(_)) && run.conflict.is_none() {
         let again = safeguarded(context, elastic.after(&run.work), None);
         tracing::debug!(remedy = "safeguarded_phase_one", ?again.end);

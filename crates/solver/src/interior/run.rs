@@ -22,6 +22,7 @@ pub struct Run {
     pub best: Candidate,
     /// A value that the objective is never under, whatever the limits.
     floor: f64,
+    has_prices: bool,
     /// For the limits as they are widened.
     pub bound: f64,
     /// Where `best` leans on the tolerances: a bound for limits that are eased as far as it needs.
@@ -58,6 +59,7 @@ impl Run {
             end: End::Stalled(StallCause::IterationLimit),
             best,
             floor,
+            has_prices: stage.has_prices(),
             bound: floor,
             eased_bound: None,
             conflict: None,
@@ -72,6 +74,7 @@ impl Run {
     /// Whether the best point beats every point that meets the limits as widened. `bound` then says nothing of it.
     pub fn leans_on_tolerance(&self) -> bool {
         self.best.is_met
+            && !self.has_prices
             && self.bound >= self.best.objective
             && self.best.objective > self.floor
             && self.best.total_violation() > 0.0
@@ -98,7 +101,8 @@ impl Run {
         self.restart.reduced_costs.clone_from(&certificate.reduced_costs);
         match stage.task {
             Task::Minimise(_) => {
-                self.bound = self.bound.max(certificate.value.min(known));
+                // With prices it is no bound until the multipliers are within them, so only the latest counts.
+                self.bound = if self.has_prices { self.floor } else { self.bound }.max(certificate.value.min(known));
                 self.ease(stage, program, point, candidate);
             }
             Task::Elastic => {
@@ -112,6 +116,7 @@ impl Run {
             objective: is_minimising.then_some(objective),
             lower_bound: Some(self.proven_bound()).filter(|bound| bound.is_finite()),
             violation,
+            is_infeasible: self.conflict.is_some(),
         });
         Measure { objective, certificate }
     }

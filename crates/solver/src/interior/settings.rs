@@ -10,24 +10,40 @@ pub struct InteriorSettings {
     pub thresholds: Thresholds,
     /// False for a step of a local search, whose bounds are never shown.
     pub needs_bound: bool,
-    /// Where the limits clash, stop at the proof, and do not look for the least violating plan.
-    pub stops_at_conflict: bool,
+    /// Solves with the same rows will follow, so what is prepared should serve any working set.
+    pub is_one_of_many: bool,
+    pub at_conflict: AtConflict,
     /// Stop after this many iterations in all, with what is proven by then.
     pub most_iterations: u64,
     /// Also find the constraints that the bound rests on. A bound over this value stays over it.
     pub support_over: Option<f64>,
 }
 
+/// How far a solve goes on once its limits are proven to clash.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum AtConflict {
+    Stop,
+    /// To a point that violates them least in all.
+    LeastViolation,
+    /// To the best of such points.
+    BestPlan,
+}
+
 /// The numbers of variables at which the method changes. Lowering them takes a small problem along a large one's path.
 #[derive(Debug, Clone, Copy)]
 pub struct Thresholds {
-    pub fewest_for_estimate: usize,
+    /// From here on a run starts on the variables that an estimate or an earlier run shows to be open.
+    pub fewest_for_working_set: usize,
+    /// Up to here a step of a search factors every variable.
+    pub most_for_cheap_factors: usize,
+    /// Past this a run never factors every variable.
     pub most_without_working_set: usize,
 }
 
 impl Thresholds {
     pub const DEFAULT: Self = Self {
-        fewest_for_estimate: tuning::FEWEST_FOR_ESTIMATE,
+        fewest_for_working_set: tuning::FEWEST_FOR_WORKING_SET,
+        most_for_cheap_factors: tuning::MOST_FOR_CHEAP_FACTORS,
         most_without_working_set: tuning::MOST_WITHOUT_WORKING_SET,
     };
 }
@@ -117,7 +133,8 @@ impl InteriorSettings {
             shortcuts: Shortcuts::default(),
             thresholds: Thresholds::DEFAULT,
             needs_bound: true,
-            stops_at_conflict: false,
+            is_one_of_many: false,
+            at_conflict: AtConflict::BestPlan,
             most_iterations: u64::MAX,
             support_over: None,
         }

@@ -2,7 +2,7 @@
 //! step may be lengthened, with the few pairs that block it projected back inside their bounds.
 
 use super::context::Context;
-use super::formulation::{Point, Program, Screening};
+use super::formulation::{Move, Point, Program, Screening};
 use super::kkt::{Direction, LinearSolver, Newton};
 use super::tuning;
 use crate::linalg::Interrupted;
@@ -203,12 +203,12 @@ impl Step {
         };
         place(point, self.length);
         point.refresh(program);
-        let change = difference(&point.r, &r);
-        let share = screening.allowed_share(program, point, &r);
+        let moved = Move { w: difference(&point.w, &w), r: difference(&point.r, &r) };
+        let share = screening.allowed_share(program, point, &moved);
         if share < 1.0 {
             place(point, share * self.length);
             // Both are affine in x, so this needs no second pass, unless the step was so long that rounding would show.
-            axpy(share - 1.0, &change, &mut point.r);
+            axpy(share - 1.0, &moved.r, &mut point.r);
             axpy(share - 1.0, &difference(&point.gradient, &gradient), &mut point.gradient);
             if share < tuning::SHORT_STEP {
                 point.refresh(program);
@@ -216,7 +216,7 @@ impl Step {
         }
         axpy(share * self.length, &self.direction.s, &mut point.s);
         axpy(share * self.length, &self.direction.z, &mut point.z);
-        screening.update(program, point, &change, may_drop_rows);
+        screening.update(program, point, &moved, may_drop_rows);
         share * self.length
     }
 }

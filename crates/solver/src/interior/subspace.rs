@@ -6,7 +6,7 @@ use super::context::Context;
 use super::estimate::{Effort, estimate, is_cheap};
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray::Solve;
-use super::settings::{InteriorSettings, Shortcuts, Switch};
+use super::settings::{AtConflict, InteriorSettings, Shortcuts, Switch};
 use super::tuning;
 use crate::layout::Layout;
 use crate::warm_start::Restart;
@@ -16,11 +16,12 @@ use crate::{LevelResult, Problem, Solution, WarmStart, Work};
 pub fn solve(context: Context, start: Option<&WarmStart>, solve: Solve, work: &mut Work) -> Option<Solution> {
     let (problem, n) = (context.layout.problem, context.layout.problem.variables());
     let ([objective], false) = (&problem.levels[..], context.settings.needs_bound) else { return None };
-    if !context
-        .settings
-        .shortcuts
-        .subspace
-        .or_if(n > context.settings.thresholds.fewest_for_estimate && is_cheap(context))
+    if problem.constraints.iter().any(|constraint| constraint.price.is_some())
+        || !context
+            .settings
+            .shortcuts
+            .subspace
+            .or_if(n > context.settings.thresholds.most_for_cheap_factors && is_cheap(context))
     {
         return None;
     }
@@ -37,7 +38,7 @@ pub fn solve(context: Context, start: Option<&WarmStart>, solve: Solve, work: &m
         subspace: Switch::Off,
         ..context.settings.shortcuts
     };
-    let settings = InteriorSettings { shortcuts, stops_at_conflict: true, ..*context.settings };
+    let settings = InteriorSettings { shortcuts, at_conflict: AtConflict::Stop, ..*context.settings };
     let start = WarmStart { x: restart.x.clone(), levels: vec![restart] };
     let mut count = tuning::FIRST_SUBSPACE.min(n / 3).max(1);
     while count < n.min(context.monitor.largest_working_set) {

@@ -4,6 +4,7 @@ use super::context::Context;
 use super::formulation::{Point, Program, Stage, Task};
 use super::proof::conflict;
 use super::run::{End, Measure, Run};
+use super::settings::AtConflict;
 use super::tuning;
 use super::working_set::Pricing;
 use crate::{StallCause, StopReason, within_gap};
@@ -58,20 +59,23 @@ impl<'a> Termination<'a> {
 
     /// How the run ends, if it does. `latest` is `None` before the first step.
     pub fn check(&self, run: &Run, program: &Program, point: &Point, latest: Option<&Measure>) -> Option<End> {
-        if self.is_solved(run) {
+        if self.is_solved(run, point) {
             return Some(End::Done);
         }
         let (latest, Self { context, stage, .. }) = (latest?, self);
         let is_blocked = self.short_steps >= tuning::SHORT_STEPS_TO_GIVE_UP
             && self.residuals > tuning::RESIDUALS_LEFT
             && !stage.is_safeguarded;
+        let is_stuck = self.short_steps >= tuning::SHORT_STEPS_OF_A_CLASH && stage.level == 0 && !stage.is_safeguarded;
         let may_clash = !run.best.is_met && !matches!(stage.task, Task::Elastic);
         let runs_away = |(j, x): (usize, &f64)| x.abs() > tuning::DIVERGED * context.size_of(j);
         let is_spent = run.earlier_iterations + run.work.iterations >= context.settings.most_iterations;
         Some(match () {
             () if is_spent => End::Stopped(StopReason::IterationLimit),
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
-            () if may_clash && (is_blocked || conflict::is_evident(stage, program, point)) => End::Infeasible,
+            () if may_clash && (is_blocked || is_stuck || conflict::is_evident(stage, program, point)) => {
+                End::Infeasible
+            }
             () if self.wants_other_variables(run, program, point, latest) => End::Reprice,
             () if point.x().iter().enumerate().any(runs_away) => End::Stalled(StallCause::Diverged),
             () if point.gap() < tuning::GAP_EXHAUSTED * self.first_gap => End::Stalled(StallCause::PrecisionExhausted),
@@ -81,16 +85,18 @@ impl<'a> Termination<'a> {
         })
     }
 
-    fn is_solved(&self, run: &Run) -> bool {
+    fn is_solved(&self, run: &Run, point: &Point) -> bool {
         let (best, settings, kept) = (&run.best, self.context.settings, 1.0 - tuning::GAP_MARGIN);
         match self.stage.task {
+            Task::Minimise(_) if self.stage.has_prices() && point.gap() > settings.gap * best.objective.abs() => false,
             Task::Minimise(objective) => {
                 let absolute = self.context.layout.problem.absolute_gap(objective);
                 best.is_met && within_gap(best.objective, run.proven_bound(), settings.gap * kept, absolute * kept)
             }
             Task::Feasibility => best.is_met,
             Task::Elastic => {
-                let is_enough = |found| settings.stops_at_conflict || conflict::is_tight(self.stage, found, best);
+                let is_enough =
+                    |found| settings.at_conflict == AtConflict::Stop || conflict::is_tight(self.stage, found, best);
                 best.is_met || run.conflict.as_ref().is_some_and(is_enough)
             }
         }

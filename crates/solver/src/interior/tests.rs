@@ -148,8 +148,9 @@ fn with_scatter(problem: Problem) -> Problem {
 fn each_side_of_the_size_thresholds_proves_the_same_optimum() {
     let problem = with_scatter(disc(0, 64, 80));
     let n = problem.variables();
-    let solve = |fewest_for_estimate, most_without_working_set| {
-        let thresholds = Thresholds { fewest_for_estimate, most_without_working_set };
+    let solve = |fewest, most_without_working_set| {
+        let thresholds =
+            Thresholds { fewest_for_working_set: fewest, most_for_cheap_factors: fewest, most_without_working_set };
         let settings = InteriorSettings { thresholds, ..InteriorSettings::with_gap(1e-3) };
         crate::solve(&problem, &Method::Interior(settings), None, &QUIET)
     };

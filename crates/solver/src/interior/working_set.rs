@@ -110,6 +110,18 @@ impl WorkingSet {
         (Self::new(excluded, Pricing::DuringTheRun), ranking.open)
     }
 
+    /// The set that an earlier run ended on. Its Gram matrices may still be kept.
+    pub fn as_before(context: Context, restart: &Restart) -> Self {
+        let ranking = Ranking::at(context, restart, f64::INFINITY, usize::MAX);
+        Self::new(ranking.excluding_after(context, ranking.open), Pricing::DuringTheRun)
+    }
+
+    /// The variables that give nearly all of a point's dose.
+    pub fn around_point(context: Context, x: &[f64]) -> Self {
+        let ranking = Ranking::new(context, x, &vec![0.0; x.len()], tuning::NEAR_SET_COVER, usize::MAX);
+        Self::new(ranking.excluding_after(context, ranking.open + tuning::SPARE_VARIABLES), Pricing::DuringTheRun)
+    }
+
     /// The first set of column generation.
     pub fn for_rounds(context: Context, origin: Origin) -> Self {
         if let Origin::Resume(restart, _) = origin {
@@ -150,7 +162,7 @@ impl WorkingSet {
         let origin = match run.end {
             End::Reprice if run.restart.fits(n) => {
                 self.excluded = self.exchanged(context, &run.restart, reached);
-                Origin::Near(&run.restart.x)
+                Origin::Near(&run.restart.x, tuning::GAP_AFTER_A_ROUND)
             }
             // The working set may be what failed.
             End::Infeasible | End::Stalled(_) if size < n.min(context.monitor.largest_working_set) => {

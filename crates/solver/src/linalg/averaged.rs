@@ -13,6 +13,8 @@ use std::sync::Arc;
 const NOTICEABLE_SPAN: f32 = 0.04;
 /// The stored value of a column's peak.
 const PEAK: f32 = i16::MAX as f32;
+/// Groups that show how much averaging saves. Photons and protons differ severalfold, so a few do.
+const SAMPLED_GROUPS: usize = 8;
 /// Pieces of a product. Each has its own sums, and they outweigh the work of a smaller piece.
 const TASKS: usize = 8;
 
@@ -55,6 +57,17 @@ struct Task {
 impl Averaged {
     /// Values are stored as shares of `peaks`.
     pub fn new(block: &Tiles, peaks: &[f64], isa: Isa) -> Self {
+        Self::of_every(1, block, peaks, isa)
+    }
+
+    /// About how many bytes it would take, from a sample of the groups.
+    pub fn expected_bytes(block: &Tiles, peaks: &[f64], isa: Isa) -> usize {
+        let groups = block.rows().div_ceil(TILE_ROWS * TILE_ROWS);
+        let sample = Self::of_every((groups / SAMPLED_GROUPS).max(1), block, peaks, isa);
+        sample.bytes() * groups / sample.groups.len().max(1)
+    }
+
+    fn of_every(step: usize, block: &Tiles, peaks: &[f64], isa: Isa) -> Self {
         let inverse = |peak: &f64| Some(f64::from(PEAK) / peak).filter(|factor| factor.is_finite()).unwrap_or(0.0);
         let factors: Vec<f64> = peaks.iter().map(inverse).collect();
         let spans: Vec<f32> = block
@@ -63,17 +76,24 @@ impl Averaged {
             .zip(&factors)
             .map(|(peak, factor)| NOTICEABLE_SPAN * (peak * factor) as f32)
             .collect();
-        let groups: Vec<Group> = with_tiles!(block, tiles => tiles.par_chunks(TILE_ROWS).map(|tiles| Group::new(isa, tiles, &factors, &spans)).collect());
+        let groups: Vec<Group> = with_tiles!(block, tiles => {
+            let chosen = tiles.par_chunks(TILE_ROWS).skip(step / 2).step_by(step);
+            chosen.map(|tiles| Group::new(isa, tiles, &factors, &spans)).collect()
+        });
         Self { groups: groups.into() }
     }
 
     pub fn bytes(&self) -> usize {
-        let panels = self.groups.iter().flat_map(|group| group.kept.iter().chain([&group.means]));
-        panels.map(|panel| size_of_val(&panel.columns[..]) + size_of_val(&panel.values[..])).sum()
+        self.groups.iter().map(Group::bytes).sum()
     }
 }
 
 impl Group {
+    fn bytes(&self) -> usize {
+        let panels = self.kept.iter().chain([&self.means]);
+        panels.map(|panel| size_of_val(&panel.columns[..]) + size_of_val(&panel.values[..])).sum()
+    }
+
     fn new<T: Real>(isa: Isa, tiles: &[Tile<T>], factors: &[f64], spans: &[f32]) -> Self {
         let mut means = vec![[0; TILE_ROWS]; factors.len()];
         let panel = |(index, tile): (usize, &Tile<T>)| {

@@ -19,6 +19,8 @@ pub struct Program<'a> {
     pub excluded: Vec<bool>,
     /// The stack without the columns outside the working set.
     restricted: Option<Stack>,
+    /// Whether its constant Hessian is taken from Gram matrices of all the columns, which later solves use again.
+    pub is_one_of_many: bool,
     pub thresholds: Vec<Threshold>,
     pub bounds: Vec<Bound>,
     /// F₀, then the inequalities.
@@ -109,6 +111,8 @@ impl<'a> Program<'a> {
             layout,
             excluded: excluded.to_vec(),
             restricted: None,
+            is_one_of_many: context.settings.is_one_of_many
+                && layout.stack.columns() <= context.settings.thresholds.most_without_working_set,
             thresholds: Vec::new(),
             bounds: Vec::new(),
             functions: vec![Smooth::default()],
@@ -127,9 +131,9 @@ impl<'a> Program<'a> {
             program.add_objective(&objective.branches);
         }
         for (index, limit) in stage.limits.iter().enumerate() {
-            let give_way = (matches!(stage.task, Task::Elastic) && !limit.is_firm)
-                .then(|| program.add_threshold(Threshold::GiveWay(index)));
-            program.functions[0].thresholds.extend(give_way.map(|variable| (variable, 1.0)));
+            let price = if let Task::Elastic = stage.task { Some(1.0) } else { limit.price };
+            let give_way = price.map(|_| program.add_threshold(Threshold::GiveWay(index)));
+            program.functions[0].thresholds.extend(give_way.zip(price));
             for sum in &limit.function.branches {
                 program.add_inequality(sum, Some(index), limit.bound + limit.widening, give_way);
             }
@@ -140,7 +144,8 @@ impl<'a> Program<'a> {
         program.add_bounds(excluded);
         let is_moving: Vec<bool> = program.fixed[..layout.stack.columns()].iter().map(|is_fixed| !is_fixed).collect();
         let moving = is_moving.iter().filter(|&&is_moving| is_moving).count();
-        if (moving as f64) < tuning::MOST_SHARE_TO_RESTRICT * is_moving.len() as f64 {
+        // With the Gram matrices of all the columns at hand, little is left that the copy would speed up.
+        if !program.is_one_of_many && (moving as f64) < tuning::MOST_SHARE_TO_RESTRICT * is_moving.len() as f64 {
             program.restricted = Some(layout.stack.restricted(&is_moving));
         }
         program

@@ -28,6 +28,10 @@ impl Stage<'_> {
         self.limits.iter().map(|limit| Some(limit.widening.max(0.0))).collect()
     }
 
+    pub fn has_prices(&self) -> bool {
+        self.limits.iter().any(|limit| limit.price.is_some())
+    }
+
     /// The same stage, for a run that follows this work.
     pub fn after(&self, work: &Work) -> Self {
         Self { limits: self.limits.clone(), earlier_iterations: self.earlier_iterations + work.iterations, ..*self }
@@ -43,12 +47,12 @@ pub struct Limit<'a> {
     /// How far past the bound the iteration aims: a part of the tolerance, to have an interior to move
     /// in, or with no tolerance a little under zero, since iterates may only converge from outside.
     pub widening: f64,
-    pub is_firm: bool,
+    pub price: Option<f64>,
 }
 
 impl<'a> Limit<'a> {
     pub fn of(problem: &Problem, constraint: &'a Constraint) -> Self {
-        let Constraint { function, tolerance, is_firm, .. } = constraint;
+        let Constraint { function, tolerance, price, .. } = constraint;
         let size = |sum: &Sum| {
             problem.row_limit(sum).map_or(sum.constant.abs(), |term| vector::max_abs(&problem.terms[term].offsets))
         };
@@ -58,7 +62,7 @@ impl<'a> Limit<'a> {
             _ if problem.floor(function) >= 0.0 => tolerance / 2.0,
             _ => 0.0,
         };
-        Self { function, bound: 0.0, tolerance: *tolerance, widening, is_firm: *is_firm }
+        Self { function, bound: 0.0, tolerance: *tolerance, widening, price: *price }
     }
 
     pub fn of_level(problem: &Problem, function: &'a Function, best: f64, gap: f64) -> Self {
@@ -69,7 +73,7 @@ impl<'a> Limit<'a> {
             bound,
             tolerance,
             widening: if tolerance > 0.0 { tolerance / 2.0 } else { -inset },
-            is_firm: false,
+            price: None,
         }
     }
 
@@ -94,7 +98,8 @@ impl<'a> Limit<'a> {
     }
 
     fn is_met(&self, violation: f64) -> bool {
-        violation <= self.tolerance * (1.0 - tuning::TOLERANCE_MARGIN) - tuning::BOUND_MARGIN * self.bound.abs()
+        self.price.is_some()
+            || violation <= self.tolerance * (1.0 - tuning::TOLERANCE_MARGIN) - tuning::BOUND_MARGIN * self.bound.abs()
     }
 }
 
@@ -112,7 +117,11 @@ impl Candidate {
         let violations: Vec<f64> =
             stage.limits.iter().map(|limit| layout.value(limit.function, r) - limit.bound).collect();
         let objective = match stage.task {
-            Task::Minimise(function) => layout.value(function, r),
+            Task::Minimise(function) => {
+                let priced =
+                    stage.limits.iter().zip(&violations).filter_map(|(limit, miss)| Some(limit.price? * miss.max(0.0)));
+                priced.fold(layout.value(function, r), |sum, cost| sum + cost)
+            }
             Task::Feasibility | Task::Elastic => 0.0,
         };
         let is_met = objective.is_finite()

@@ -48,20 +48,21 @@ impl ConstantHessian {
             return Ok(None);
         }
         let is_working_set = program.is_restricted() || program.excluded.contains(&true);
+        let negligible = if is_working_set && is_near_the_end { tuning::WORKING_SET_NEGLIGIBLE } else { NEGLIGIBLE };
         // A large block with one weight keeps its own Gram matrix, for the next solve to use again.
+        let is_over_all = !is_working_set || program.is_one_of_many;
+        let all: Vec<u32> = (0..n as u32).collect();
+        let (stack, over, own_negligible) =
+            if is_over_all { (&layout.stack, &all, NEGLIGIBLE) } else { (program.moving(), &columns, negligible) };
         let mut kept = Vec::new();
-        for (index, block) in
-            layout.blocks.iter().enumerate().filter(|(_, block)| {
-                !is_working_set && tuning::CACHED_HESSIAN_BREAK_EVEN * block.tiles.stored() > n * n
-            })
-        {
+        for (index, (block, tiles)) in layout.blocks.iter().zip(stack.blocks()).enumerate() {
             let weights = &mut weights[layout.stack.rows_of(index)];
-            if weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
-                kept.push((weights[0], block.gram(layout.isa, interrupt)?));
+            let is_large = tuning::CACHED_HESSIAN_BREAK_EVEN * tiles.stored() > over.len().pow(2);
+            if is_large && weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
+                kept.push((weights[0], block.gram(tiles, over, own_negligible, layout.isa, interrupt)?));
                 weights.fill(0.0);
             }
         }
-        let negligible = if is_working_set && is_near_the_end { tuning::WORKING_SET_NEGLIGIBLE } else { NEGLIGIBLE };
         let gram = Gram::new(program.moving(), &weights, &kept, &columns, negligible, interrupt)?;
         Ok(Some(Self { function, gram, columns }))
     }

@@ -97,7 +97,11 @@ impl<'a> LinearSolver<'a> {
             })
             .collect();
         self.columns = Columns::new(diagonal.len(), picked, scale);
-        let mut boost = if matches!(self.factor, Factor::Single(_)) { self.boost } else { 1.0 };
+        let mut boost = match self.factor {
+            Factor::Single(_) => self.boost,
+            Factor::Double(_) if self.negligible > 0.0 => tuning::SPARSIFIED_REGULARISATION,
+            Factor::Double(_) => 1.0,
+        };
         while boost < tuning::MOST_REGULARISATION {
             self.factorizations += 1;
             let mut factor = std::mem::replace(&mut self.factor, Factor::Double(Cholesky::default()));

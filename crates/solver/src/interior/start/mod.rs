@@ -31,8 +31,8 @@ pub enum Origin<'a> {
     Cold,
     /// A point that may meet the limits, but says little about this objective.
     Guess(&'a [f64]),
-    /// A good point for this very stage.
-    Near(&'a [f64]),
+    /// A good point without multipliers, and the relative gap to start at.
+    Near(&'a [f64], f64),
     /// The end of a run on a similar stage, and the share by which the objective there has changed since.
     Resume(&'a Restart, f64),
 }
@@ -45,7 +45,7 @@ impl<'a> Origin<'a> {
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
-            Self::Guess(x) | Self::Near(x) => Some(x),
+            Self::Guess(x) | Self::Near(x, _) => Some(x),
             Self::Resume(restart, _) => Some(&restart.x),
         }
     }
@@ -67,7 +67,7 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
             rows: tuning::GUESS_DEPTH.rows * guess_depth / tuning::GUESS_DEPTH.variables,
             ..tuning::GUESS_DEPTH
         },
-        Origin::Near(_) => tuning::NEAR_DEPTH,
+        Origin::Near(_, gap) => Depth { gap, ..tuning::NEAR_DEPTH },
         Origin::Resume(_, change) => Depth {
             gap: (tuning::RESUME_GAP_PER_CHANGE * change).clamp(tuning::RESUME_DEPTH.gap, 1.0),
             ..tuning::RESUME_DEPTH
@@ -84,19 +84,27 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     point.refresh(program);
     let scales: Vec<f64> = program.families.iter().map(|family| context.term_size(family.term, &point.r)).collect();
     push_thresholds(context, stage, program, &mut point, depth.rows);
-    let screening =
-        Screening::new(program, scales.clone(), context.shortcuts(stage.is_safeguarded).screening, restart.is_some());
+    let margins = match origin {
+        // Where limits give way, a row that comes back by surprise costs its whole price.
+        Origin::Near(..) if matches!(stage.task, Task::Minimise(_)) && !stage.has_prices() => tuning::NEAR_MARGINS,
+        Origin::Cold | Origin::Guess(_) | Origin::Near(..) => tuning::COLD_MARGINS,
+        Origin::Resume(..) => tuning::RESUME_MARGINS,
+    };
+    let screening = Screening::new(program, scales.clone(), context.shortcuts(stage.is_safeguarded).screening, margins);
 
+    let gives_way = |entry: &&(usize, f64)| matches!(program.thresholds[entry.0 - n], Threshold::GiveWay(_));
+    let given_way: f64 = program.functions[0]
+        .thresholds
+        .iter()
+        .filter(gives_way)
+        .map(|&(variable, price)| price * point.w[variable])
+        .sum();
     let size = match stage.task {
         Task::Minimise(objective) => {
-            objective.branches.iter().map(|sum| magnitude(context, sum, &point.r, depth.rows)).fold(0.0, f64::max)
+            given_way
+                + objective.branches.iter().map(|sum| magnitude(context, sum, &point.r, depth.rows)).fold(0.0, f64::max)
         }
-        Task::Elastic => point.w[n..]
-            .iter()
-            .zip(&program.thresholds)
-            .filter(|pair| matches!(pair.1, Threshold::GiveWay(_)))
-            .map(|pair| pair.0)
-            .sum(),
+        Task::Elastic => given_way,
         Task::Feasibility => 1.0,
     };
     // Multipliers come next, but choosing the rows that are active does not read them.
@@ -303,7 +311,7 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
             }
             (Threshold::GiveWay(limit), _) => {
                 let (violation, size) = above(stage.limits[limit].function, stage.limits[limit].bound);
-                violation.max(0.0) + tuning::FIRST_GIVE_WAY * size
+                violation.max(0.0) + tuning::FIRST_GIVE_WAY * depth * size
             }
             (Threshold::WorstCase, Task::Minimise(objective)) => {
                 let (value, size) = above(objective, 0.0);

@@ -1,5 +1,9 @@
-//! Every number that steers the interior point method, with its unit and its reason. None can make a
-//! claim false: the certificate depends on none of them.
+//! The numbers that steer the interior point method, each with its unit and its reason. The descent and the kernels
+//! have their own. None can make a claim false: the certificate depends on none of them.
+
+mod sets;
+
+pub use sets::*;
 
 /// How far from the boundary a start is put, as a share of each quantity's scale.
 pub struct Depth {
@@ -43,6 +47,9 @@ pub const SHORT_STEP: f64 = 0.1;
 
 /// Short steps in a row that end a run which still has residuals.
 pub const SHORT_STEPS_TO_GIVE_UP: u32 = 2;
+
+/// Short steps in a row that end a run which has not met its limits, however small its residuals.
+pub const SHORT_STEPS_OF_A_CLASH: u32 = 4;
 
 /// Share of the first residuals above which short steps count against a run.
 pub const RESIDUALS_LEFT: f64 = 0.01;
@@ -92,23 +99,38 @@ pub const LEAST_SLACK_RATIO: f64 = 1e-14;
 
 // Constraint screening. Margins are shares of the size of a family's residuals.
 
-/// Rows under which a family costs too little to be worth the risk of a shortened step.
-pub const FEWEST_SCREENED_ROWS: usize = 1000;
+#[derive(Clone, Copy)]
+pub struct Margins {
+    /// Rows under which a family costs too little to be worth the risk of a shortened step.
+    pub fewest_rows: usize,
+    /// The same, in rows for each variable.
+    pub rows_per_variable: usize,
+    /// How near its threshold a row must be to be in the first Newton system.
+    pub first: f64,
+    /// How near it a row that is not moving enters later.
+    pub entry: f64,
+    /// How near it a row stays in if its cost has a kink.
+    pub kink: f64,
+}
 
-/// The same, in rows for each variable: under it the factorisation outweighs the rows.
-pub const SCREENED_ROWS_PER_VARIABLE: usize = 3;
+/// From a cold start the rows move far, so only a family that outweighs the factorisation is screened.
+pub const COLD_MARGINS: Margins =
+    Margins { fewest_rows: 1000, rows_per_variable: 3, first: 0.3, entry: 0.02, kink: 0.3 };
 
-/// How near its threshold a row that is not moving enters the Newton system.
-pub const ENTRY_MARGIN: f64 = 0.02;
+/// From a good point for another objective they move less.
+pub const NEAR_MARGINS: Margins = Margins { fewest_rows: 100, rows_per_variable: 0, kink: 0.1, ..COLD_MARGINS };
 
-/// How near it must be to enter at a cold start, or to stay in if its cost has a kink.
-pub const WIDE_MARGIN: f64 = 0.3;
+/// From the end of a similar run they hardly move.
+pub const RESUME_MARGINS: Margins = Margins { first: 0.015, entry: 0.005, kink: 0.02, ..NEAR_MARGINS };
 
 /// How far past its threshold one step may take a row that is left out.
 pub const OVERSHOOT: f64 = 0.1;
 
 /// Steps like the last one within which a row counts as near. It leaves at as many times that distance.
 pub const LOOK_AHEAD: f64 = 2.0;
+
+/// Share of a limit's last fall that is expected again. It falls far at first, and all of that would bring in every row.
+pub const TRUSTED_FALL: f64 = 0.25;
 
 /// Share of the margin that an entering row's slack is at least, so that its multiplier starts small.
 pub const ENTRY_SLACK: f64 = 0.25;
@@ -132,6 +154,9 @@ pub const REGULARISATION: f64 = 2.0;
 
 /// Factor by which that grows each time the factorisation fails.
 pub const REGULARISATION_GROWTH: f64 = 10.0;
+
+/// The growth that a factor in f64 starts with while the matrix is sparsified, and so is no more exact than f32.
+pub const SPARSIFIED_REGULARISATION: f64 = 1e8;
 
 /// Total growth at which the matrix no longer says anything.
 pub const MOST_REGULARISATION: f64 = 1e12;
@@ -162,6 +187,7 @@ pub const CACHED_HESSIAN_BREAK_EVEN: usize = 2;
 
 /// Share of a diagonal entry that a group of rows may leave out of a constant Hessian over a working set, near
 /// the end of a run. That serves only a few short steps, so forming it weighs more than its error.
+/// At three times as much the proof trails on large cases, and every product must then be exact.
 pub const WORKING_SET_NEGLIGIBLE: f64 = 3e-4;
 
 /// Multiple of the iteration's gap by which the certificate trails only if the products are inexact.
@@ -277,14 +303,20 @@ pub const COLD_DEPTH: Depth = Depth { gap: 3.0, variables: 1.0, rows: 0.1 };
 /// A guess may meet the limits, so stay near it, but it says nothing of the objective.
 pub const GUESS_DEPTH: Depth = Depth { gap: 10.0, variables: 0.02, rows: 0.01 };
 
-/// After a new choice of working set, whose new variables need room.
+/// From a good point, on a new working set whose variables need room. The gap is for a point that had another objective.
 pub const NEAR_DEPTH: Depth = Depth { gap: 1.0, variables: 0.1, rows: 0.03 };
 
+/// The first gap from a point that was found for the same limits, but not by this method.
+pub const GAP_FROM_A_ROUGH_POINT: f64 = 0.3;
+
+/// The first gap from where the last round of column generation ended.
+pub const GAP_AFTER_A_ROUND: f64 = 0.1;
+
 /// From the end of a similar run. The gap is a least value.
-pub const RESUME_DEPTH: Depth = Depth { gap: 0.05, variables: 0.0, rows: 0.002 };
+pub const RESUME_DEPTH: Depth = Depth { gap: 0.02, variables: 0.0, rows: 0.002 };
 
 /// Share of the objective's relative change that the first gap of a resumed run is.
-pub const RESUME_GAP_PER_CHANGE: f64 = 0.2;
+pub const RESUME_GAP_PER_CHANGE: f64 = 0.25;
 
 /// Share of a row's size within which its earlier multiplier is believed.
 pub const RESUME_ROW_REACH: f64 = 0.02;
@@ -301,151 +333,11 @@ pub const LEAST_FIRST_ROOM: f64 = 0.1;
 /// Share of that slack that each of its pieces takes on the central path.
 pub const ROOM_PER_PIECE: f64 = 0.1;
 
-/// Share of a limit's size by which it first gives way beyond its violation.
-pub const FIRST_GIVE_WAY: f64 = 0.5;
+/// Multiple of the rows' depth by which a limit first gives way beyond its violation.
+pub const FIRST_GIVE_WAY: f64 = 5.0;
 
 /// Share of a typical variable by which a maximum inside a sum first lies above its branches, at the least.
 pub const FIRST_MAXIMUM_ROOM: f64 = 1.0;
 
 /// Factor by which a guess's depth falls until it lies inside the earlier levels' ceilings.
 pub const DEPTH_SHRINK: f64 = 4.0;
-
-// Working sets
-
-/// Variables up to which a cold solve factors them all faster than it could find the open ones.
-pub const MOST_WITHOUT_WORKING_SET: usize = 6000;
-
-/// Variables whose dense factor takes 1.6 GB in f64.
-pub const LARGEST_WORKING_SET: usize = 20_000;
-
-/// Variables under which a working set saves less than an estimate takes. Without one, a later solve of the
-/// case also finds its constant Hessian ready.
-pub const FEWEST_FOR_ESTIMATE: usize = 3000;
-
-/// Further variables in a first set, as a share of the open ones.
-pub const SPARE_SHARE: f64 = 0.1;
-
-/// Further variables in a first set that cost less to factor than to bring in later.
-pub const SPARE_WORTH_HAVING: f64 = 400.0;
-
-/// The share of the open ones that those are at most.
-pub const MOST_SPARE_SHARE: f64 = 0.5;
-
-/// Share of the variables that may be open in an estimate. Past it, a set would hold nearly all.
-pub const MOST_OPEN_SHARE: f64 = 0.7;
-
-/// Further variables in any set, so that a small one has room too.
-pub const SPARE_VARIABLES: usize = 20;
-
-/// Variables that enter for each one that would help, since others will soon follow it.
-pub const ADDED_FOR_EACH: usize = 2;
-
-/// Share of a set that enters beside them, which saves a later round of pricing.
-pub const ADDED_SHARE: f64 = 0.03;
-
-/// Share of the first residuals under which reduced costs can be trusted.
-pub const PRICING_RESIDUALS: f64 = 0.3;
-
-/// Share of the gap that may be left when variables next enter. Each time costs about one iteration.
-pub const PRICING_FALL: f64 = 0.3;
-
-/// Share of the first residuals that variables bring with them as they enter.
-pub const RESIDUALS_AFTER_PRICING: f64 = 0.1;
-
-/// Share of the columns under which a copy of the matrix with only those pays for itself.
-pub const MOST_SHARE_TO_RESTRICT: f64 = 0.6;
-
-/// Relative change past which the earlier multipliers are no guide.
-pub const LARGEST_CHANGE: f64 = 9.0;
-
-// Column generation
-
-/// Variables in the first set: about as many as are open in a plan.
-pub const FIRST_WORKING_SET: usize = 2000;
-
-/// Share of the variables that it holds at most.
-pub const MOST_FIRST_SHARE: f64 = 0.6;
-
-/// Relative gap at which the first set is priced.
-pub const FIRST_SET_GAP: f64 = 0.1;
-
-/// Share of the last round's gain at which the next is priced. As much of the dose may be dropped.
-pub const NEXT_SET_GAP: f64 = 0.2;
-
-/// Share of the wanted gap to which a set is solved at the tightest.
-pub const LAST_SET_GAP: f64 = 0.5;
-
-/// Multiple of the wanted gap under which no variable is dropped, so that rounds cannot cycle.
-pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
-
-/// Choices of a set in one run. Real cases take under ten.
-pub const MOST_SET_ROUNDS: i32 = 60;
-
-/// A round adds this multiple of the variables that would help, plus this many.
-pub const ADDED_IN_A_ROUND: (usize, usize) = (4, 200);
-
-/// Variables by which a set may more than double in one round.
-pub const SPARE_IN_A_ROUND: usize = 100;
-
-/// Variables that a round keeps for each row, at most. An interior point opens far more than a vertex needs.
-pub const KEPT_FOR_A_ROW: f64 = 1.2;
-
-/// Variables that it adds for each row, at most.
-pub const ADDED_FOR_A_ROW: f64 = 0.3;
-
-/// Factor by which both grow each round, so that rounds cannot cycle.
-pub const ROOM_GROWTH: f64 = 1.1;
-
-/// Share of the first residuals under which reduced costs are good enough to drop variables by.
-pub const ROUND_RESIDUALS: f64 = 0.1;
-
-/// Factor by which a set grows when a run on it fails.
-pub const SET_GROWTH: usize = 3;
-
-/// Share of an earlier plan's dose, or a guess's, that the open variables give.
-pub const WARM_SET_COVER: f64 = 0.999;
-
-// The first-order estimate. A cycle is four rounds of the descent, and one exact product.
-
-/// Share of the tiles' bytes that the averaged matrix may keep. Past it, a hundred steps cost more than they save.
-pub const MOST_AVERAGED_SHARE: f64 = 0.25;
-
-/// Cycles that it takes to see whether the objective still moves.
-pub const FEWEST_CYCLES: usize = 2;
-
-/// Cycles after which a cold estimate shows most of the open variables.
-pub const FEWEST_COLD_CYCLES: usize = 4;
-
-/// Cycles after which a first-order method gains too little to go on.
-pub const MOST_CYCLES: usize = 10;
-
-/// The cube of the open variables that takes as long to factor as a cycle takes for one byte of the averaged matrix,
-/// over the share of that work which a further cycle saves.
-pub const FACTOR_WORK_PER_BYTE: f64 = 140.0;
-
-/// Multiple of the gap by which a cycle may change the objective of an estimate that has settled.
-pub const SETTLED_GAPS: f64 = 0.5;
-
-/// Share of a limit's size by which such an estimate may break it. A sample of the variables can mend that much.
-pub const SETTLED_VIOLATION: f64 = 3e-4;
-
-/// Share of a limit's size by which an estimate may break it and still be a start. Where the limits can be met it
-/// ends under a fifth of this, and where they clash far over it.
-pub const PLAUSIBLE_VIOLATION: f64 = 0.005;
-
-/// Share of a term's scale that its residuals are taken to be at least, so that a term at zero still has a size.
-pub const ESTIMATE_RESIDUAL: f64 = 0.05;
-
-/// The penalty's curvature for a limit on rows, in objectives for each squared size. Few of the rows bind.
-pub const ROW_STIFFNESS: f64 = 1000.0;
-
-/// The same for a limit on a sum, which acts on all its rows at once.
-pub const SUM_STIFFNESS: f64 = 3.0;
-
-// Subspaces
-
-/// Variables in the first sample. Their factor costs about as much as a product with a large matrix.
-pub const FIRST_SUBSPACE: usize = 1500;
-
-/// Factor by which a sample grows when it cannot meet the limits.
-pub const SUBSPACE_GROWTH: usize = 2;

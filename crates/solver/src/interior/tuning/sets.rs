@@ -1,0 +1,161 @@
+//! The numbers that choose which variables a run works on.
+
+// Working sets
+
+/// Variables up to which a cold solve factors them all faster than it could find the open ones.
+pub const MOST_WITHOUT_WORKING_SET: usize = 6000;
+
+/// Variables whose dense factor takes 1.6 GB in f64.
+pub const LARGEST_WORKING_SET: usize = 20_000;
+
+/// Variables up to which a factor of them all is so cheap that a search may ask for many.
+pub const MOST_FOR_CHEAP_FACTORS: usize = 3000;
+
+/// Variables under which a working set saves less than it takes to find one.
+pub const FEWEST_FOR_WORKING_SET: usize = 500;
+
+/// Share of a known point's dose whose variables a run from there starts with.
+pub const NEAR_SET_COVER: f64 = 0.99;
+
+/// Further variables in a first set, as a share of the open ones.
+pub const SPARE_SHARE: f64 = 0.1;
+
+/// Further variables in a first set that cost less to carry than to bring in later, which forms the Hessian again.
+pub const SPARE_WORTH_HAVING: f64 = 400.0;
+
+/// The share of the open ones that those are at most.
+pub const MOST_SPARE_SHARE: f64 = 0.5;
+
+/// Share of the variables that may be open in an estimate. Past it, a set would hold nearly all.
+pub const MOST_OPEN_SHARE: f64 = 0.7;
+
+/// Further variables in any set, so that a small one has room too.
+pub const SPARE_VARIABLES: usize = 20;
+
+/// Variables that enter for each one that would help, since others will soon follow it.
+pub const ADDED_FOR_EACH: usize = 2;
+
+/// Share of a set that enters beside them, which saves a later round of pricing.
+pub const ADDED_SHARE: f64 = 0.05;
+
+/// Share of the first residuals under which reduced costs can be trusted.
+pub const PRICING_RESIDUALS: f64 = 0.3;
+
+/// Share of the gap that may be left when variables next enter. Each time costs about one iteration.
+pub const PRICING_FALL: f64 = 0.3;
+
+/// Share of the first residuals that variables bring with them as they enter.
+pub const RESIDUALS_AFTER_PRICING: f64 = 0.1;
+
+/// Share of the columns under which a copy of the matrix with only those pays for itself.
+pub const MOST_SHARE_TO_RESTRICT: f64 = 0.6;
+
+/// Relative change past which the earlier multipliers are no guide.
+pub const LARGEST_CHANGE: f64 = 9.0;
+
+// Column generation
+
+/// Variables in the first set. It is only there to give prices, so it may be smaller than a plan needs.
+pub const FIRST_WORKING_SET: usize = 1000;
+
+/// Share of the variables that it holds at most.
+pub const MOST_FIRST_SHARE: f64 = 0.6;
+
+/// Relative gap at which the first set is priced.
+pub const FIRST_SET_GAP: f64 = 0.1;
+
+/// Share of the last round's gain at which the next is priced. As much of the dose may be dropped.
+pub const NEXT_SET_GAP: f64 = 0.2;
+
+/// Share of the wanted gap to which a set is solved at the tightest.
+pub const LAST_SET_GAP: f64 = 0.5;
+
+/// Multiple of the wanted gap under which no variable is dropped, so that rounds cannot cycle.
+pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
+
+/// Choices of a set in one run. Real cases take under ten.
+pub const MOST_SET_ROUNDS: i32 = 60;
+
+/// A round adds this multiple of the variables that would help, plus this many.
+pub const ADDED_IN_A_ROUND: (usize, usize) = (4, 200);
+
+/// Variables by which a set may more than double in one round.
+pub const SPARE_IN_A_ROUND: usize = 100;
+
+/// Variables that a round keeps for each row, at most. An interior point opens far more than a vertex needs.
+pub const KEPT_FOR_A_ROW: f64 = 1.2;
+
+/// Variables that it adds for each row, at most.
+pub const ADDED_FOR_A_ROW: f64 = 0.3;
+
+/// Factor by which both grow each round, so that rounds cannot cycle.
+pub const ROOM_GROWTH: f64 = 1.1;
+
+/// Share of the first residuals under which reduced costs are good enough to drop variables by.
+pub const ROUND_RESIDUALS: f64 = 0.1;
+
+/// Factor by which a set grows when a run on it fails.
+pub const SET_GROWTH: usize = 3;
+
+/// Share of an earlier plan's dose, or a guess's, that the open variables give.
+pub const WARM_SET_COVER: f64 = 0.999;
+
+// The first-order estimate
+
+/// Rounds of the descent in a cycle, which ends with an exact gradient and a new choice of variables.
+pub const ROUNDS_IN_A_CYCLE: usize = 4;
+
+/// The first cycle has every variable open, so its steps cost the most.
+pub const ROUNDS_IN_FIRST_CYCLE: usize = 2;
+
+/// Share of the tiles' bytes that the averaged matrix may keep. Past it, a hundred steps cost more than they save.
+pub const MOST_AVERAGED_SHARE: f64 = 0.25;
+
+/// Relative change of the objective from which an estimate is a better start than the earlier solution.
+pub const CHANGE_FOR_AN_ESTIMATE: f64 = 0.5;
+
+/// The relative change that a run from an estimate allows for.
+pub const CHANGE_AFTER_AN_ESTIMATE: f64 = 0.2;
+
+/// Share of its size by which a limit with a price is taken to be missed, to give the objective a size.
+pub const PRICED_MISS: f64 = 0.1;
+
+/// Cycles that it takes to see whether the objective still moves.
+pub const FEWEST_CYCLES: usize = 2;
+
+/// Cycles after which a cold estimate shows most of the open variables.
+pub const FEWEST_COLD_CYCLES: usize = 4;
+
+/// Cycles after which a first-order method gains too little to go on.
+pub const MOST_CYCLES: usize = 10;
+
+/// The cube of the open variables that takes as long to factor as a cycle takes for one byte of the averaged matrix,
+/// over the share of that work which a further cycle saves.
+pub const FACTOR_WORK_PER_BYTE: f64 = 80.0;
+
+/// Multiple of the gap by which a cycle may change the objective of an estimate that has settled.
+pub const SETTLED_GAPS: f64 = 0.5;
+
+/// Share of a limit's size by which such an estimate may break it. A sample of the variables can mend that much.
+pub const SETTLED_VIOLATION: f64 = 3e-4;
+
+/// Share of a limit's size by which an estimate may break it and still be a start. Where the limits can be met it
+/// ends under a fifth of this, and where they clash far over it.
+pub const PLAUSIBLE_VIOLATION: f64 = 0.005;
+
+/// Share of a term's scale that its residuals are taken to be at least, so that a term at zero still has a size.
+pub const ESTIMATE_RESIDUAL: f64 = 0.05;
+
+/// The penalty's curvature for a limit on rows, in objectives for each squared size. Few of the rows bind.
+pub const ROW_STIFFNESS: f64 = 1000.0;
+
+/// The same for a limit on a sum, which acts on all its rows at once.
+pub const SUM_STIFFNESS: f64 = 3.0;
+
+// Subspaces
+
+/// Variables in the first sample. Their factor costs about as much as a product with a large matrix.
+pub const FIRST_SUBSPACE: usize = 1500;
+
+/// Factor by which a sample grows when it cannot meet the limits.
+pub const SUBSPACE_GROWTH: usize = 2;
