@@ -20,6 +20,8 @@ use utoipa::ToSchema;
 const LEAST_WEIGHT: f64 = 0.05;
 /// Plans after the first are proven within this by default, which is far finer than any front of a few plans.
 const DEFAULT_GAP: f64 = 0.01;
+/// The outer bound is proven within this, which is finer than the two digits of `largest_gap` that anyone reads.
+const OUTER_GAP: f64 = 1e-5;
 /// At most this many weight vectors are weighed up.
 const CANDIDATES: usize = 130;
 
@@ -71,7 +73,10 @@ pub fn explore(
         let Some(judged) = judge(plan, solution, weights) else { break };
         let values = judged.objectives.iter().zip(&signs).map(|(value, sign)| value * sign).collect();
         known.push(Known { plan: judged, values, warm_start });
-        plan.method = Method::Interior(InteriorSettings::with_gap(spec.gap.unwrap_or(DEFAULT_GAP)));
+        plan.method = Method::Interior(InteriorSettings {
+            is_one_of_many: true,
+            ..InteriorSettings::with_gap(spec.gap.unwrap_or(DEFAULT_GAP))
+        });
         if session.stop_reason().is_some() {
             break;
         }
@@ -121,7 +126,7 @@ fn nearest(known: &[Known], weights: &[f64]) -> Option<WarmStart> {
     Some(nearest.warm_start.reweighted(factor, size(nearest, &moved) / size(nearest, weights).max(f64::MIN_POSITIVE)))
 }
 
-/// Evenly spread weights that sum to one, each with the last gap found for it.
+/// Evenly spread weights that sum to one, each with the last outer value found for it.
 fn weight_grid(count: usize) -> Vec<(Vec<f64>, f64)> {
     fn splits(total: usize, parts: usize) -> Vec<Vec<usize>> {
         match parts {
@@ -135,27 +140,30 @@ fn weight_grid(count: usize) -> Vec<(Vec<f64>, f64)> {
     }
     let steps = (1..=100).take_while(|&steps| splits(steps, count).len() <= CANDIDATES).last().unwrap_or(1);
     let spread = |part: &usize| LEAST_WEIGHT + (1.0 - LEAST_WEIGHT * count as f64) * *part as f64 / steps as f64;
-    splits(steps, count).iter().map(|parts| (parts.iter().map(spread).collect(), f64::INFINITY)).collect()
+    splits(steps, count).iter().map(|parts| (parts.iter().map(spread).collect(), f64::NEG_INFINITY)).collect()
 }
 
-/// The weights with the widest gap. A gap only narrows as plans are added, so most need no new look.
+/// The weights with the widest gap. An outer value only rises as plans are added, so most need no new look.
 fn least_known(
     candidates: &mut [(Vec<f64>, f64)],
     known: &[Known],
     ranges: &[f64],
     monitor: &Monitor,
 ) -> (Vec<f64>, f64) {
-    candidates.sort_by(|a, b| b.1.total_cmp(&a.1));
+    let weights = |shares: &[f64]| shares.iter().zip(ranges).map(|(share, range)| share / range).collect::<Vec<_>>();
+    let gap = |(shares, outer): &(Vec<f64>, f64)| {
+        let inner = known.iter().map(|known| dot(&weights(shares), &known.values)).fold(f64::INFINITY, f64::min);
+        (inner - outer).max(0.0)
+    };
+    candidates.sort_by(|a, b| gap(b).total_cmp(&gap(a)));
     let mut widest = (Vec::new(), f64::NEG_INFINITY);
-    for (shares, gap) in candidates.iter_mut() {
-        if *gap <= widest.1 {
+    for candidate in candidates {
+        if gap(candidate) <= widest.1 {
             break;
         }
-        let weights: Vec<f64> = shares.iter().zip(ranges).map(|(share, range)| share / range).collect();
-        let inner = known.iter().map(|known| dot(&weights, &known.values)).fold(f64::INFINITY, f64::min);
-        *gap = (inner - outer_value(shares, known, ranges, monitor)).max(0.0);
-        if *gap > widest.1 {
-            widest = (weights, *gap);
+        candidate.1 = outer_value(&candidate.0, known, ranges, monitor);
+        if gap(candidate) > widest.1 {
+            widest = (weights(&candidate.0), gap(candidate));
         }
     }
     widest
@@ -203,6 +211,6 @@ fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monito
         ));
         problem.constraints.push(Constraint::new(Function::of_term(1), 1e-9));
     }
-    let solution = solver::solve(&problem, &Method::Interior(InteriorSettings::with_gap(1e-6)), None, monitor);
+    let solution = solver::solve(&problem, &Method::Interior(InteriorSettings::with_gap(OUTER_GAP)), None, monitor);
     solution.levels[0].lower_bound.unwrap_or(f64::NEG_INFINITY)
 }
