@@ -30,9 +30,9 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
     let is_pyradplan =
         !matches!(dij.field("quantities"), Value::Opaque) || dij.field("beamNum").numbers().contains(&0.0);
     contents.companions = scenarios.companions;
-    let has_matrices =
-        [Companion::AlphaDose, Companion::SqrtBetaDose].iter().all(|kind| contents.companions.contains_key(kind));
-    let quantity = quantity::read(&variables, is_pyradplan, has_matrices, &mut contents.warnings)?;
+    let found = [Companion::AlphaDose, Companion::SqrtBetaDose].map(|kind| contents.companions.contains_key(&kind));
+    let has_matrices = !found.contains(&false);
+    let quantity = quantity::read(&variables, is_pyradplan, found.contains(&true), &mut contents.warnings)?;
     let can_apply = read_rbe(&quantity, has_matrices, &mut contents);
     contents.stated.rbe = if let Quantity::ConstantRbe(rbe) = quantity { Some(rbe) } else { None };
     contents.matrices =

@@ -29,11 +29,11 @@ pub enum Measure {
     Bed,
 }
 
-/// `has_matrices` is whether the file has those of the linear-quadratic model.
+/// `has_matrix` is whether the file has one of the linear-quadratic model. Even one alone shows a variable RBE.
 pub fn read(
     variables: &Fields,
     is_pyradplan: bool,
-    has_matrices: bool,
+    has_matrix: bool,
     warnings: &mut Vec<String>,
 ) -> Result<Quantity, InputError> {
     let (dij, pln) = (field(variables, "dij"), field(variables, "pln"));
@@ -53,7 +53,7 @@ pub fn read(
     let stated = dij.field("RBE").numbers();
     let is_variable = matches!(quantity, Some("effect" | "BED"))
         || (!is_constant
-            && (has_matrices
+            && (has_matrix
                 || stated.len() > 1
                 || model.is_some_and(|model| model != "none")
                 || (stated.is_empty() && quantity.is_some() && !is_physical)));
