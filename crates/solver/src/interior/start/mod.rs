@@ -120,6 +120,11 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     for bound in &program.bounds {
         point.s.push(bound.sign * (point.w[bound.variable] - bound.value));
     }
+    // The multipliers of a worst case sum to one. With less, the first step would find almost no curvature.
+    let even_weight = match (stage.task, origin) {
+        (Task::Minimise(objective), Origin::Near(..)) => Some((objective.branches.len() as f64).recip()),
+        _ => None,
+    };
     for (k, function) in program.functions.iter().enumerate().skip(1) {
         if let Some(root) = function.root {
             // Its multiplier starts as the price of raising the root.
@@ -139,7 +144,8 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
         let size = magnitude(context, &sum, &point.r, depth.rows);
         let earlier = restart
             .filter(|restart| restart.functions.len() + 1 == program.functions.len())
-            .map(|restart| restart.functions[k - 1]);
+            .map(|restart| restart.functions[k - 1])
+            .or(even_weight.filter(|_| function.limit.is_none() && function.branch_of.is_none()));
         // On the central path each of its pieces takes about as much of the room as its own slack does.
         let pieces: usize = program
             .families
