@@ -22,6 +22,8 @@ OPTIMA = {
     ("hn-1", "hn-lexicographic"): 62.8943,
     ("tg119", "tg119-penalties"): 547.1139,
 }
+# Where L-BFGS-B converges with the exact gradient.
+CARBON_BEST = 54.968
 verdicts: list[bool] = []
 
 
@@ -115,11 +117,28 @@ def check_samples(server: Server, samples: Path) -> None:
         check(f"{name} loads as {case['voxels']} x {case['beamlets']}", found == expected)
 
 
+def check_carbon(server: Server, path: Path) -> None:
+    result = server.result(server.upload("/v1/jobs", [("dose", path)]))
+    dij, weights = scipy.io.loadmat(path, simplify_cells=True)["dij"], np.array(result["fluence"])
+    has_tissue = dij["betax"] > 0
+    effect = (dij["alphaDose"] @ weights + (dij["sqrtBetaDose"] @ weights) ** 2)[has_tissue]
+    gamma, dose = dij["alphax"][has_tissue] / (2 * dij["betax"][has_tissue]), np.zeros(len(has_tissue))
+    dose[has_tissue] = np.sqrt(gamma**2 + effect / dij["betax"][has_tissue]) - gamma
+    error = np.abs(np.load(io.BytesIO(server.curl(f"/v1/jobs/{result['job']}/dose?format=npy"))) - dose).max()
+    objective = result["levels"][0]["objective"]
+    check(f"carbon.mat: {objective:.3f} is within 0.1 % of {CARBON_BEST}", abs(objective / CARBON_BEST - 1) <= 1e-3)
+    check(
+        f"  it claims no optimum, and NumPy gives its dose to {error:.0e}",
+        result["outcome"] == "feasible" and error <= 1e-6,
+    )
+
+
 def main() -> None:
     data = Path(sys.argv[1])
     with serve() as server:
         if (data / "samples").is_dir():
             check_samples(server, data / "samples")
+            check_carbon(server, data / "samples/matrad/carbon.mat")
         for name, model_name in OPTIMA:
             check_optimum(server, data, name, model_name)
         for name in ("hn-small", "hn-1"):
