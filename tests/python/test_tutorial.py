@@ -91,8 +91,17 @@ def test_the_readme_call(capsys):
 
 def test_the_tutorials_commands_plan_from_dicom(tmp_path):
     [commands] = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
-    settings = {"PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}", "PYTHONPATH": os.pathsep.join(sys.path)}
-    done = subprocess.run(["sh", "-ec", commands], cwd=tmp_path, env=os.environ | settings, capture_output=True, text=True)
-    assert done.returncode == 0 and "3 of 3 goals met" in done.stdout and "not clinical" in done.stdout, done.stdout + done.stderr
-    assert all(stage in done.stderr for stage in ("reading the CT", "placing the beams", "computing the dose", "iteration"))
+    settings = {
+        "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    done = subprocess.run(
+        ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | settings, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and "3 of 3 goals met" in done.stdout and "not clinical" in done.stdout, (
+        done.stdout + done.stderr
+    )
+    assert all(
+        stage in done.stderr for stage in ("reading the CT", "placing the beams", "computing the dose", "iteration")
+    )
     assert len(pydicom.dcmread(tmp_path / "plan/plan.dcm").BeamSequence) == 7

@@ -63,7 +63,7 @@ def depths(outlines: list[Outline]) -> list[int]:
     from matplotlib.path import Path as Polygon
 
     polygons = [Polygon(points[:, :2]) for points in outlines]
-    encloses = [[outer.contains_points(inner.vertices).all() for outer in polygons] for inner in polygons]
+    encloses = [[bool(outer.contains_points(inner.vertices).all()) for outer in polygons] for inner in polygons]
     return [sum(row) - row[own] for own, row in enumerate(encloses)]
 
 

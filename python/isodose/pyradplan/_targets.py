@@ -33,7 +33,8 @@ def try_model(
     model: dict[str, Any], goals: AnyPath | None, structures: Structures, grid: Json, radiation: str
 ) -> tuple[Json, list[str]]:
     """The trial's report, and a note for each detail of the patient that is not valid, and is taken out of `model`."""
-    column, notes = np.ones((len(grid["voxel_of_row"]), 1), np.float32), []
+    column = np.ones((len(grid["voxel_of_row"]), 1), np.float32)
+    notes: list[str] = []
     names = {"photons": (), "carbon": COMPANIONS}.get(radiation, ("let_dose",))
     tissue = {"alpha_x": 0.1, "beta_x": 0.05} if radiation == "carbon" else {}
     with TemporaryDirectory() as folder:

@@ -15,6 +15,9 @@ use crate::curve::dot;
 use crate::linalg::Matrix;
 use crate::{Constraint, Curve, Curves, Function, Kind, Problem, Products, Response, Shape, Sum, Term};
 
+/// From a row's response, its ρ and its (l, s) at a point: the factors of l and s, and a constant.
+type Form = fn(&Response, f64, [f64; 2]) -> Option<([f64; 2], f64)>;
+
 /// Relative allowance for rounding in ρ.
 const ROUNDING: f64 = 1e-9;
 /// A penalty's tangents are taken at these multiples of a row's excess at the point at hand.
@@ -80,15 +83,15 @@ fn under(response: &Response, ratio: f64, inputs: [f64; 2]) -> Option<([f64; 2],
 pub fn relaxation(problem: &Problem, near: &Products) -> Problem {
     let mut relaxed = Problem { curves: None, ..problem.clone() };
     let Some(curves) = problem.curves.as_deref() else { return relaxed };
-    let mut affine = |form: &dyn Fn(&Response, f64, [f64; 2]) -> Option<([f64; 2], f64)>| {
+    let mut affine = |form: Form| {
         let of_row = |curve: &Curve, row: usize| {
             form(curve.response(row), largest_ratio(problem, curve, row), curve.inputs_at(near, row))
                 .unwrap_or(([0.0; 2], f64::NAN))
         };
         Affine::new(problem, curves, true, of_row, &mut relaxed)
     };
-    let (over, under) = (affine(&over), affine(&under));
-    let under_effect = affine(&|response, ratio, inputs| ratio.is_finite().then(|| under_effect(response, inputs)));
+    let (over, under) = (affine(over), affine(under));
+    let under_effect = affine(|response, ratio, inputs| ratio.is_finite().then(|| under_effect(response, inputs)));
     let mut relaxer = Relaxer { original: problem, curves, near, over, under, under_effect, relaxed };
     let levels: Option<Vec<Function>> = problem.levels.iter().map(|level| relaxer.function(level)).collect();
     let constraints = problem.constraints.iter().map(|constraint| relaxer.constraint(constraint)).collect();

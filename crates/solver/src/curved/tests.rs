@@ -16,7 +16,7 @@ fn random_problem(seed: u64) -> Problem {
         Arc::new(Operand::new(Matrix::from_dense(2, &rows)))
     };
     let (mut operands, first) = PerOperand::single(matrix(0.5));
-    let second = operands.add(matrix(if seed % 2 == 0 { 0.1 } else { 0.4 }));
+    let second = operands.add(matrix(if seed.is_multiple_of(2) { 0.1 } else { 0.4 }));
     let [output, of_means] = [ROWS, 1].map(|rows| operands.add(Arc::new(Operand::new(Matrix::empty(rows, 2)))));
     let responses =
         [(0.1, 0.05), (0.5, 0.02)].map(|(alpha, beta)| Response { linear: [1.0, 0.0], root: [0.0, 1.0], alpha, beta });

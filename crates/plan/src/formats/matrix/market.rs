@@ -12,6 +12,8 @@ const USUAL_LINE_BYTES: usize = 16;
 
 /// With its number.
 type Line<'a> = (usize, &'a str);
+/// Row, column and value.
+type Entry = (u32, u32, f64);
 
 pub fn has_banner(text: &str) -> bool {
     text.trim_start().trim_start_matches('%').get(..12).is_some_and(|word| word.eq_ignore_ascii_case("matrixmarket"))
@@ -135,7 +137,7 @@ impl Header {
 
     /// The same in one pass over the bytes, for a line as programs write it, with the text after that line.
     #[inline]
-    fn plain_entry<'a>(&self, text: &'a [u8]) -> Option<((u32, u32, f64), &'a [u8])> {
+    fn plain_entry<'a>(&self, text: &'a [u8]) -> Option<(Entry, &'a [u8])> {
         let ((row, column), text) = match self.is_dense {
             true => ((0, 0), text),
             false => {
