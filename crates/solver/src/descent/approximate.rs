@@ -37,10 +37,18 @@ impl<'a> Approximate<'a> {
     }
 
     pub fn new(layout: &'a Layout<'a>) -> Self {
+        Self::averaging(layout, |index| bytes_if_averaged(layout, index).is_some())
+    }
+
+    pub fn exact(layout: &'a Layout<'a>) -> Self {
+        Self::averaging(layout, |_| false)
+    }
+
+    fn averaging(layout: &'a Layout<'a>, is_averaged: impl Fn(usize) -> bool) -> Self {
         let (mut averaged, mut exact, mut exact_rows, mut bytes) = (Vec::new(), Vec::new(), Vec::new(), 0);
         for (index, (block, &operand)) in layout.blocks.iter().zip(&layout.block_operands).enumerate() {
             let peaks = &layout.problem.operands[operand].column_peaks[..];
-            let form = bytes_if_averaged(layout, index).map(|_| block.averaged(peaks, layout.isa));
+            let form = is_averaged(index).then(|| block.averaged(peaks, layout.isa));
             bytes += form.map_or(block.tiles.bytes(), Averaged::bytes);
             averaged.push(form.map(|form| (form, peaks)));
             if form.is_none() {
@@ -60,7 +68,7 @@ impl<'a> Approximate<'a> {
         let own = |values: &[f64]| columns.iter().map(|&j| values[j as usize]).collect();
         let (lower, upper) = (own(&self.layout.problem.lower), own(&self.layout.problem.upper));
         Self {
-            averaged: self.averaged.restricted(&is_kept),
+            averaged: self.averaged.of_columns(columns),
             exact: self.exact.restricted(&is_kept),
             exact_rows: self.exact_rows.clone(),
             columns: Some(columns.to_vec()),
@@ -82,9 +90,11 @@ impl<'a> Approximate<'a> {
             columns.iter().zip(x).for_each(|(&j, &value)| whole[j as usize] = value);
             whole
         });
-        let x = whole.as_deref().unwrap_or(x);
         let mut of_exact = vec![0.0; self.exact.rows()];
-        rayon::join(|| self.averaged.product(x, r), || self.exact.product(x, &mut of_exact));
+        rayon::join(
+            || self.averaged.product(x, r),
+            || self.exact.product(whole.as_deref().unwrap_or(x), &mut of_exact),
+        );
         self.exact_rows.iter().cloned().flatten().zip(of_exact).for_each(|(row, product)| r[row] = product);
     }
 
@@ -94,13 +104,13 @@ impl<'a> Approximate<'a> {
             let mut sum = vec![0.0; self.exact.columns()];
             let y: Vec<f64> = self.exact_rows.iter().flat_map(|rows| &y[rows.clone()]).copied().collect();
             self.exact.add_transposed(&y, &mut sum);
-            sum
+            match &self.columns {
+                Some(columns) => columns.iter().map(|&j| sum[j as usize]).collect(),
+                None => sum,
+            }
         };
         let (mut sum, rest) = rayon::join(|| self.averaged.transposed(y), of_exact);
         crate::linalg::vector::axpy(1.0, &rest, &mut sum);
-        match &self.columns {
-            Some(columns) => columns.iter().map(|&j| sum[j as usize]).collect(),
-            None => sum,
-        }
+        sum
     }
 }

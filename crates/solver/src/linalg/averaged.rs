@@ -2,7 +2,8 @@
 //! a tile's rows nearly share, so each such column of a tile is replaced by its mean. What is left is rounded to
 //! 16 bits, and products with it are in f32.
 
-use super::simd::{Isa, Lanes, Real, Simd, dispatched, prefetch};
+use super::panel::Panel;
+use super::simd::{Isa, Real, Simd, dispatched};
 use super::tile::{TILE_ROWS, Tile};
 use super::tiles::{places_where, with_tiles};
 use super::{Stack, Tiles, vector};
@@ -17,13 +18,6 @@ const PEAK: f32 = i16::MAX as f32;
 const SAMPLED_GROUPS: usize = 8;
 /// Pieces of a product. Each has its own sums, and they outweigh the work of a smaller piece.
 const TASKS: usize = 8;
-
-/// Sixteen rows, column by column.
-#[derive(Default)]
-struct Panel {
-    columns: Vec<u32>,
-    values: Vec<[i16; TILE_ROWS]>,
-}
 
 /// Up to sixteen tiles.
 struct Group {
@@ -41,7 +35,8 @@ pub struct Averaged {
 pub struct AveragedStack<'a> {
     whole: &'a Stack,
     /// Those of each matrix that the blocks are from.
-    peaks: Vec<&'a [f64]>,
+    peaks: Vec<Vec<f64>>,
+    columns: usize,
     tasks: Vec<Task>,
 }
 
@@ -90,8 +85,7 @@ impl Averaged {
 
 impl Group {
     fn bytes(&self) -> usize {
-        let panels = self.kept.iter().chain([&self.means]);
-        panels.map(|panel| size_of_val(&panel.columns[..]) + size_of_val(&panel.values[..])).sum()
+        self.kept.iter().chain([&self.means]).map(Panel::bytes).sum()
     }
 
     fn new<T: Real>(isa: Isa, tiles: &[Tile<T>], factors: &[f64], spans: &[f32]) -> Self {
@@ -114,11 +108,11 @@ impl Group {
                     column[lane] = rounded(stored(place as usize, row[place as usize]));
                 }
             }
-            Panel { columns: kept.iter().map(|&place| tile.columns[place as usize]).collect(), values }
+            Panel::new(&kept.iter().map(|&place| tile.columns[place as usize]).collect::<Vec<_>>(), |k| values[k])
         };
         let kept = tiles.iter().enumerate().map(panel).collect();
-        let (columns, values) = (0..).zip(means).filter(|column| column.1 != [0; TILE_ROWS]).unzip();
-        Self { kept, means: Panel { columns, values } }
+        let columns: Vec<u32> = (0..means.len() as u32).filter(|&j| means[j as usize] != [0; TILE_ROWS]).collect();
+        Self { kept, means: Panel::new(&columns, |k| means[columns[k] as usize]) }
     }
 }
 
@@ -170,16 +164,14 @@ impl<'a> AveragedStack<'a> {
                 rows: first..rows.end.min(first + length * TILE_ROWS * TILE_ROWS),
             }));
         }
-        Self { whole, peaks, tasks }
+        Self { whole, peaks: peaks.into_iter().map(<[f64]>::to_vec).collect(), columns: whole.columns(), tasks }
     }
 
-    /// With zeros in the columns that are not kept, which products then pass over.
-    pub fn restricted(&self, is_kept: &[bool]) -> Self {
-        let panel = |panel: &Panel| {
-            let (columns, values) =
-                panel.columns.iter().zip(&panel.values).filter(|column| is_kept[*column.0 as usize]).unzip();
-            Panel { columns, values }
-        };
+    /// With only these columns, numbered in this order.
+    pub fn of_columns(&self, columns: &[u32]) -> Self {
+        let mut new_places = vec![u32::MAX; self.columns];
+        (0..).zip(columns).for_each(|(place, &j)| new_places[j as usize] = place);
+        let panel = |panel: &Panel| panel.renumbered(&new_places);
         let group = |group: &Group| Group { kept: group.kept.iter().map(panel).collect(), means: panel(&group.means) };
         let task = |task: &Task| Task {
             block: task.groups().iter().map(group).collect(),
@@ -189,7 +181,8 @@ impl<'a> AveragedStack<'a> {
         };
         Self {
             whole: self.whole,
-            peaks: self.peaks.clone(),
+            peaks: self.peaks.iter().map(|peaks| columns.iter().map(|&j| peaks[j as usize]).collect()).collect(),
+            columns: columns.len(),
             tasks: self.tasks.par_iter().with_max_len(1).map(task).collect(),
         }
     }
@@ -197,7 +190,7 @@ impl<'a> AveragedStack<'a> {
     /// The rows of the other blocks keep their r.
     pub fn product(&self, x: &[f64], r: &mut [f64]) {
         self.whole.count_products(1);
-        let scaled = |peaks: &&[f64]| in_f32(&x.iter().zip(*peaks).map(|(x, peak)| x * peak).collect::<Vec<_>>());
+        let scaled = |peaks: &Vec<f64>| in_f32(&x.iter().zip(peaks).map(|(x, peak)| x * peak).collect::<Vec<_>>());
         let inputs: Vec<_> = self.peaks.iter().map(scaled).collect();
         let (mut rest, mut done) = (r, 0);
         let part = |task: &Task| {
@@ -214,13 +207,13 @@ impl<'a> AveragedStack<'a> {
     pub fn transposed(&self, y: &[f64]) -> Vec<f64> {
         self.whole.count_products(1);
         let part = |task: &Task| {
-            let ((y, unit), mut sums) = (in_f32(&y[task.rows.clone()]), vec![0.0; self.whole.columns()]);
+            let ((y, unit), mut sums) = (in_f32(&y[task.rows.clone()]), vec![0.0; self.columns]);
             multiply_transposed::<f32>(self.whole.isa, task.groups(), &y, &mut sums);
             let column = |(sum, peak): (f32, &f64)| unit * peak * f64::from(sum);
-            sums.into_iter().zip(self.peaks[task.operand]).map(column).collect::<Vec<f64>>()
+            sums.into_iter().zip(&self.peaks[task.operand]).map(column).collect::<Vec<f64>>()
         };
-        let (parts, mut sum) =
-            (self.tasks.par_iter().with_max_len(1).map(part).collect::<Vec<_>>(), vec![0.0; self.whole.columns()]);
+        let parts: Vec<_> = self.tasks.par_iter().with_max_len(1).map(part).collect();
+        let mut sum = vec![0.0; self.columns];
         parts.iter().for_each(|part| vector::axpy(1.0, part, &mut sum));
         sum
     }
@@ -233,54 +226,6 @@ fn in_f32(values: &[f64]) -> (Vec<f32>, f64) {
     let largest = vector::max_abs(values).max(f64::MIN_POSITIVE);
     let (inverse, flushed) = (largest.recip(), |share: f32| if share.abs() < TINY { 0.0 } else { share });
     (values.iter().map(|value| flushed((value * inverse) as f32)).collect(), largest / f64::from(PEAK))
-}
-
-/// Registers that sixteen rows take, at the most.
-const REGISTERS: usize = 4;
-/// How far ahead values are asked for: about the memory's latency.
-const COLUMNS_AHEAD: usize = 64;
-
-impl Panel {
-    #[inline(always)]
-    unsafe fn times<S: Simd>(&self, x: &[f32]) -> [f32; TILE_ROWS] {
-        let n = S::F32::N;
-        unsafe {
-            // Several sets of sums, so that one addition need not wait for the last.
-            let mut sums = [[S::F32::splat(0.0); REGISTERS]; 2];
-            let ((columns, last), (values, last_values)) =
-                (self.columns.as_chunks::<2>(), self.values.as_chunks::<2>());
-            let padded = last.first().map(|&column| ([column; 2], [last_values[0], [0; TILE_ROWS]]));
-            for (columns, values) in columns.iter().zip(values).chain(padded.iter().map(|pair| (&pair.0, &pair.1))) {
-                prefetch::<true>(values.as_ptr().wrapping_add(COLUMNS_AHEAD));
-                for k in 0..2 {
-                    let x = S::F32::splat(x[columns[k] as usize]);
-                    for (v, sum) in sums[k].iter_mut().enumerate().take(TILE_ROWS / n) {
-                        *sum = sum.add_product(S::widen_i16(values[k].as_ptr().add(v * n)), x);
-                    }
-                }
-            }
-            let mut products = [0.0; TILE_ROWS];
-            for (v, (even, odd)) in sums[0].into_iter().zip(sums[1]).enumerate().take(TILE_ROWS / n) {
-                even.add_product(odd, S::F32::splat(1.0)).store(products.as_mut_ptr().add(v * n));
-            }
-            products
-        }
-    }
-
-    #[inline(always)]
-    unsafe fn add_transposed<S: Simd>(&self, y: &[f32; TILE_ROWS], sums: &mut [f32]) {
-        let n = S::F32::N;
-        for (&column, values) in self.columns.iter().zip(&self.values) {
-            prefetch::<true>(std::ptr::from_ref(values).wrapping_add(COLUMNS_AHEAD));
-            unsafe {
-                let mut sum = S::F32::splat(0.0);
-                for lane in (0..TILE_ROWS / n).map(|v| v * n) {
-                    sum = sum.add_product(S::widen_i16(values.as_ptr().add(lane)), S::F32::load(y.as_ptr().add(lane)));
-                }
-                sums[column as usize] += sum.sum();
-            }
-        }
-    }
 }
 
 dispatched! {

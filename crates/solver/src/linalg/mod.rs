@@ -3,7 +3,6 @@
 #![allow(unsafe_code)]
 
 mod averaged;
-mod choice;
 mod cholesky;
 mod cluster;
 mod columns;
@@ -11,6 +10,7 @@ mod gram;
 mod matrix;
 mod pack;
 mod pages;
+mod panel;
 mod quantised;
 mod simd;
 mod stack;

@@ -169,12 +169,36 @@ fn columns_that_rows_share_are_averaged_without_loss() {
     }
 }
 
+/// Over two groups of rows and several strips of columns, with entries of both signs and many sizes.
+/// The gaps scatter a group's columns over the registers.
+fn mixed_entries() -> Vec<Vec<f64>> {
+    let entry = |row: usize, column: usize| {
+        let is_used = !(column + row / 128).is_multiple_of(5);
+        f64::from(is_used) * 10f64.powi(column as i32 % 9 - 4) * (((row + 1) * (column + 3)) as f64).sin()
+    };
+    (0..301).map(|row| (0..107).map(|column| entry(row, column)).collect()).collect()
+}
+
+fn quantised_gram(isa: Isa, rows: &[Vec<f64>]) -> Result<Symmetric<f32>, Interrupted> {
+    let (count, all) = (rows[0].len(), |count: usize| (0..count as u32).collect::<Vec<_>>());
+    let tiles = Tiles::new(&Matrix::from_dense(count, rows), &all(rows.len()), &|| false)?;
+    let mut gram = Symmetric::zeros(count);
+    let sum = GramSum {
+        stack: &Stack::new(vec![Arc::new(tiles)], count, isa),
+        weights: &vec![1.0; rows.len()],
+        dense_rows: &[],
+        columns: &Columns::new(count, all(count), vec![1.0; count]),
+        negligible: &vec![0.0; count],
+    };
+    sum.add_to(&mut gram, &|| false).map(|()| gram)
+}
+
 #[test]
 fn quantised_rows_give_nearly_the_same_gram_matrix_in_columns_of_any_size() {
-    let dense = choice::sample();
+    let dense = mixed_entries();
     let exact = |a: usize, b: usize| dense.iter().map(|row| row[a] * row[b]).sum::<f64>();
     for isa in Isa::available() {
-        let gram = choice::quantised_gram(isa, &dense).unwrap();
+        let gram = quantised_gram(isa, &dense).unwrap();
         for (a, b) in (0..dense[0].len()).flat_map(|b| (0..=b).map(move |a| (a, b))) {
             assert!((gram.get(a, b) - exact(a, b)).abs() <= 1e-4 * (exact(a, a) * exact(b, b)).sqrt(), "{a}, {b}");
         }

@@ -1,5 +1,7 @@
 //! Dense vector helpers.
 
+use super::simd::{Isa, Real, Simd, dispatched};
+
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     // Independent partial sums let the compiler vectorise without reordering.
     let (a_blocks, a_rest) = a.as_chunks::<8>();
@@ -15,15 +17,27 @@ pub fn dot(a: &[f64], b: &[f64]) -> f64 {
 
 /// Σ a·b·weights
 pub fn weighted_dot(a: &[f64], b: &[f64], weights: &[f64]) -> f64 {
-    let [(a, a_rest), (b, b_rest), (weights, weights_rest)] = [a, b, weights].map(<[f64]>::as_chunks::<8>);
-    let mut sums = [0.0; 8];
+    let mut sum = 0.0;
+    set_weighted_dot::<f64>(Isa::best(), a, b, weights, &mut sum);
+    sum
+}
+
+dispatched! {
+    fn set_weighted_dot(a: &[f64], b: &[f64], weights: &[f64], sum: &mut f64) = weighted_dot_body
+}
+
+#[inline(always)]
+#[allow(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes an instruction set and a precision")]
+unsafe fn weighted_dot_body<S: Simd, T: Real>(a: &[f64], b: &[f64], weights: &[f64], sum: &mut f64) {
+    let [(a, a_rest), (b, b_rest), (weights, weights_rest)] = [a, b, weights].map(<[f64]>::as_chunks::<16>);
+    let mut sums = [0.0; 16];
     for ((a, b), weights) in a.iter().zip(b).zip(weights) {
-        for lane in 0..8 {
+        for lane in 0..16 {
             sums[lane] += a[lane] * b[lane] * weights[lane];
         }
     }
     let rest = a_rest.iter().zip(b_rest).zip(weights_rest).map(|((a, b), weight)| a * b * weight);
-    sums.iter().sum::<f64>() + rest.sum::<f64>()
+    *sum = sums.iter().sum::<f64>() + rest.sum::<f64>();
 }
 
 pub fn norm(a: &[f64]) -> f64 {
@@ -39,7 +53,17 @@ pub fn max_abs(a: &[f64]) -> f64 {
 
 /// y += a·x
 pub fn axpy(a: f64, x: &[f64], y: &mut [f64]) {
-    for (y, x) in y.iter_mut().zip(x) {
+    add_multiple(Isa::best(), a, x, y);
+}
+
+dispatched! {
+    fn add_multiple(a: T, x: &[T], y: &mut [T]) = add_multiple_body
+}
+
+#[inline(always)]
+#[allow(clippy::extra_unused_type_parameters, reason = "`dispatched!` passes an instruction set")]
+unsafe fn add_multiple_body<S: Simd, T: Real>(a: T, x: &[T], y: &mut [T]) {
+    for (y, &x) in y.iter_mut().zip(x) {
         *y += a * x;
     }
 }

@@ -30,11 +30,9 @@ impl Isa {
         found
     }
 
-    pub(super) fn is_avx512(self) -> bool {
-        #[cfg(target_arch = "x86_64")]
-        return self.0 == Level::Avx512;
-        #[cfg(not(target_arch = "x86_64"))]
-        false
+    pub fn best() -> Isa {
+        static BEST: std::sync::LazyLock<Isa> = std::sync::LazyLock::new(|| Isa::available()[0]);
+        *BEST
     }
 
     pub fn name(self) -> String {
@@ -117,6 +115,12 @@ pub trait Simd {
     const BLOCK_ROWS: usize;
     unsafe fn widen(from: *const f32) -> Self::F64;
     unsafe fn widen_i16(from: *const i16) -> Self::F32;
+
+    /// Each register's sum.
+    #[inline(always)]
+    unsafe fn four_sums([a, b, c, d]: [Self::F32; 4]) -> [f32; 4] {
+        unsafe { [a.sum(), b.sum(), c.sum(), d.sum()] }
+    }
 }
 
 /// A storage precision.

@@ -137,6 +137,11 @@ unsafe fn sum_f64x4(vector: __m256d) -> f64 {
     (a + c) + (b + d)
 }
 
+#[inline(always)]
+unsafe fn sum_of_halves(vector: __m256) -> [f32; 4] {
+    unsafe { std::mem::transmute(_mm_add_ps(_mm256_castps256_ps128(vector), _mm256_extractf128_ps::<1>(vector))) }
+}
+
 pub struct Avx512;
 
 impl Simd for Avx512 {
@@ -151,6 +156,16 @@ impl Simd for Avx512 {
     #[inline(always)]
     unsafe fn widen_i16(from: *const i16) -> __m512 {
         unsafe { _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256(from.cast()))) }
+    }
+    #[inline(always)]
+    unsafe fn four_sums([a, b, c, d]: [__m512; 4]) -> [f32; 4] {
+        unsafe {
+            let ab = _mm512_add_ps(_mm512_unpacklo_ps(a, b), _mm512_unpackhi_ps(a, b));
+            let cd = _mm512_add_ps(_mm512_unpacklo_ps(c, d), _mm512_unpackhi_ps(c, d));
+            let all = _mm512_add_ps(_mm512_shuffle_ps::<0x44>(ab, cd), _mm512_shuffle_ps::<0xEE>(ab, cd));
+            let [low, high] = std::mem::transmute::<__m512, [__m256; 2]>(all);
+            sum_of_halves(_mm256_add_ps(low, high))
+        }
     }
 }
 
@@ -168,5 +183,13 @@ impl Simd for Avx2 {
     #[inline(always)]
     unsafe fn widen_i16(from: *const i16) -> __m256 {
         unsafe { _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128(from.cast()))) }
+    }
+    #[inline(always)]
+    unsafe fn four_sums([a, b, c, d]: [__m256; 4]) -> [f32; 4] {
+        unsafe {
+            let ab = _mm256_add_ps(_mm256_unpacklo_ps(a, b), _mm256_unpackhi_ps(a, b));
+            let cd = _mm256_add_ps(_mm256_unpacklo_ps(c, d), _mm256_unpackhi_ps(c, d));
+            sum_of_halves(_mm256_add_ps(_mm256_shuffle_ps::<0x44>(ab, cd), _mm256_shuffle_ps::<0xEE>(ab, cd)))
+        }
     }
 }
