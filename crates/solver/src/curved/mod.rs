@@ -4,6 +4,7 @@
 
 mod first_order;
 mod relaxation;
+mod screening;
 mod tangent;
 #[cfg(test)]
 mod tests;
@@ -71,11 +72,13 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
         stage.levels = problem.levels.get(level).cloned().into_iter().collect();
         let (stage_alone, work_before) = (stage.without_unused_terms(), std::mem::take(&mut search.work));
         let descent_suffices = !is_small && first_order::can_finish(&stage_alone);
-        if descent_suffices || (level == 0 && start.is_none()) {
-            let from = (level > 0 || start.is_some()).then_some(&solution.x[..]);
-            let gap = descent_suffices.then_some(settings.gap);
-            solution.x = first_order::descend(&stage_alone, from, gap, monitor, &mut search.work).unwrap_or(solution.x);
-        }
+        let from = (level > 0 || start.is_some()).then_some(&solution.x[..]);
+        let descended = match from {
+            _ if descent_suffices => first_order::finish(&stage_alone, from, settings.gap, monitor, &mut search.work),
+            None => first_order::rough(&stage_alone, monitor, &mut search.work),
+            Some(_) => None,
+        };
+        solution.x = descended.unwrap_or(solution.x);
         let mut best = Judged::new(&stage_alone, solution.x);
         if !descent_suffices {
             (best, solution.conflict) = search.follow_tangents(&stage_alone, best, level, work_before.iterations);

@@ -27,7 +27,7 @@ pub use approximate::Approximate;
 pub use follower::Follower;
 pub use lagrangian::Lagrangian;
 pub use limit::{Demand, Limit, Stiffness};
-pub use narrowing::Narrowing;
+pub use narrowing::{Memory, Narrowing};
 pub use subsets::{Subsets, Trial};
 
 use crate::linalg::{Interrupt, Interrupted};

@@ -18,26 +18,28 @@ pub struct Narrowing<'a> {
     pub gradient: Vec<f64>,
     pub gradients: u64,
     inverse_diagonal: Vec<f64>,
+    pub memory: Memory,
+}
+
+/// What the steps have learnt of the curvature. It also serves a descent of nearly the same function.
+pub struct Memory {
     /// Of the last stretch, with zeros for the variables that it left out.
     history: VecDeque<Pair>,
     scale: f64,
 }
 
+impl Default for Memory {
+    fn default() -> Self {
+        Self { history: VecDeque::new(), scale: tuning::FIRST_STEP }
+    }
+}
+
 impl<'a> Narrowing<'a> {
     /// `r` is the product with `x`.
     pub fn new(matrix: &'a Approximate<'a>, lagrangian: Lagrangian<'a>, x: Vec<f64>, r: Vec<f64>) -> Self {
-        let (inverse_diagonal, history) = (inverse_diagonal(matrix.layout, &lagrangian), VecDeque::new());
-        let mut descent = Self {
-            matrix,
-            lagrangian,
-            x,
-            r,
-            gradient: Vec::new(),
-            gradients: 0,
-            inverse_diagonal,
-            history,
-            scale: tuning::FIRST_STEP,
-        };
+        let (inverse_diagonal, memory) = (inverse_diagonal(matrix.layout, &lagrangian), Memory::default());
+        let mut descent =
+            Self { matrix, lagrangian, x, r, gradient: Vec::new(), gradients: 0, inverse_diagonal, memory };
         descent.price(0.0);
         descent
     }
@@ -82,8 +84,8 @@ impl<'a> Narrowing<'a> {
         let mut search =
             QuasiNewton::new(&matrix, &mut self.lagrangian, own(&self.x), self.r.clone(), own(&self.inverse_diagonal));
         search.defect = difference(&own(&self.gradient), &search.gradient);
-        (search.gradient, search.scale, search.favours_large) = (own(&self.gradient), self.scale, true);
-        search.history = self.history.iter().map(|pair| pair.map(own)).collect();
+        (search.gradient, search.scale, search.favours_large) = (own(&self.gradient), self.memory.scale, true);
+        search.history = self.memory.history.iter().map(|pair| pair.map(own)).collect();
         for round in 0..rounds {
             if round > 0 && self.lagrangian.has_multipliers() {
                 self.lagrangian.update(&search.r, 1.0);
@@ -96,8 +98,9 @@ impl<'a> Narrowing<'a> {
                 search.step(&mut self.lagrangian);
             }
         }
-        (self.x, self.scale, self.gradients) = (whole(&search.x), search.scale, self.gradients + search.gradients);
-        self.history = search.history.iter().map(|pair| pair.map(whole)).collect();
+        (self.x, self.gradients) = (whole(&search.x), self.gradients + search.gradients);
+        self.memory =
+            Memory { history: search.history.iter().map(|pair| pair.map(whole)).collect(), scale: search.scale };
         self.matrix.layout.set_product(&self.x, &mut self.r);
         self.price(1.0);
         Ok(())
