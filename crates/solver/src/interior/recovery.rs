@@ -58,8 +58,10 @@ pub fn solve_level(
                         run.end = End::Stopped(StopReason::Infeasible);
                     }
                 } else {
-                    let undecided = End::Stalled(StallCause::LimitsUndecided);
-                    return run.ended(if matches!(elastic.end, End::Stopped(_)) { elastic.end } else { undecided });
+                    return run.ended(match elastic.end {
+                        End::Stopped(_) | End::Stalled(StallCause::WorkingSetExhausted) => elastic.end,
+                        _ => End::Stalled(StallCause::LimitsUndecided),
+                    });
                 }
                 known = Some(found.x);
             }
