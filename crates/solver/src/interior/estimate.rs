@@ -2,7 +2,7 @@
 //! method starts there, and nothing that it proves depends on it.
 
 use super::context::Context;
-use super::formulation::{Family, Program, Smooth, Stage, Task};
+use super::formulation::{Family, Program, Stage, Task};
 use super::start::{fingerprint, first_variables, magnitude};
 use super::tuning;
 use crate::descent::{Approximate, Demand, Lagrangian, Limit, Narrowing, Stiffness};
@@ -136,10 +136,9 @@ pub fn estimate(
     }
 
     let (mut functions, mut rows) = (vec![0.0; program.functions.len() - 1], Vec::new());
-    // The branches of a worst case are the program's functions that are neither limits nor parts of a term.
-    let is_branch =
-        |k: &usize| matches!(program.functions[*k], Smooth { limit: None, root: None, branch_of: None, .. });
-    for (k, weight) in (1..program.functions.len()).filter(is_branch).zip(descent.lagrangian.branch_weights()) {
+    for (k, weight) in
+        (1..program.functions.len()).filter(|&k| program.is_branch(k)).zip(descent.lagrangian.branch_weights())
+    {
         functions[k - 1] = *weight;
     }
     for (limit, branch, home) in homes {

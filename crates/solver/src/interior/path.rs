@@ -22,6 +22,8 @@ pub struct Path<'a> {
     termination: Termination<'a>,
     run: Run,
     is_resumed: bool,
+    /// In a round of column generation, the multipliers that the functions are expected to end with.
+    expected: Option<Vec<f64>>,
 }
 
 impl<'a> Path<'a> {
@@ -34,12 +36,19 @@ impl<'a> Path<'a> {
         earlier: Option<&Run>,
     ) -> Self {
         let program = Program::new(context, stage, &set.excluded);
+        let program = if set.is_in_rounds() { program.with_partial_gradient() } else { program };
         let (point, screening) = start::first_point(context, stage, &program, origin);
         let is_resumed = matches!(origin, Origin::Resume(..));
         let termination = Termination::new(context, stage, set.pricing, is_resumed, point.gap());
-        let mut run = Run::new(context, stage, &point, origin.x());
+        let mut run = Run::new(context, stage, &point, origin.x().filter(|_| earlier.is_none()));
+        if let Some(earlier) = earlier {
+            run.best.keep_better(earlier.best.clone());
+        }
         run.earlier_iterations += earlier.map_or(0, |earlier| earlier.work.iterations);
-        Self { context, stage, program, point, screening, termination, run, is_resumed }
+        let last_round = earlier.filter(|earlier| earlier.end == End::Reprice);
+        let expected = last_round.map_or_else(|| point.multipliers(&program), |last| last.restart.functions.clone());
+        let expected = set.is_in_rounds().then_some(expected);
+        Self { context, stage, program, point, screening, termination, run, is_resumed, expected }
     }
 
     /// Iterates until the run ends, or variables outside the working set could do better.
@@ -64,14 +73,16 @@ impl<'a> Path<'a> {
     }
 
     fn iterate(&mut self) -> Result<End, Interrupted> {
-        let Self { context, stage, program, point, screening, termination, run, is_resumed } = self;
+        let Self { context, stage, program, point, screening, termination, run, is_resumed, expected } = self;
         if let Some(end) = termination.check(run, program, point, None) {
             return Ok(end);
         }
         let (gap, shortcuts) = (context.settings.gap, context.shortcuts(stage.is_safeguarded));
         let interrupt = || context.monitor.stop_reason().is_some();
         let refinements = i32::from(*is_resumed) + i32::from(run.work.iterations > 0);
-        let mut solver = LinearSolver::new(program, shortcuts, gap, refinements, &interrupt)?;
+        let mut solver = LinearSolver::new(program, shortcuts, gap, refinements, expected.as_deref(), &interrupt)?;
+        // In a round many variables are on their way to zero. Stopping them there breaks such a limit by far.
+        let can_project = !(expected.is_some() && program.has_curved_limit());
         loop {
             // Factor the Newton system, and solve it for the predictor and the correctors.
             let least_gap = tuning::LEAST_GAP
@@ -79,7 +90,8 @@ impl<'a> Path<'a> {
                     Task::Elastic => tuning::GIVE_WAY_GAP * run.best.total_violation(),
                     _ => gap * run.proven_bound().abs().min(run.best.objective.abs()),
                 };
-            let may_project = shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT);
+            let may_project =
+                shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT && can_project);
             let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, may_project)? else {
                 return Ok(End::Stalled(StallCause::NoStep));
             };
@@ -94,7 +106,7 @@ impl<'a> Path<'a> {
             }
 
             // Certify the new point, and decide whether to go on.
-            let latest = run.measure(*context, stage, program, point);
+            let latest = run.measure(*context, stage, program, point, termination.certified_from(program));
             tracing::trace!(run.work.iterations, latest.objective, run.bound, gap = point.gap(), step.length);
             if let Some(end) = termination.check(run, program, point, Some(&latest)) {
                 return Ok(end);

@@ -50,7 +50,7 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
     let run_on = |set, origin| run_and_price(context, stage, set, origin, guess);
     let run_from = |stage: &Stage, origin: Origin| {
         let set = match shortcuts.column_generation.or_if(is_large) {
-            true => WorkingSet::for_rounds(context, origin),
+            true => WorkingSet::for_rounds(context, stage, origin),
             false => WorkingSet::of_all(),
         };
         run_and_price(context, stage, set, origin, guess)

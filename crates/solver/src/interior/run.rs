@@ -85,8 +85,15 @@ impl Run {
         if self.leans_on_tolerance() { self.eased_bound.unwrap_or(self.floor) } else { self.bound }
     }
 
-    /// Keeps the best point, bound and conflict, and reports progress.
-    pub fn measure(&mut self, context: Context, stage: &Stage, program: &Program, point: &Point) -> Measure {
+    /// Keeps the best point, bound and conflict, and reports progress. Over the relative gap `certified_from` it seeks no bound.
+    pub fn measure(
+        &mut self,
+        context: Context,
+        stage: &Stage,
+        program: &Program,
+        point: &Point,
+        certified_from: f64,
+    ) -> Measure {
         let candidate = Candidate::new(context.layout, stage, point.x(), &point.r);
         let of_constraints = candidate.violations.iter().take(context.layout.problem.constraints.len());
         let (objective, violation) =
@@ -97,7 +104,11 @@ impl Run {
         let known = if self.best.is_met { self.best.objective } else { f64::INFINITY };
         let is_minimising = matches!(stage.task, Task::Minimise(_));
         let subject = if is_minimising { Subject::Objective { known } } else { Subject::Violations { reach: 0.0 } };
-        let certificate = proof::certify(stage, program, point, &Claim { allowances: &stage.widenings(), subject });
+        let distance =
+            point.gap().max(if stage.has_prices() { 0.0 } else { point.over_worst_case(program, objective) });
+        let is_early = is_minimising && distance > certified_from * objective.abs();
+        let claim = Claim { allowances: &stage.widenings(), subject };
+        let certificate = if is_early { Certificate::NONE } else { proof::certify(stage, program, point, &claim) };
         self.restart.reduced_costs.clone_from(&certificate.reduced_costs);
         match stage.task {
             Task::Minimise(_) => {

@@ -48,6 +48,7 @@ struct Trial {
 
 /// Finds directions with one factorisation.
 struct Search<'a, 'b> {
+    program: &'a Program<'a>,
     point: &'a Point,
     newton: &'a Newton<'a>,
     solver: &'a mut LinearSolver<'b>,
@@ -70,7 +71,8 @@ impl Search<'_, '_> {
     fn corrector(&mut self, predictor: &Trial, aim: f64, pull: &[f64]) -> Result<Trial, Interrupted> {
         let Trial { direction: Direction { s, z, .. }, length, targets } = predictor;
         // The second-order term is only as trustworthy as the predictor was long.
-        let targets = (0..targets.len()).map(|pair| targets[pair] + (aim - length * s[pair] * z[pair])).collect();
+        let aim = |pair: usize| aim * self.point.barrier_weight(self.program, pair);
+        let targets = (0..targets.len()).map(|pair| targets[pair] + (aim(pair) - length * s[pair] * z[pair])).collect();
         self.improve(predictor, targets, pull)
     }
 
@@ -82,8 +84,10 @@ impl Search<'_, '_> {
                 break;
             }
             let hoped = (tuning::TRIAL_LENGTH.0 * best.length + tuning::TRIAL_LENGTH.1).min(1.0);
-            let corrections = products_after(self.point, &best.direction, hoped)
-                .map(|product| (product.max(low).min(high) - product).max(-high) / hoped);
+            let corrections = products_after(self.point, &best.direction, hoped).enumerate().map(|(pair, product)| {
+                let [low, high] = [low, high].map(|end| end * self.point.barrier_weight(self.program, pair));
+                (product.max(low).min(high) - product).max(-high) / hoped
+            });
             let targets = best.targets.iter().zip(corrections).map(|(target, change)| target + change).collect();
             let corrected = self.improve(&best, targets, pull)?;
             if corrected.length < tuning::LEAST_CORRECTOR_GAIN * best.length {
@@ -116,7 +120,7 @@ impl Step {
             tuning::FINAL_ACCURACY
         };
 
-        let mut search = Search { point, newton: &newton, solver, accuracy };
+        let mut search = Search { program, point, newton: &newton, solver, accuracy };
         let predictor = search.predictor()?;
         let aim = centring_target(point, &predictor, least_gap.max(tuning::GAP_LAG * newton.priced_excess()));
         let pull: Vec<f64> = (0..point.x().len()).map(|j| aim / context.size_of(j)).collect();
@@ -166,7 +170,7 @@ impl Step {
     fn project(&mut self, program: &Program, point: &Point, least: f64) {
         let (direction, length) = (&mut self.direction, self.length);
         for pair in 0..point.s.len() {
-            let (s, z) = (point.s[pair], point.z[pair]);
+            let (s, z, least) = (point.s[pair], point.z[pair], least * point.barrier_weight(program, pair));
             let (next_s, next_z, low_s, low_z) = (
                 s + length * direction.s[pair],
                 z + length * direction.z[pair],

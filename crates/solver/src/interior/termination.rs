@@ -57,6 +57,16 @@ impl<'a> Termination<'a> {
         (point.gap() / run.best.objective.abs()).min(1.0)
     }
 
+    /// The relative gap over which a certificate is of no use. In a round it costs most of an iteration.
+    pub fn certified_from(&self, program: &Program) -> f64 {
+        match self.pricing {
+            Pricing::AtGap(gap) if program.has_partial_gradient => {
+                gap.max(tuning::GAPS_TO_CERTIFY * self.context.settings.gap)
+            }
+            _ => f64::INFINITY,
+        }
+    }
+
     /// How the run ends, if it does. `latest` is `None` before the first step.
     pub fn check(&self, run: &Run, program: &Program, point: &Point, latest: Option<&Measure>) -> Option<End> {
         if self.is_solved(run, point) {
@@ -110,16 +120,20 @@ impl<'a> Termination<'a> {
         point: &Point,
         Measure { objective, certificate }: &Measure,
     ) -> bool {
-        let (size, distance) = match self.stage.task {
-            Task::Minimise(_) => (objective.abs(), point.gap().max(objective - certificate.over_working_set)),
-            Task::Elastic | Task::Feasibility => (run.best.total_violation(), point.gap()),
+        let (size, bound) = match self.stage.task {
+            Task::Minimise(_) => (objective.abs(), Some(certificate)),
+            Task::Elastic | Task::Feasibility => (run.best.total_violation(), None),
         };
         let is_due = match self.pricing {
             Pricing::DuringTheRun => {
+                let distance = point.gap().max(bound.map_or(0.0, |bound| objective - bound.over_working_set));
                 distance < self.context.settings.gap * size
                     || (point.gap() < self.pricing_gap && self.residuals < tuning::PRICING_RESIDUALS)
             }
-            Pricing::AtGap(gap) => distance < gap * size && self.residuals < tuning::ROUND_RESIDUALS,
+            Pricing::AtGap(gap) => {
+                let error = bound.map_or(0.0, |bound| objective - bound.nearby) / tuning::ROUND_DUAL_GAPS;
+                point.gap().max(error) < gap * size && self.residuals < tuning::ROUND_RESIDUALS
+            }
         };
         is_due
             && program.excluded.iter().zip(&certificate.reduced_costs).any(|(&excluded, &cost)| excluded && cost < 0.0)

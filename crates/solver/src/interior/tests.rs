@@ -166,6 +166,36 @@ fn each_side_of_the_size_thresholds_proves_the_same_optimum() {
     assert_eq!([&whole, &estimated, &in_rounds].map(has_estimate), [false, true, false]);
 }
 
+/// The worst of the squares over scenarios in which the anatomy moves by a voxel, and then the organ's mean.
+fn with_shifts(problem: Problem, side: u32) -> Problem {
+    let mut robust = Problem { terms: Vec::new(), constraints: Vec::new(), ..problem.clone() };
+    let mut branches = Vec::new();
+    for shift in [0, 1, -1, side as i32, -(side as i32)] {
+        let moved = |term: &Term| {
+            let rows = term.rows.iter().map(|&row| (row as i32 + shift).rem_euclid((side * side) as i32) as u32);
+            Term { rows: rows.collect(), ..term.clone() }
+        };
+        branches.push(Sum { parts: vec![(5.0, robust.terms.len()), (0.3, robust.terms.len() + 1)], ..Sum::default() });
+        robust.terms.extend(problem.terms[..2].iter().map(moved));
+    }
+    robust.terms.push(Term { shape: Shape::Mean, ..problem.terms[2].clone() });
+    Problem { levels: vec![Function { branches }, Function::of_term(robust.terms.len() - 1)], ..robust }
+}
+
+#[test]
+fn rounds_prove_a_worst_case_and_a_level_under_it_as_all_the_variables_do() {
+    for seed in 0..3 {
+        let problem = with_shifts(disc(seed, 48, 80), 48);
+        let whole = solve(&problem, 1e-5, Shortcuts::all(Switch::Off));
+        let in_rounds = solve(&problem, 1e-3, Shortcuts { column_generation: Switch::On, ..Shortcuts::default() });
+        assert_eq!([whole.stop_reason, in_rounds.stop_reason], [StopReason::GapReached; 2], "seed {seed}");
+        assert!(in_rounds.levels[0].lower_bound <= whole.levels[0].best, "seed {seed}");
+        for (ours, exact) in in_rounds.levels.iter().zip(&whole.levels) {
+            assert!((ours.best.unwrap() / exact.best.unwrap() - 1.0).abs() < 0.005, "seed {seed}");
+        }
+    }
+}
+
 #[test]
 fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_small() {
     let problem = disc(0, 32, 80);
@@ -219,7 +249,7 @@ fn at_start(problem: &Problem, test: impl FnOnce(Context, &Stage, &Program, Poin
 }
 
 fn exact_solver<'a>(program: &'a Program) -> LinearSolver<'a> {
-    LinearSolver::new(program, Shortcuts::all(Switch::Off), 1e-3, 0, &|| false).unwrap()
+    LinearSolver::new(program, Shortcuts::all(Switch::Off), 1e-3, 0, None, &|| false).unwrap()
 }
 
 #[test]
@@ -258,7 +288,7 @@ fn whole_newton_step(variable_reduction: Switch) -> usize {
     // With squares and hard rows only, all conditions but s·z = μ are linear, so a whole step meets them exactly.
     at_start(&disc(0, 14, 8), |_, _, program, mut point, _| {
         let shortcuts = Shortcuts { variable_reduction, ..Shortcuts::all(Switch::Off) };
-        let mut solver = LinearSolver::new(program, shortcuts, 1e-3, 0, &|| false).unwrap();
+        let mut solver = LinearSolver::new(program, shortcuts, 1e-3, 0, None, &|| false).unwrap();
         solver.sensitivity = vec![0.0; point.w.len()];
         point.z[..program.bounds.len()].iter_mut().step_by(2).for_each(|z| *z *= 1e3);
         let targets: Vec<f64> = point.s.iter().zip(&point.z).map(|(s, z)| -0.5 * s * z).collect();

@@ -5,6 +5,7 @@
 //! reduced cost. The open variables are the largest ones that together give a stated share of the point's dose.
 
 use super::context::Context;
+use super::formulation::Stage;
 use super::run::{End, Run};
 use super::start::Origin;
 use super::tuning;
@@ -123,16 +124,21 @@ impl WorkingSet {
     }
 
     /// The first set of column generation.
-    pub fn for_rounds(context: Context, origin: Origin) -> Self {
+    pub fn for_rounds(context: Context, stage: &Stage, origin: Origin) -> Self {
         if let Origin::Resume(restart, _) = origin {
             let ranking = Ranking::at(context, restart, tuning::WARM_SET_COVER, usize::MAX);
             let excluded = ranking.excluding_after(context, 2 * ranking.open + tuning::SPARE_IN_A_ROUND);
             return Self::new(excluded, Pricing::AtGap(context.settings.gap));
         }
         let share = (tuning::MOST_FIRST_SHARE * context.layout.problem.variables() as f64).ceil() as usize;
-        let most = tuning::FIRST_WORKING_SET.min(context.settings.thresholds.most_without_working_set);
+        let first = if stage.limits.is_empty() { tuning::FIRST_WORKING_SET } else { tuning::FIRST_SET_UNDER_LIMITS };
+        let most = first.min(context.settings.thresholds.most_without_working_set);
         let excluded = scattered(context, origin.x(), most.min(share));
         Self::new(excluded, Pricing::AtGap(tuning::FIRST_SET_GAP))
+    }
+
+    pub fn is_in_rounds(&self) -> bool {
+        matches!(self.pricing, Pricing::AtGap(_))
     }
 
     fn size(&self) -> usize {
@@ -162,7 +168,11 @@ impl WorkingSet {
         let origin = match run.end {
             End::Reprice if run.restart.fits(n) => {
                 self.excluded = self.exchanged(context, &run.restart, reached);
-                Origin::Near(&run.restart.x, tuning::GAP_AFTER_A_ROUND)
+                let has_limits = !run.best.violations.is_empty();
+                Origin::Near(
+                    &run.restart.x,
+                    if has_limits { tuning::GAP_AFTER_A_ROUND_UNDER_LIMITS } else { tuning::GAP_AFTER_A_ROUND },
+                )
             }
             // The working set may be what failed.
             End::Infeasible | End::Stalled(_) if size < n.min(context.monitor.largest_working_set) => {

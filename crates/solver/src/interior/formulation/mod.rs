@@ -7,6 +7,6 @@ mod screening;
 mod stage;
 
 pub use point::{Piece, Point};
-pub use program::{Family, Program, Smooth, Threshold};
+pub use program::{Family, Program, Threshold};
 pub use screening::{Move, Screening};
 pub use stage::{Candidate, Limit, Stage, Task};

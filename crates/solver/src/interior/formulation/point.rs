@@ -1,7 +1,7 @@
 //! A primal-dual iterate. Every inequality has a slack s and a multiplier z, and the method drives
 //! all the products s·z to zero together.
 
-use super::program::{Family, Program};
+use super::program::{Family, Program, Threshold};
 use crate::interior::tuning;
 use crate::linalg::vector;
 use crate::terms::Cost;
@@ -21,6 +21,8 @@ pub struct Point {
     pub z: Vec<f64>,
     /// For each family, the pieces that are active. One that screening left out has z = 0.
     pub pieces: Vec<Vec<Piece>>,
+    /// For each function k ≥ 1, the multiple of μ that its product S·λ is on the central path.
+    pub barrier_weights: Vec<f64>,
     /// A·x
     pub r: Vec<f64>,
     /// The gradient of the objective's squared terms.
@@ -41,19 +43,37 @@ impl Point {
     }
 
     pub fn mu(&self) -> f64 {
-        self.gap() / self.s.len().max(1) as f64
+        self.gap()
+            / (self.s.len() as f64 + self.barrier_weights.iter().map(|weight| weight - 1.0).sum::<f64>()).max(1.0)
+    }
+
+    /// The multiple of μ that the pair's product is on the central path.
+    pub fn barrier_weight(&self, program: &Program, pair: usize) -> f64 {
+        self.barrier_weights.get(pair.wrapping_sub(program.bounds.len())).copied().unwrap_or(1.0)
     }
 
     /// Recomputes `r` and `gradient`, in one pass over the matrix.
     pub fn refresh(&mut self, program: &Program) {
         self.gradient.fill(0.0);
         let x = &self.w[..self.gradient.len()];
-        program.layout.stack.product_and_gradient(x, &program.slope, &program.shift, &mut self.r, &mut self.gradient);
+        let stack = if program.has_partial_gradient { program.moving() } else { &program.layout.stack };
+        stack.product_and_gradient(x, &program.slope, &program.shift, &mut self.r, &mut self.gradient);
     }
 
     /// λₖ, which is one for the objective.
     pub fn multiplier(&self, program: &Program, function: usize) -> f64 {
         if function == 0 { 1.0 } else { self.z[program.pair_of(function)] }
+    }
+
+    /// Those of the functions k ≥ 1.
+    pub fn multipliers(&self, program: &Program) -> Vec<f64> {
+        self.z[program.pair_of(1)..program.pair_of(program.functions.len())].to_vec()
+    }
+
+    /// How far the objective is above what the iteration takes its worst case to be. A projected step can put it there.
+    pub fn over_worst_case(&self, program: &Program, objective: f64) -> f64 {
+        let place = program.thresholds.iter().position(|threshold| *threshold == Threshold::WorstCase);
+        place.map_or(0.0, |place| objective - self.w[self.gradient.len() + place])
     }
 
     pub fn view<'a>(&'a self, program: &'a Program, family: &Family) -> View<'a> {

@@ -6,12 +6,12 @@
 //! worst case and limit that may give way.
 
 use super::stage::{Stage, Task};
-use crate::Sum;
 use crate::interior::context::Context;
 use crate::interior::tuning;
 use crate::layout::Layout;
 use crate::linalg::{Stack, vector};
 use crate::terms::{Cost, Kind, Lowering};
+use crate::{Problem, Sum};
 
 pub struct Program<'a> {
     pub layout: &'a Layout<'a>,
@@ -19,6 +19,8 @@ pub struct Program<'a> {
     pub excluded: Vec<bool>,
     /// The stack without the columns outside the working set.
     restricted: Option<Stack>,
+    /// Whether iterates are computed from `restricted`, so that their gradient lacks the fixed variables' entries.
+    pub has_partial_gradient: bool,
     /// Whether its constant Hessian is taken from Gram matrices of all the columns, which later solves use again.
     pub is_one_of_many: bool,
     pub thresholds: Vec<Threshold>,
@@ -111,6 +113,7 @@ impl<'a> Program<'a> {
             layout,
             excluded: excluded.to_vec(),
             restricted: None,
+            has_partial_gradient: false,
             is_one_of_many: context.settings.is_one_of_many
                 && layout.stack.columns() <= context.settings.thresholds.most_without_working_set,
             thresholds: Vec::new(),
@@ -124,7 +127,8 @@ impl<'a> Program<'a> {
             most_split_rows: if stage.is_safeguarded {
                 usize::MAX
             } else {
-                tuning::SPLIT_SQUARES_ROWS * layout.stack.columns()
+                tuning::SPLIT_SQUARES_ROWS
+                    * layout.stack.columns().min(context.settings.thresholds.most_without_working_set)
             },
         };
         if let Task::Minimise(objective) = stage.task {
@@ -156,6 +160,13 @@ impl<'a> Program<'a> {
         self.restricted.as_ref().unwrap_or(&self.layout.stack)
     }
 
+    /// For a run that seldom prices the fixed variables. It is the same product only if they are zero.
+    pub fn with_partial_gradient(self) -> Self {
+        let Problem { lower, .. } = self.layout.problem;
+        let are_zero = lower.iter().zip(&self.fixed).all(|(&lower, &is_fixed)| !is_fixed || lower == 0.0);
+        Self { has_partial_gradient: self.is_restricted() && are_zero, ..self }
+    }
+
     /// So that it and a larger one are not in memory together.
     pub fn drop_restricted(&mut self) {
         self.restricted = None;
@@ -167,6 +178,17 @@ impl<'a> Program<'a> {
 
     pub fn variables(&self) -> usize {
         self.layout.stack.columns() + self.thresholds.len()
+    }
+
+    /// Whether function k is a branch of the objective's worst case.
+    pub fn is_branch(&self, k: usize) -> bool {
+        k > 0 && matches!(self.functions[k], Smooth { limit: None, root: None, branch_of: None, .. })
+    }
+
+    pub fn has_curved_limit(&self) -> bool {
+        let has_pieces = |k: usize| self.families.iter().any(|family| family.owner == k && family.cost != Cost::Hard);
+        let mut limits = self.functions.iter().enumerate().filter(|(_, function)| function.limit.is_some());
+        limits.any(|(k, function)| !function.squares.is_empty() || has_pieces(k))
     }
 
     /// The pair (S, λ) of function k ≥ 1; the bounds' pairs come before these, and the pieces' after.

@@ -8,29 +8,42 @@ use crate::linalg::{Interrupt, Interrupted, Isa};
 use crate::operand::{Gram, NEGLIGIBLE};
 
 pub struct ConstantHessian {
-    pub function: usize,
+    /// The functions that it stands for. It is their weighted mean, and counts with the sum of their multipliers.
+    pub functions: Vec<usize>,
     /// Over `columns`, the variables that are not fixed.
     pub gram: Gram,
     columns: Vec<u32>,
 }
 
 impl ConstantHessian {
+    /// Given the multipliers that are `expected`, the branches of a worst case share one, which is far cheaper.
     pub fn all(
         program: &Program,
         switch: Switch,
         is_near_the_end: bool,
+        expected: Option<&[f64]>,
         interrupt: Interrupt,
     ) -> Result<Vec<Self>, Interrupted> {
+        let with_squares = (0..program.functions.len()).filter(|&k| !program.functions[k].squares.is_empty());
+        let (branches, others): (Vec<usize>, Vec<usize>) =
+            with_squares.partition(|&k| expected.is_some() && program.is_branch(k));
+        let mut groups: Vec<Vec<(usize, f64)>> = others.into_iter().map(|k| vec![(k, 1.0)]).collect();
+        if let (Some(expected), false) = (expected, branches.is_empty()) {
+            let least = tuning::LEAST_BRANCH_SHARE * branches.iter().map(|&k| expected[k - 1]).fold(0.0, f64::max);
+            let kept = |k: usize| if expected[k - 1] >= least { expected[k - 1] } else { 0.0 };
+            let total: f64 = branches.iter().map(|&k| kept(k)).sum();
+            groups.push(branches.iter().map(|&k| (k, kept(k) / total)).collect());
+        }
         let mut hessians = Vec::new();
-        for function in (0..program.functions.len()).filter(|&k| !program.functions[k].squares.is_empty()) {
-            hessians.extend(Self::if_cheaper(program, function, switch, is_near_the_end, interrupt)?);
+        for group in groups {
+            hessians.extend(Self::if_cheaper(program, &group, switch, is_near_the_end, interrupt)?);
         }
         Ok(hessians)
     }
 
     fn if_cheaper(
         program: &Program,
-        function: usize,
+        group: &[(usize, f64)],
         switch: Switch,
         is_near_the_end: bool,
         interrupt: Interrupt,
@@ -38,10 +51,11 @@ impl ConstantHessian {
         let (layout, n) = (program.layout, program.layout.stack.columns());
         let columns: Vec<u32> = (0..n as u32).filter(|&j| !program.fixed[j as usize]).collect();
         let (mut weights, mut unused) = (layout.zeros(), layout.zeros());
-        program.functions[function]
-            .squares
-            .iter()
-            .for_each(|&(weight, term)| layout.add_square(weight, term, &mut weights, &mut unused));
+        for &(k, share) in group {
+            for &(weight, term) in &program.functions[k].squares {
+                layout.add_square(share * weight, term, &mut weights, &mut unused);
+            }
+        }
         if !switch.or_if(
             tuning::HESSIAN_BREAK_EVEN * program.moving().weighted_size(&weights).0 >= columns.len().pow(2) as f64,
         ) {
@@ -58,13 +72,13 @@ impl ConstantHessian {
         for (index, (block, tiles)) in layout.blocks.iter().zip(stack.blocks()).enumerate() {
             let weights = &mut weights[layout.stack.rows_of(index)];
             let is_large = tuning::CACHED_HESSIAN_BREAK_EVEN * tiles.stored() > over.len().pow(2);
-            if is_large && weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
+            if group.len() == 1 && is_large && weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
                 kept.push((weights[0], block.gram(tiles, over, own_negligible, layout.isa, interrupt)?));
                 weights.fill(0.0);
             }
         }
         let gram = Gram::new(program.moving(), &weights, &kept, &columns, negligible, interrupt)?;
-        Ok(Some(Self { function, gram, columns }))
+        Ok(Some(Self { functions: group.iter().map(|member| member.0).collect(), gram, columns }))
     }
 
     /// Where in `gram` these of its variables are.

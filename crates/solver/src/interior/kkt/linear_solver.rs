@@ -5,6 +5,7 @@
 use super::constant_hessian::ConstantHessian;
 use super::direction::Solved;
 use super::reduction::Reduction;
+use super::stiff_rows::{self, Remainder};
 use super::system::System;
 use crate::interior::formulation::{Point, Program};
 use crate::interior::settings::{Shortcuts, Switch};
@@ -25,6 +26,7 @@ pub struct LinearSolver<'a> {
     /// Once this is set, they only precondition, and the system's products come from their rows.
     pub needs_exact_products: bool,
     factor: Factor,
+    remainder: Remainder,
     pub reduction: Reduction,
     /// The variables that are factored.
     columns: Columns,
@@ -40,12 +42,14 @@ pub struct LinearSolver<'a> {
 }
 
 impl<'a> LinearSolver<'a> {
-    /// A run that starts nearer its end needs a preconditioner with more `refinements`.
+    /// A run that starts nearer its end needs a preconditioner with more `refinements`. `expected` has the multipliers
+    /// of the functions k ≥ 1, where they are roughly known.
     pub fn new(
         program: &'a Program,
         shortcuts: Shortcuts,
         gap: f64,
         refinements: i32,
+        expected: Option<&[f64]>,
         interrupt: Interrupt<'a>,
     ) -> Result<Self, Interrupted> {
         let layout = program.layout;
@@ -58,12 +62,13 @@ impl<'a> LinearSolver<'a> {
         Ok(Self {
             program,
             interrupt,
-            hessians: ConstantHessian::all(program, constant_hessian, refinements > 0, interrupt)?,
+            hessians: ConstantHessian::all(program, constant_hessian, refinements > 0, expected, interrupt)?,
             factor: if shortcuts.mixed_precision.or_if(may_approximate) {
                 Factor::Single(Cholesky::default())
             } else {
                 Factor::Double(Cholesky::default())
             },
+            remainder: Remainder::default(),
             needs_exact_products: false,
             reduction: Reduction::new(shortcuts.variable_reduction.or_if(may_approximate)),
             columns: Columns::default(),
@@ -81,7 +86,11 @@ impl<'a> LinearSolver<'a> {
         let mut diagonal = self.sparse_diagonal(system);
         // A dense row is one direction only, which the factored variables make up for.
         let picked = self.reduction.choose(self.program, point, &diagonal);
-        for row in &system.dense_rows {
+        let (soft, stiff) = match self.factor {
+            Factor::Double(_) if self.negligible == 0.0 => (system.dense_rows.clone(), Vec::new()),
+            _ => stiff_rows::split(&system.dense_rows, &diagonal, &picked),
+        };
+        for row in &soft {
             diagonal.iter_mut().zip(row).for_each(|(diagonal, value)| *diagonal += value * value);
         }
         if !picked.iter().all(|&j| diagonal[j as usize].is_finite()) {
@@ -106,13 +115,14 @@ impl<'a> LinearSolver<'a> {
             self.factorizations += 1;
             let mut factor = std::mem::replace(&mut self.factor, Factor::Double(Cholesky::default()));
             let outcome = match &mut factor {
-                Factor::Single(cholesky) => self.factor_into(cholesky, system, boost),
-                Factor::Double(cholesky) => self.factor_into(cholesky, system, boost),
+                Factor::Single(cholesky) => self.factor_into(cholesky, system, &soft, boost),
+                Factor::Double(cholesky) => self.factor_into(cholesky, system, &soft, boost),
             };
             self.factor = factor;
             match outcome {
                 Ok(()) => {
                     self.boost = boost;
+                    self.remainder = Remainder::new(&stiff, |row| self.solve_factored(row));
                     return Ok(true);
                 }
                 Err(FactorError::Interrupted) => return Err(Interrupted),
@@ -153,7 +163,13 @@ impl<'a> LinearSolver<'a> {
         diagonal
     }
 
-    fn factor_into<T: Real>(&self, cholesky: &mut Cholesky<T>, system: &System, boost: f64) -> Result<(), FactorError> {
+    fn factor_into<T: Real>(
+        &self,
+        cholesky: &mut Cholesky<T>,
+        system: &System,
+        dense_rows: &[Vec<f64>],
+        boost: f64,
+    ) -> Result<(), FactorError> {
         let (layout, Columns { picked, scale, .. }, matrix) =
             (self.program.layout, &self.columns, &mut cholesky.matrix);
         let in_x = picked.partition_point(|&j| (j as usize) < layout.stack.columns());
@@ -178,7 +194,7 @@ impl<'a> LinearSolver<'a> {
         let sum = GramSum {
             stack: self.program.moving(),
             weights: &system.weights,
-            dense_rows: &system.dense_rows,
+            dense_rows,
             columns: &self.columns,
             negligible: &negligible,
         };
@@ -221,6 +237,12 @@ impl<'a> LinearSolver<'a> {
     }
 
     fn precondition(&self, residual: &[f64]) -> Vec<f64> {
+        let mut solved = self.solve_factored(residual);
+        self.remainder.correct(residual, &mut solved);
+        solved
+    }
+
+    fn solve_factored(&self, residual: &[f64]) -> Vec<f64> {
         let Columns { picked, scale, .. } = &self.columns;
         let mut part: Vec<f64> = picked.iter().zip(scale).map(|(&j, scale)| scale * residual[j as usize]).collect();
         match &self.factor {

@@ -8,10 +8,12 @@
 //! An inequality F + S = 0 then gives Δλ = (b·Δw + e₃)/d, with b = ∇F + Σ γCW·g and
 //! d = S/λ + Σ γ²CW·s/z. The system's matrix is ∇²L + Σ W·ggᵀ + Σ bbᵀ/d + the bounds' z/s.
 
+use super::constant_hessian::ConstantHessian;
 use super::direction::Direction;
 use super::linear_solver::LinearSolver;
 use super::system::System;
 use crate::interior::formulation::{Point, Program};
+use crate::interior::tuning;
 use crate::linalg::Interrupted;
 use crate::linalg::vector::{axpy, dot};
 use crate::terms::{Cost, power};
@@ -57,8 +59,12 @@ impl<'a> Newton<'a> {
             gradient: vec![0.0; size],
             system: System::new(program),
         };
+        let multipliers =
+            |hessian: &ConstantHessian| hessian.functions.iter().map(|&k| point.multiplier(program, k)).sum();
+        newton.system.hessian_weights = solver.hessians.iter().map(multipliers).collect();
+        let mut slopes = program.layout.zeros();
         for k in 0..program.functions.len() {
-            newton.add_function(k, solver.hessians.iter().any(|hessian| hessian.function == k));
+            newton.add_function(k, solver.hessians.iter().any(|hessian| hessian.functions.contains(&k)), &mut slopes);
         }
         let mut coupled: Vec<Vec<f64>> = vec![Vec::new(); program.functions.len()];
         for family in 0..program.families.len() {
@@ -76,7 +82,8 @@ impl<'a> Newton<'a> {
         newton
     }
 
-    fn add_function(&mut self, k: usize, has_hessian: bool) {
+    /// `slopes` is scratch space, with zeros before and after.
+    fn add_function(&mut self, k: usize, has_hessian: bool, slopes: &mut [f64]) {
         let (program, point, layout) = (self.program, self.point, self.program.layout);
         let (function, multiplier) = (&program.functions[k], point.multiplier(program, k));
         let mut b = function.linear.clone();
@@ -89,7 +96,6 @@ impl<'a> Newton<'a> {
             coupling.b[root.variable] += 2.0 * root.weight * u;
             self.system.diagonal[root.variable] += 2.0 * root.weight * multiplier;
         }
-        self.system.hessian_weights.extend(has_hessian.then_some(multiplier));
         let weights = if has_hessian { &mut self.system.hessian_row_weights } else { &mut self.system.weights };
         if k == 0 {
             axpy(1.0, &point.gradient, &mut coupling.b);
@@ -99,14 +105,21 @@ impl<'a> Newton<'a> {
             (coupling.d, coupling.residual) = (slack / multiplier, coupling.residual + slack);
         }
         if k > 0 && !function.squares.is_empty() {
-            let (mut slope, mut y) = (layout.zeros(), layout.zeros());
-            for &(weight, term) in &function.squares {
-                layout.add_square(weight, term, &mut slope, &mut y);
-                coupling.residual += weight * layout.term_value(term, &point.r);
+            let is_idle = has_hessian && program.is_branch(k) && multiplier < tuning::IDLE_BRANCH;
+            let curving = if is_idle { 0.0 } else { multiplier };
+            for &(weight, index) in &function.squares {
+                let term = &layout.problem.terms[index];
+                for ((&row, share), offset) in layout.positions[index].iter().zip(&term.shares).zip(&term.offsets) {
+                    let (row, price) = (row as usize, weight * share);
+                    let e = term.sign * point.r[row] - offset;
+                    coupling.residual += price * e * e;
+                    slopes[row] += 2.0 * price * term.sign * e;
+                    weights[row] += 2.0 * price * curving;
+                }
             }
-            y.iter_mut().zip(&slope).zip(&point.r).for_each(|((y, slope), r)| *y += slope * r);
-            program.moving().add_transposed(&y, &mut coupling.b);
-            axpy(multiplier, &slope, weights);
+            program.moving().add_transposed(slopes, &mut coupling.b);
+            let blocks = function.squares.iter().flat_map(|square| &layout.term_blocks[square.1]);
+            blocks.for_each(|&block| slopes[layout.stack.rows_of(block)].fill(0.0));
         }
         axpy(multiplier, &coupling.b, &mut self.gradient);
         self.couplings.push(coupling);

@@ -35,17 +35,26 @@ pub struct Certificate {
     pub value: f64,
     /// The same with the fixed variables held where they are, which proves nothing about the others.
     pub over_working_set: f64,
+    /// The same, with no variable more than doubled: no bound, but not spoilt by small errors in g.
+    pub nearby: f64,
     /// g, or empty if there is none.
     pub reduced_costs: Vec<f64>,
+}
+
+impl Certificate {
+    pub const NONE: Self = Self {
+        value: f64::NEG_INFINITY,
+        over_working_set: f64::NEG_INFINITY,
+        nearby: f64::NEG_INFINITY,
+        reduced_costs: Vec::new(),
+    };
 }
 
 pub fn certify(stage: &Stage, program: &Program, point: &Point, claim: &Claim) -> Certificate {
     let upper = implied_upper_bounds(program.layout, stage, claim);
     let with_silenced = |silenced: &[f64]| match minorant(stage, program, point, claim, silenced) {
         Some(minorant) => least_over_box(program, &minorant, point.x(), &upper),
-        None => {
-            Certificate { value: f64::NEG_INFINITY, over_working_set: f64::NEG_INFINITY, reduced_costs: Vec::new() }
-        }
+        None => Certificate::NONE,
     };
     let plain = with_silenced(&[]);
     if plain.value > f64::NEG_INFINITY || program.unopposed.is_empty() {
@@ -74,7 +83,8 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
         minorant.add_constant(multipliers[k] * sum.constant);
         minorant.add_constant(-multipliers[k] * bound);
         axpy(multipliers[k], &function.linear, &mut minorant.linear);
-        if k == 0 {
+        let has_gradient = k == 0 && !program.has_partial_gradient;
+        if has_gradient {
             axpy(1.0, &point.gradient, &mut minorant.linear);
         }
         for &(weight, index) in &sum.parts {
@@ -89,7 +99,7 @@ fn minorant(stage: &Stage, program: &Program, point: &Point, claim: &Claim, sile
                 let (y, conjugate) = if is_square { (2.0 * m * e, m * e * e) } else { (m, 0.0) };
                 minorant.add_constant(-conjugate - y * offset);
                 minorant.y_size[row as usize] += y.abs();
-                if k > 0 && is_square {
+                if is_square && !has_gradient {
                     minorant.y[row as usize] += term.sign * y;
                 }
             }
@@ -187,6 +197,9 @@ fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f6
     Certificate {
         value: total(&least),
         over_working_set: total(&|j| if program.fixed[j] { g[j] * x[j] } else { least(j) }),
+        nearby: total(&|j| {
+            if program.fixed[j] { g[j] * x[j] } else { least(j).max(g[j] * x[j] - (g[j] * x[j]).abs()) }
+        }),
         reduced_costs: g,
     }
 }

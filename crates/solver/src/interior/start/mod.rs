@@ -78,6 +78,7 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
         s: Vec::new(),
         z: Vec::new(),
         pieces: Vec::new(),
+        barrier_weights: Vec::new(),
         r: program.layout.zeros(),
         gradient: vec![0.0; n],
     };
@@ -111,7 +112,9 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     point.z = vec![1.0; program.pair_of(program.functions.len())];
     let active: Vec<Vec<u32>> =
         (0..scales.len()).map(|family| screening.active_at_start(program, &point, family)).collect();
-    let mu = depth.gap * size / (point.z.len() + active.iter().map(Vec::len).sum::<usize>()).max(1) as f64;
+    let pairs = (point.z.len() + active.iter().map(Vec::len).sum::<usize>()).max(1) as f64;
+    point.barrier_weights = barrier_weights(program, pairs);
+    let mu = depth.gap * size / (pairs + point.barrier_weights.iter().map(|weight| weight - 1.0).sum::<f64>());
     point.z.clear();
 
     if let Some(restart) = restart {
@@ -122,7 +125,7 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     }
     // The multipliers of a worst case sum to one. With less, the first step would find almost no curvature.
     let even_weight = match (stage.task, origin) {
-        (Task::Minimise(objective), Origin::Near(..)) => Some((objective.branches.len() as f64).recip()),
+        (Task::Minimise(objective), Origin::Cold | Origin::Near(..)) => Some((objective.branches.len() as f64).recip()),
         _ => None,
     };
     for (k, function) in program.functions.iter().enumerate().skip(1) {
@@ -157,10 +160,11 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
         let headroom =
             bound + lowered - sum.value(|term| program.layout.problem.terms[term].shape.floor(f64::NEG_INFINITY));
         let slack = room.max(tuning::LEAST_FIRST_ROOM * if headroom > 0.0 { size.min(headroom) } else { size })
-            / (1.0 + tuning::ROOM_PER_PIECE * pieces as f64);
+            / (1.0 + tuning::ROOM_PER_PIECE * pieces as f64 / point.barrier_weights[k - 1]);
+        let mu = mu * point.barrier_weights[k - 1];
         point.s.push(earlier.filter(|&earlier| earlier > 0.0).map_or(slack, |earlier| slack.min(mu / earlier)));
     }
-    point.z = point.s.iter().map(|s| mu / s).collect();
+    point.z = point.s.iter().enumerate().map(|(pair, s)| mu * point.barrier_weight(program, pair) / s).collect();
     let (mut s, mut z) = (point.s.clone(), point.z.clone());
     for ((family, active), scale) in program.families.iter().zip(active).zip(scales) {
         let view = point.view(program, family);
@@ -192,6 +196,13 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     }
     (point.s, point.z) = (s, z);
     (point, screening)
+}
+
+fn barrier_weights(program: &Program, pairs: f64) -> Vec<f64> {
+    let are_quadratic = || program.functions[1..].iter().map(|function| !function.squares.is_empty());
+    let weight =
+        tuning::QUADRATIC_BARRIER_SHARE * pairs / are_quadratic().filter(|&is_quadratic| is_quadratic).count() as f64;
+    are_quadratic().map(|is_quadratic| if is_quadratic { weight.max(1.0) } else { 1.0 }).collect()
 }
 
 /// A depth at which the guess keeps half of its room under each earlier level's ceiling, if there are any.

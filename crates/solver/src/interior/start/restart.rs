@@ -16,7 +16,7 @@ impl Restart {
             x: point.x().to_vec(),
             objective,
             reduced_costs,
-            functions: (1..program.functions.len()).map(|k| point.multiplier(program, k)).collect(),
+            functions: point.multipliers(program),
             rows: hard.map(|(family, pieces)| (fingerprint(program, family), multipliers(pieces))).collect(),
         }
     }

@@ -91,8 +91,12 @@ pub const RAY_GAP: f64 = 0.1;
 
 // Formulation
 
-/// Rows for each variable up to which a limit's squares become pieces. Past it their constant Hessian saves more.
+/// Rows for each variable of a factor up to which a limit's squares become pieces. Past it their constant Hessian saves more.
 pub const SPLIT_SQUARES_ROWS: usize = 3;
+
+/// The barrier's weight on all the quadratic inequalities together, as a share of that on the other pairs. With the weight
+/// of one pair each, the path runs so near their curved boundaries that steps cross them.
+pub const QUADRATIC_BARRIER_SHARE: f64 = 0.3;
 
 /// Share of a piece's slack under which cancellation would leave its level at zero.
 pub const LEAST_SLACK_RATIO: f64 = 1e-14;
@@ -161,6 +165,12 @@ pub const SPARSIFIED_REGULARISATION: f64 = 1e8;
 /// Total growth at which the matrix no longer says anything.
 pub const MOST_REGULARISATION: f64 = 1e12;
 
+/// Mean share of a diagonal entry that a dense row may add to an inexact factor.
+pub const MOST_DENSE_STIFFNESS: f64 = 0.1;
+
+/// Dense rows that are kept out of it for being stiffer. Each costs one solve with the factor.
+pub const MOST_STIFF_ROWS: usize = 32;
+
 /// Conjugate gradient iterations in one solve. A factor in f64 costs about as many.
 pub const MOST_CG_ITERATIONS: u32 = 20;
 
@@ -184,6 +194,12 @@ pub const HESSIAN_BREAK_EVEN: f64 = 4.0;
 
 /// The same, for a block of rows to keep a Hessian of its own with the case.
 pub const CACHED_HESSIAN_BREAK_EVEN: usize = 2;
+
+/// Share of the largest multiplier under which a branch of a worst case is left out of their common Hessian.
+pub const LEAST_BRANCH_SHARE: f64 = 0.1;
+
+/// Multiplier under which a branch's curvature is left out of exact products too. The multipliers sum to one.
+pub const IDLE_BRANCH: f64 = 1e-3;
 
 /// Share of a diagonal entry that a group of rows may leave out of a constant Hessian over a working set, near
 /// the end of a run. That serves only a few short steps, so forming it weighs more than its error.
@@ -311,6 +327,9 @@ pub const GAP_FROM_A_ROUGH_POINT: f64 = 0.3;
 
 /// The first gap from where the last round of column generation ended.
 pub const GAP_AFTER_A_ROUND: f64 = 0.1;
+
+/// The same under limits. The new start breaks them, and from a smaller gap the steps stay short.
+pub const GAP_AFTER_A_ROUND_UNDER_LIMITS: f64 = 0.5;
 
 /// From the end of a similar run. The gap is a least value.
 pub const RESUME_DEPTH: Depth = Depth { gap: 0.02, variables: 0.0, rows: 0.002 };

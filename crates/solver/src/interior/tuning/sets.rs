@@ -58,6 +58,9 @@ pub const LARGEST_CHANGE: f64 = 9.0;
 /// Variables in the first set. It is only there to give prices, so it may be smaller than a plan needs.
 pub const FIRST_WORKING_SET: usize = 1000;
 
+/// The same where it must meet limits. If it cannot, the next set is far larger.
+pub const FIRST_SET_UNDER_LIMITS: usize = 2000;
+
 /// Share of the variables that it holds at most.
 pub const MOST_FIRST_SHARE: f64 = 0.6;
 
@@ -72,6 +75,9 @@ pub const LAST_SET_GAP: f64 = 0.5;
 
 /// Multiple of the wanted gap under which no variable is dropped, so that rounds cannot cycle.
 pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
+
+/// Multiple of the wanted gap from which each iterate of a round is certified, since the proof may be ahead of the gap.
+pub const GAPS_TO_CERTIFY: f64 = 2.0;
 
 /// Choices of a set in one run. Real cases take under ten.
 pub const MOST_SET_ROUNDS: i32 = 60;
@@ -93,6 +99,9 @@ pub const ROOM_GROWTH: f64 = 1.1;
 
 /// Share of the first residuals under which reduced costs are good enough to drop variables by.
 pub const ROUND_RESIDUALS: f64 = 0.1;
+
+/// Multiple of a round's gap that the errors of its dual equations may be worth when it is priced.
+pub const ROUND_DUAL_GAPS: f64 = 5.0;
 
 /// Factor by which a set grows when a run on it fails.
 pub const SET_GROWTH: usize = 3;
