@@ -196,7 +196,9 @@ impl WorkingSet {
         // A vertex has no more open variables than there are rows.
         let room = context.layout.stack.rows() as f64 * tuning::ROOM_GROWTH.powi(self.rounds);
         let ranking = Ranking::at(context, restart, cover, (tuning::KEPT_FOR_A_ROW * room) as usize);
-        let most_added = ranking.open.min((tuning::ADDED_FOR_A_ROW * room) as usize) + tuning::SPARE_IN_A_ROUND;
+        let growth =
+            ranking.open.min(tuning::ROUND_GROWTH.0.max((tuning::ROUND_GROWTH.1 * ranking.open as f64) as usize));
+        let most_added = growth.min((tuning::ADDED_FOR_A_ROW * room) as usize) + tuning::SPARE_IN_A_ROUND;
         let added = (tuning::ADDED_IN_A_ROUND.0 * ranking.helpful + tuning::ADDED_IN_A_ROUND.1).min(most_added);
         ranking.excluding_after(context, ranking.open + added)
     }

@@ -85,7 +85,11 @@ pub const MOST_SET_ROUNDS: i32 = 60;
 /// A round adds this multiple of the variables that would help, plus this many.
 pub const ADDED_IN_A_ROUND: (usize, usize) = (4, 200);
 
-/// Variables by which a set may more than double in one round.
+/// A round adds no more than are open, and at most this many or this share of them. A set that is too large stays so,
+/// since an interior point opens all that it is given.
+pub const ROUND_GROWTH: (usize, f64) = (600, 0.3);
+
+/// Variables that a round may add beyond that.
 pub const SPARE_IN_A_ROUND: usize = 100;
 
 /// Variables that a round keeps for each row, at most. An interior point opens far more than a vertex needs.
