@@ -5,7 +5,7 @@ use super::formulation::{Point, Program, Screening, Stage, Task};
 use super::kkt::LinearSolver;
 use super::run::{End, Run};
 use super::start::{self, Origin};
-use super::step::Step;
+use super::step::{Projection, Step};
 use super::termination::Termination;
 use super::working_set::WorkingSet;
 use super::{proof, tuning};
@@ -81,8 +81,6 @@ impl<'a> Path<'a> {
         let interrupt = || context.monitor.stop_reason().is_some();
         let refinements = i32::from(*is_resumed) + i32::from(run.work.iterations > 0);
         let mut solver = LinearSolver::new(program, shortcuts, gap, refinements, expected.as_deref(), &interrupt)?;
-        // In a round many variables are on their way to zero. Stopping them there breaks such a limit by far.
-        let can_project = !(expected.is_some() && program.has_curved_limit());
         loop {
             // Factor the Newton system, and solve it for the predictor and the correctors.
             let least_gap = tuning::LEAST_GAP
@@ -90,9 +88,12 @@ impl<'a> Path<'a> {
                     Task::Elastic => tuning::GIVE_WAY_GAP * run.best.total_violation(),
                     _ => gap * run.proven_bound().abs().min(run.best.objective.abs()),
                 };
-            let may_project =
-                shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT && can_project);
-            let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, may_project)? else {
+            let projection = match shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT) {
+                false => Projection::Off,
+                true if expected.is_some() => Projection::Guarded,
+                true => Projection::Free,
+            };
+            let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, projection)? else {
                 return Ok(End::Stalled(StallCause::NoStep));
             };
 

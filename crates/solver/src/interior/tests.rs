@@ -4,7 +4,7 @@ use super::kkt::{LinearSolver, Newton};
 use super::proof::{Claim, Subject, certify};
 use super::settings::{InteriorSettings, Shortcuts, Switch, Thresholds};
 use super::start::{Origin, first_point};
-use super::step::Step;
+use super::step::{Projection, Step};
 use crate::layout::Layout;
 use crate::linalg::Matrix;
 use crate::linalg::vector::{axpy, max_abs};
@@ -262,7 +262,8 @@ fn the_certificate_is_a_bound_for_any_multipliers() {
             let (mut solver, mut random, mut highest) =
                 (exact_solver(program), Rng::with_seed(seed), f64::NEG_INFINITY);
             for _ in 0..25 {
-                let Some(step) = Step::find(context, program, &point, &mut solver, 1e-4 * optimum, false).unwrap()
+                let Some(step) =
+                    Step::find(context, program, &point, &mut solver, 1e-4 * optimum, Projection::Off).unwrap()
                 else {
                     break;
                 };
@@ -332,12 +333,12 @@ fn a_reduced_newton_step_misses_only_the_products_of_stiffly_held_variables() {
 
 #[test]
 fn steps_stay_inside_and_shrink_the_gap_no_further_than_asked() {
-    for may_project in [false, true] {
+    for projection in [Projection::Off, Projection::Free, Projection::Guarded] {
         at_start(&disc(1, 14, 8), |context, _, program, mut point, screening| {
             let (mut solver, least_gap) = (exact_solver(program), 1e-4 * point.gap());
             for _ in 0..20 {
                 let before = point.gap();
-                let step = Step::find(context, program, &point, &mut solver, least_gap, may_project).unwrap().unwrap();
+                let step = Step::find(context, program, &point, &mut solver, least_gap, projection).unwrap().unwrap();
                 assert!(step.length > 0.0 && step.length <= 1.0);
                 step.take(program, &mut point, &screening, false);
                 assert!(point.s.iter().chain(&point.z).all(|&value| value > 0.0));

@@ -185,12 +185,6 @@ impl<'a> Program<'a> {
         k > 0 && matches!(self.functions[k], Smooth { limit: None, root: None, branch_of: None, .. })
     }
 
-    pub fn has_curved_limit(&self) -> bool {
-        let has_pieces = |k: usize| self.families.iter().any(|family| family.owner == k && family.cost != Cost::Hard);
-        let mut limits = self.functions.iter().enumerate().filter(|(_, function)| function.limit.is_some());
-        limits.any(|(k, function)| !function.squares.is_empty() || has_pieces(k))
-    }
-
     /// The pair (S, λ) of function k ≥ 1; the bounds' pairs come before these, and the pieces' after.
     pub fn pair_of(&self, function: usize) -> usize {
         self.bounds.len() + function - 1

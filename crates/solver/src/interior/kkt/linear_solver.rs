@@ -10,7 +10,7 @@ use super::system::System;
 use crate::interior::formulation::{Point, Program};
 use crate::interior::settings::{Shortcuts, Switch};
 use crate::interior::tuning;
-use crate::linalg::vector::{axpy, dot};
+use crate::linalg::vector::{axpy, dot, weighted_dot};
 use crate::linalg::{Cholesky, Columns, FactorError, GramSum, Interrupt, Interrupted, Real};
 
 enum Factor {
@@ -234,6 +234,12 @@ impl<'a> LinearSolver<'a> {
         }
         system.dense_rows.iter().for_each(|row| axpy(dot(row, &w), row, &mut image));
         Solved { w, r, image }
+    }
+
+    /// ½ wᵀHw without the bounds' part: what a move costs in the rows.
+    pub fn energy(&mut self, system: &System, w: Vec<f64>) -> f64 {
+        let Solved { w, image, .. } = self.apply(system, w);
+        (dot(&w, &image) - weighted_dot(&w, &w, &system.diagonal)) / 2.0
     }
 
     fn precondition(&self, residual: &[f64]) -> Vec<f64> {

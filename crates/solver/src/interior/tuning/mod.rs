@@ -296,6 +296,12 @@ pub const PROJECTED_SHARE: f64 = 0.03;
 /// Factor by which that may lengthen a step before its direction is no longer trusted.
 pub const MOST_LENGTHENING: f64 = 10.0;
 
+/// Share of the gap that it may cost to stop the variables at their bounds, where that is guarded.
+pub const MOST_PROJECTION_COST: f64 = 0.3;
+
+/// Lengths that are then tried, each nearer to the plain one.
+pub const PROJECTION_TRIES: usize = 3;
+
 /// Length that such a step keeps under, since it leaves residuals.
 pub const LONGEST_PROJECTED_STEP: f64 = 0.95;
 
