@@ -5,7 +5,7 @@ use super::screening::Screening;
 use super::tangent::tangent;
 use crate::descent::{Approximate, Demand, Lagrangian, Limit, Memory, Narrowing, Stiffness};
 use crate::linalg::vector::max_abs;
-use crate::{Function, Layout, Monitor, Problem, Progress, Shape, Work};
+use crate::{Function, Layout, Monitor, Problem, Products, Progress, Shape, Work};
 use std::ops::Range;
 
 /// Cycles that bring every row near enough to its final value to take tangents there.
@@ -111,7 +111,8 @@ pub fn finish(
         search.screening.renew(&products);
         let model = tangent(&search.screening.problem(), &products);
         let Ok(layout) = Layout::new(&model, &interrupt) else { break };
-        match search.follow(&if is_exact { Approximate::exact(&layout) } else { Approximate::new(&layout) }) {
+        let matrix = if is_exact { Approximate::exact(&layout) } else { Approximate::new(&layout) };
+        match search.follow(&matrix, &products) {
             End::Drifted => {}
             // The averaged matrix may be what has stopped it.
             End::NoGain if !is_exact => is_exact = true,
@@ -122,10 +123,13 @@ pub fn finish(
 }
 
 impl Search<'_> {
-    fn follow(&mut self, matrix: &Approximate) -> End {
+    /// `products` are those at which the tangents were taken.
+    fn follow(&mut self, matrix: &Approximate, products: &Products) -> End {
         let (problem, layout) = (self.problem, matrix.layout);
         let (objective, r) = (&layout.problem.levels[0], layout.product(&self.x));
         let mut value = layout.value(objective, &r);
+        // The tangents are rounded to f32, which is no drift.
+        let rounding = problem.value(&problem.levels[0], products) - value;
         let lagrangian = Lagrangian::new(layout, objective, STIFFNESS, &[], &r);
         let mut descent = Narrowing::new(matrix, lagrangian, self.x.clone(), r);
         descent.memory = std::mem::take(&mut self.memory);
@@ -146,7 +150,7 @@ impl Search<'_> {
                 (gain.unwrap_or(0.0), self.gap * value.abs() + problem.absolute_gap(&problem.levels[0]));
             if gain <= negligible || cycle % CYCLES_BETWEEN_CHECKS == 0 {
                 let products = problem.products(&self.x);
-                let drift = (problem.value(&problem.levels[0], &products) - value).abs();
+                let drift = (problem.value(&problem.levels[0], &products) - value - rounding).abs();
                 if drift > gain.max(negligible) || self.screening.is_wasteful(&products) {
                     break End::Drifted;
                 }
