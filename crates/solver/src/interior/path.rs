@@ -107,7 +107,8 @@ impl<'a> Path<'a> {
             }
 
             // Certify the new point, and decide whether to go on.
-            let latest = run.measure(*context, stage, program, point, termination.certified_from(program));
+            let needs_certificate = |objective| termination.needs_certificate(program, point, objective);
+            let latest = run.measure(*context, stage, program, point, needs_certificate);
             tracing::trace!(run.work.iterations, latest.objective, run.bound, gap = point.gap(), step.length);
             if let Some(end) = termination.check(run, program, point, Some(&latest)) {
                 return Ok(end);

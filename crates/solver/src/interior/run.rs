@@ -85,14 +85,14 @@ impl Run {
         if self.leans_on_tolerance() { self.eased_bound.unwrap_or(self.floor) } else { self.bound }
     }
 
-    /// Keeps the best point, bound and conflict, and reports progress. Over the relative gap `certified_from` it seeks no bound.
+    /// Keeps the best point, bound and conflict, and reports progress. `needs_certificate` is asked with the objective.
     pub fn measure(
         &mut self,
         context: Context,
         stage: &Stage,
         program: &Program,
         point: &Point,
-        certified_from: f64,
+        needs_certificate: impl Fn(f64) -> bool,
     ) -> Measure {
         let candidate = Candidate::new(context.layout, stage, point.x(), &point.r);
         let of_constraints = candidate.violations.iter().take(context.layout.problem.constraints.len());
@@ -104,11 +104,12 @@ impl Run {
         let known = if self.best.is_met { self.best.objective } else { f64::INFINITY };
         let is_minimising = matches!(stage.task, Task::Minimise(_));
         let subject = if is_minimising { Subject::Objective { known } } else { Subject::Violations { reach: 0.0 } };
-        let distance =
-            point.gap().max(if stage.has_prices() { 0.0 } else { point.over_worst_case(program, objective) });
-        let is_early = is_minimising && distance > certified_from * objective.abs();
         let claim = Claim { allowances: &stage.widenings(), subject };
-        let certificate = if is_early { Certificate::NONE } else { proof::certify(stage, program, point, &claim) };
+        let certificate = if needs_certificate(objective) {
+            proof::certify(stage, program, point, &claim)
+        } else {
+            Certificate::NONE
+        };
         self.restart.reduced_costs.clone_from(&certificate.reduced_costs);
         match stage.task {
             Task::Minimise(_) => {

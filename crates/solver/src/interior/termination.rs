@@ -57,14 +57,16 @@ impl<'a> Termination<'a> {
         (point.gap() / run.best.objective.abs()).min(1.0)
     }
 
-    /// The relative gap over which a certificate is of no use. In a round it costs most of an iteration.
-    pub fn certified_from(&self, program: &Program) -> f64 {
-        match self.pricing {
-            Pricing::AtGap(gap) if program.has_partial_gradient => {
-                gap.max(tuning::GAPS_TO_CERTIFY * self.context.settings.gap)
-            }
-            _ => f64::INFINITY,
-        }
+    /// Not early in a round, where one proves nothing and costs most of an iteration.
+    pub fn needs_certificate(&self, program: &Program, point: &Point, objective: f64) -> bool {
+        let (Pricing::AtGap(gap), Task::Minimise(function), true) =
+            (self.pricing, self.stage.task, program.has_partial_gradient)
+        else {
+            return true;
+        };
+        let wanted = self.context.settings.gap * objective.abs() + program.layout.problem.absolute_gap(function);
+        let excess = if self.stage.has_prices() { 0.0 } else { point.over_worst_case(program, objective) };
+        point.gap().max(excess) <= (gap * objective.abs()).max(tuning::GAPS_TO_CERTIFY * wanted)
     }
 
     /// How the run ends, if it does. `latest` is `None` before the first step.

@@ -197,6 +197,16 @@ fn rounds_prove_a_worst_case_and_a_level_under_it_as_all_the_variables_do() {
 }
 
 #[test]
+fn rounds_prove_a_mean_that_falls_to_zero() {
+    let mut problem = Problem { levels: vec![Function::of_term(2)], constraints: Vec::new(), ..disc(0, 48, 80) };
+    problem.terms[2] =
+        Term { shape: Shape::Mean, offsets: vec![0.0; problem.terms[2].rows.len()], ..problem.terms[2].clone() };
+    let found = solve(&problem, 1e-3, Shortcuts { column_generation: Switch::On, ..Shortcuts::default() });
+    assert_eq!((found.stop_reason, found.stall_cause), (StopReason::GapReached, None));
+    assert!(found.levels[0].best < Some(1e-7) && found.work.iterations < 30, "{}", found.work.iterations);
+}
+
+#[test]
 fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_small() {
     let problem = disc(0, 32, 80);
     let whole = solve(&problem, 1e-5, Shortcuts::default());
