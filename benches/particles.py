@@ -30,6 +30,8 @@ LIMITS = [
 ]
 # A spot of an ideal fluence with under this share of the largest one's weight is the solver's rounding.
 NEGLIGIBLE = 1e-4
+# At the usual gap, a third of the spots are so faint that rounding them costs nothing.
+IDEAL_GAP = 1e-6
 
 
 def solve(case: Path, model: Json) -> isodose.Result:
@@ -64,7 +66,7 @@ def spots(data: Path) -> None:
     case, plain = data / "cases/tg119-let", read_json(data / "models/tg119-sparing.json") | {"fractions": FRACTIONS}
     matrix, structures = sp.load_npz(case / "dose.npz"), read_json(case / "structures.json")
     for name, model in (("no limits", plain), ("hard limits", plain | {"constraints": LIMITS})):
-        ideal = solve(case, model)
+        ideal = solve(case, model | {"solver": {"gap": IDEAL_GAP}})
         weights, best = ideal.fluence, judge(ideal.dose, structures, model)[0]
         least = np.quantile(weights[weights > NEGLIGIBLE * weights.max()], 1 / 3)
         rounded, missed = judge(
@@ -77,7 +79,7 @@ def spots(data: Path) -> None:
             f"spots, {name}: rounding costs {100 * (rounded / best - 1):.2f} % and misses by {missed:.3f} Gy; "
             f"isodose costs {100 * (ours / best - 1):.2f} % and misses by {our_miss:.3f} Gy, {result.outcome}, "
             f"{result.report['delivery']['spots']} spots of {(weights > NEGLIGIBLE * weights.max()).sum()}, "
-            f"in {result.report['work']['seconds']:.1f} s against {ideal.report['work']['seconds']:.1f}",
+            f"in {result.report['work']['seconds']:.1f} s",
             flush=True,
         )
 
