@@ -106,13 +106,13 @@ pub fn finish(
     };
     let (cycles, memory, mut is_exact) = (0..MOST_CYCLES, Memory::default(), false);
     let mut search = Search { problem, gap, monitor, work, cycles, screening, x, memory };
+    let mut products = problem.products(&search.x);
     loop {
-        let products = problem.products(&search.x);
         search.screening.renew(&products);
         let model = tangent(&search.screening.problem(), &products);
         let Ok(layout) = Layout::new(&model, &interrupt) else { break };
         let matrix = if is_exact { Approximate::exact(&layout) } else { Approximate::new(&layout) };
-        match search.follow(&matrix, &products) {
+        match search.follow(&matrix, &mut products) {
             End::Drifted => {}
             // The averaged matrix may be what has stopped it.
             End::NoGain if !is_exact => is_exact = true,
@@ -123,8 +123,8 @@ pub fn finish(
 }
 
 impl Search<'_> {
-    /// `products` are those at which the tangents were taken.
-    fn follow(&mut self, matrix: &Approximate, products: &Products) -> End {
+    /// `products` are those at x, on entry and unless it is stopped on return.
+    fn follow(&mut self, matrix: &Approximate, products: &mut Products) -> End {
         let (problem, layout) = (self.problem, matrix.layout);
         let (objective, r) = (&layout.problem.levels[0], layout.product(&self.x));
         let mut value = layout.value(objective, &r);
@@ -149,9 +149,9 @@ impl Search<'_> {
             let (gain, negligible) =
                 (gain.unwrap_or(0.0), self.gap * value.abs() + problem.absolute_gap(&problem.levels[0]));
             if gain <= negligible || cycle % CYCLES_BETWEEN_CHECKS == 0 {
-                let products = problem.products(&self.x);
-                let drift = (problem.value(&problem.levels[0], &products) - value - rounding).abs();
-                if drift > gain.max(negligible) || self.screening.is_wasteful(&products) {
+                *products = problem.products(&self.x);
+                let drift = (problem.value(&problem.levels[0], products) - value - rounding).abs();
+                if drift > gain.max(negligible) || self.screening.is_wasteful(products) {
                     break End::Drifted;
                 }
             }

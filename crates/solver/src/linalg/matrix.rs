@@ -145,11 +145,17 @@ impl Matrix {
 
     /// A·x
     pub fn product(&self, x: &[f64]) -> Vec<f64> {
-        let row_product = |row| {
-            let mut sum = 0.0;
-            self.for_each_in_row(row, |column, value| sum += value * x[column]);
-            sum
-        };
+        // Four sums, so that one addition need not wait for the last.
+        fn of<T: Real>((columns, values): (&[u32], &[T]), x: &[f64]) -> f64 {
+            let ((columns, last_columns), (values, last_values)) = (columns.as_chunks::<4>(), values.as_chunks::<4>());
+            let (mut sums, term) = ([0.0; 4], |column: u32, value: T| value.to_f64() * x[column as usize]);
+            for (columns, values) in columns.iter().zip(values) {
+                (0..4).for_each(|k| sums[k] += term(columns[k], values[k]));
+            }
+            let whole = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+            last_columns.iter().zip(last_values).fold(whole, |sum, (&column, &value)| sum + term(column, value))
+        }
+        let row_product = |row| either!(self, csr => of(row_of(csr, row), x));
         (0..self.rows()).into_par_iter().with_min_len(512).map(row_product).collect()
     }
 
