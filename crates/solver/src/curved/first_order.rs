@@ -139,15 +139,15 @@ impl Search<'_> {
             else {
                 break End::Stopped;
             };
-            let gain =
-                Some(value - layout.value(objective, &descent.r)).filter(|gain| *gain > 0.0 && descent.is_finite());
-            match gain {
-                Some(_) => (self.x, value) = (descent.x.clone(), layout.value(objective, &descent.r)),
-                None => descent.memory = Memory::default(),
+            let (before, reached) = (value, layout.value(objective, &descent.r));
+            if reached < before && descent.is_finite() {
+                (self.x, value) = (descent.x.clone(), reached);
+            } else {
+                descent.memory = Memory::default();
             }
             report(self.monitor, self.work, value, 0.0);
-            let (gain, negligible) =
-                (gain.unwrap_or(0.0), self.gap * value.abs() + problem.absolute_gap(&problem.levels[0]));
+            let gain = (before - value).max(0.0);
+            let negligible = self.gap * value.abs() + problem.absolute_gap(&problem.levels[0]);
             if gain <= negligible || cycle % CYCLES_BETWEEN_CHECKS == 0 {
                 *products = problem.products(&self.x);
                 let drift = (problem.value(&problem.levels[0], products) - value - rounding).abs();

@@ -36,13 +36,18 @@ impl<'a> Screening<'a> {
         self.whole.terms.iter().map(of_term).collect()
     }
 
+    fn has_far_more_than(&self, near: &[Vec<bool>]) -> bool {
+        count(near) < SHARE_TO_CHOOSE_AGAIN * count(&self.is_kept)
+    }
+
     pub fn is_wasteful(&self, products: &Products) -> bool {
-        count(&self.near(|term| term.residuals_at(products))) < SHARE_TO_CHOOSE_AGAIN * count(&self.is_kept)
+        self.has_far_more_than(&self.near(|term| term.residuals_at(products)))
     }
 
     /// Takes in the rows that are near. The others stay unless they are many, so that none comes and goes in turns.
     pub fn renew(&mut self, products: &Products) {
-        let (near, may_drop) = (self.near(|term| term.residuals_at(products)), self.is_wasteful(products));
+        let near = self.near(|term| term.residuals_at(products));
+        let may_drop = self.has_far_more_than(&near);
         for (is_kept, is_near) in self.is_kept.iter_mut().flatten().zip(near.into_iter().flatten()) {
             *is_kept = is_near || (*is_kept && !may_drop);
         }
