@@ -79,14 +79,14 @@ pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
 /// Multiple of the wanted gap from which each iterate of a round is certified, since the proof may be ahead of the gap.
 pub const GAPS_TO_CERTIFY: f64 = 2.0;
 
-/// Choices of a set in one run. Real cases take under ten.
+/// Choices of a set in one run. Real cases take up to about fifteen.
 pub const MOST_SET_ROUNDS: i32 = 60;
 
 /// A round adds this multiple of the variables that would help, plus this many.
 pub const ADDED_IN_A_ROUND: (usize, usize) = (4, 200);
 
-/// A round adds no more than are open, and at most this many or this share of them. A set that is too large stays so,
-/// since an interior point opens all that it is given.
+/// A round adds no more than are open, and at most the larger of this many and this share of them. A set that is too
+/// large stays so, since an interior point opens all that it is given.
 pub const ROUND_GROWTH: (usize, f64) = (600, 0.3);
 
 /// Variables that a round may add beyond that.
