@@ -44,7 +44,7 @@ pub fn warn(warnings: &[String]) {
 }
 
 pub fn exit_code(outcome: Outcome) -> ExitCode {
-    ExitCode::from(if matches!(outcome, Outcome::Optimal | Outcome::Feasible) { 0 } else { 3 })
+    ExitCode::from(if outcome.meets_constraints() { 0 } else { 3 })
 }
 
 /// Shows only on a terminal.

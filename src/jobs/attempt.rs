@@ -112,7 +112,7 @@ pub(super) async fn run(
     if has_lost_start {
         planned.report.warnings.push("the job that `start_from` names is gone, so this one started cold".to_owned());
     }
-    let outcome = serde_json::to_value(planned.report.outcome)?.as_str().unwrap_or_default().to_owned();
+    let outcome = planned.report.outcome.to_string();
     let held = service.clone();
     let files = blocking(move || Ok(results::stage(&held.store, &planned, anatomy)?)).await?;
     let folder = outlasting(service, &link, || async { Ok(service.store.place_result(&files).await?) }).await?;

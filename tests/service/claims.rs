@@ -175,3 +175,27 @@ fn a_stall_names_its_cause() {
     assert_eq!((&result["outcome"], &result["stop_reason"]), (&json!("feasible"), &json!("stalled")));
     assert_eq!(result["stall_cause"], "precision_exhausted");
 }
+
+#[test]
+fn spots_that_miss_a_limit_keep_the_ideal_bound_and_have_no_gap() {
+    let limit = |function, structure, side: &str, dose: f64| term(function, structure, json!({side: dose}));
+    let constraints = [
+        limit("min_dose", "T", "at_least", 60.0),
+        limit("min_dose", "E", "at_least", 5.0),
+        limit("max_dose", "E", "at_most", 6.0),
+    ];
+    let spots = json!({"beam": [0, 0], "x_mm": [0, 5], "y_mm": [0, 0], "width_mm": 5, "energy_mev": [100, 100], "gantry_degrees": [0]});
+    let result = Server::start().solve(&json!({
+        "dose": [[1, 0], [0, 1], [0.5, 0.5]],
+        "structures": {"T": [0], "E": [1], "O": [2]},
+        "geometry": {"radiation": "protons", "beamlets": spots},
+        "model": {
+            "objectives": [term("mean_dose", "O", json!({}))], "constraints": constraints, "fractions": 1,
+            "delivery": {"technique": "spot_scanning", "min_spot_mu": 30, "mu_per_fluence": 1}
+        }
+    }));
+    let level = &result["levels"][0];
+    assert_eq!(result["outcome"], "unresolved");
+    assert_near(&level["lower_bound"], 32.5, 0.04);
+    assert!(level["gap"].is_null() && result["delivery"]["objective_over_bound"].is_null());
+}

@@ -15,6 +15,7 @@ mod damage;
 mod delivery;
 mod files;
 mod goals;
+mod level_set;
 mod machines;
 mod names;
 mod notation;

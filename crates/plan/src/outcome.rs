@@ -15,3 +15,16 @@ pub enum Outcome {
     /// Neither a plan that meets them nor a proof.
     Unresolved,
 }
+
+impl Outcome {
+    /// Only such a plan may be used.
+    pub fn meets_constraints(self) -> bool {
+        matches!(self, Self::Optimal | Self::Feasible)
+    }
+}
+
+impl std::fmt::Display for Outcome {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        self.serialize(out)
+    }
+}

@@ -12,7 +12,7 @@ use super::report::{Findings, Maps, Report, maps};
 use super::search::pareto::{self, FrontPlan};
 use super::search::{Session, conflict};
 use isodose_solver::linalg::vector::scaled;
-use isodose_solver::{self as solver, Monitor, Products, Solution, WarmStart};
+use isodose_solver::{self as solver, LowerBound, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -86,7 +86,7 @@ impl Plan {
                 levels,
                 iteration,
                 objective,
-                lower_bound,
+                lower_bound: lower_bound.map(LowerBound::value),
                 violation,
                 is_infeasible,
                 working_on,
@@ -141,8 +141,7 @@ impl Plan {
             let planned = plan.report(solution, Findings::default());
             let Report { outcome, ref objectives, ref levels, ref fluence, ref ray, .. } = planned.report;
             let objectives: Option<Vec<f64>> = objectives.iter().map(|objective| objective.value).collect();
-            let objectives =
-                objectives.filter(|_| matches!(outcome, Outcome::Optimal | Outcome::Feasible) && ray.is_none());
+            let objectives = objectives.filter(|_| outcome.meets_constraints() && ray.is_none());
             let on_front = objectives.map(|objectives| FrontPlan {
                 weights,
                 objectives,

@@ -27,13 +27,15 @@ mod work;
 
 pub use curve::{Curve, Curves, Mean, Response};
 pub use curved::relaxation;
-pub use interior::{AtConflict, InteriorSettings, LARGEST_WORKING_SET, Shortcuts, Switch, Thresholds};
+pub use interior::{
+    AtConflict, Conflict, InteriorSettings, LARGEST_WORKING_SET, LowerBound, Shortcuts, Support, Switch, Thresholds,
+};
 pub use layout::Layout;
 pub use monitor::{Monitor, Progress};
 pub use operand::{Operand, Operands};
 pub use per_operand::{OperandId, PerOperand, Products};
 pub use problem::{Constraint, Function, Problem, Slack, Sum, Term, scaled_tolerance};
-pub use solution::{Conflict, LevelResult, Solution, Support, within_gap};
+pub use solution::{LevelResult, Solution, within_gap};
 pub use stop::{StallCause, StopReason};
 pub use terms::{Kind, Shape};
 pub use warm_start::WarmStart;

@@ -10,7 +10,7 @@ pub struct Progress {
     pub level: usize,
     pub iteration: u64,
     pub objective: Option<f64>,
-    pub lower_bound: Option<f64>,
+    pub lower_bound: Option<crate::LowerBound>,
     /// The largest constraint violation, in that constraint's units.
     pub violation: f64,
     /// Whether the constraints are proven to clash.

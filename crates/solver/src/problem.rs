@@ -135,6 +135,12 @@ impl Sum {
         self.maxima.extend_from_slice(&other.maxima);
     }
 
+    /// With those inside its maxima.
+    pub fn terms(&self) -> impl Iterator<Item = usize> {
+        let inner = self.maxima.iter().flat_map(|part| &part.1.branches);
+        std::iter::once(self).chain(inner).flat_map(|sum| &sum.parts).map(|part| part.1)
+    }
+
     fn for_each_term(&mut self, visit: &mut dyn FnMut(&mut usize)) {
         self.parts.iter_mut().for_each(|part| visit(&mut part.1));
         self.maxima.iter_mut().flat_map(|part| &mut part.1.branches).for_each(|sum| sum.for_each_term(visit));
@@ -176,8 +182,7 @@ impl Function {
     }
 
     pub fn terms(&self) -> impl Iterator<Item = usize> {
-        let inner = self.branches.iter().flat_map(|sum| &sum.maxima).flat_map(|part| &part.1.branches);
-        self.branches.iter().chain(inner).flat_map(|sum| &sum.parts).map(|part| part.1)
+        self.branches.iter().flat_map(Sum::terms)
     }
 }
 

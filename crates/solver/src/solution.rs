@@ -1,7 +1,7 @@
 //! What a solve returns.
 
 use super::level_set::{TracePoint, Zigzag};
-use super::{Problem, StallCause, StopReason, WarmStart, Work};
+use super::{Conflict, LowerBound, Problem, StallCause, StopReason, Support, WarmStart, Work};
 
 #[derive(Debug, Clone, Default)]
 pub struct LevelResult {
@@ -9,28 +9,13 @@ pub struct LevelResult {
     pub best: Option<f64>,
     /// The point at which it ended.
     pub x: Vec<f64>,
-    pub lower_bound: Option<f64>,
+    pub lower_bound: Option<LowerBound>,
     /// The point uses the constraints' tolerances to beat every point that meets them exactly. The bound
     /// then holds for all points that miss them by no more than it does.
     pub leans_on_tolerance: bool,
     pub support: Option<Support>,
     pub work: Work,
     pub zigzag: Option<Zigzag>,
-}
-
-/// A bound that holds with these constraints alone.
-#[derive(Debug, Clone)]
-pub struct Support {
-    pub constraints: Vec<usize>,
-    pub bound: f64,
-}
-
-/// Constraints that no point meets together, even with their tolerances.
-#[derive(Debug, Clone)]
-pub struct Conflict {
-    pub constraints: Vec<usize>,
-    /// The violations of all constraints, summed, are proven to be at least this at every point.
-    pub least_violation: f64,
 }
 
 #[derive(Debug, Clone)]

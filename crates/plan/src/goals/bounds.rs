@@ -212,9 +212,9 @@ impl Question<'_> {
         let mut solution = session.solve(&problem, &Method::Interior(settings), start.as_ref());
         let level = solution.levels.pop().unwrap_or_default();
         let proven = match (solution.conflict, level.support) {
-            (Some(conflict), _) => Some((f64::INFINITY, conflict.constraints)),
+            (Some(conflict), _) => Some((f64::INFINITY, conflict.constraints().to_vec())),
             (None, support) => {
-                support.map(|support| ((support.bound - relaxation.offset) / whole, support.constraints))
+                support.map(|support| ((support.bound.value() - relaxation.offset) / whole, support.constraints))
             }
         };
         if let Some((miss, constraints)) = proven.filter(|proven| proven.0 > branch.miss) {

@@ -2,7 +2,7 @@
 
 use super::constraints::constraint_reports;
 use super::levels::{LevelReport, evaluator, level_reports};
-use super::outcome::outcome_of;
+use super::outcome::{is_feasible, outcome_of};
 use crate::beams::Chosen;
 use crate::lower::Plan;
 use crate::outcome::Outcome;
@@ -32,13 +32,12 @@ impl BeamSelectionReport {
     /// `first` is the result's first level.
     pub fn new(plan: &Plan, Chosen { beams, own, .. }: &Chosen, first: Option<&LevelReport>) -> Self {
         let products = plan.problem.products(&own.x);
-        let levels = level_reports(plan, own, plan.problem.levels.iter().map(evaluator(plan, &products)).collect());
+        let constraints = constraint_reports(plan, &products, &own.multipliers);
+        let values = plan.problem.levels.iter().map(evaluator(plan, &products)).collect();
+        let levels = level_reports(plan, own, values, is_feasible(plan, own, &constraints));
         let angles = plan.case.as_ref().and_then(|case| case.geometry.beamlets.as_ref());
-        let outcome = outcome_of(plan, own, &levels, &constraint_reports(plan, &products, &own.multipliers));
-        let value = levels
-            .first()
-            .and_then(|level| level.objective)
-            .filter(|_| matches!(outcome, Outcome::Optimal | Outcome::Feasible));
+        let outcome = outcome_of(plan, own, &levels, &constraints);
+        let value = levels.first().and_then(|level| level.objective).filter(|_| outcome.meets_constraints());
         Self {
             count: beams.len(),
             beams: beams.clone(),

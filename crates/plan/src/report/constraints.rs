@@ -3,7 +3,7 @@
 use crate::case::Scenario;
 use crate::lower::{Origin, Plan};
 use crate::model::{FunctionName, QuantityName, TermSpec};
-use isodose_solver::Products;
+use isodose_solver::{Conflict, Products};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -34,10 +34,10 @@ pub struct GiveWay {
 }
 
 impl GiveWay {
-    pub fn new(constraints: &[ConstraintReport], least_total: f64) -> Self {
+    pub fn new(constraints: &[ConstraintReport], conflict: &Conflict) -> Self {
         let misses: Vec<f64> = constraints.iter().map(|constraint| constraint.violation).collect();
         let total = misses.iter().sum::<f64>().min(f64::MAX);
-        Self { total, least_total: least_total.min(total), constraints: misses }
+        Self { total, least_total: conflict.least_violation(), constraints: misses }
     }
 }
 

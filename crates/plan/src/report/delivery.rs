@@ -47,7 +47,7 @@ pub struct DeliveryReport {
     pub spot_plan: Option<SpotPlan>,
     pub ideal: Ideal,
     /// The first level's value over its bound: at 1.1, no plan can be more than a factor of 1.1 better. It is left out
-    /// unless that bound is positive.
+    /// unless that bound is positive and the plan meets the constraints.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub objective_over_bound: Option<f64>,
     /// The most likely reason why the leaves miss a limit or a goal that the ideal fluence meets, if they do.

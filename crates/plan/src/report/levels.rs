@@ -3,12 +3,14 @@
 use crate::lower::Plan;
 use crate::model::{FunctionName, QuantityName, TermSpec};
 use isodose_solver::level_set::Zigzag;
-use isodose_solver::{Function, Method, Products, Solution, Work, within_gap};
+use isodose_solver::{Function, LowerBound, Method, Products, Solution, Work, within_gap};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 /// A later level that changes an objective by less than this share is not worth a sentence.
 const NOTICEABLE_CHANGE: f64 = 1e-4;
+/// The share by which a value that is summed again, in another order, can differ.
+const ROUNDING: f64 = 1e-12;
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub struct LevelReport {
@@ -19,7 +21,7 @@ pub struct LevelReport {
     pub best: Option<f64>,
     /// No plan that meets this level's constraints exactly has a lower value.
     pub lower_bound: Option<f64>,
-    /// (best − lower_bound) / |best|
+    /// (best − lower_bound) / |best|, for a plan that meets the constraints.
     pub gap: Option<f64>,
     /// The plan uses the constraints' tolerances to beat every plan that meets them exactly. `lower_bound` then holds
     /// for every plan that misses them by no more than this one.
@@ -54,7 +56,8 @@ fn finite(value: f64) -> Option<f64> {
     value.is_finite().then_some(value)
 }
 
-pub fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>) -> Vec<LevelReport> {
+/// `is_feasible` is whether the returned fluence meets the constraints.
+pub fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>, is_feasible: bool) -> Vec<LevelReport> {
     let last_reached = solution.levels.iter().rposition(|level| level.best.is_some());
     let report = |(index, level): (usize, &isodose_solver::LevelResult)| {
         let objective = finite(values[index]);
@@ -69,10 +72,13 @@ pub fn level_reports(plan: &Plan, solution: &Solution, values: Vec<f64>) -> Vec<
         } else {
             level.best
         };
-        let lower_bound = level.lower_bound.map(|bound| bound.min(best.unwrap_or(f64::INFINITY)));
+        // Leaves or spots that use the tolerances can lie under the bound, which then says nothing of them.
+        let is_beaten = |&bound: &f64| is_feasible && best.is_some_and(|best| best < bound - ROUNDING * bound.abs());
+        let lower_bound = level.lower_bound.map(LowerBound::value).filter(|bound| !is_beaten(bound));
         let gap = best
             .zip(lower_bound)
-            .and_then(|(best, bound)| if best == bound { Some(0.0) } else { finite((best - bound) / best.abs()) });
+            .filter(|_| is_feasible)
+            .and_then(|(best, bound)| if best <= bound { Some(0.0) } else { finite((best - bound) / best.abs()) });
         LevelReport {
             priority: plan.priorities[index],
             objective,

@@ -36,7 +36,7 @@ use indexmap::IndexMap;
 use isodose_solver::level_set::TracePoint;
 use isodose_solver::{Method, Products, Solution, StallCause, StopReason, Work};
 use levels::{LevelReport, ObjectiveReport};
-use outcome::outcome_of;
+use outcome::{is_feasible, outcome_of};
 use serde::{Deserialize, Serialize};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -132,9 +132,9 @@ impl Report {
             .map_or(Cow::Borrowed(plan), |(treatment, each)| with_true_mu(plan, treatment, each.mu(), products));
         let objectives = levels::objective_reports(counted, products, &earlier);
         let values = counted.problem.levels.iter().map(levels::evaluator(counted, products)).collect();
-        let levels = levels::level_reports(plan, &solution, values);
         let constraints = constraints::constraint_reports(counted, products, &solution.multipliers);
-        let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
+        let is_within_bounds = outcome::is_within_bounds(plan, &solution);
+        let levels = levels::level_reports(plan, &solution, values, is_feasible(plan, &solution, &constraints));
         let outcome = outcome_of(plan, &solution, &levels, &constraints);
         let beam_selection =
             findings.chosen.as_ref().map(|chosen| BeamSelectionReport::new(plan, chosen, levels.first()));
@@ -191,14 +191,17 @@ impl Report {
         if plan.model.delivery.is_some() && ideal.is_none() {
             warnings.push("there is no `delivery`, since the constraints clash".into());
         }
+        let first = levels.first().filter(|_| outcome.meets_constraints());
         let of_leaves = plan
             .treatment
             .as_ref()
             .zip(findings.delivered)
-            .map(|(treatment, delivered)| DeliveryReport::of_leaves(plan, treatment, delivered, levels.first()));
-        let of_spots = plan.scanning.as_ref().zip(findings.scanned).and_then(|(scanning, scanned)| {
-            DeliveryReport::of_spots(plan, scanning, scanned, &solution.x, levels.first())
-        });
+            .map(|(treatment, delivered)| DeliveryReport::of_leaves(plan, treatment, delivered, first));
+        let of_spots = plan
+            .scanning
+            .as_ref()
+            .zip(findings.scanned)
+            .and_then(|(scanning, scanned)| DeliveryReport::of_spots(plan, scanning, scanned, &solution.x, first));
         let delivery = of_leaves.or(of_spots).zip(ideal).map(|(mut delivery, ideal)| {
             let lost = Losses { constraints: &constraints, is_within_bounds, products, goals: &mut goals };
             warnings.extend(delivery.explain(plan, lost, &ideal));
@@ -222,10 +225,10 @@ impl Report {
             levels,
             trade_offs: levels::trade_offs(plan, &objectives),
             objectives,
-            give_way: conflict.as_ref().map(|conflict| GiveWay::new(&constraints, conflict.least_violation)),
+            give_way: conflict.as_ref().map(|conflict| GiveWay::new(&constraints, conflict)),
             constraints,
             conflict_is_irreducible: conflict.as_ref().map(|_| findings.conflict_is_irreducible),
-            conflict: conflict.map(|conflict| conflict.constraints),
+            conflict: conflict.map(|conflict| conflict.constraints().to_vec()),
             ray: solution.ray,
             structures: assessment.structures.clone(),
             other_doses,

@@ -6,14 +6,21 @@ use crate::lower::Plan;
 use crate::outcome::Outcome;
 use isodose_solver::Solution;
 
+pub fn is_within_bounds(plan: &Plan, solution: &Solution) -> bool {
+    plan.problem.clamped(Some(&solution.x)) == solution.x
+}
+
+pub fn is_feasible(plan: &Plan, solution: &Solution, constraints: &[ConstraintReport]) -> bool {
+    is_within_bounds(plan, solution) && constraints.iter().all(|constraint| constraint.met)
+}
+
 pub fn outcome_of(
     plan: &Plan,
     solution: &Solution,
     levels: &[LevelReport],
     constraints: &[ConstraintReport],
 ) -> Outcome {
-    let is_within_bounds = plan.problem.clamped(Some(&solution.x)) == solution.x;
-    match (&solution.conflict, is_within_bounds && constraints.iter().all(|constraint| constraint.met)) {
+    match (&solution.conflict, is_feasible(plan, solution, constraints)) {
         (_, true) if is_proven(plan, levels) => Outcome::Optimal,
         (_, true) => Outcome::Feasible,
         (Some(_), false) => Outcome::Infeasible,

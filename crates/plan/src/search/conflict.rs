@@ -25,15 +25,15 @@ pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, near: &[f64]
     let method =
         Method::Interior(InteriorSettings { at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(1.0) });
     let mut is_irreducible = true;
-    for member in conflict.constraints.clone() {
-        let rest: Vec<usize> = conflict.constraints.iter().copied().filter(|&other| other != member).collect();
-        if rest.is_empty() || rest.len() == conflict.constraints.len() {
+    for member in conflict.constraints().to_vec() {
+        let rest: Vec<usize> = conflict.constraints().iter().copied().filter(|&other| other != member).collect();
+        if rest.is_empty() || rest.len() == conflict.constraints().len() {
             continue;
         }
         session.announce(format!("whether constraint {member} is part of the conflict"));
         let solution = session.solve(&with_constraints(problem, &rest), &method, Some(&WarmStart::at(near.to_vec())));
         match solution.conflict {
-            Some(smaller) => conflict.constraints = smaller.constraints.into_iter().map(|place| rest[place]).collect(),
+            Some(smaller) => conflict.narrow_to(smaller.renumbered(&rest)),
             None => is_irreducible &= solution.stop_reason == StopReason::ConstraintsMet,
         }
     }
@@ -53,8 +53,7 @@ pub fn among_convex(plan: &Plan, session: &mut Session) -> Option<Solution> {
     let solution = (!convex.is_empty()).then(|| session.solve(&problem, &method, None));
     session.shows_bounds = shows_bounds;
     let solution = solution?;
-    let mut conflict = solution.conflict?;
-    conflict.constraints.iter_mut().for_each(|place| *place = convex[*place]);
+    let conflict = solution.conflict?.renumbered(&convex);
     Some(Solution { conflict: Some(conflict), ..Solution::new(&plan.problem, solution.x, StopReason::Infeasible) })
 }
 

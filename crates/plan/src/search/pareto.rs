@@ -212,5 +212,5 @@ fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monito
         problem.constraints.push(Constraint::new(Function::of_term(1), 1e-9));
     }
     let solution = solver::solve(&problem, &Method::Interior(InteriorSettings::with_gap(OUTER_GAP)), None, monitor);
-    solution.levels[0].lower_bound.unwrap_or(f64::NEG_INFINITY)
+    solution.levels[0].lower_bound.map_or(f64::NEG_INFINITY, |bound| bound.value())
 }

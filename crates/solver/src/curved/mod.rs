@@ -86,11 +86,13 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
         let is_bounded = level == 0 && is_small && settings.needs_bound && best.is_met() && !stage.levels.is_empty();
         let relaxed = is_bounded.then(|| search.relaxed(&stage_alone, &best)?.levels.first()?.lower_bound).flatten();
         if let (Some(result), Some(function)) = (solution.levels.get_mut(level), problem.levels.get(level)) {
-            let bound = relaxed.unwrap_or(f64::NEG_INFINITY).max(problem.floor(function)).min(best.objective);
+            // A plan that uses the tolerances can lie under the relaxation's bound, which then says nothing of it.
+            let (relaxed, floor) =
+                (relaxed.filter(|bound| bound.value() <= best.objective), interior::floor(problem, function));
             *result = LevelResult {
                 best: best.is_met().then_some(best.objective),
                 x: best.x.clone(),
-                lower_bound: Some(bound).filter(|bound| bound.is_finite() && best.is_met()),
+                lower_bound: relaxed.map_or(floor, |bound| bound.max(floor)).if_finite().filter(|_| best.is_met()),
                 work: search.work,
                 ..LevelResult::default()
             };
@@ -192,7 +194,7 @@ impl Search<'_> {
                 let limits_alone = Problem { levels: Vec::new(), ..problem.clone() };
                 if let Some(conflict) = self.relaxed(&limits_alone, &best).and_then(|relaxed| relaxed.conflict) {
                     // The relaxation's violations are not in the limits' own units.
-                    return (best, Some(Conflict { least_violation: 0.0, ..conflict }));
+                    return (best, Some(conflict.without_least_violation()));
                 }
             }
             if is_done {

@@ -105,10 +105,10 @@ fn plans_bounds_and_conflicts_agree_with_brute_force() {
         let least = met.map(|products| problem.value(&problem.levels[0], &products)).fold(f64::INFINITY, f64::min);
         let solution = solve(&problem, &Method::Interior(InteriorSettings::with_gap(1e-3)), None, &monitor);
         let LevelResult { best, lower_bound, .. } = solution.levels[0];
-        assert!(lower_bound.is_none_or(|bound| bound <= least), "seed {seed}");
+        assert!(lower_bound.is_none_or(|bound| bound.value() <= least), "seed {seed}");
         assert!(solution.conflict.is_none() || least.is_infinite(), "seed {seed}");
         assert_eq!(best.is_some(), is_met(&problem, &problem.products(&solution.x), 1.0), "seed {seed}");
-        useful_bounds += usize::from(lower_bound > Some(0.25 * least));
+        useful_bounds += usize::from(lower_bound.is_some_and(|bound| bound.value() > 0.25 * least));
         conflicts += usize::from(solution.conflict.is_some());
         near_the_best += usize::from(least.is_finite() && best.is_some_and(|best| best <= 1.003 * least));
         solvable += usize::from(least.is_finite());

@@ -38,8 +38,10 @@ pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmSt
             *result = LevelResult {
                 best,
                 x: solution.x.clone(),
-                lower_bound: Some(run.proven_bound().min(best.unwrap_or(f64::INFINITY)))
-                    .filter(|bound| bound.is_finite() && limits.iter().all(|limit| limit.price.is_none())),
+                lower_bound: run
+                    .proven_bound()
+                    .if_finite()
+                    .filter(|_| limits.iter().all(|limit| limit.price.is_none())),
                 leans_on_tolerance: run.leans_on_tolerance(),
                 support: run.support.take(),
                 work: run.work,

@@ -27,5 +27,6 @@ mod tuning;
 mod working_set;
 
 pub(crate) use levels::solve;
+pub use proof::{Conflict, LowerBound, Support, floor};
 pub use settings::{AtConflict, InteriorSettings, Shortcuts, Switch, Thresholds};
 pub use tuning::LARGEST_WORKING_SET;

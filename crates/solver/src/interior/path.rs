@@ -86,7 +86,7 @@ impl<'a> Path<'a> {
             let least_gap = tuning::LEAST_GAP
                 * match stage.task {
                     Task::Elastic => tuning::GIVE_WAY_GAP * run.best.total_violation(),
-                    _ => gap * run.proven_bound().abs().min(run.best.objective.abs()),
+                    _ => gap * run.proven_bound().value().abs().min(run.best.objective.abs()),
                 };
             let projection = match shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT) {
                 false => Projection::Off,
@@ -109,7 +109,13 @@ impl<'a> Path<'a> {
             // Certify the new point, and decide whether to go on.
             let needs_certificate = |objective| termination.needs_certificate(program, point, objective);
             let latest = run.measure(*context, stage, program, point, needs_certificate);
-            tracing::trace!(run.work.iterations, latest.objective, run.bound, gap = point.gap(), step.length);
+            tracing::trace!(
+                run.work.iterations,
+                latest.objective,
+                bound = run.bound.value(),
+                gap = point.gap(),
+                step.length
+            );
             if let Some(end) = termination.check(run, program, point, Some(&latest)) {
                 return Ok(end);
             }

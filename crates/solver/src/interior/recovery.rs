@@ -52,7 +52,7 @@ pub fn solve_level(
                     limits.for_each(|(limit, &violation)| limit.loosen(violation));
                 } else if let Some(conflict) = elastic.conflict {
                     limits.for_each(|(limit, &violation)| limit.give_way(violation));
-                    (run.best, run.bound) = (found.measured_in(context.layout, stage), f64::NEG_INFINITY);
+                    (run.best, run.bound) = (found.measured_in(context.layout, stage), crate::LowerBound::NONE);
                     solution.conflict = Some(conflict);
                     if context.settings.at_conflict != AtConflict::BestPlan {
                         run.end = End::Stopped(StopReason::Infeasible);

@@ -2,9 +2,9 @@
 
 use super::context::Context;
 use super::formulation::{Candidate, Point, Program, Stage, Task};
-use super::proof::{self, Certificate, Claim, Subject, conflict};
+use super::proof::{self, Certificate, Claim, Conflict, LowerBound, Subject, Support, conflict};
 use crate::warm_start::Restart;
-use crate::{Conflict, Progress, StallCause, StopReason, Support, Work};
+use crate::{Progress, StallCause, StopReason, Work};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum End {
@@ -21,12 +21,12 @@ pub struct Run {
     pub end: End,
     pub best: Candidate,
     /// A value that the objective is never under, whatever the limits.
-    floor: f64,
+    floor: LowerBound,
     has_prices: bool,
     /// For the limits as they are widened.
-    pub bound: f64,
+    pub bound: LowerBound,
     /// Where `best` leans on the tolerances: a bound for limits that are eased as far as it needs.
-    eased_bound: Option<f64>,
+    eased_bound: Option<LowerBound>,
     /// Only an elastic run looks for one.
     pub conflict: Option<Conflict>,
     pub support: Option<Support>,
@@ -51,9 +51,9 @@ impl Run {
             best.keep_better(Candidate::new(layout, stage, &x, &layout.product(&x)));
         }
         let floor = if let Task::Minimise(objective) = stage.task {
-            layout.problem.floor(objective)
+            proof::floor(layout.problem, objective)
         } else {
-            f64::NEG_INFINITY
+            LowerBound::NONE
         };
         Self {
             end: End::Stalled(StallCause::IterationLimit),
@@ -75,14 +75,15 @@ impl Run {
     pub fn leans_on_tolerance(&self) -> bool {
         self.best.is_met
             && !self.has_prices
-            && self.bound >= self.best.objective
-            && self.best.objective > self.floor
+            && self.bound.value() >= self.best.objective
+            && self.best.objective > self.floor.value()
             && self.best.total_violation() > 0.0
     }
 
     /// A bound that holds for the best point too, and so shows a real distance.
-    pub fn proven_bound(&self) -> f64 {
-        if self.leans_on_tolerance() { self.eased_bound.unwrap_or(self.floor) } else { self.bound }
+    pub fn proven_bound(&self) -> LowerBound {
+        let bound = if self.leans_on_tolerance() { self.eased_bound.unwrap_or(self.floor) } else { self.bound };
+        if self.best.is_met && bound.value() > self.best.objective { self.floor } else { bound }
     }
 
     /// Keeps the best point, bound and conflict, and reports progress. `needs_certificate` is asked with the objective.
@@ -114,7 +115,7 @@ impl Run {
         match stage.task {
             Task::Minimise(_) => {
                 // With prices it is no bound until the multipliers are within them, so only the latest counts.
-                self.bound = if self.has_prices { self.floor } else { self.bound }.max(certificate.value.min(known));
+                self.bound = if self.has_prices { self.floor } else { self.bound }.max(certificate.bound);
                 self.ease(stage, program, point, candidate);
             }
             Task::Elastic => {
@@ -126,7 +127,7 @@ impl Run {
             level: stage.level,
             iteration: self.earlier_iterations + self.work.iterations,
             objective: is_minimising.then_some(objective),
-            lower_bound: Some(self.proven_bound()).filter(|bound| bound.is_finite()),
+            lower_bound: self.proven_bound().if_finite(),
             violation,
             is_infeasible: self.conflict.is_some(),
         });
@@ -145,7 +146,7 @@ impl Run {
                 eased.map(|(limit, violation)| Some(violation.max(limit.widening).max(0.0))).collect();
             let known = self.best.objective;
             let claim = Claim { allowances: &allowances, subject: Subject::Objective { known } };
-            self.eased_bound = Some(proof::certify(stage, program, point, &claim).value.min(known).max(self.floor));
+            self.eased_bound = Some(proof::certify(stage, program, point, &claim).bound.max(self.floor));
         }
     }
 
@@ -159,7 +160,7 @@ impl Run {
         if later.end != End::Done && later.best.keep_better(self.best) {
             later.eased_bound = None;
         }
-        if self.bound < later.best.objective && !later.leans_on_tolerance() {
+        if self.bound.value() < later.best.objective && !later.leans_on_tolerance() {
             later.bound = later.bound.max(self.bound);
         }
         Run { work: self.work, conflict: later.conflict.or(self.conflict), ..later }

@@ -103,7 +103,8 @@ impl<'a> Termination<'a> {
             Task::Minimise(_) if self.stage.has_prices() && point.gap() > settings.gap * best.objective.abs() => false,
             Task::Minimise(objective) => {
                 let absolute = self.context.layout.problem.absolute_gap(objective);
-                best.is_met && within_gap(best.objective, run.proven_bound(), settings.gap * kept, absolute * kept)
+                best.is_met
+                    && within_gap(best.objective, run.proven_bound().value(), settings.gap * kept, absolute * kept)
             }
             Task::Feasibility => best.is_met,
             Task::Elastic => {

@@ -9,7 +9,8 @@ use crate::layout::Layout;
 use crate::linalg::Matrix;
 use crate::linalg::vector::{axpy, max_abs};
 use crate::{
-    Constraint, Function, Method, Monitor, Operand, Operands, Problem, Shape, Slack, Solution, StopReason, Sum, Term,
+    Constraint, Function, LowerBound, Method, Monitor, Operand, Operands, Problem, Shape, Slack, Solution, StopReason,
+    Sum, Term,
 };
 use fastrand::Rng;
 use std::sync::Arc;
@@ -119,9 +120,9 @@ fn every_shortcut_proves_the_same_optimum() {
                 let level = &found.levels[0];
                 assert_eq!(found.stop_reason, StopReason::GapReached, "seed {seed}, {shortcuts:?}");
                 assert!(
-                    level.lower_bound <= Some(optimum)
+                    level.lower_bound.map(LowerBound::value) <= Some(optimum)
                         && level.best <= Some(1.001 * optimum)
-                        && level.best >= Some(0.9999 * bound),
+                        && level.best >= Some(0.9999 * bound.value()),
                     "seed {seed}, {shortcuts:?}"
                 );
                 changed_the_path[index] += usize::from(found.x != without.x);
@@ -158,7 +159,8 @@ fn each_side_of_the_size_thresholds_proves_the_same_optimum() {
     for found in [&estimated, &in_rounds] {
         assert_eq!(found.stop_reason, StopReason::GapReached);
         assert!(
-            found.levels[0].lower_bound <= whole.levels[0].best && whole.levels[0].lower_bound <= found.levels[0].best
+            found.levels[0].lower_bound.map(LowerBound::value) <= whole.levels[0].best
+                && whole.levels[0].lower_bound.map(LowerBound::value) <= found.levels[0].best
         );
         assert_ne!(found.x, whole.x);
     }
@@ -189,7 +191,7 @@ fn rounds_prove_a_worst_case_and_a_level_under_it_as_all_the_variables_do() {
         let whole = solve(&problem, 1e-5, Shortcuts::all(Switch::Off));
         let in_rounds = solve(&problem, 1e-3, Shortcuts { column_generation: Switch::On, ..Shortcuts::default() });
         assert_eq!([whole.stop_reason, in_rounds.stop_reason], [StopReason::GapReached; 2], "seed {seed}");
-        assert!(in_rounds.levels[0].lower_bound <= whole.levels[0].best, "seed {seed}");
+        assert!(in_rounds.levels[0].lower_bound.map(LowerBound::value) <= whole.levels[0].best, "seed {seed}");
         for (ours, exact) in in_rounds.levels.iter().zip(&whole.levels) {
             assert!((ours.best.unwrap() / exact.best.unwrap() - 1.0).abs() < 0.005, "seed {seed}");
         }
@@ -214,7 +216,7 @@ fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_smal
         let method = Method::Interior(InteriorSettings::with_gap(1e-3));
         let found = crate::solve(&problem, &method, None, &Monitor { largest_working_set, ..QUIET });
         assert!(found.x.iter().filter(|&&x| x > 0.0).count() <= largest_working_set);
-        assert!(found.levels[0].lower_bound <= whole.levels[0].best);
+        assert!(found.levels[0].lower_bound.map(LowerBound::value) <= whole.levels[0].best);
         found
     };
     assert_eq!(capped(3 * problem.variables() / 4).stop_reason, StopReason::GapReached);

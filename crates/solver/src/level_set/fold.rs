@@ -39,7 +39,7 @@ impl Fold {
             return Ok(None);
         }
         Ok(Some(Self {
-            squares: Sum { parts: squares, constant: 0.0, maxima: sum.maxima.clone() },
+            squares: Sum { parts: squares, ..Sum::default() },
             rest: Function { branches: vec![Sum { parts: rest, constant: sum.constant, maxima: sum.maxima.clone() }] },
             gram: Gram::new(&layout.stack, &slope, &[], &(0..n as u32).collect::<Vec<_>>(), 0.0, interrupt)?,
             slope,

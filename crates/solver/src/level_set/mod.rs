@@ -20,7 +20,7 @@ pub use settings::*;
 pub use trace::{TracePoint, Zigzag};
 
 use super::layout::Layout;
-use super::{Conflict, LevelResult, Monitor, Solution, StopReason};
+use super::{AtConflict, Conflict, InteriorSettings, LevelResult, Monitor, Problem, Solution, StopReason, interior};
 use oracle::Oracle;
 use oracle::Unsolved;
 use record::Record;
@@ -40,7 +40,7 @@ struct Search<'a> {
 pub(super) fn solve(layout: &Layout, settings: &Settings, start: Option<&[f64]>, monitor: &Monitor) -> Solution {
     let problem = layout.problem;
     let mut solution = Solution::new(problem, first_point(layout, start), StopReason::ConstraintsMet);
-    if let Some(conflict) = unreachable_limit(layout) {
+    if let Some(conflict) = unreachable_limit(problem).and_then(|limit| prove_empty(problem, limit, monitor)) {
         (solution.conflict, solution.stop_reason) = (Some(conflict), StopReason::Infeasible);
         return solution;
     }
@@ -61,8 +61,10 @@ pub(super) fn solve(layout: &Layout, settings: &Settings, start: Option<&[f64]>,
         }
         match end {
             Unsolved::Stopped(reason) => solution.stop_reason = reason,
-            Unsolved::Empty(conflict) => {
-                (solution.conflict, solution.stop_reason) = (Some(conflict), StopReason::Infeasible)
+            Unsolved::LooksEmpty(constraint) => {
+                solution.conflict = prove_empty(problem, constraint, monitor);
+                let unproven = monitor.stop_reason().unwrap_or(StopReason::Stalled);
+                solution.stop_reason = if solution.conflict.is_some() { StopReason::Infeasible } else { unproven };
             }
         }
         match best {
@@ -136,16 +138,25 @@ fn first_point(layout: &Layout, start: Option<&[f64]>) -> Vec<f64> {
     problem.clamped(Some(&vec![layout.uniform_level(&vec![1.0; x.len()]).unwrap_or(1.0); x.len()]))
 }
 
+/// Asks the certificate whether no point meets this one constraint.
+fn prove_empty(problem: &Problem, constraint: usize, monitor: &Monitor) -> Option<Conflict> {
+    let constraints = vec![problem.constraints[constraint].clone()];
+    let alone = Problem { levels: Vec::new(), constraints, ..problem.clone() }.without_unused_terms();
+    let layout = Layout::new(&alone, &|| monitor.stop_reason().is_some()).ok()?;
+    let settings = InteriorSettings { at_conflict: AtConflict::LeastViolation, ..InteriorSettings::with_gap(1.0) };
+    let solution = interior::solve(&layout, &settings, None, &Monitor { observer: &|_| {}, ..*monitor });
+    solution.conflict.map(|conflict| conflict.renumbered(&[constraint]))
+}
+
 /// A limit that a row of zeros breaks, whatever x is.
-fn unreachable_limit(layout: &Layout) -> Option<Conflict> {
-    let problem = layout.problem;
+fn unreachable_limit(problem: &Problem) -> Option<usize> {
     for (index, constraint) in problem.constraints.iter().enumerate() {
         for sum in &constraint.function.branches {
             let Some(term) = problem.row_limit(sum).map(|term| &problem.terms[term]) else { continue };
             for (&row, offset) in term.rows.iter().zip(&term.offsets) {
                 let violation = sum.constant - offset;
                 if violation > constraint.tolerance && problem.operands[term.operand].matrix.row_is_zero(row as usize) {
-                    return Some(Conflict { constraints: vec![index], least_violation: violation });
+                    return Some(index);
                 }
             }
         }

@@ -7,8 +7,7 @@ use super::{Nonnegativity, Settings};
 use crate::layout::Layout;
 use crate::linalg::vector::{axpy, difference, dot, scaled};
 use crate::linalg::{Interrupt, Interrupted};
-use crate::terms::power;
-use crate::{Conflict, Function, Shape, StopReason, Work};
+use crate::{Function, StopReason, Work};
 use rayon::prelude::*;
 
 /// Under this, handing work to another thread costs more than doing it.
@@ -270,19 +269,10 @@ impl<'a> Oracle<'a> {
 
     /// A zero subgradient means that x minimises the set's function, so the set is empty.
     pub fn explain_zero_gradient(&self, index: usize) -> Unsolved {
-        let set = &self.sets[index];
-        let term = set.function.and_then(|function| function.terms().next());
-        let least_violation = match term.map(|term| self.layout.problem.terms[term].shape) {
-            // The largest violation is at least the root of the mean penalty.
-            Some(Shape::Hinge(p)) if set.test.is_some() => power(set.value, p.recip()),
-            _ => set.value,
-        };
-        match set.role {
+        match self.sets[index].role {
             Role::Objective => Unsolved::Stopped(StopReason::FloorReached),
-            Role::Constraint(constraint) if least_violation > set.tolerance && least_violation.is_finite() => {
-                Unsolved::Empty(Conflict { constraints: vec![constraint], least_violation })
-            }
-            _ => Unsolved::Stopped(StopReason::Stalled),
+            Role::Constraint(constraint) => Unsolved::LooksEmpty(constraint),
+            Role::Bounds | Role::EarlierLevel => Unsolved::Stopped(StopReason::Stalled),
         }
     }
 }
@@ -293,12 +283,12 @@ fn subgradient(layout: &Layout, function: &Function, r: &[f64], slopes: &mut [f6
         [only] => only,
         _ => function.largest(|term| layout.term_value(term, r)).0,
     };
-    if sum.parts.is_empty() {
+    if sum.terms().next().is_none() {
         return vec![0.0; layout.stack.columns()];
     }
     layout.add_slopes(sum, r, slopes);
     let gradient = layout.transposed(slopes);
-    for &block in sum.parts.iter().flat_map(|part| &layout.term_blocks[part.1]) {
+    for &block in sum.terms().flat_map(|term| &layout.term_blocks[term]) {
         slopes[layout.stack.rows_of(block)].fill(0.0);
     }
     gradient
@@ -306,6 +296,6 @@ fn subgradient(layout: &Layout, function: &Function, r: &[f64], slopes: &mut [f6
 
 pub(super) enum Unsolved {
     Stopped(StopReason),
-    /// A constraint is proven impossible to meet.
-    Empty(Conflict),
+    /// No point seems to meet this constraint.
+    LooksEmpty(usize),
 }

@@ -5,11 +5,13 @@
 //! box that holds every point of interest is the bound. Without the objective, a positive value
 //! proves that no point meets the limits (Farkas).
 
-use super::claim::Claim;
+use super::claim::{Claim, Subject};
 use super::implied_bounds::implied_upper_bounds;
+use super::proven::LowerBound;
 use crate::interior::formulation::{Point, Program, Stage};
 use crate::linalg::vector::axpy;
 use crate::terms::{Conjugate, Cost, Kind, Lowering, power};
+use crate::{Function, Problem};
 
 /// Relative allowance for the rounding of sums, taken off every bound.
 const ROUNDING: f64 = 2e-14;
@@ -33,6 +35,8 @@ impl Minorant {
 pub struct Certificate {
     /// −∞ where these multipliers prove nothing.
     pub value: f64,
+    /// What that proves of the objective, if the claim was about it.
+    pub bound: LowerBound,
     /// The same with the fixed variables held where they are, which proves nothing about the others.
     pub over_working_set: f64,
     /// The same, with no variable more than doubled: no bound, but not spoilt by small errors in g.
@@ -44,16 +48,22 @@ pub struct Certificate {
 impl Certificate {
     pub const NONE: Self = Self {
         value: f64::NEG_INFINITY,
+        bound: LowerBound::NONE,
         over_working_set: f64::NEG_INFINITY,
         nearby: f64::NEG_INFINITY,
         reduced_costs: Vec::new(),
     };
 }
 
+/// The bound with all multipliers at zero, which holds whatever the constraints.
+pub fn floor(problem: &Problem, objective: &Function) -> LowerBound {
+    LowerBound(problem.floor(objective))
+}
+
 pub fn certify(stage: &Stage, program: &Program, point: &Point, claim: &Claim) -> Certificate {
     let upper = implied_upper_bounds(program.layout, stage, claim);
     let with_silenced = |silenced: &[f64]| match minorant(stage, program, point, claim, silenced) {
-        Some(minorant) => least_over_box(program, &minorant, point.x(), &upper),
+        Some(minorant) => least_over_box(program, &minorant, point.x(), &upper, claim.subject),
         None => Certificate::NONE,
     };
     let plain = with_silenced(&[]);
@@ -170,7 +180,7 @@ fn function_multipliers(program: &Program, point: &Point, claim: &Claim) -> Vec<
     multipliers
 }
 
-fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f64]) -> Certificate {
+fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f64], subject: Subject) -> Certificate {
     let (layout, mut g) = (program.layout, minorant.linear.clone());
     layout.stack.add_transposed(&minorant.y, &mut g);
     let mut errors = vec![0.0; g.len()];
@@ -194,8 +204,14 @@ fn least_over_box(program: &Program, minorant: &Minorant, x: &[f64], upper: &[f6
         let sum = minorant.constant - ROUNDING * minorant.constant_size + (0..g.len()).map(part).sum::<f64>();
         if sum.is_finite() { sum } else { f64::NEG_INFINITY }
     };
+    let value = total(&least);
     Certificate {
-        value: total(&least),
+        value,
+        bound: match subject {
+            // Of the points outside the box, all that is known is that their objective is over `known`.
+            Subject::Objective { known } => LowerBound(value.min(known)),
+            Subject::Violations { .. } => LowerBound::NONE,
+        },
         over_working_set: total(&|j| if program.fixed[j] { g[j] * x[j] } else { least(j) }),
         nearby: total(&|j| {
             if program.fixed[j] { g[j] * x[j] } else { least(j).max(g[j] * x[j] - (g[j] * x[j]).abs()) }

@@ -3,9 +3,9 @@
 use super::certificate::certify;
 use super::claim::{Claim, Subject};
 use super::multipliers::limit_multipliers;
+use super::proven::{Conflict, Support};
 use crate::interior::formulation::{Candidate, Point, Program, Stage};
 use crate::interior::tuning;
-use crate::{Conflict, Support};
 
 /// Whether the multipliers already show that the limits, as widened, have no common point in the working set.
 pub fn is_evident(stage: &Stage, program: &Program, point: &Point) -> bool {
@@ -37,20 +37,21 @@ pub fn prove(stage: &Stage, program: &Program, point: &Point, best: &Candidate) 
 
 pub fn is_tight(stage: &Stage, conflict: &Conflict, best: &Candidate) -> bool {
     let tolerances: f64 = stage.limits.iter().map(|limit| limit.tolerance).sum();
-    best.total_violation() <= conflict.least_violation * (1.0 + tuning::GIVE_WAY_GAP) + tolerances
+    best.total_violation() <= conflict.least_violation() * (1.0 + tuning::GIVE_WAY_GAP) + tolerances
 }
 
 /// The objective's bound, with each limit left out that costs it little. If it is over `threshold`, it stays so.
 pub fn support(stage: &Stage, program: &Program, point: &Point, best: &Candidate, threshold: f64) -> Option<Support> {
-    // No bound is claimed over the best value, and that caps the variables which the objective rises with.
+    // The best value caps the variables which the objective rises with.
     let known = if best.is_met { best.objective } else { f64::INFINITY };
     let subject = Subject::Objective { known };
-    let bound =
-        |allowances: &[Option<f64>]| certify(stage, program, point, &Claim { allowances, subject }).value.min(known);
+    let bound = |allowances: &[Option<f64>]| certify(stage, program, point, &Claim { allowances, subject }).bound;
     let mut allowances = stage.widenings();
-    let whole = Some(bound(&allowances)).filter(|whole| whole.is_finite())?;
+    let whole = bound(&allowances).if_finite()?.value();
     let loss = (tuning::SUPPORT_LOSS * whole.abs()).min((whole - threshold).abs() / 2.0);
-    drop_weakest(&limit_multipliers(stage, program, point), &mut allowances, |kept| bound(kept) >= whole - loss);
+    drop_weakest(&limit_multipliers(stage, program, point), &mut allowances, |kept| {
+        bound(kept).value() >= whole - loss
+    });
     Some(Support { constraints: taking_part(&allowances), bound: bound(&allowances) })
 }
 
