@@ -20,6 +20,7 @@ mod machines;
 mod names;
 mod notation;
 mod outages;
+mod prescriptions;
 mod queue;
 mod reference;
 mod refusals;

@@ -14,6 +14,7 @@ mod json;
 mod lengths;
 mod lower;
 mod model;
+mod normalise;
 mod outcome;
 mod quantity;
 mod report;

@@ -7,20 +7,16 @@ use super::error::InputError;
 use super::goals;
 use super::lower::{Budget, Draft, Plan};
 use super::model::Model;
+use super::normalise;
 use super::outcome::Outcome;
 use super::report::{Findings, Maps, Report, maps};
 use super::search::pareto::{self, FrontPlan};
 use super::search::{Session, conflict};
-use isodose_solver::linalg::vector::scaled;
 use isodose_solver::{self as solver, LowerBound, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
-
-/// Secant steps toward the factor of `normalize`, and the relative error at which they end. A linear dose needs one.
-const MOST_SCALINGS: usize = 30;
-const SCALING_ERROR: f64 = 1e-12;
 
 /// Everything that a run produces.
 #[derive(Serialize, Deserialize)]
@@ -166,28 +162,13 @@ impl Plan {
 
     /// Returns the factor, and the products before it.
     fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Products)> {
-        let (metric, spec) = self.normalization.zip(self.model.normalize.as_ref())?;
+        let spec = self.model.normalize.as_ref()?;
         let products = self.problem.products(&solution.x);
-        let volume = self.anatomy.volume(&spec.structure).ok()?;
-        let miss_of = |products: &Products| {
-            Some(spec.dose / metric.of(&volume.distribution(self.quantities.doses(products).nominal()?)))
-        };
-        let mut last = (1.0, miss_of(&products)?);
-        let mut factor = last.1;
-        // With a variable RBE, the dose is nearly a power of the factor.
-        for _ in 0..if self.problem.curves.is_some() { MOST_SCALINGS } else { 0 } {
-            let miss = miss_of(&self.problem.products(&scaled(factor, &solution.x)))?;
-            let next = factor * miss.powf((factor / last.0).ln() / (last.1 / miss).ln());
-            if (miss - 1.0).abs() < SCALING_ERROR || !next.is_normal() {
-                break;
-            }
-            (last, factor) = ((factor, miss), next);
-        }
-        if !(factor > 0.0 && factor < 1e50) {
+        let Some(factor) = normalise::factor(self, &solution.x, &products) else {
             self.warnings
                 .push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
             return None;
-        }
+        };
         solution.x.iter_mut().for_each(|x| *x *= factor);
         Some((factor, products))
     }

@@ -1,4 +1,4 @@
-//! The objectives of a model that has only goals. They are written into the model, for the user to read and edit.
+//! The default objectives of a plan from goals. They are written into the model, for the user to read and edit.
 //!
 //! Once the goals are settled, these spend what freedom is left. Their weights fall steeply from the targets'
 //! prescriptions, over the organs by priority, to the rest of the body. Squared terms are in Gy², and linear ones
@@ -7,8 +7,8 @@
 use crate::case::Case;
 use crate::error::InputError;
 use crate::lower::fall_off::{self, DISTANCE_MM, START_PERCENT};
-use crate::lower::{Anatomy, Draft, HotSpot, ReadGoal, define, define_the_body, reference_dose};
-use crate::model::{Derived, FunctionName, MethodName, Model, Technique, TermSpec};
+use crate::lower::{Anatomy, Draft, HotSpot, ReadGoal, define, define_the_body, reference_dose, rewards_dose};
+use crate::model::{Derived, FunctionName, MethodName, Model, Prescription, Technique, TermSpec};
 use indexmap::IndexMap;
 use std::collections::BTreeSet;
 
@@ -37,13 +37,38 @@ fn term(function: FunctionName, structure: &str, dose: Option<f64>, weight: f64)
     TermSpec { dose: dose.map(rounded), weight: Some(rounded(weight)), ..TermSpec::new(function, Some(structure)) }
 }
 
-/// Gives a model of goals alone its objectives.
+/// Whether the goals must make the plan, since the model's own terms would leave the targets without dose.
+fn needs_default_objectives(model: &Model, anatomy: &Anatomy) -> bool {
+    let has_targets = !anatomy.prescriptions.is_empty() || anatomy.goals.iter().any(|goal| goal.is_at_least);
+    let has_least_fluence = model.variables.is_some_and(|bounds| bounds.min > Some(0.0));
+    let only_spares = !has_least_fluence && !model.objectives.iter().chain(&model.constraints).any(rewards_dose);
+    match model.goals_first {
+        _ if anatomy.goals.is_empty() => false,
+        Some(is_first) => is_first && model.objectives.is_empty(),
+        None => model.objectives.is_empty() || (has_targets && only_spares),
+    }
+}
+
+/// Adds the default objectives to those of a model that is planned from its goals.
 pub fn write_objectives(mut draft: Draft) -> Result<Draft, InputError> {
     let Draft { case: Some(case), model, anatomy, budget, .. } = &mut draft else { return Ok(draft) };
-    if !model.objectives.is_empty() || anatomy.goals.is_empty() || model.goals_first == Some(false) {
+    if !needs_default_objectives(model, anatomy) {
         return Ok(draft);
     }
-    model.objectives = objectives(case, anatomy, model);
+    if model.pareto.is_some() {
+        let detail = "a Pareto front needs an objective or a constraint that asks a dose of a target; its goals are only checked";
+        return Err(InputError::invalid("/pareto", detail));
+    }
+    if let (Some(Prescription::One(dose)), true) = (&model.prescription, anatomy.prescriptions.is_empty())
+        && let Some(name) = anatomy.prescribed_or_covered().keys().next()
+    {
+        let detail = format!(
+            r#"the goals ask every target for much less than {dose} Gy; say which is to get it, as in {{"{name}": {dose}}}"#
+        );
+        return Err(InputError::invalid("/prescription", detail));
+    }
+    let defaults = objectives(case, anatomy, model);
+    model.objectives.extend(defaults);
     let is_level_set = model.solver.as_ref().is_some_and(|solver| solver.method == Some(MethodName::LevelSet));
     if is_level_set && model.goals_first.is_none() {
         write_goals_as_penalties(anatomy, model);
@@ -184,9 +209,12 @@ fn write_goals_as_penalties(anatomy: &Anatomy, model: &mut Model) {
             ..term(function, &goal.goal.structure, Some(dose), 1.0)
         }
     };
-    let last = anatomy.goals.iter().map(|goal| goal.priority() + 1).max();
-    model.objectives.iter_mut().for_each(|spec| spec.priority = last);
-    model.objectives.splice(..0, anatomy.goals.iter().map(penalty));
+    let (last, own) = (anatomy.goals.iter().map(ReadGoal::priority).max().unwrap_or(0), model.priorities());
+    for spec in &mut model.objectives {
+        let rank = own.partition_point(|&priority| priority <= spec.priority.unwrap_or(1));
+        spec.priority = Some(last.saturating_add(rank as i64));
+    }
+    model.objectives.extend(anatomy.goals.iter().map(penalty));
 }
 
 /// To six digits, for a model that is pleasant to read.

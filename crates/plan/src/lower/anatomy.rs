@@ -2,13 +2,14 @@
 
 use super::budget::Budget;
 use super::derived::{self, Builder};
-use super::goal::ReadGoal;
+use super::goal::{ReadGoal, unreadable};
+use super::prescription::{Coverage, PercentBases, targets_of_one_number};
 use crate::case::{Case, Structures, Volume};
 use crate::error::{Code, InputError, nearest};
-use crate::model::{Goal, Model, Prescription, QuantityName, TermSpec};
+use crate::model::{FunctionName, Goal, Model, Prescription, QuantityName, TermSpec};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -56,12 +57,18 @@ impl Anatomy {
                 !is_absent
             });
         }
+        let is_coverage = |goal: &&Goal| ReadGoal::statement(goal).is_ok_and(|statement| statement.asks_for_dose());
+        let covered: HashSet<&String> = model.goals.iter().filter(is_coverage).map(|goal| &goal.structure).collect();
+        let (bases, mut goals) = (PercentBases::new(model, &anatomy.structures), Vec::new());
         for (index, goal) in model.goals.iter().enumerate() {
             budget.go_on()?;
-            let read = anatomy.read_goal(goal, model, case.is_some_and(|case| case.stated.rbe.is_some()), warnings);
-            anatomy.goals.extend(read.map_err(|error| error.under_item("goals", index))?);
+            let has_rbe = model.rbe.is_some() || case.is_some_and(|case| case.stated.rbe.is_some());
+            let prescription = |is_coverage| bases.of(&goal.structure, covered.contains(&goal.structure), is_coverage);
+            let read = anatomy.read_goal(goal, prescription, has_rbe, warnings);
+            goals.extend(read.map_err(|error| error.under_item("goals", index))?);
         }
-        anatomy.add_prescriptions(model)?;
+        anatomy.goals = goals;
+        anatomy.add_prescriptions(model, warnings)?;
         Ok(anatomy)
     }
 
@@ -92,11 +99,12 @@ impl Anatomy {
         Ok(())
     }
 
+    /// `prescription` is told whether the goal is a % of coverage, for which it may not guess.
     fn read_goal(
         &self,
         goal: &Goal,
-        model: &Model,
-        has_constant_rbe: bool,
+        prescription: impl Fn(bool) -> Result<Option<f64>, InputError>,
+        has_rbe: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Option<ReadGoal>, InputError> {
         if goal.optional == Some(true) && !self.has_voxels(&goal.structure) {
@@ -108,37 +116,54 @@ impl Anatomy {
             return Ok(None);
         }
         let volume = self.volume(&goal.structure).map_err(|error| error.under("structure"))?;
-        ReadGoal::new(
-            goal,
-            &volume,
-            model.prescription_of(&goal.structure),
-            has_constant_rbe || model.rbe.is_some(),
-            warnings,
-        )
+        let statement = ReadGoal::statement(goal)?;
+        let prescription = prescription(statement.is_relative() && statement.asks_for_dose())
+            .map_err(|error| unreadable(goal, error))?;
+        ReadGoal::new(goal, statement, &volume, prescription, has_rbe, warnings)
     }
 
-    fn add_prescriptions(&mut self, model: &Model) -> Result<(), InputError> {
-        let targets: Vec<&String> = match &model.prescription {
-            Some(Prescription::ByStructure(doses)) => doses.keys().collect(),
-            _ => {
-                let terms = model.objectives.iter().chain(&model.constraints).filter(|spec| asks_for_dose(spec));
-                let from_terms =
-                    terms.filter_map(|spec| spec.structure.as_ref()).filter(|name| self.structures.contains_key(*name));
-                from_terms
-                    .chain(
-                        self.goals
-                            .iter()
-                            .filter(|read| read.is_of_dose() && read.is_at_least)
-                            .map(|read| &read.goal.structure),
-                    )
-                    .collect()
+    /// Each structure that is asked a dose, with what its goals ask or, if it has none, its terms.
+    fn coverage<'a>(&'a self, model: &'a Model) -> IndexMap<&'a String, Vec<Coverage>> {
+        let mut of_goals: IndexMap<&String, Vec<Coverage>> = IndexMap::new();
+        for goal in self.dose_goals().filter(|goal| goal.is_at_least) {
+            of_goals.entry(&goal.goal.structure).or_default().push(goal.corner());
+        }
+        let mut of_terms: IndexMap<&String, Vec<Coverage>> = IndexMap::new();
+        for spec in model.objectives.iter().chain(&model.constraints).filter(|spec| asks_for_dose(spec)) {
+            if let Some(name) = spec.structure.as_ref().filter(|name| self.structures.contains_key(*name)) {
+                of_terms.entry(name).or_default().extend(asked_dose(spec).map(|dose| (dose, None)));
+            }
+        }
+        of_terms.extend(of_goals);
+        of_terms
+    }
+
+    fn add_prescriptions(&mut self, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+        self.prescriptions = match &model.prescription {
+            None => BTreeMap::new(),
+            Some(Prescription::ByStructure(doses)) => doses.clone(),
+            &Some(Prescription::One(dose)) => {
+                let coverage = self.coverage(model);
+                let targets = targets_of_one_number(dose, &coverage);
+                for name in coverage.keys().filter(|name| !targets.contains(name)) {
+                    warnings.push(format!(
+                        "`{name}` is asked for much less than the prescription of {dose} Gy, and so is not given it"
+                    ));
+                }
+                targets.into_iter().map(|name| (name.clone(), dose)).collect()
             }
         };
-        for name in targets {
-            self.find(name).map_err(|error| error.under(name).under("prescription"))?;
-            self.prescriptions.extend(model.prescription_of(name).map(|dose| (name.clone(), dose)));
-        }
-        Ok(())
+        let check = |name: &String| self.find(name).map(drop).map_err(|error| error.under(name).under("prescription"));
+        self.prescriptions.keys().try_for_each(check)
+    }
+
+    /// Every structure that is prescribed a dose, or that a goal or a term asks one for.
+    pub fn target_names(&self, model: &Model) -> Vec<String> {
+        let of_terms = model.objectives.iter().chain(&model.constraints).filter(|spec| rewards_dose(spec));
+        let of_goals = self.goals.iter().filter(|goal| goal.is_at_least).map(|goal| &goal.goal.structure);
+        let asked: HashSet<&String> =
+            self.prescriptions.keys().chain(of_goals).chain(of_terms.flat_map(|spec| &spec.structure)).collect();
+        self.structures.keys().filter(|name| asked.contains(name) && self.has_voxels(name)).cloned().collect()
     }
 
     /// Only these say what dose a structure should get.
@@ -237,4 +262,17 @@ pub fn asked_dose(spec: &TermSpec) -> Option<f64> {
 pub fn asks_for_dose(spec: &TermSpec) -> bool {
     spec.quantity() == QuantityName::Dose
         && (spec.at_least.is_some() || spec.maximize == Some(true) || spec.function.definition().asks_for_dose)
+}
+
+/// Whether a plan with no dose would be the worse for this term, in any quantity.
+pub fn rewards_dose(spec: &TermSpec) -> bool {
+    let is_raised = spec.maximize == Some(true) || spec.at_least > Some(0.0);
+    let has_dose = spec.dose.iter().chain(spec.doses.iter().flatten()).any(|&dose| dose > 0.0);
+    is_raised
+        || match spec.function {
+            FunctionName::Linear => spec.coefficients.iter().flatten().any(|&coefficient| coefficient < 0.0),
+            FunctionName::EudPower => spec.power.is_some_and(|power| power < 0.0),
+            FunctionName::Ltcp => true,
+            function => has_dose && (function == FunctionName::MeanConformity || function.definition().asks_for_dose),
+        }
 }

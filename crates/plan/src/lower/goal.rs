@@ -81,7 +81,7 @@ impl Metric {
     }
 }
 
-fn unreadable(goal: &Goal, error: InputError) -> InputError {
+pub fn unreadable(goal: &Goal, error: InputError) -> InputError {
     InputError { detail: format!("cannot read the goal `{}`: {}", goal.goal, error.detail), ..error }.under("goal")
 }
 
@@ -114,13 +114,13 @@ impl ReadGoal {
     /// `None` for an optional goal on more volume than the structure has.
     pub fn new(
         goal: &Goal,
+        statement: Statement,
         structure: &Volume,
         prescription: Option<f64>,
         has_rbe: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Option<Self>, InputError> {
-        let statement = Self::statement(goal)?;
-        let Statement { statistic, is_at_least, is_strict, limit, acceptable, unit, .. } = statement;
+        let Statement { statistic, is_strict, limit, acceptable, unit, .. } = statement;
         if let Statistic::Dose { volume, unit: Unit::Cc, .. } = statistic
             && goal.optional == Some(true)
             && structure.is_in_cc
@@ -148,7 +148,7 @@ impl ReadGoal {
         Ok(Some(Self {
             goal: goal.clone(),
             metric: Metric::new(statistic, structure, prescription).map_err(|error| unreadable(goal, error))?,
-            is_at_least: is_at_least != is_complement,
+            is_at_least: statement.asks_for_dose(),
             is_strict,
             limit,
             acceptable,
@@ -211,14 +211,27 @@ impl ReadGoal {
     pub fn holds_as_read_otherwise(&self, distribution: &Distribution) -> bool {
         let (dose, Some(share)) = self.corner() else { return true };
         let reached = match (self.metric, self.is_at_least) {
-            (Metric::DoseAt(_), true) => distribution.dose_covering(share),
-            (Metric::DoseAt(_), false) => distribution.dose_beyond(share),
+            (Metric::DoseAt(_), _) => self.dose_by_volume(share, distribution),
             // No volume, or all of it, is no limit at all.
             (_, true) if share == 0.0 => f64::INFINITY,
             (_, false) if share == 1.0 => f64::NEG_INFINITY,
             _ => distribution.dose_at(share),
         };
         (if self.is_at_least { reached - dose } else { dose - reached }) >= -ROUNDING * dose
+    }
+
+    /// The furthest dose at which the goal's volume, read as a V, is kept.
+    fn dose_by_volume(&self, share: f64, distribution: &Distribution) -> f64 {
+        if self.is_at_least { distribution.dose_covering(share) } else { distribution.dose_beyond(share) }
+    }
+
+    /// The least favourable dose at the goal's volume, over its readings as a D and as a V and over the scenarios.
+    pub fn worst_dose(&self, distributions: &[Distribution]) -> Option<f64> {
+        let readings = |each: &Distribution| match self.corner().1 {
+            Some(share) => [each.dose_at(share), self.dose_by_volume(share, each)],
+            None => [each.mean(); 2],
+        };
+        distributions.iter().flat_map(readings).reduce(if self.is_at_least { f64::min } else { f64::max })
     }
 
     /// `distributions` holds the structure's in each scenario.

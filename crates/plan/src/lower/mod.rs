@@ -22,12 +22,13 @@ mod method;
 mod model_checks;
 mod names;
 mod patient;
+mod prescription;
 mod scanning;
 mod term_checks;
 mod terms;
 mod treatment;
 
-pub use anatomy::Anatomy;
+pub use anatomy::{Anatomy, rewards_dose};
 pub use arcs::{GantryArc, Piece};
 pub use beam_choice::BeamChoice;
 pub use beams::BeamSetup;

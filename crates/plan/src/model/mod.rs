@@ -46,10 +46,10 @@ pub struct Model {
     pub schema: Option<String>,
     pub objectives: Vec<TermSpec>,
     pub constraints: Vec<TermSpec>,
-    /// Always reported. With no `objectives`, they are also what the plan is optimised for.
+    /// Always reported. They also make the plan, unless there are `objectives` and some term asks a dose of a target.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub goals: Vec<Goal>,
-    /// Settle the goals before the objectives. The default where there are no `objectives`.
+    /// Settle the goals before the objectives. The default where the goals make the plan.
     pub goals_first: Option<bool>,
     /// The most dose anywhere, in % of the highest prescription or coverage goal. Default 115; null for none.
     #[serde(deserialize_with = "given")]
@@ -241,13 +241,6 @@ impl Model {
         match self.prescription.as_ref()? {
             Prescription::One(dose) => Some(*dose),
             Prescription::ByStructure(doses) => doses.values().copied().reduce(f64::max),
-        }
-    }
-
-    pub fn prescription_of(&self, structure: &str) -> Option<f64> {
-        match self.prescription.as_ref()? {
-            Prescription::One(dose) => Some(*dose),
-            Prescription::ByStructure(doses) => doses.get(structure).copied().or(self.highest_prescription()),
         }
     }
 }

@@ -242,6 +242,19 @@ impl Statistic {
 }
 
 impl Statement {
+    /// Whether its dose is in % of a prescription.
+    pub fn is_relative(&self) -> bool {
+        match self.statistic {
+            Statistic::Volume { unit, .. } => unit == Some(Unit::Percent),
+            _ => self.unit == Unit::Percent,
+        }
+    }
+
+    /// Whether more dose helps to meet it, which does not hold for `CV… >=`.
+    pub fn asks_for_dose(&self) -> bool {
+        self.is_at_least != matches!(self.statistic, Statistic::Volume { is_cold: true, .. })
+    }
+
     /// For LET × dose, its unit stands for Gy. There and for an effect, a limit needs no unit.
     pub fn parse_in(text: &str, quantity: QuantityName) -> Result<Self, String> {
         let mut text = text.to_lowercase();

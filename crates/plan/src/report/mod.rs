@@ -74,6 +74,10 @@ pub struct Report {
     pub structures: IndexMap<String, Statistics>,
     #[serde(flatten)]
     pub other_doses: OtherDoses,
+    /// The structures that are prescribed a dose, or that a goal or a term asks one for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub targets: Vec<String>,
     /// How closely the dose follows the targets, if the model has a prescription or a coverage goal.
     pub quality: Option<Quality>,
     pub goals: Vec<GoalResult>,
@@ -135,7 +139,11 @@ impl Report {
         let constraints = constraints::constraint_reports(counted, products, &solution.multipliers);
         let is_within_bounds = outcome::is_within_bounds(plan, &solution);
         let levels = levels::level_reports(plan, &solution, values, is_feasible(plan, &solution, &constraints));
-        let outcome = outcome_of(plan, &solution, &levels, &constraints);
+        let lacks_normalization = plan.normalization.is_some() && findings.normalization.is_none();
+        let outcome = match outcome_of(plan, &solution, &levels, &constraints) {
+            outcome if outcome.meets_constraints() && lacks_normalization => Outcome::Unresolved,
+            outcome => outcome,
+        };
         let beam_selection =
             findings.chosen.as_ref().map(|chosen| BeamSelectionReport::new(plan, chosen, levels.first()));
         let conflict = solution.conflict.filter(|_| outcome == Outcome::Infeasible);
@@ -232,6 +240,7 @@ impl Report {
             ray: solution.ray,
             structures: assessment.structures.clone(),
             other_doses,
+            targets: plan.anatomy.target_names(&plan.model),
             quality: assessment.quality.clone(),
             goals,
             normalization_factor: findings.normalization.map(|step| step.0),
