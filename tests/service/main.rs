@@ -13,6 +13,7 @@ mod conic;
 mod costs;
 mod damage;
 mod delivery;
+mod derived;
 mod files;
 mod goals;
 mod level_set;

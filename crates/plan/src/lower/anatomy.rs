@@ -1,7 +1,7 @@
 //! The structures and goals of one plan. A Pareto front stores this, so its fields only ever grow.
 
 use super::budget::Budget;
-use super::derived::{self, Builder};
+use super::derived::{self, Builder, Operand, Outside};
 use super::goal::{ReadGoal, unreadable};
 use super::prescription::{Coverage, PercentBases, targets_of_one_number};
 use crate::case::{Case, Structures, Volume};
@@ -23,6 +23,9 @@ pub struct Anatomy {
     /// In cc, for structures that reach past the rows.
     #[serde(default)]
     outside_volumes: BTreeMap<String, f64>,
+    /// The derived structures whose volume past the rows may be more than that.
+    #[serde(skip)]
+    unknown_outside: HashSet<String>,
     /// The targets that have a prescription.
     pub prescriptions: BTreeMap<String, f64>,
     /// Those that were not passed over.
@@ -90,13 +93,32 @@ impl Anatomy {
             // A row is kept with its volume, here and in the copy that a job holds for its front.
             let bytes = working_bytes + 24 * rows_in_all;
             budget.admit(case.bytes_of_matrices() + bytes, bytes)?;
-            let made = builder.make(name, derived, case, &|name| self.find(name), warnings).map_err(place)?;
+            let made = builder.make(name, derived, case, &|name| self.operand(name), warnings).map_err(place)?;
             rows_in_all += made.rows.len() as u64;
             self.own_volumes.extend(made.sizes.map(|sizes| (name.clone(), sizes)));
-            self.outside_volumes.extend((made.outside > 0.0).then(|| (name.clone(), made.outside)));
+            let Outside { least_cc, is_exact } = made.outside;
+            self.outside_volumes.extend((least_cc > 0.0).then(|| (name.clone(), least_cc)));
+            self.unknown_outside.extend((!is_exact).then(|| name.clone()));
             self.structures.insert(name.clone(), made.rows);
         }
         Ok(())
+    }
+
+    fn operand(&self, name: &str) -> Result<Operand<'_>, InputError> {
+        let least_cc = self.outside_volumes.get(name).copied().unwrap_or(0.0);
+        Ok(Operand {
+            rows: self.find(name)?,
+            sizes: self.own_volumes.get(name).map(Vec::as_slice),
+            outside: Outside { least_cc, is_exact: !self.unknown_outside.contains(name) },
+        })
+    }
+
+    /// For a limit on a mean or on a share of the structure.
+    pub fn require_whole_volume(&self, name: &str) -> Result<(), InputError> {
+        let detail = format!(
+            "`{name}` reaches past the dose grid by a volume that cannot be derived, so its mean and its shares are not known; add it to the case as a structure of its own"
+        );
+        if self.unknown_outside.contains(name) { Err(InputError::invalid("/structure", detail)) } else { Ok(()) }
     }
 
     /// `prescription` is told whether the goal is a % of coverage, for which it may not guess.
@@ -117,6 +139,9 @@ impl Anatomy {
         }
         let volume = self.volume(&goal.structure).map_err(|error| error.under("structure"))?;
         let statement = ReadGoal::statement(goal)?;
+        if statement.needs_whole_volume() {
+            self.require_whole_volume(&goal.structure)?;
+        }
         let prescription = prescription(statement.is_relative() && statement.asks_for_dose())
             .map_err(|error| unreadable(goal, error))?;
         ReadGoal::new(goal, statement, &volume, prescription, has_rbe, warnings)

@@ -1,7 +1,7 @@
-//! The voxels of derived structures: on the CT's masks where the case has them, and else in whole rows.
+//! The voxels of derived structures: on the CT's masks where the case has them, and else in the rows.
 
 use super::distance::{Extent, distances};
-use crate::case::{Case, CtMasks, Mask};
+use crate::case::{Case, CtMasks, Grid, Mask};
 use crate::error::{Code, InputError, require};
 use crate::model::{Derived, Model};
 use std::collections::HashMap;
@@ -11,15 +11,55 @@ const MOST_VISITS: u64 = 40_000_000_000;
 /// A distance costs as much as this many, and a margin on the CT, which mostly keeps to the surface, this many.
 const VISITS_FOR_A_DISTANCE: u64 = 100;
 const VISITS_ON_THE_CT: u64 = 4;
+/// Two volumes in one row that differ by less than this share are the same.
+const ROUNDING: f64 = 1e-6;
 
-/// A structure's rows, by its name.
-type Find<'a> = &'a dyn Fn(&str) -> Result<&'a [u32], InputError>;
+/// A structure, by its name.
+type Find<'a> = &'a dyn Fn(&str) -> Result<Operand<'a>, InputError>;
+
+pub struct Operand<'a> {
+    pub rows: &'a [u32],
+    /// Its volume in each row, where it fills them only in part.
+    pub sizes: Option<&'a [f64]>,
+    pub outside: Outside,
+}
 
 pub struct Made {
     pub rows: Vec<u32>,
-    /// Its volume in each row, where it fills them only in part.
     pub sizes: Option<Vec<f64>>,
-    pub outside: f64,
+    pub outside: Outside,
+}
+
+/// A structure's volume past the rows. Nothing says where that lies, so how two such parts overlap is not known.
+#[derive(Clone, Copy)]
+pub struct Outside {
+    pub least_cc: f64,
+    pub is_exact: bool,
+}
+
+impl Outside {
+    fn exactly(cc: f64) -> Self {
+        Self { least_cc: cc, is_exact: true }
+    }
+
+    fn is_none(&self) -> bool {
+        self.is_exact && self.least_cc == 0.0
+    }
+
+    fn of(derived: &Derived, operands: &[Operand]) -> Self {
+        let parts: Vec<Self> = operands.iter().map(|operand| operand.outside).filter(|part| !part.is_none()).collect();
+        let at_least = |least_cc| Self { least_cc, is_exact: false };
+        match (derived, &parts[..]) {
+            (_, []) => Self::exactly(0.0),
+            (Derived::Intersection(_), _) if parts.len() < operands.len() => Self::exactly(0.0),
+            (Derived::Difference(_), _) if operands[0].outside.is_none() => Self::exactly(0.0),
+            (Derived::Union(_) | Derived::Intersection(_) | Derived::Difference(_), &[only]) => only,
+            (Derived::Union(_) | Derived::Margin { mm: 0.0.., .. }, _) => {
+                at_least(parts.iter().map(|part| part.least_cc).fold(0.0, f64::max))
+            }
+            _ => at_least(0.0),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -43,7 +83,7 @@ pub fn working_bytes(case: &Case, model: &Model) -> Result<u64, InputError> {
         let detail = format!("the derived structures would visit {visits} voxels, over the limit of {MOST_VISITS}");
         return Err(InputError::new(Code::TooLarge, "/structures", detail));
     }
-    Ok(20 * rows + grid_bytes + ct_voxels / 8 * (model.structures.len() as u64 + 16))
+    Ok(32 * rows + grid_bytes + ct_voxels / 8 * (model.structures.len() as u64 + 16))
 }
 
 impl Builder {
@@ -60,10 +100,14 @@ impl Builder {
         let made = if let Some((ct, mask)) = on_ct {
             let (rows, sizes, outside) = ct.on_rows(&mask, case.matrix().rows());
             self.masks.insert(name.to_owned(), mask);
-            Made { rows, sizes: Some(sizes), outside }
+            Made { rows, sizes: Some(sizes), outside: Outside::exactly(outside) }
         } else {
-            warnings.extend(doubts(name, derived, case));
-            Made { rows: in_rows(derived, case, find)?, sizes: None, outside: 0.0 }
+            warnings.extend(coarsest_step(derived, case).map(|(mm, step)| {
+                format!(
+                    "the {mm} mm in `{name}` is less than the grid's {step} mm, and was rounded up to one voxel there"
+                )
+            }));
+            in_rows(derived, case, find)?
         };
         warnings.extend(made.rows.is_empty().then(|| format!("the derived structure `{name}` has no voxels")));
         Ok(made)
@@ -116,38 +160,16 @@ fn check(derived: &Derived, find: Find) -> Result<(), InputError> {
     }
 }
 
-/// What whole rows cannot represent.
-fn doubts(name: &str, derived: &Derived, case: &Case) -> Vec<String> {
-    let geometry = &case.geometry;
-    let widths = match *derived {
-        Derived::Margin { mm, .. } => vec![mm.abs()],
-        Derived::Ring { inner_mm, outer_mm, .. } => vec![outer_mm - inner_mm, inner_mm],
-        Derived::Union(_) | Derived::Intersection(_) | Derived::Difference(_) => Vec::new(),
+/// A margin's or a ring's width with the grid's longest step, if that is longer.
+fn coarsest_step(derived: &Derived, case: &Case) -> Option<(f64, f64)> {
+    let mm = match *derived {
+        Derived::Margin { mm, .. } => mm.abs(),
+        Derived::Ring { inner_mm, outer_mm, .. } => outer_mm - inner_mm,
+        Derived::Union(_) | Derived::Intersection(_) | Derived::Difference(_) => return None,
     };
-    let axes =
-        geometry.grid.iter().flat_map(|grid| grid.shape_zyx.into_iter().zip(grid.spacing_mm).zip(["z", "y", "x"]));
-    let axes: Vec<(f64, &str)> =
-        axes.filter(|((length, _), _)| *length > 1).map(|((_, spacing), axis)| (spacing, axis)).collect();
-    let too_thin = widths.into_iter().filter(|&mm| mm > 0.0).find_map(|mm| {
-        let coarse: Vec<String> = axes
-            .iter()
-            .filter(|axis| !is_within(axis.0, mm))
-            .map(|(spacing, axis)| format!("{axis} ({spacing} mm)"))
-            .collect();
-        (!coarse.is_empty()).then(|| {
-            format!(
-                "the {mm} mm in `{name}` is less than one voxel along {}, so it may have no effect there",
-                coarse.join(", ")
-            )
-        })
-    });
-    let is_partial = |other: &&String| {
-        geometry.structure_volumes_cc.contains_key(*other) || geometry.outside_volumes_cc.contains_key(*other)
-    };
-    let partial = derived.operands().iter().find(is_partial).map(|other| {
-        format!("`{name}` is made of whole rows, although `{other}` fills some in part or reaches past them")
-    });
-    too_thin.into_iter().chain(partial).collect()
+    let grid = case.geometry.grid.as_ref()?;
+    let steps = grid.shape_zyx.into_iter().zip(grid.spacing_mm).filter(|axis| axis.0 > 1).map(|axis| axis.1);
+    steps.reduce(f64::max).filter(|&step| mm > 0.0 && !is_within(step, mm)).map(|step| (mm, step))
 }
 
 fn is_within(distance: f64, mm: f64) -> bool {
@@ -155,42 +177,66 @@ fn is_within(distance: f64, mm: f64) -> bool {
     distance <= mm * (1.0 + 1e-6)
 }
 
-fn in_rows(derived: &Derived, case: &Case, find: Find) -> Result<Vec<u32>, InputError> {
-    let mask = |name: &String| {
-        let mut mask = vec![false; case.matrix().rows()];
-        find(name)?.iter().for_each(|&row| mask[row as usize] = true);
-        Ok::<_, InputError>(mask)
-    };
-    let (first, others) = (mask(&derived.operands()[0])?, &derived.operands()[1..]);
-    let combine = |keep: fn(bool, bool) -> bool| {
-        others.iter().try_fold(first.clone(), |kept, other| {
-            Ok::<_, InputError>(kept.iter().zip(mask(other)?).map(|(&kept, other)| keep(kept, other)).collect())
-        })
-    };
-    let by_distance = |from_outside: bool, keep: &dyn Fn(f64) -> bool| {
-        let field = field_of(derived);
-        let missing = || {
-            InputError::missing(
-                "",
-                format!("a {field} in mm needs the voxels' positions: send `geometry` with a `grid`"),
-            )
-            .under(field)
-        };
-        Ok::<_, InputError>(
-            distances(case.geometry.grid.as_ref().ok_or_else(missing)?, &first, from_outside)
-                .into_iter()
-                .map(keep)
-                .collect(),
-        )
-    };
-    let mask: Vec<bool> = match *derived {
-        Derived::Union(_) => combine(|a, b| a || b)?,
-        Derived::Intersection(_) => combine(|a, b| a && b)?,
-        Derived::Difference(_) => combine(|a, b| a && !b)?,
-        Derived::Margin { mm, .. } => by_distance(mm < 0.0, &|distance| is_within(distance, mm.abs()) != (mm < 0.0))?,
-        Derived::Ring { inner_mm, outer_mm, .. } => {
-            by_distance(false, &|distance| is_within(distance, outer_mm) && !is_within(distance, inner_mm))?
+/// Grown by `mm`, or shrunk if that is negative, and by at least one voxel along every axis.
+fn with_margin(grid: &Grid, mask: &[bool], mm: f64) -> Vec<bool> {
+    let shortest = grid.spacing_mm.into_iter().fold(f64::INFINITY, f64::min);
+    let (reach, shrinks) = (if mm == 0.0 { 0.0 } else { mm.abs().max(shortest) }, mm < 0.0);
+    let steps = grid.spacing_mm.map(|step| step.min(reach.max(shortest)));
+    distances(grid, steps, mask, shrinks).into_iter().map(|distance| is_within(distance, reach) != shrinks).collect()
+}
+
+fn by_distance(derived: &Derived, case: &Case, rows: &[u32]) -> Result<Vec<u32>, InputError> {
+    let field = field_of(derived);
+    let missing = format!("a {field} in mm needs the voxels' positions: send `geometry` with a `grid`");
+    let grid = case.geometry.grid.as_ref().ok_or_else(|| InputError::missing("", missing).under(field))?;
+    if case.stated.setup.uneven_axes_mm.iter().any(|axis| !axis.is_empty()) {
+        let detail = format!("a {field} in mm needs an evenly spaced dose grid; add the structure to the case instead");
+        return Err(InputError::invalid("", detail).under(field));
+    }
+    let mut mask = vec![false; case.matrix().rows()];
+    rows.iter().for_each(|&row| mask[row as usize] = true);
+    if let Derived::Ring { inner_mm, outer_mm, .. } = *derived {
+        let distances = distances(grid, grid.spacing_mm, &mask, false);
+        let inner: Vec<bool> = distances.iter().map(|&distance| is_within(distance, inner_mm)).collect();
+        // A ring that is thinner than a voxel would have gaps.
+        let layer = coarsest_step(derived, case).map(|(mm, _)| with_margin(grid, &inner, mm));
+        let is_near =
+            |row: usize| is_within(distances[row], outer_mm) || layer.as_ref().is_some_and(|layer| layer[row]);
+        mask = (0..inner.len()).map(|row| is_near(row) && !inner[row]).collect();
+    } else if let Derived::Margin { mm, .. } = *derived {
+        mask = with_margin(grid, &mask, mm);
+    }
+    Ok((0..).zip(mask).filter(|row| row.1).map(|row| row.0).collect())
+}
+
+/// Where two structures each fill a part of one row, the smaller part is taken to lie inside the larger.
+fn in_rows(derived: &Derived, case: &Case, find: Find) -> Result<Made, InputError> {
+    let operands = derived.operands().iter().map(|name| find(name)).collect::<Result<Vec<_>, _>>()?;
+    let (outside, volumes) = (Outside::of(derived, &operands), case.geometry.volumes());
+    let combine: fn(f64, f64) -> f64 = match derived {
+        Derived::Union(_) => f64::max,
+        Derived::Intersection(_) => f64::min,
+        Derived::Difference(_) => |kept, other| if other < kept * (1.0 - ROUNDING) { kept - other } else { 0.0 },
+        Derived::Margin { .. } | Derived::Ring { .. } => {
+            return Ok(Made { rows: by_distance(derived, case, operands[0].rows)?, sizes: None, outside });
         }
     };
-    Ok((0..).zip(mask).filter(|row| row.1).map(|row| row.0).collect())
+    let volumes = volumes.filter(|_| operands.iter().any(|operand| operand.sizes.is_some()));
+    let size_of = |operand: &Operand, place: usize| match (&volumes, operand.sizes) {
+        (None, _) => 1.0,
+        (Some(_), Some(sizes)) => sizes[place],
+        (Some(volumes), None) => *volumes.get(operand.rows[place] as usize).unwrap_or(&volumes[0]),
+    };
+    let mut kept = vec![0.0; case.matrix().rows()];
+    for (index, operand) in operands.iter().enumerate() {
+        // Only an intersection changes the rows that an operand lacks.
+        let is_cut = index > 0 && matches!(derived, Derived::Intersection(_));
+        let earlier = is_cut.then(|| std::mem::replace(&mut kept, vec![0.0; case.matrix().rows()]));
+        for (place, &row) in operand.rows.iter().enumerate() {
+            let (before, size) = (earlier.as_ref().unwrap_or(&kept)[row as usize], size_of(operand, place));
+            kept[row as usize] = if index == 0 { size } else { combine(before, size) };
+        }
+    }
+    let (rows, sizes) = (0u32..).zip(kept).filter(|row| row.1 > 0.0).unzip();
+    Ok(Made { rows, sizes: volumes.map(|_| sizes), outside })
 }

@@ -34,15 +34,16 @@ impl Extent {
     }
 }
 
-/// Each row's distance in mm to the nearest voxel inside the mask, or to the nearest one outside it.
-pub fn distances(grid: &Grid, inside: &[bool], from_outside: bool) -> Vec<f64> {
+/// Each row's distance in mm to the nearest voxel inside the mask, or to the nearest one outside it, with steps of
+/// `spacing_mm` along z, y and x.
+pub fn distances(grid: &Grid, spacing_mm: [f64; 3], inside: &[bool], from_outside: bool) -> Vec<f64> {
     let (of_mask, of_rest) = if from_outside { (f32::INFINITY, 0.0) } else { (0.0, f32::INFINITY) };
     let extent = Extent::of(grid);
     let places = || (0..inside.len()).map(|row| extent.place(grid.steps(row)));
     let mut squared = vec![of_rest; extent.voxels()];
     places().zip(inside).filter(|row| *row.1).for_each(|(place, _)| squared[place] = of_mask);
     let mut stride = 1;
-    for (&length, spacing) in extent.shape.iter().zip(grid.spacing_mm).rev().filter(|axis| *axis.0 > 1) {
+    for (&length, spacing) in extent.shape.iter().zip(spacing_mm).rev().filter(|axis| *axis.0 > 1) {
         for slab in squared.chunks_mut(stride * length) {
             for first in 0..stride {
                 let line: Vec<f64> = slab[first..].iter().step_by(stride).map(|&value| value.into()).collect();
@@ -93,7 +94,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(3);
         let inside: Vec<bool> = (0..210).map(|_| random.u8(..20) == 0).collect();
         let place = |k: usize| [(k / 42) as f64 * 3.0, (k / 7 % 6) as f64 * 2.0, (k % 7) as f64 * 1.5];
-        for (k, distance) in distances(&grid, &inside, false).into_iter().enumerate() {
+        for (k, distance) in distances(&grid, grid.spacing_mm, &inside, false).into_iter().enumerate() {
             let to = |other: usize| place(k).iter().zip(place(other)).map(|(a, b)| (a - b).powi(2)).sum::<f64>().sqrt();
             let nearest = (0..210).filter(|&other| inside[other]).map(to).fold(f64::INFINITY, f64::min);
             assert!((distance - nearest).abs() < 1e-5, "voxel {k}");
@@ -104,6 +105,9 @@ mod tests {
     fn only_the_box_around_the_rows_is_held_and_what_lies_beyond_it_is_outside() {
         let voxel_of_row = vec![0, 1, 2];
         let grid = Grid { shape_zyx: [1, 1, 1 << 28], spacing_mm: [2.0; 3], origin_mm: None, voxel_of_row };
-        assert_eq!((Extent::of(&grid).voxels(), distances(&grid, &[true; 3], true)), (4, vec![6.0, 4.0, 2.0]));
+        assert_eq!(
+            (Extent::of(&grid).voxels(), distances(&grid, grid.spacing_mm, &[true; 3], true)),
+            (4, vec![6.0, 4.0, 2.0])
+        );
     }
 }

@@ -62,7 +62,7 @@ pub fn dose_levels(case: &Case, model: &Model, anatomy: &Anatomy) -> Result<Vec<
         let mut inside = vec![false; grid.voxel_of_row.len()];
         let rows = targets.iter().filter(|target| *target.1 == dose).flat_map(|target| &anatomy.structures[*target.0]);
         rows.for_each(|&row| inside[row as usize] = true);
-        DoseLevel { dose, distances_mm: distances(grid, &inside, false) }
+        DoseLevel { dose, distances_mm: distances(grid, grid.spacing_mm, &inside, false) }
     };
     Ok(doses.par_iter().map(level).collect())
 }

@@ -88,6 +88,9 @@ impl TermBuilder<'_> {
                 format!("`{name}` is an objective; as a constraint use `dose_at_volume` or `volume_at_dose`"),
             ));
         }
+        let is_of_whole =
+            form.source == Source::MeanDose || (definition.role != Role::Convex && spec.volume_cc.is_none());
+        spec.structure.iter().filter(|_| is_of_whole).try_for_each(|name| self.anatomy.require_whole_volume(name))?;
         if spec.at_most.is_none() && spec.at_least.is_none() && definition.unit.is_some() {
             return Err(InputError::missing(
                 if form.is_concave { "/at_least" } else { "/at_most" },

@@ -10,7 +10,8 @@ pub enum Derived {
     Intersection(Vec<String>),
     /// The first less all the others.
     Difference(Vec<String>),
-    /// Grown by `mm`, or shrunk if that is negative. Distances run between voxel centres.
+    /// Grown by `mm`, or shrunk if that is negative, and by at least one voxel along every axis. Distances run between
+    /// voxel centres.
     Margin {
         structure: String,
         mm: f64,

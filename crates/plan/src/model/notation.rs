@@ -250,6 +250,15 @@ impl Statement {
         }
     }
 
+    /// Whether a part of the structure that gets no dose changes its value.
+    pub fn needs_whole_volume(&self) -> bool {
+        match self.statistic {
+            Statistic::Mean => true,
+            Statistic::Dose { volume, unit, is_cold } => is_cold || (unit == Unit::Percent && volume > 0.0),
+            Statistic::Volume { is_cold, .. } => is_cold || self.unit == Unit::Percent,
+        }
+    }
+
     /// Whether more dose helps to meet it, which does not hold for `CV… >=`.
     pub fn asks_for_dose(&self) -> bool {
         self.is_at_least != matches!(self.statistic, Statistic::Volume { is_cold: true, .. })
