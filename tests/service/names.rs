@@ -8,18 +8,36 @@ fn one_target(model: Value) -> Value {
 }
 
 #[test]
-fn two_names_on_one_contour_keep_the_higher_prescription_and_say_so() {
+fn two_names_on_one_contour_must_agree_on_its_prescription() {
     let server = Server::start();
     for (high, low) in [("PTV_High", "PTV_Low"), ("Z", "B"), ("A", "Z")] {
-        let result = server.solve(&one_target(json!({
-            "goals": [{"structure": high, "goal": "Dmin >= 100 %"}, {"structure": low, "goal": "Dmin >= 100 %", "optional": true}],
-            "prescription": {high: 70, low: 56},
-            "aliases": {high: ["A"], low: ["PTV56", "A"]}
-        })));
+        let prescribing = |of_low: u32| {
+            one_target(json!({
+                "goals": [{"structure": high, "goal": "Dmin >= 100 %"}, {"structure": low, "goal": "Dmin >= 100 %", "optional": true}],
+                "prescription": {high: 70, low: of_low},
+                "aliases": {high: ["A"], low: ["PTV56", "A"]}
+            }))
+        };
+        let result = server.solve(&prescribing(70));
         assert_eq!(result["model"]["prescription"], json!({"A": 70.0}));
-        assert!(number(&result["structures"]["A"]["min"]) >= 70.0);
-        assert!(warns(&result, "both fall on the contour `A`") && warns(&result, "70 Gy was used"));
+        assert!(number(&result["structures"]["A"]["min"]) >= 70.0 && warns(&result, "both fall on the contour `A`"));
+        let problem = server.post("/v1/jobs", &prescribing(56)).expect(422);
+        assert!(problem["detail"].as_str().unwrap().contains("`A` is prescribed both"), "{problem}");
     }
+}
+
+#[test]
+fn a_name_that_could_be_either_of_two_contours_is_refused() {
+    let server = Server::start();
+    let job = |name: &str, aliases: Value| {
+        let model = json!({"goals": [{"structure": name, "goal": "Dmin >= 60 Gy"}], "aliases": {name: aliases}});
+        json!({"dose": [[1, 0], [0, 1]], "structures": {"PTV": [0], "PTV_6000": [1], "Empty": []}, "model": model})
+    };
+    for (name, aliases) in [("PTV", json!(["PTV_6000"])), ("Target", json!(["PTV_6000", "Other", "PTV"]))] {
+        let refused = server.post("/v1/jobs", &job(name, aliases));
+        refused.expect_problem(422, "invalid_value", &format!("/model/aliases/{name}"), "the case has both");
+    }
+    assert_eq!(server.solve(&job("Empty", json!(["Other", "PTV_6000"])))["goals"][0]["structure"], "PTV_6000");
 }
 
 #[test]

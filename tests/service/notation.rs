@@ -61,9 +61,16 @@ fn no_part_of_a_goal_is_dropped_or_guessed_at() {
         let problem = server.post("/v1/jobs", &one(goal)).expect(422);
         assert!(problem["detail"].as_str().unwrap().contains(words), "{goal}: {problem}");
     }
-    for (goal, words) in [("V95 >= 98%", "`V95%`"), ("V107 <= 2%", "`V107%`"), ("V20[%] <= 30%", "`V20Gy[%]`")] {
-        assert!(server.solve(&one(goal))["warnings"][0].as_str().unwrap().contains(words), "{goal}");
+    for (goal, words) in [
+        ("V95 >= 98%", "`V95%`"),
+        ("V107 <= 2%", "`V107%`"),
+        ("V80 >= 99%", "`V80Gy`"),
+        ("V20[%] <= 30%", "`V20Gy[%]`"),
+    ] {
+        server.post("/v1/jobs", &one(goal)).expect_problem(422, "invalid_value", "/model/goals/0/goal", words);
     }
+    let of_prostate = with(&one("V80 <= 15%"), "/model/prescription", json!(78));
+    assert_eq!(server.solve(&of_prostate)["goals"][0]["dose"], 80.0);
     assert_eq!(server.solve(&one("V20 <= 30%"))["warnings"], json!([]));
 }
 

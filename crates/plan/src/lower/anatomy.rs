@@ -65,9 +65,8 @@ impl Anatomy {
         let (bases, mut goals) = (PercentBases::new(model, &anatomy.structures), Vec::new());
         for (index, goal) in model.goals.iter().enumerate() {
             budget.go_on()?;
-            let has_rbe = model.rbe.is_some() || case.is_some_and(|case| case.stated.rbe.is_some());
             let prescription = |is_coverage| bases.of(&goal.structure, covered.contains(&goal.structure), is_coverage);
-            let read = anatomy.read_goal(goal, prescription, has_rbe, warnings);
+            let read = anatomy.read_goal(goal, prescription, warnings);
             goals.extend(read.map_err(|error| error.under_item("goals", index))?);
         }
         anatomy.goals = goals;
@@ -126,7 +125,6 @@ impl Anatomy {
         &self,
         goal: &Goal,
         prescription: impl Fn(bool) -> Result<Option<f64>, InputError>,
-        has_rbe: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Option<ReadGoal>, InputError> {
         if goal.optional == Some(true) && !self.has_voxels(&goal.structure) {
@@ -144,7 +142,7 @@ impl Anatomy {
         }
         let prescription = prescription(statement.is_relative() && statement.asks_for_dose())
             .map_err(|error| unreadable(goal, error))?;
-        ReadGoal::new(goal, statement, &volume, prescription, has_rbe, warnings)
+        ReadGoal::new(goal, statement, &volume, prescription, warnings)
     }
 
     /// Each structure that is asked a dose, with what its goals ask or, if it has none, its terms.

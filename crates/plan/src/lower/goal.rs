@@ -10,6 +10,9 @@ use serde::{Deserialize, Serialize};
 const ROUNDING: f64 = 1e-12;
 /// A bare number after V in this range is how clinics write a percentage of the prescription.
 const LOOKS_LIKE_PERCENT: std::ops::RangeInclusive<f64> = 80.0..=150.0;
+/// It is still read in Gy if it is under this, and at most this multiple of the prescription, as in a prostate's V80.
+const RARELY_IN_GY: f64 = 90.0;
+const HOTTEST: f64 = 1.15;
 
 /// A statistic, with doses in Gy and volumes as shares.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -85,23 +88,21 @@ pub fn unreadable(goal: &Goal, error: InputError) -> InputError {
     InputError { detail: format!("cannot read the goal `{}`: {}", goal.goal, error.detail), ..error }.under("goal")
 }
 
-/// What is valid as it stands, but may well be meant another way.
-fn doubts(goal: &Goal, statement: &Statement, prescription: Option<f64>, has_rbe: bool) -> Vec<String> {
-    let mut doubts = Vec::new();
-    if let Statistic::Volume { dose, unit, .. } = statement.statistic {
-        let is_out_of_range = prescription.map_or(dose >= 90.0, |prescription| dose > 1.2 * prescription);
-        if unit.is_none() && LOOKS_LIKE_PERCENT.contains(&dose) && is_out_of_range {
-            doubts.push(format!("`V{dose}` is read as {dose} Gy; for {dose} % of the prescription write `V{dose}%`"));
+/// Refuses what is valid as it stands, but may well be meant another way.
+fn require_one_reading(statement: &Statement, prescription: Option<f64>) -> Result<(), InputError> {
+    let Statistic::Volume { dose, unit, .. } = statement.statistic else { return Ok(()) };
+    let is_out_of_range =
+        dose >= RARELY_IN_GY || prescription.is_some_and(|prescription| dose > HOTTEST * prescription);
+    let detail = match () {
+        () if unit.is_none() && LOOKS_LIKE_PERCENT.contains(&dose) && is_out_of_range => {
+            format!("`V{dose}` could be in Gy or in % of the prescription; write `V{dose}%` or `V{dose}Gy`")
         }
-        if statement.has_doubtful_bracket {
-            doubts
-                .push(format!("the dose is read as {dose} % of the prescription; for {dose} Gy write `V{dose}Gy[%]`"));
+        () if statement.has_doubtful_bracket => {
+            format!("the bracket could be the unit of the dose or of the volume; write `V{dose}Gy[%]` or `V{dose}%[%]`")
         }
-    }
-    if statement.mentions_rbe && !has_rbe {
-        doubts.push("no RBE was applied, so the matrix is taken to be in Gy(RBE) already".into());
-    }
-    doubts.into_iter().map(|doubt| format!("in the goal `{}` on `{}`, {doubt}", goal.goal, goal.structure)).collect()
+        () => return Ok(()),
+    };
+    Err(InputError::invalid("", detail))
 }
 
 impl ReadGoal {
@@ -117,7 +118,6 @@ impl ReadGoal {
         statement: Statement,
         structure: &Volume,
         prescription: Option<f64>,
-        has_rbe: bool,
         warnings: &mut Vec<String>,
     ) -> Result<Option<Self>, InputError> {
         let Statement { statistic, is_strict, limit, acceptable, unit, .. } = statement;
@@ -140,11 +140,9 @@ impl ReadGoal {
             _ => in_gy(unit, prescription),
         };
         let is_complement = matches!(statistic, Statistic::Volume { is_cold: true, .. });
-        warnings.extend(
-            doubts(goal, &statement, prescription, has_rbe)
-                .into_iter()
-                .filter(|_| goal.quantity() == QuantityName::Dose),
-        );
+        if matches!(goal.quantity(), QuantityName::Dose | QuantityName::PhysicalDose) {
+            require_one_reading(&statement, prescription).map_err(|error| unreadable(goal, error))?;
+        }
         Ok(Some(Self {
             goal: goal.clone(),
             metric: Metric::new(statistic, structure, prescription).map_err(|error| unreadable(goal, error))?,

@@ -16,27 +16,33 @@ fn letters(name: &str) -> String {
     name.trim().nfc().collect()
 }
 
-/// For each name that the model uses, the patient's contour: the name's own, or else that of its first alias.
+/// For each name that the model uses, the patient's contour: the name's own, or that of one of its aliases.
 fn contours<'a>(
     used: IndexSet<String>,
     model: &Model,
     known: &'a Structures,
-    warnings: &mut Vec<String>,
-) -> IndexMap<String, &'a String> {
-    let by_letters: HashMap<String, &String> = known.keys().rev().map(|name| (letters(name), name)).collect();
-    let spelt = |name: &String| {
-        known.get_key_value(name).map(|entry| entry.0).or_else(|| by_letters.get(&letters(name)).copied())
+) -> Result<IndexMap<String, &'a String>, InputError> {
+    let mut by_letters: HashMap<String, Vec<&String>> = HashMap::new();
+    known.keys().for_each(|name| by_letters.entry(letters(name)).or_default().push(name));
+    let spelt = |name: &String| match known.get_key_value(name) {
+        Some((exact, _)) => vec![exact],
+        None => by_letters.get(&letters(name)).cloned().unwrap_or_default(),
     };
-    let mut contour = |name: &String| {
-        let names = std::iter::once(name).chain(model.aliases.get(name).into_iter().flatten());
-        let mut found = names.filter_map(spelt).filter(|found| !known[*found].is_empty());
-        let Some(first) = found.next() else { return spelt(name) };
-        let second = found.find(|other| *other != first);
-        warnings.extend(second.map(|second| format!("`{name}` could be `{first}` or `{second}`; `{first}` was used")));
-        Some(first)
-    };
-    let of_the_case = used.into_iter().filter(|name| !model.structures.contains_key(name));
-    of_the_case.filter_map(|name| contour(&name).map(|found| (name, found))).collect()
+    let mut contours = IndexMap::new();
+    for name in used.into_iter().filter(|name| !model.structures.contains_key(name)) {
+        let names = std::iter::once(&name).chain(model.aliases.get(&name).into_iter().flatten());
+        let mut filled = names.flat_map(spelt).filter(|found| !known[*found].is_empty());
+        let first = filled.next();
+        if let Some((first, second)) = first.zip(filled.find(|&other| Some(other) != first)) {
+            let detail =
+                format!("`{name}` could be `{first}` or `{second}`, and the case has both; name the one that is meant");
+            return Err(InputError::invalid("", detail).under(&name).under("aliases"));
+        }
+        if let Some(found) = first.or(spelt(&name).first().copied()) {
+            contours.insert(name, found);
+        }
+    }
+    Ok(contours)
 }
 
 fn warn_of_shared_contours(contours: &IndexMap<String, &String>, warnings: &mut Vec<String>) {
@@ -63,7 +69,7 @@ pub fn match_to_case(
     if let Some(Prescription::ByStructure(doses)) = &model.prescription {
         used.extend(doses.keys().cloned());
     }
-    let contours = contours(used, model, known, warnings);
+    let contours = contours(used, model, known)?;
     warn_of_shared_contours(&contours, warnings);
     let written: u64 = model.structure_names().filter_map(|name| Some(contours.get(name)?.len() as u64)).sum();
     budget.admit(COPIES_OF_A_NAME * written, COPIES_OF_A_NAME * written)?;
@@ -77,12 +83,9 @@ pub fn match_to_case(
     }
     if let Some(Prescription::ByStructure(doses)) = &mut model.prescription {
         for (name, dose) in std::mem::take(doses) {
-            let kept = doses.entry(contour(&name)).or_insert(dose);
-            if *kept != dose {
-                let (lower, higher) = (kept.min(dose), kept.max(dose));
-                let name = contour(&name);
-                warnings.push(format!("`{name}` is prescribed both {higher} and {lower} Gy; {higher} Gy was used"));
-                *kept = higher;
+            if let Some(other) = doses.insert(contour(&name), dose).filter(|&other| other != dose) {
+                let detail = format!("`{}` is prescribed both {other} and {dose} Gy, under two names", contour(&name));
+                return Err(InputError::invalid("", detail).under(&name).under("prescription"));
             }
         }
     }
