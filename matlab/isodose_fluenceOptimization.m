@@ -38,22 +38,55 @@ function [resultGUI, report] = isodose_fluenceOptimization(dij, cst, pln, vararg
   for index = 1:numel(report.warnings)
     warning('isodose:plan', '%s', report.warnings{index});
   end
-  if ~any(strcmp(report.outcome, {'optimal', 'feasible'}))
+  if ~meets_constraints(report.outcome)
     error(['isodose:' report.outcome], '%s', explain_miss(report));
   end
   if ~isempty(options.plan)
     copy_bytes(fullfile(folder, 'plan.dcm'), char(options.plan));
   end
   fluence = load(fullfile(folder, 'fluence.mat'));
-  if isfield(report, 'rbe') && ~isfield(dij, 'RBE')
-    dij.RBE = report.rbe;
+  [dij, lacks_rbe] = with_planned_rbe(dij, report);
+  nominal = find(~cellfun(@isempty, as_cell(dij.physicalDose)), 1);
+  resultGUI = cubes(fluence.w, dij, nominal);
+  if lacks_rbe
+    resultGUI = add_weighted_dose(resultGUI, fluence.w, dij, nominal, load(fullfile(folder, 'dose.mat')));
   end
-  resultGUI = cubes(fluence.w, dij, find(~cellfun(@isempty, as_cell(dij.physicalDose)), 1));
   resultGUI = add_scenarios(resultGUI, fluence.w, dij, pln);
   resultGUI.w = fluence.w;
   resultGUI.wUnsequenced = fluence.w;
   resultGUI.usedOptimizer = 'isodose';
   resultGUI.info = struct('status', report.outcome, 'iter', report.work.iterations, 'cpu', report.work.seconds);
+end
+
+function is_met = meets_constraints(outcome)
+  is_met = any(strcmp(outcome, {'optimal', 'feasible'}));
+end
+
+function [dij, lacks_rbe] = with_planned_rbe(dij, report)
+  % Leaves dij no other RBE than the plan's. lacks_rbe is true for a variable one that dij cannot express.
+  OF_ITS_OWN = {'mAlphaDose', 'mSqrtBetaDose', 'ax', 'bx'};
+  lacks_rbe = false;
+  if isfield(report, 'rbe')
+    dij = rmfield(dij, intersect(fieldnames(dij), OF_ITS_OWN(1:2)));
+    dij.RBE = report.rbe;
+  elseif isfield(report.model, 'rbe')
+    rbe = report.model.rbe;
+    lacks_rbe = ~strcmp(rbe.model, 'linear_quadratic') || ~all(isfield(dij, OF_ITS_OWN)) || isfield(rbe, 'tissue');
+    dij = rmfield(dij, intersect(fieldnames(dij), [{'RBE'}, OF_ITS_OWN(1:4 * lacks_rbe)]));
+  end
+end
+
+function result = add_weighted_dose(result, w, dij, scenario, planned)
+  % With each row times its RBE, the matrix gives the planned dose by the same steps as the physical one.
+  rbe = quotient(planned.RBExDose, planned.physicalDose);
+  dij.physicalDose = as_cell(dij.physicalDose);
+  dij.physicalDose{scenario} = spdiags(rbe, 0, numel(rbe), numel(rbe)) * dij.physicalDose{scenario};
+  weighted = cubes(w, dij, scenario);
+  names = fieldnames(weighted);
+  for name = names(strncmp(names, 'physicalDose', 12))'
+    result.(strrep(name{1}, 'physicalDose', 'RBExDose')) = weighted.(name{1});
+  end
+  result.RBE = quotient(result.RBExDose, result.physicalDose);
 end
 
 function matrices = as_cell(matrices)
@@ -302,7 +335,7 @@ function solve_here(folder, binary, wants_plan)
   inside = @(name) quoted(fullfile(folder, name));
   plan = repmat([' --save ' inside('plan.dcm')], 1, wants_plan);
   status = run_program([quoted(binary) ' solve --json ' inside('case.mat') ' ' inside('model.json') ...
-    ' --save ' inside('fluence.mat') plan ' > ' inside('result.json') ' 2> ' inside('log')]);
+    ' --save ' inside('fluence.mat') ' --save ' inside('dose.mat') plan ' > ' inside('result.json') ' 2> ' inside('log')]);
   % 3 is for a plan that misses the constraints, which has a result.
   if status ~= 0 && status ~= 3
     lines = strsplit(strtrim(fileread(fullfile(folder, 'log'))), newline);
@@ -332,7 +365,8 @@ function solve_on_server(folder, server, key, wants_plan)
   end
   call(folder, [url '/result'], key, 'result.json', cell(0, 2));
   call(folder, [url '/fluence?format=mat'], key, 'fluence.mat', cell(0, 2));
-  if wants_plan
+  call(folder, [url '/dose?format=mat'], key, 'dose.mat', cell(0, 2));
+  if wants_plan && meets_constraints(job.outcome)
     call(folder, [url '/plan?format=dicom'], key, 'plan.dcm', cell(0, 2));
   end
 end

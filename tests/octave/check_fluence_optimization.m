@@ -52,6 +52,14 @@ ions = struct('numOfFractions', 30, 'radiationMode', 'carbon', 'propOpt', struct
 resultGUI = isodose_fluenceOptimization(carbon, cst, ions);
 assert([resultGUI.RBExDose(1), resultGUI.effect(1), resultGUI.LET(1)], [2, 0.1 * 2 + 0.05 * 4, 40], 1e-3);
 
+% RBExDose is the dose that was planned, whichever RBE dij has beside the plan's.
+carbon.RBE = 1.1;
+for model = {'{}', '{"rbe": {"model": "mcnamara"}}', '{"rbe": {"model": "constant", "value": 1.3}}'}
+  [resultGUI, report] = isodose_fluenceOptimization(carbon, cst, protons, 'model', model{1});
+  assert([resultGUI.RBExDose(1), resultGUI.physicalDose(1)], [2, struct2cell(report.physical_dose){1}.mean / 30], 1e-3);
+  assert(~isfield(resultGUI, 'effect'));
+end
+
 ray = struct('rayPos_bev', [0 0 0]);
 stf = struct('gantryAngle', {0, 4}, 'bixelWidth', 10, 'ray', ray);
 [dij.beamNum, dij.rayNum] = deal([1; 2], [1; 1]);

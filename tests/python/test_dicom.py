@@ -128,6 +128,40 @@ def test_arcs_and_protons(patient, options, technique, tmp_path):
     assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")
 
 
+def test_protons_have_an_rbe_of_1_1_and_so_has_their_kept_case(patient, tmp_path):
+    model, options = (
+        MODEL | {"delivery": None},
+        COARSE | {"radiation": "protons", "beams": [90], "keep": tmp_path / "c"},
+    )
+    result = plan_dicom(patient, model, **options)
+    assert result.dose == pytest.approx(1.1 * result.voxels("physical_dose")) and result.goals[0]["pass"]
+    result.save(tmp_path / "dose.dcm", tmp_path / "physical_dose.dcm")
+    weighted, physical = (pydicom.dcmread(tmp_path / name) for name in ("dose.dcm", "physical_dose.dcm"))
+    assert (weighted.DoseType, physical.DoseType) == ("EFFECTIVE", "PHYSICAL") and "RBE 1.1" in weighted.DoseComment
+    assert isodose.solve_files(tmp_path / "c", model, progress=False).report["rbe"] == 1.1
+    assert "rbe" not in plan_dicom(patient, model | {"physical_dose": True}, **options).report
+    variable = plan_dicom(patient, model | {"rbe": {"model": "mcnamara"}}, **options)
+    assert any("0.05" in warning for warning in variable.warnings)
+
+
+@pytest.mark.parametrize(
+    "asking",
+    [
+        {"goals": [{"structure": "Core", "goal": "D95% >= 40 Gy"}]},
+        {"constraints": [{"function": "min_dose", "structure": "Core", "at_least": 40}], "goals": MODEL["goals"][:1]},
+    ],
+)
+def test_the_beams_are_aimed_at_a_target_that_has_no_prescription(patient, asking, monkeypatch):
+    from isodose.pyradplan import _plan_dicom
+
+    def influence(grid, target, *_):
+        raise KeyboardInterrupt((target == grid.anatomy.mask("Core", "OuterTarget")).all())
+
+    monkeypatch.setattr(_plan_dicom, "influence", influence)
+    with pytest.raises(KeyboardInterrupt, match="True"):
+        plan_dicom(patient, MODEL | asking, **COARSE)
+
+
 def setting(name, value):
     return lambda dataset: setattr(dataset, name, value)
 
@@ -160,6 +194,7 @@ def test_a_folder_that_would_be_read_wrongly_is_refused(copy, spoil, words):
         (MODEL | {"fractons": 1}, {}, "did you mean `fractions`"),
         (MODEL | {"patient": {"id": "other"}}, {}, "not that of the DICOM files"),
         (MODEL, {"beams": [[1, 2, 3]]}, "`beams` is a count"),
+        (MODEL, {"radiation": "helium"}, "needs an RBE"),
         (MODEL, {"arcs": 1, "radiation": "protons"}, "spot_scanning"),
     ],
 )

@@ -249,7 +249,7 @@ def test_robust_plans_have_each_voxels_least_and_greatest_dose(radiation):
 
 
 def test_what_cannot_be_planned_is_refused_by_name():
-    carbon, protons, plain = Ions(), Ions(radiation="protons"), {"objectives": [COVER, SPARE]}
+    carbon, protons, plain = Ions(), Ions(radiation="protons"), {"objectives": [COVER, SPARE], "fractions": 30}
     let = {"objectives": [COVER | {"quantity": "let_dose"}]}
     for ions, model, options, words in [
         (carbon, plain | {"pareto": {"plans": 3}}, {}, "variable RBE cannot be combined with `pareto`"),

@@ -68,6 +68,9 @@ def matrad(request, tmp_path):
     return write
 
 
+LINEAR_QUADRATIC = {name: writers.cell([column(1, 1, 1, 1)]) for name in ("mAlphaDose", "mSqrtBetaDose")}
+
+
 @pytest.mark.parametrize(
     ("dij", "pln", "rbe"),
     [
@@ -77,6 +80,11 @@ def matrad(request, tmp_path):
         ({}, {"radiationMode": "protons", "propOpt": {"bioOptimization": "const_RBExD"}}, 1.1),
         ({"RBE": 1.1}, {"propOpt": {"quantityOpt": "physicalDose"}}, None),
         ({"alphaDose": 0, "sqrtBetaDose": 0}, {"radiationMode": "protons"}, None),
+        ({"RBE": 1.1}, {"radiationMode": "protons", "bioModel": "none"}, None),
+        ({}, {"radiationMode": "carbon", "bioModel": "none"}, None),
+        (LINEAR_QUADRATIC, {"radiationMode": "carbon", "bioModel": "none"}, None),
+        (LINEAR_QUADRATIC, {"radiationMode": "protons", "bioModel": "constRBE"}, 1.1),
+        ({}, {"radiationMode": "photons", "propOpt": {"quantityOpt": "RBExDose"}}, None),
     ],
 )
 def test_a_constant_rbe_is_applied_and_labelled(matrad, dij, pln, rbe):
@@ -100,12 +108,19 @@ def test_matrads_dose_file_keeps_physical_and_weighted_dose_apart(matrad, server
         ({}, {"propOpt": {"quantityOpt": "BED"}}),
     ],
 )
-def test_a_variable_rbe_is_planned_only_on_request_and_with_a_warning(matrad, tmp_path, dij, pln):
+def test_a_variable_rbe_that_cannot_be_applied_is_refused_unless_physical_dose_is_asked_for(matrad, tmp_path, dij, pln):
     case = matrad(dij, pln)
-    assert "variable RBE" in solve(case)
-    for model in ({"physical_dose": True}, {"goals": [{"structure": "PTV", "goal": "Dmin >= 44 Gy"}]}):
-        result = solve(case, saved(tmp_path / "model.json", model))
+    for model in ({}, {"goals": [{"structure": "PTV", "goal": "Dmin >= 44 Gy"}]}):
+        assert "variable RBE" in solve(case, saved(tmp_path / "model.json", model))
+        result = solve(case, saved(tmp_path / "model.json", model | {"physical_dose": True}))
         assert result["fluence"] == pytest.approx([44], abs=0.05) and warns(result, "variable RBE")
+
+
+def test_photons_in_bed_are_refused_by_that_name(matrad, tmp_path):
+    case = matrad(pln={"radiationMode": "photons", "bioModel": "none", "propOpt": {"quantityOpt": "BED"}})
+    assert "BED" in solve(case) and "RBE" not in solve(case)
+    own = solve(case, saved(tmp_path / "model.json", {"goals": [{"structure": "PTV", "goal": "Dmin >= 44 Gy"}]}))
+    assert own["fluence"] == pytest.approx([44], abs=0.05) and own["warnings"] == []
 
 
 def test_an_ignored_structure_has_no_terms_but_takes_its_voxels(matrad):

@@ -161,9 +161,7 @@ fn negative_doses_and_thin_margins_are_named() {
     let model = json!({"objectives": [term("eud_power", "O", json!({"power": 4}))], "variables": {"min": 1}, "structures": derived});
     let result = Server::start().solve(&json!({"dose": [[3], [-3], [1], [1]], "structures": {"O": [0, 1]}, "geometry": {"grid": grid}, "model": model}));
     assert_near(&result["objectives"][0]["value"], 81.0, 0.1);
-    assert!(
-        warns(&result, "down to -3 at row 1") && warns(&result, "`Grown` is less than one voxel along z (5 mm), so")
-    );
+    assert!(warns(&result, "down to -3 at row 1") && warns(&result, "3 mm in `Grown` is less than the grid's 5 mm"));
     assert!(warns(&result, "`Shrunk`") && !warns(&result, "`Wide`"));
 }
 

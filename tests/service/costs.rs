@@ -123,10 +123,12 @@ fn seeds() -> Vec<Value> {
         json!({"goals": goals, "prescription": 60, "cold_spot": 90, "fractions": 30, "delivery": spots}),
         json!({"objectives": [conformity("T"), fall_off], "constraints": [on("effect"), on("let_dose"), on("physical_dose")],
             "fractions": 5, "rbe": {"model": "mcnamara", "tissue": tissue, "tissues": {"T": tissue}}, "delivery": spots}),
-        json!({"objectives": [conformity("T"), organ], "normalize": {"structure": "T", "metric": "Dmean", "dose": 50}}),
+        json!({"objectives": [conformity("T"), organ], "normalize": {"structure": "T", "metric": "Dmean", "dose": 50}, "fractions": 5}),
+        json!({"objectives": [conformity("T"), organ], "rbe": {"model": "constant", "value": 1.1}}),
     ]
     .map(|model| {
         let mut job = with(&job(model), "/geometry/beamlets/energy_mev", json!([100, 110]));
+        job["geometry"]["radiation"] = json!("protons");
         (job["geometry"]["alpha_x"], job["geometry"]["beta_x"]) = (json!(0.1), json!([0.05, 0.05, 0.04, 0.04]));
         job["scenarios"] = Value::Null;
         ["alpha_dose", "sqrt_beta_dose", "let_dose"].into_iter().for_each(|name| job[name] = dose.clone());

@@ -23,6 +23,7 @@ mod notation;
 mod outages;
 mod prescriptions;
 mod queue;
+mod rbe;
 mod reference;
 mod refusals;
 mod site;

@@ -14,6 +14,7 @@ from ._case import beamlets_of, matrices, tissues_of
 # A count of evenly spaced beams, or each one's gantry angle, or each one's gantry and couch angles.
 Angles: TypeAlias = int | Sequence[float] | Sequence[Sequence[float]]
 RADIATIONS = ("photons", "protons", "helium", "carbon")
+PROTON_RBE = 1.1
 PHOTON_BEAMS, PARTICLE_BEAMS, MOST_BEAMS = 7, 3, 360
 # The widest step at which the beams stand for an arc; see docs/arcs.md.
 ARC_STEP_DEGREES = 4
@@ -27,6 +28,11 @@ class Beams:
     """Each one's gantry and couch angles."""
     radiation: str
     beamlet_mm: float
+
+
+def of_radiation(radiation: str) -> dict[str, Any]:
+    """For the geometry. The RBE stands there, and not in the model, so that a kept case has it too."""
+    return {"radiation": radiation} | ({"constant_rbe": PROTON_RBE} if radiation == "protons" else {})
 
 
 def require_length(name: str, mm: object) -> float:
@@ -115,5 +121,7 @@ def influence(
             dij = pyRadPlan.calc_dose_influence(ct, cst, stf, pln)
     except (ArithmeticError, LookupError, RuntimeError, ValueError) as error:
         raise Error("internal", f"pyRadPlan could not compute the dose of these beams: {error}") from error
-    geometry = {"grid": own, "beamlets": beamlets_of(stf, dij), "radiation": beams.radiation} | tissues_of(dij)
+    # Only carbon's matrices depend on the tissues, which are pyRadPlan's defaults and nothing that the user stated.
+    tissues = tissues_of(dij) if beams.radiation == "carbon" else {}
+    geometry = {"grid": own, "beamlets": beamlets_of(stf, dij)} | of_radiation(beams.radiation) | tissues
     return dij.physical_dose.flat[0], geometry, matrices(dij)

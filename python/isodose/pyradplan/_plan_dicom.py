@@ -19,7 +19,7 @@ from .._local import check_threads, solve_files
 from .._progress import Progress, observer_for
 from .._result import Result
 from ._anatomy import DoseGrid, read_anatomy
-from ._beams import Angles, choose_beams, influence, require_length
+from ._beams import Angles, choose_beams, influence, of_radiation, require_length
 from ._folder import IDENTITY, find_study
 from ._targets import target_of, try_model
 
@@ -118,8 +118,9 @@ def plan_dicom(
     """Plans a patient from DICOM. pyRadPlan computes the dose with a generic beam model, so it is not clinical.
 
     folder: one CT series and one RT Structure Set, head first supine.
-    model: as for `isodose.solve`. The beams are aimed at the structures in its `prescription`. Without `delivery`,
-        photons get a sliding window and particles spot scanning; `"delivery": None` gives the ideal fluence.
+    model: as for `isodose.solve`. The beams are aimed at all that it prescribes or asks a dose for. Without
+        `delivery`, photons get a sliding window and particles spot scanning; `"delivery": None` gives the ideal
+        fluence. Without `rbe`, protons have an RBE of 1.1.
     goals: a sheet of goals to add to the model.
     beams: a count of evenly spaced beams, or their gantry angles, or (gantry, couch) pairs. Default 7; 3 for particles.
     arcs: a count of full arcs, or a list such as [{"from": 300, "to": 150}]. A beam is computed every 4° along them.
@@ -150,7 +151,8 @@ def plan_dicom(
         structures, of_grid = grid.structures()
         report, of_patient = try_model(spec, goals, structures, grid.geometry(), radiation)
         target = target_of(report, anatomy)
-        recipe = to_json([study.checksum(), asdict(chosen), grid.geometry()], "") + np.packbits(target).tobytes()
+        source = [study.checksum(), asdict(chosen), grid.geometry(), of_radiation(radiation)]
+        recipe = to_json(source, "") + np.packbits(target).tobytes()
         observe("read", 1)
 
         with case_folder(keep) as case:
@@ -160,7 +162,8 @@ def plan_dicom(
                 write_case(case, dose, structures, geometry, (), matrices)
 
             renew(case, hashlib.sha256(recipe).hexdigest(), write)
-            is_physical = radiation == "protons" and not spec.get("rbe")
-            of_protons = ["the dose is physical: the usual RBE of 1.1 for protons is not applied"] * is_physical
-            notes = [GENERIC, *of_protons, *anatomy.notes, *of_grid, *of_patient, *spec.get("notes", [])]
+            of_carbon = ["carbon's RBE was computed for pyRadPlan's default tissue in every voxel"] * (
+                radiation == "carbon"
+            )
+            notes = [GENERIC, *of_carbon, *anatomy.notes, *of_grid, *of_patient, *spec.get("notes", [])]
             return solve_files(case, spec | {"notes": notes}, goals=goals, progress=observe_plan, threads=threads)

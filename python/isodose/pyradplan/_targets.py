@@ -12,21 +12,33 @@ from .._errors import InputError
 from .._files import COMPANIONS, AnyPath, Json, Structures, write_case
 from .._local import solve_files
 from ._anatomy import Anatomy, Mask
+from ._beams import of_radiation
 from ._folder import DETAILS
 
 # The fields of a model that cannot be tried without the real matrix.
-UNTRIED = {"objectives", "constraints", "goals_first", "solver", "variables", "start", "normalize", "pareto"}
-UNTRIED |= {"beam_selection", "delivery"}
+UNTRIED = {"variables", "start", "normalize", "pareto", "beam_selection", "delivery"}
+# The functions of the fluence alone, which need the real beamlets.
+OF_FLUENCE = ("linear", "smoothness", "total_variation", "beam_on_time")
+
+
+def trial_term(term: object) -> object:
+    if not isinstance(term, Mapping):
+        return term
+    if term.get("function") in OF_FLUENCE:
+        return {"function": "linear", "coefficients": [1], "priority": term.get("priority")}
+    return term
 
 
 def trial_model(model: Json) -> dict[str, Any]:
-    """Its terms keep only their structures."""
-    terms = [
-        term for kind in ("objectives", "constraints") for term in model.get(kind) or [] if isinstance(term, Mapping)
-    ]
-    named = [{"function": "mean_dose", "structure": term["structure"]} for term in terms if term.get("structure")]
+    """It is checked in full, and stopped before its first step."""
     tried = {field: value for field, value in model.items() if field not in UNTRIED}
-    return tried | {"objectives": [*named, {"function": "linear", "coefficients": [1]}]}
+    for kind in ("objectives", "constraints"):
+        if isinstance(model.get(kind), list | tuple):
+            tried[kind] = [trial_term(term) for term in model[kind]]
+    solver = model.get("solver") or {}
+    if isinstance(solver, Mapping):
+        tried["solver"] = {**solver, "superiorization": None, "time_limit": 1e-9}
+    return tried
 
 
 def try_model(
@@ -37,15 +49,14 @@ def try_model(
     notes: list[str] = []
     names = {"photons": (), "carbon": COMPANIONS}.get(radiation, ("let_dose",))
     tissue = {"alpha_x": 0.1, "beta_x": 0.05} if radiation == "carbon" else {}
+    geometry = {"grid": grid} | of_radiation(radiation) | tissue
     with TemporaryDirectory() as folder:
-        write_case(Path(folder), column, structures, {"grid": grid} | tissue, (), dict.fromkeys(names, column))
+        write_case(Path(folder), column, structures, geometry, (), dict.fromkeys(names, column))
         while True:
             try:
                 return solve_files(folder, trial_model(model), goals=goals, progress=False).report, notes
             except InputError as error:
                 field = error.pointer.removeprefix("/model/patient/")
-                if error.pointer.startswith("/model/objectives/"):
-                    raise InputError(error.code, error.detail, "/model") from None
                 if field not in DETAILS or model["patient"].pop(field, None) is None:
                     raise
                 notes.append(f"the DICOM files leave out `patient.{field}`: {error.detail}")
@@ -66,13 +77,10 @@ def cover(name: str, derived: Json, anatomy: Anatomy) -> Mask:
 
 
 def target_of(report: Json, anatomy: Anatomy) -> Mask:
-    """The prescribed structures or, with one prescription for all, those that a goal asks a least dose for."""
-    model = report["model"]
-    prescription = model.get("prescription")
-    covered = [goal["structure"] for goal in report["goals"] if goal["is_at_least"]]
+    """All that is prescribed a dose, or that a goal or a term asks one for."""
     target = anatomy.mask()
-    for name in prescription if isinstance(prescription, Mapping) else dict.fromkeys(covered):
-        target |= cover(name, model.get("structures", {}), anatomy)
+    for name in report.get("targets", []):
+        target |= cover(name, report["model"].get("structures", {}), anatomy)
     if not target.any():
         detail = 'there is no target to aim the beams at; name each in the prescription, as in {"PTV": 60}'
         raise InputError(

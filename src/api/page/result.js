@@ -143,7 +143,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   about.append(
     result.fractions ? ` · ${result.fractions} fractions` : "",
     result.rbe ? ` · doses in Gy(RBE), at an RBE of ${result.rbe}` : "",
-    result.model.rbe ? ` · doses in Gy(RBE), by ${RBE_MODELS[result.model.rbe.model]}` : "",
+    result.model.rbe && !result.rbe ? ` · doses in Gy(RBE), by ${RBE_MODELS[result.model.rbe.model]}` : "",
     ` · solved in ${figure(result.work.seconds, 2)} s`,
   );
   tools.prepend(button("Print report", () => print()));

@@ -78,7 +78,7 @@ function claim(result) {
         : isNotConvex
           ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
           : (costOfRestriction(result) ??
-            (model.rbe
+            (model.rbe && !result.rbe
               ? "With a variable RBE the search is local, so a better plan may exist."
               : "It is not proven how near the best this plan is."));
       const headline = goals.length

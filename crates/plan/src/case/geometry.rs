@@ -1,7 +1,7 @@
 //! Where the voxels and beamlets are.
 
 use super::one_or_many::one_or_many;
-use super::setup::{is_angle, is_magnitude, is_position, is_radiosensitivity};
+use super::setup::{is_angle, is_magnitude, is_position, is_radiosensitivity, is_rbe};
 use crate::error::{Code, InputError, require};
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -36,10 +36,13 @@ pub struct Geometry {
     /// `photons`, `protons`, `helium`, `carbon` or `oxygen`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub radiation: Option<String>,
+    /// The RBE of a model that names none, such as 1.1. The matrix is still the physical dose.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub constant_rbe: Option<f64>,
     /// Each row's α for photons in 1/Gy, or one value for all, which a variable RBE needs.
     #[serde(default, deserialize_with = "one_or_many", skip_serializing_if = "Option::is_none")]
     pub alpha_x: Option<Vec<f64>>,
-    /// The same for β, in 1/Gy². A row where it is zero has no RBE-weighted dose.
+    /// The same for β, in 1/Gy². It may be zero only in rows that no beamlet reaches, or that are in no structure.
     #[serde(default, deserialize_with = "one_or_many", skip_serializing_if = "Option::is_none")]
     pub beta_x: Option<Vec<f64>>,
 }
@@ -159,6 +162,8 @@ impl Geometry {
                 ));
             }
         }
+        let rbe = self.constant_rbe.unwrap_or(1.0);
+        require(is_rbe(rbe), "/constant_rbe", rbe, "from 0.001 to 1,000")?;
         for (pointer, values) in [("/alpha_x", &self.alpha_x), ("/beta_x", &self.beta_x)] {
             let Some(values) = values else { continue };
             has_length(pointer, if values.len() == 1 { voxels } else { values.len() }, voxels, "rows")?;

@@ -18,7 +18,7 @@ pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
 pub use scenario::{PerScenario, Scenario};
-pub use setup::{Setup, is_angle, is_magnitude, is_position, is_radiosensitivity};
+pub use setup::{Setup, is_angle, is_magnitude, is_position, is_radiosensitivity, is_rbe};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
@@ -51,9 +51,11 @@ pub struct Stated {
     pub fractions: Option<u32>,
     /// The constant RBE that the matrices have been multiplied by.
     pub rbe: Option<f64>,
-    /// A model of variable RBE that they name, and that needs no matrices of its own.
+    /// The model of variable RBE that they name, whether or not they have its matrices.
     pub rbe_model: Option<RbeModel>,
-    /// Whether they plan in physical dose, although they have a variable RBE.
+    /// Whether they have a model of the RBE that cannot be read.
+    pub has_unread_rbe: bool,
+    /// Whether they ask for physical dose.
     pub prefers_physical: bool,
     /// For each spot: its MU for one unit of fluence, and the least MU that it can be given.
     pub spot_mu: Option<Vec<(f64, f64)>>,
@@ -162,6 +164,18 @@ impl Case {
             }
         };
         Err(InputError::new(Code::ShapeMismatch, "", detail).under(name))
+    }
+
+    /// Whether anything says that the columns are spots of protons or ions.
+    pub fn has_particles(&self) -> bool {
+        let has_energies = self.geometry.beamlets.as_ref().is_some_and(|spots| !spots.energy_mev.is_empty());
+        let radiation = self.geometry.radiation.as_deref();
+        radiation.map_or(has_energies || !self.companions.is_empty(), |radiation| radiation != "photons")
+    }
+
+    /// The factor that every dose of a plan with this checked model includes, if there is one.
+    pub fn constant_rbe(&self, model: &Model) -> Option<f64> {
+        model.rbe.as_ref().map_or(self.stated.rbe, |spec| spec.value)
     }
 
     /// Every matrix.

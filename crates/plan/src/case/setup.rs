@@ -56,3 +56,7 @@ pub fn is_magnitude(value: &f64) -> bool {
 pub fn is_radiosensitivity(value: &f64) -> bool {
     *value == 0.0 || (1e-9..=1e3).contains(value)
 }
+
+pub fn is_rbe(factor: f64) -> bool {
+    (1e-3..=1e3).contains(&factor)
+}

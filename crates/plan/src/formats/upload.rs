@@ -107,6 +107,7 @@ impl Upload {
             outside_volumes_cc,
             patient_position,
             radiation,
+            constant_rbe,
             alpha_x,
             beta_x,
         }) = geometry
@@ -124,6 +125,7 @@ impl Upload {
                 voxel_volumes_cc.or(own.voxel_volumes_cc.take()),
             );
             (own.patient_position, own.radiation) = (patient_position, radiation.or(own.radiation.take()));
+            own.constant_rbe = constant_rbe;
             (own.alpha_x, own.beta_x) = (alpha_x.or(own.alpha_x.take()), beta_x.or(own.beta_x.take()));
             own.structure_volumes_cc.extend(structure_volumes_cc.into_iter().map(with_trimmed_name));
             own.outside_volumes_cc.extend(outside_volumes_cc.into_iter().map(with_trimmed_name));

@@ -1,9 +1,10 @@
 //! Checks a model's `rbe`, and the quantities that it names, against the case.
 
 use super::anatomy::Anatomy;
-use crate::case::{Case, Companion, is_radiosensitivity};
+use crate::case::{Case, Companion, is_radiosensitivity, is_rbe};
 use crate::error::{InputError, require};
-use crate::model::{MethodName, Model, QuantityName, RbeModel, RbeSpec, Tissue};
+use crate::model::notation::Statement;
+use crate::model::{Goal, MethodName, Model, PROTON_RBE, QuantityName, RbeModel, RbeSpec, Tissue};
 use crate::quantity::VariableRbe;
 
 /// matRad's, with α/β = 2 Gy.
@@ -15,7 +16,7 @@ fn require_matrix(case: &Case, kind: Companion, user: &str) -> Result<(), InputE
     case.companions.contains_key(&kind).then_some(()).ok_or_else(|| InputError::missing("", detail()))
 }
 
-/// Writes the case's variable RBE into a model that does not say otherwise, and checks that the case can serve the model.
+/// Writes the case's RBE into a model that does not say otherwise, and checks that the case can serve the model.
 pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
     let Some(case) = case else { return require(model.rbe.is_none(), "/rbe", "given", "left out without a case") };
     let asks_for_physical = model.physical_dose == Some(true);
@@ -24,26 +25,44 @@ pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<Str
     require(!asks_for_physical || model.rbe.is_none(), "/physical_dose", true, "left out when `rbe` is given")?;
     let has_matrices =
         [Companion::AlphaDose, Companion::SqrtBetaDose].iter().any(|kind| case.companions.contains_key(kind));
-    let of_case = has_matrices.then_some(RbeModel::LinearQuadratic).or(case.stated.rbe_model);
-    if model.rbe.is_none() && !model.physical_dose.unwrap_or(case.stated.prefers_physical) {
-        model.rbe = of_case.map(|model| RbeSpec { model, tissue: None, tissues: Default::default() });
-    }
+    let variable = has_matrices.then_some(RbeModel::LinearQuadratic).or(case.stated.rbe_model);
     let has_ions =
         case.geometry.radiation.as_deref().is_some_and(|name| ["helium", "carbon", "oxygen"].contains(&name));
-    if model.rbe.is_none() && case.stated.rbe.is_none() && (of_case.is_some() || has_ions) {
-        warnings.push("no variable RBE was applied: every dose here is physical, in Gy, and the dose in Gy(RBE) may be several times as high".into());
+    let needs_rbe = case.stated.rbe.is_none() && (variable.is_some() || has_ions || case.stated.has_unread_rbe);
+    if model.physical_dose.unwrap_or(case.stated.prefers_physical) && model.rbe.is_none() {
+        warnings.extend(needs_rbe.then(|| {
+            "no variable RBE was applied, as was asked: every dose here is physical, and the dose in Gy(RBE) may be several times as high".into()
+        }));
+    } else if model.rbe.is_none() {
+        model.rbe =
+            variable.or(case.geometry.constant_rbe.map(|_| RbeModel::Constant)).map(|model| RbeSpec::new(model, None));
+        let unusable = match &model.rbe {
+            None if case.stated.has_unread_rbe => Some(
+                "`pln.bioModel` is a class object, which cannot be read; save the model's name in its place, or give the model an `rbe`".into(),
+            ),
+            None => needs_rbe.then(|| "a plan of these ions needs an RBE; upload the case again with `alpha_dose` and `sqrt_beta_dose`, or give the model an `rbe`".into()),
+            Some(spec) => check_variable(case, spec).err().map(|error| format!("the case has a variable RBE, but {}", error.detail)),
+        };
+        if let Some(detail) = unusable {
+            let detail = format!(r#"{detail}. To plan in physical dose, add "physical_dose": true"#);
+            return Err(InputError::missing("/rbe", detail));
+        }
     }
-    if let Some(spec) = &model.rbe {
-        check_rbe(case, spec.model).map_err(|error| error.under("rbe"))?;
+    let of_file = case.stated.rbe.filter(|_| model.rbe.is_none());
+    warnings
+        .extend(of_file.map(|rbe| format!("the file's constant RBE of {rbe} was applied: every dose is in Gy(RBE)")));
+    if let Some(spec) = &mut model.rbe {
+        check_variable(case, spec).and_then(|()| resolve_value(case, spec)).map_err(|error| error.under("rbe"))?;
+    }
+    if model.variable_rbe().is_some() {
         check_combinations(model)?;
-        warnings.extend(
-            model
-                .fractions
-                .is_none()
-                .then(|| "the model has no `fractions`, so the RBE is that of the whole course in one fraction".into()),
-        );
+        let detail = "a variable RBE depends on the dose of one fraction, so the model needs `fractions`";
+        model.fractions.ok_or_else(|| InputError::missing("/fractions", detail))?;
     }
-    let (has_variable, has_any) = (model.rbe.is_some(), model.rbe.is_some() || case.stated.rbe.is_some());
+    let (has_variable, has_any) = (model.variable_rbe().is_some(), model.rbe.is_some() || case.stated.rbe.is_some());
+    if !has_any {
+        check_units(case, model, warnings)?;
+    }
     let terms = [("objectives", &mut model.objectives), ("constraints", &mut model.constraints)];
     let of_terms = terms.into_iter().flat_map(|(list, specs)| {
         specs.iter_mut().enumerate().map(move |(index, spec)| (list, index, &mut spec.quantity))
@@ -62,6 +81,24 @@ pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<Str
         .map_err(|error| error.under("solver"))
 }
 
+/// For a plan with no RBE, which cannot judge a goal in Gy(RBE) unless its beams are photons.
+fn check_units(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+    let is_in_gy_rbe = |goal: &Goal| {
+        goal.quantity() == QuantityName::Dose
+            && Statement::parse(&goal.goal).is_ok_and(|statement| statement.mentions_rbe)
+    };
+    let Some(index) = model.goals.iter().position(is_in_gy_rbe) else { return Ok(()) };
+    if case.has_particles() {
+        let detail = r#"this goal is in Gy(RBE), but the plan has no RBE; add "rbe": {"model": "constant"} for 1.1, or with "value": 1 if the matrix includes the RBE"#;
+        return Err(InputError::invalid("/goal", detail).under_item("goals", index));
+    }
+    warnings.extend(case.geometry.radiation.is_none().then(|| {
+        "goals are in Gy(RBE), and the case does not say what its radiation is; no RBE was applied, as for photons"
+            .into()
+    }));
+    Ok(())
+}
+
 fn check_quantity(case: &Case, name: Option<QuantityName>, has_variable_rbe: bool) -> Result<(), InputError> {
     match name {
         Some(QuantityName::LetDose) => require_matrix(case, Companion::LetDose, "the quantity `let_dose`"),
@@ -73,14 +110,35 @@ fn check_quantity(case: &Case, name: Option<QuantityName>, has_variable_rbe: boo
     }
 }
 
-fn check_rbe(case: &Case, model: RbeModel) -> Result<(), InputError> {
-    let user = format!("the RBE model `{model}`");
-    if model == RbeModel::LinearQuadratic {
-        return require_matrix(case, Companion::AlphaDose, &user).and(require_matrix(
-            case,
-            Companion::SqrtBetaDose,
-            &user,
-        ));
+/// Writes out a constant RBE's value, and refuses the fields that the model of the RBE does not use.
+fn resolve_value(case: &Case, spec: &mut RbeSpec) -> Result<(), InputError> {
+    if spec.model != RbeModel::Constant {
+        return require(spec.value.is_none(), "/value", "given", "left out unless `model` is `constant`");
+    }
+    require(spec.tissue.is_none(), "/tissue", "given", "left out for a constant RBE")?;
+    require(spec.tissues.is_empty(), "/tissues", "given", "left out for a constant RBE")?;
+    let radiation = case.geometry.radiation.as_deref().unwrap_or("protons");
+    spec.value = spec
+        .value
+        .or(case.geometry.constant_rbe)
+        .or(case.stated.rbe)
+        .or((radiation == "protons").then_some(PROTON_RBE));
+    let missing =
+        || format!("the default of {PROTON_RBE} is for protons, but the case has {radiation}; give a `value`");
+    let value = spec.value.ok_or_else(|| InputError::missing("/value", missing()))?;
+    require(is_rbe(value), "/value", value, "from 0.001 to 1,000")
+}
+
+/// Whether the case has what a variable RBE needs.
+fn check_variable(case: &Case, spec: &RbeSpec) -> Result<(), InputError> {
+    let user = format!("the RBE model `{}`", spec.model);
+    match spec.model {
+        RbeModel::Constant => return Ok(()),
+        RbeModel::LinearQuadratic => {
+            let matrices = [Companion::AlphaDose, Companion::SqrtBetaDose];
+            return matrices.into_iter().try_for_each(|kind| require_matrix(case, kind, &user));
+        }
+        RbeModel::Mcnamara | RbeModel::Wedenberg => {}
     }
     match case.geometry.radiation.as_deref() {
         None | Some("protons") => require_matrix(case, Companion::LetDose, &user),
@@ -122,14 +180,22 @@ pub fn variable_rbe(
 ) -> Result<VariableRbe, InputError> {
     let (is_from_matrices, stated) =
         (spec.model == RbeModel::LinearQuadratic, case.geometry.alpha_x.as_ref().zip(case.geometry.beta_x.as_ref()));
-    let has_own = spec.tissue.is_some() || !spec.tissues.is_empty();
-    let rule = "left out, since the case's matrices were computed for its own `alpha_x` and `beta_x`";
-    require(
-        !(is_from_matrices && stated.is_some() && has_own),
-        if spec.tissue.is_some() { "/tissue" } else { "/tissues" },
-        "given",
-        rule,
-    )?;
+    let at = |values: &[f64], row: usize| *values.get(row).unwrap_or(&values[0]);
+    let of_case =
+        |row: usize| stated.map(|(alpha_x, beta_x)| Tissue { alpha_x: at(alpha_x, row), beta_x: at(beta_x, row) });
+    let known = |row: usize| of_case(row).filter(|tissue| tissue.beta_x > 0.0);
+    let is_reached = |row: usize| case.dose.iter().any(|scenario| !scenario.matrix.row_is_zero(row));
+    let lacks_tissue = |&row: &u32| known(row as usize).is_none() && is_reached(row as usize);
+    if is_from_matrices && stated.is_some() {
+        let rule = "left out, since the case's matrices were computed for its own `alpha_x` and `beta_x`";
+        require(
+            spec.tissue.is_none() || case.structures.values().flatten().any(lacks_tissue),
+            "/tissue",
+            "given",
+            rule,
+        )?;
+        require(spec.tissues.is_empty(), "/tissues", "given", rule)?;
+    }
     if is_from_matrices && stated.is_none() && spec.tissue.is_none() {
         return Err(InputError::missing(
             "/tissue",
@@ -137,38 +203,36 @@ pub fn variable_rbe(
         ));
     }
     spec.tissue.map_or(Ok(()), check_tissue).map_err(|error| error.under("tissue"))?;
-    let of_row = |row: usize| {
-        let at = |values: &[f64]| *values.get(row).unwrap_or(&values[0]);
-        let of_case = stated.map(|(alpha_x, beta_x)| Tissue { alpha_x: at(alpha_x), beta_x: at(beta_x) });
-        spec.tissue.or(of_case.filter(|tissue| is_from_matrices || tissue.beta_x > 0.0)).unwrap_or(USUAL_TISSUE)
-    };
-    let mut tissues: Vec<Tissue> = (0..case.matrix().rows()).map(of_row).collect();
+    let of_row = |row: usize| if is_from_matrices { known(row).or(spec.tissue) } else { spec.tissue.or(known(row)) };
+    let mut tissues: Vec<Option<Tissue>> = (0..case.matrix().rows()).map(of_row).collect();
     for (name, &tissue) in spec.tissues.iter().rev() {
         let rows = check_tissue(tissue).and(anatomy.find(name)).map_err(|error| error.under(name).under("tissues"))?;
-        rows.iter().for_each(|&row| tissues[row as usize] = tissue);
+        rows.iter().for_each(|&row| tissues[row as usize] = Some(tissue));
     }
-    if let Some(row) = tissues.iter().position(|tissue| tissue.alpha_x == 0.0 && tissue.beta_x > 0.0) {
+    if let Some(row) = tissues.iter().position(|tissue| tissue.is_some_and(|tissue| tissue.alpha_x == 0.0)) {
         return Err(InputError::invalid(
             "",
             format!("row {row} has a `beta_x` but its `alpha_x` is zero, where the RBE is infinite at low doses"),
         ));
     }
-    if stated.is_none() && spec.tissue.is_none() {
+    let is_unknown = |&&row: &&u32| tissues[row as usize].is_none() && is_reached(row as usize);
+    let mut counts = case.structures.iter().map(|(name, rows)| (name, rows.iter().filter(is_unknown).count()));
+    if let Some((name, count)) = counts.find(|found| found.1 > 0) {
+        if is_from_matrices {
+            let detail = format!(
+                "{count} voxels of `{name}` can get dose but have no `beta_x`, and so no dose in Gy(RBE); give the tissue that the matrices have there as `rbe.tissue`, or upload the case again with their `alpha_x` and `beta_x`"
+            );
+            return Err(InputError::missing("/tissue", detail));
+        }
         let Tissue { alpha_x, beta_x } = USUAL_TISSUE;
         warnings.push(format!(
-            "where `rbe.tissues` does not say otherwise, α is taken as {alpha_x}/Gy and β as {beta_x}/Gy²"
+            "where neither the case nor the model gives a tissue, α is taken as {alpha_x}/Gy and β as {beta_x}/Gy²"
         ));
     }
-    for (name, rows) in &case.structures {
-        let count = rows
-            .iter()
-            .filter(|&&row| tissues[row as usize].beta_x == 0.0 && !case.matrix().row_is_zero(row as usize))
-            .count();
-        warnings.extend((count > 0).then(|| {
-            format!(
-                "{count} voxels of `{name}` can get dose but have no `beta_x`, so their dose in Gy(RBE) counts as zero"
-            )
-        }));
-    }
-    Ok(VariableRbe::new(spec.model, &tissues, fractions))
+    let otherwise = if is_from_matrices { Tissue { alpha_x: 0.0, beta_x: 0.0 } } else { USUAL_TISSUE };
+    Ok(VariableRbe::new(
+        spec.model,
+        &Vec::from_iter(tissues.iter().map(|tissue| tissue.unwrap_or(otherwise))),
+        fractions,
+    ))
 }

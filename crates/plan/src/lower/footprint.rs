@@ -71,13 +71,14 @@ fn case_bytes(case: Option<&Case>, structures: u64, structure_rows: u64) -> u64 
     2 * matrix_bytes(case) + scenarios * in_each_scenario + BYTES_PER_CURVE * structures * scenarios.min(3)
 }
 
-/// A copy of each dose matrix without its constant RBE, and for a variable RBE the tangents and the relaxation's
-/// three matrices in f64, each also in tiles.
+/// A copy of each dose matrix with another constant RBE or none, and for a variable RBE the tangents and the
+/// relaxation's three matrices. Each is in f64, and also in tiles.
 fn biology_bytes(case: &Case, model: &Model) -> u64 {
-    let names_physical = model.rbe.is_some() || model.quantities().any(|name| name == QuantityName::PhysicalDose);
+    let is_variable = model.variable_rbe().is_some();
+    let names_physical = is_variable || model.quantities().any(|name| name == QuantityName::PhysicalDose);
     let of_variable = if case.matrix().columns() <= Thresholds::DEFAULT.most_for_cheap_factors { 12 } else { 3 };
-    let copies =
-        2 * u64::from(names_physical && case.stated.rbe.is_some()) + model.rbe.as_ref().map_or(0, |_| of_variable);
+    let of_rbe = if is_variable { of_variable } else { 3 * u64::from(case.constant_rbe(model) != case.stated.rbe) };
+    let copies = 2 * u64::from(names_physical && case.stated.rbe.is_some()) + of_rbe;
     let rows =
         if model.rbe.is_some() || !case.companions.is_empty() { BYTES_PER_TERM_ROW * rows_of(Some(case)) } else { 0 };
     case.dose.iter().map(|each| copies * each.matrix.bytes() as u64 + rows).sum()
@@ -101,14 +102,20 @@ impl Terms {
                 (Source::Neighbours, _) => on_fluence += sides,
                 (Source::LeafRows, _) => on_leaf_rows += sides,
                 (Source::Coefficients, _) | (_, None) => others += sides,
-                (source, Some(name)) => add_on(name, source == Source::MeanDose && model.rbe.is_none(), copies),
+                (source, Some(name)) => {
+                    add_on(name, source == Source::MeanDose && model.variable_rbe().is_none(), copies)
+                }
             }
         }
         if model.goals_first == Some(true) {
             for goal in &anatomy.goals {
                 // A goal may come with a variation, and a coverage goal with a floor.
                 let copies = 1 + u64::from(goal.variation().is_some()) + u64::from(goal.is_at_least);
-                add_on(&goal.goal.structure, goal.corner().1.is_none() && model.rbe.is_none(), copies * scenarios);
+                add_on(
+                    &goal.goal.structure,
+                    goal.corner().1.is_none() && model.variable_rbe().is_none(),
+                    copies * scenarios,
+                );
             }
         }
         // The hot spot limit covers every row that a beamlet reaches.

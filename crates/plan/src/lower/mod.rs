@@ -160,9 +160,10 @@ impl Plan {
         let weights = model_checks::scenario_weights(case.as_deref(), &model)?;
         let robustness = model.robustness.unwrap_or_default();
 
-        let rbe = case.as_deref().zip(model.rbe.as_ref()).map(|(case, spec)| {
-            biology::variable_rbe(case, spec, model.fractions.unwrap_or(1), &anatomy, &mut warnings)
-        });
+        let rbe = case
+            .as_deref()
+            .zip(model.variable_rbe().zip(model.fractions))
+            .map(|(case, (spec, fractions))| biology::variable_rbe(case, spec, fractions, &anatomy, &mut warnings));
         let quantities = Quantities::of(case.as_deref(), &model, rbe.transpose().map_err(|error| error.under("rbe"))?);
         let mut builder = TermBuilder {
             case: case.as_deref(),

@@ -1,4 +1,4 @@
-//! What a term or a goal is a function of, and the model of a variable RBE.
+//! What a term or a goal is a function of, and the model of the RBE.
 
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
@@ -21,6 +21,8 @@ pub enum QuantityName {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum RbeModel {
+    /// One factor for every voxel.
+    Constant,
     /// From the case's matrices `alpha_dose` and `sqrt_beta_dose`.
     LinearQuadratic,
     /// For protons, from `let_dose` (McNamara et al., 2015).
@@ -46,12 +48,23 @@ pub struct Tissue {
 #[serde(deny_unknown_fields)]
 pub struct RbeSpec {
     pub model: RbeModel,
+    /// For `constant`. Default: the case's, or for protons 1.1.
+    pub value: Option<f64>,
     /// For voxels in none of `tissues`. Default: the case's, or for protons 0.1 and 0.05.
     pub tissue: Option<Tissue>,
     /// By structure. Where they overlap, the first counts.
     #[serde(default, deserialize_with = "super::unique::by_name", skip_serializing_if = "IndexMap::is_empty")]
     #[schema(value_type = std::collections::BTreeMap<String, Tissue>, required = false)]
     pub tissues: IndexMap<String, Tissue>,
+}
+
+/// What clinics use for protons (ICRU Report 78).
+pub const PROTON_RBE: f64 = 1.1;
+
+impl RbeSpec {
+    pub fn new(model: RbeModel, value: Option<f64>) -> Self {
+        Self { model, value, tissue: None, tissues: IndexMap::new() }
+    }
 }
 
 impl QuantityName {

@@ -14,7 +14,7 @@ mod solver;
 mod term;
 mod unique;
 
-pub use biology::{QuantityName, RbeModel, RbeSpec, Tissue};
+pub use biology::{PROTON_RBE, QuantityName, RbeModel, RbeSpec, Tissue};
 pub use delivery::{ArcSpec, Arcs, DeliverySpec, Direction, Patient, Scanner, Technique};
 pub use derived::Derived;
 pub use form::{Arguments, Form, Source, required};
@@ -60,7 +60,7 @@ pub struct Model {
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<f64>)]
     pub cold_spot: Option<Option<f64>>,
-    /// For a name in this model, other names that the patient's contour may have. The first that exists is used.
+    /// For a name in this model, other names that the patient's contour may have. The patient may have only one of them.
     #[serde(deserialize_with = "unique::by_name", skip_serializing_if = "BTreeMap::is_empty")]
     pub aliases: BTreeMap<String, Vec<String>>,
     /// New structures, each made from the case's or from earlier ones here.
@@ -92,9 +92,9 @@ pub struct Model {
     /// Turns the plan into leaf motion or spots, and monitor units.
     pub delivery: Option<DeliverySpec>,
     pub patient: Option<Patient>,
-    /// A variable RBE. Default: the case's, if it has one.
+    /// Default: the case's, if it has one.
     pub rbe: Option<RbeSpec>,
-    /// Plan and report in physical dose, although the case has a variable RBE. Default: what the case's file asks for.
+    /// Plan and report in physical dose, although the case has an RBE or needs one. Default: what the case's file asks for.
     pub physical_dose: Option<bool>,
     /// Repeated among the result's warnings. Reading a file of goals adds what it passed over.
     #[serde(skip_serializing_if = "Vec::is_empty")]
@@ -231,6 +231,10 @@ impl Model {
     /// In % of each covered target's prescription.
     pub fn cold_spot(&self) -> Option<f64> {
         self.cold_spot.unwrap_or(self.hot_spot().map(|_| DEFAULT_COLD_SPOT))
+    }
+
+    pub fn variable_rbe(&self) -> Option<&RbeSpec> {
+        self.rbe.as_ref().filter(|spec| spec.model != RbeModel::Constant)
     }
 
     pub fn is_empty(&self) -> bool {

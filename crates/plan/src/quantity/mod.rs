@@ -33,14 +33,17 @@ pub struct Quantities {
 }
 
 /// `None` for a quantity that is no product with a matrix of the case.
-fn matrix_of(case: &Case, quantity: Quantity, has_variable_rbe: bool) -> Option<Arc<Operand>> {
+fn matrix_of(case: &Case, quantity: Quantity, model: &Model) -> Option<Arc<Operand>> {
     let companion = |kind, scenario| case.companions.get(&kind).map(|each| each[scenario].clone());
+    let with_rbe = |rbe: f64, scenario: Scenario| match rbe / case.stated.rbe.unwrap_or(1.0) {
+        1.0 => case.dose[scenario].clone(),
+        factor => Arc::new(Operand::new(case.dose[scenario].matrix.clone().scaled(factor))),
+    };
     match quantity {
-        Quantity::Voxels(QuantityName::Dose, scenario) if !has_variable_rbe => Some(case.dose[scenario].clone()),
-        Quantity::Voxels(QuantityName::PhysicalDose, scenario) => Some(match case.stated.rbe {
-            Some(rbe) => Arc::new(Operand::new(case.dose[scenario].matrix.clone().scaled(rbe.recip()))),
-            None => case.dose[scenario].clone(),
-        }),
+        Quantity::Voxels(QuantityName::Dose, scenario) if model.variable_rbe().is_none() => {
+            Some(with_rbe(case.constant_rbe(model).unwrap_or(1.0), scenario))
+        }
+        Quantity::Voxels(QuantityName::PhysicalDose, scenario) => Some(with_rbe(1.0, scenario)),
         Quantity::Voxels(QuantityName::LetDose, scenario) => companion(Companion::LetDose, scenario),
         Quantity::Input(kind, scenario) => companion(kind, scenario),
         Quantity::Voxels(..) | Quantity::ModelRows | Quantity::CurveMeans => None,
@@ -48,13 +51,9 @@ fn matrix_of(case: &Case, quantity: Quantity, has_variable_rbe: bool) -> Option<
 }
 
 fn inputs(model: RbeModel, scenario: Scenario) -> [Quantity; 2] {
-    match model {
-        RbeModel::LinearQuadratic => {
-            [Companion::AlphaDose, Companion::SqrtBetaDose].map(|kind| Quantity::Input(kind, scenario))
-        }
-        RbeModel::Mcnamara | RbeModel::Wedenberg => {
-            [QuantityName::PhysicalDose, QuantityName::LetDose].map(|name| Quantity::Voxels(name, scenario))
-        }
+    match model == RbeModel::LinearQuadratic {
+        true => [Companion::AlphaDose, Companion::SqrtBetaDose].map(|kind| Quantity::Input(kind, scenario)),
+        false => [QuantityName::PhysicalDose, QuantityName::LetDose].map(|name| Quantity::Voxels(name, scenario)),
     }
 }
 
@@ -78,7 +77,7 @@ impl Quantities {
             }
         }
         let each: PerOperand<Quantity> = each.into_iter().collect();
-        Self { matrices: each.map(|&quantity| matrix_of(case?, quantity, rbe.is_some())), each, rbe }
+        Self { matrices: each.map(|&quantity| matrix_of(case?, quantity, model)), each, rbe }
     }
 
     fn find(&self, quantity: Quantity) -> Option<OperandId> {

@@ -23,6 +23,7 @@ const WEDENBERG: Fit = Fit { intercept: 1.0, slope: 0.434, least: 1.0, fall: 0.0
 /// Each row's response to two products: those of A and B, or for a fit to protons those of dose and LET × dose.
 #[derive(Clone)]
 pub struct VariableRbe {
+    /// Never `Constant`.
     pub model: RbeModel,
     pub responses: Arc<[Response]>,
     pub response_of_row: Arc<[u32]>,
@@ -34,7 +35,7 @@ fn response(model: RbeModel, Tissue { alpha_x, beta_x }: Tissue, fractions: f64)
     };
     let (linear, root) = match model {
         _ if beta_x == 0.0 => return Response::ZERO,
-        RbeModel::LinearQuadratic => ([1.0, 0.0], [0.0, 1.0]),
+        RbeModel::LinearQuadratic | RbeModel::Constant => ([1.0, 0.0], [0.0, 1.0]),
         RbeModel::Mcnamara => of_fit(MCNAMARA),
         RbeModel::Wedenberg => of_fit(WEDENBERG),
     };

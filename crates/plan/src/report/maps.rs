@@ -64,7 +64,7 @@ pub fn maps(plan: &Plan, x: &[f64], doses: &PerScenario<&[f64]>) -> Maps {
             dose.iter().enumerate().map(|(row, &dose)| rbe.response(row).effect_of(dose)).collect(),
         );
     }
-    if plan.quantities.rbe.is_some() || case.stated.rbe.is_some() {
+    if plan.model.rbe.is_some() || case.stated.rbe.is_some() {
         let factor = case.stated.rbe.unwrap_or(1.0);
         maps.insert(Map::PhysicalDose, case.matrix().product(x).into_iter().map(|dose| dose / factor).collect());
     }

@@ -216,10 +216,8 @@ impl Report {
             delivery
         });
 
-        let (fractions, rbe) = (
-            plan.model.fractions,
-            plan.case.as_ref().and_then(|case| case.stated.rbe).filter(|_| plan.model.rbe.is_none()),
-        );
+        let (fractions, rbe) =
+            (plan.model.fractions, plan.case.as_ref().and_then(|case| case.constant_rbe(&plan.model)));
         Self {
             outcome,
             stop_reason: solution.stop_reason,

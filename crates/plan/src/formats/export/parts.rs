@@ -187,7 +187,8 @@ pub fn dose(
             let (slices, patient) =
                 (&case.stated.setup.uneven_axes_mm[0], checked_patient(case, report, &mut Vec::new())?);
             let has_spots = report.delivery.as_ref().is_some_and(|delivery| delivery.spot_plan.is_some());
-            let kind = DoseKind { map, has_rbe: report.has_rbe() && map != Map::PhysicalDose, has_spots };
+            let has_rbe = report.has_rbe() && map != Map::PhysicalDose;
+            let kind = DoseKind { map, has_rbe, constant_rbe: report.rbe, has_spots };
             dicom::write_dose(grid, slices, dose, kind, &patient, identity)
         }
         _ => return Err(format.refused("dose")),

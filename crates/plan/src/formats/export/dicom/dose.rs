@@ -13,6 +13,7 @@ const SCALING_ROOM: f64 = 1.0 + 1e-6;
 pub struct DoseKind {
     pub map: Map,
     pub has_rbe: bool,
+    pub constant_rbe: Option<f64>,
     pub has_spots: bool,
 }
 
@@ -22,7 +23,7 @@ pub fn write_dose(
     grid: &Grid,
     uneven_slices_mm: &[f64],
     dose: &[f64],
-    DoseKind { map, has_rbe, has_spots }: DoseKind,
+    DoseKind { map, has_rbe, constant_rbe, has_spots }: DoseKind,
     patient: &Patient,
     identity: Identity,
 ) -> io::Result<Vec<u8>> {
@@ -36,11 +37,13 @@ pub fn write_dose(
     let short = |tag, value: u32| DataElement::new(tag, VR::US, PrimitiveValue::from(value as u16));
     let plan_class = if has_spots { uids::RT_ION_PLAN_STORAGE } else { uids::RT_PLAN_STORAGE };
     let own_name = if map == Map::Dose { String::new() } else { format!(" {map}") };
+    let rbe = constant_rbe.map_or(" variable RBE".into(), |rbe| format!(" RBE {}", (1e4 * rbe).round() / 1e4));
+    let rbe = if has_rbe { &rbe } else { "" };
     let mut own = vec![
         code(tags::DOSE_UNITS, "GY"),
         code(tags::DOSE_TYPE, if has_rbe { "EFFECTIVE" } else { "PHYSICAL" }),
         code(tags::DOSE_SUMMATION_TYPE, "PLAN"),
-        text(tags::DOSE_COMMENT, VR::LO, &format!("{RESEARCH}{own_name}")),
+        text(tags::DOSE_COMMENT, VR::LO, &format!("{RESEARCH}{own_name}{rbe}")),
         reference(tags::REFERENCED_RT_PLAN_SEQUENCE, plan_class, &uid(identity.job, "RTPLAN")),
         decimals(tags::DOSE_GRID_SCALING, [scaling]),
         short(tags::ROWS, ny),

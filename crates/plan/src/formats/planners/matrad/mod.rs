@@ -15,12 +15,13 @@ mod tissue;
 use super::Contents;
 use crate::formats::io::{Limits, bad_file};
 use crate::formats::matlab::{Fields, Value, field};
+use crate::model::RbeModel;
 use crate::{Code, Companion, InputError, Structures};
 use cst::Voi;
 use grid::Axes;
 use isodose_solver::linalg::Matrix;
 use objectives::Dialect;
-use quantity::{Measure, Quantity};
+use quantity::{Measure, Quantity, Rbe};
 use spots::PARTICLES_PER_WEIGHT;
 
 pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputError> {
@@ -34,7 +35,6 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
     let has_matrices = !found.contains(&false);
     let quantity = quantity::read(&variables, is_pyradplan, found.contains(&true), &mut contents.warnings)?;
     let can_apply = read_rbe(&quantity, has_matrices, &mut contents);
-    contents.stated.rbe = if let Quantity::ConstantRbe(rbe) = quantity { Some(rbe) } else { None };
     contents.matrices =
         scenarios.matrices.into_iter().map(|matrix| matrix.scaled(contents.stated.rbe.unwrap_or(1.0))).collect();
     let columns = contents.matrices[0].columns();
@@ -90,7 +90,8 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
         total_probability: scenarios.probabilities.map_or(1.0, |probabilities| probabilities.iter().sum()),
     };
     let refusal = |detail: String| Some(Err(InputError::invalid("/model", detail)));
-    contents.stated.model = match (objectives::translate(&vois, dialect).transpose(), quantity) {
+    let objectives = quantity.objectives;
+    contents.stated.model = match (objectives::translate(&vois, dialect).transpose(), quantity.rbe) {
         (Some(Ok(model)), _)
             if scenarios.phases.len() > 1 && (!moving.is_empty() || objectives::has_nominal_terms(&model)) =>
         {
@@ -98,7 +99,7 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
                 "the terms of `cst` apply in each of CT phases {phases} with that phase's own contours, which isodose cannot do; choose one phase in `pln.propOpt.scen4D`, or send a `model`"
             ))
         }
-        (Some(Ok(mut model)), Quantity::VariableRbe { objectives, .. }) if objectives != Measure::Physical => {
+        (Some(Ok(mut model)), Rbe::Variable(_)) if objectives != Measure::Physical => {
             contents.stated.physical_model = Some(model.clone());
             let fractions = dialect.fractions;
             model.notes.extend((is_pyradplan && fractions > 1).then(|| {
@@ -112,6 +113,13 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
                 Measure::Dose | Measure::Physical => Some(Ok(model)),
             }
         }
+        (Some(Ok(model)), _) if matches!(objectives, Measure::Effect | Measure::Bed) => {
+            contents.stated.physical_model = Some(model);
+            let name = if objectives == Measure::Bed { "BED" } else { "effect" };
+            refusal(format!(
+                "the terms of `cst` are planned in the {name} of the physical dose, which isodose does not have; set `pln.propOpt.quantityOpt` to 'physicalDose', or send a `model`"
+            ))
+        }
         (model, _) => model,
     };
     Ok(contents)
@@ -119,16 +127,18 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
 
 /// Says whether the file has what its variable RBE needs.
 fn read_rbe(quantity: &Quantity, has_matrices: bool, contents: &mut Contents) -> bool {
-    let &Quantity::VariableRbe { objectives, fit } = quantity else {
-        contents.companions.retain(|kind, _| *kind == Companion::LetDose);
-        return false;
-    };
-    contents.companions.retain(|kind, _| has_matrices || *kind == Companion::LetDose);
-    contents.stated.rbe_model = fit.filter(|_| contents.companions.contains_key(&Companion::LetDose));
-    contents.stated.prefers_physical = objectives == Measure::Physical;
-    let can_apply = has_matrices || contents.stated.rbe_model.is_some();
-    contents.warnings.extend((!can_apply).then(|| "the file has a variable RBE, but not the matrices `mAlphaDose` and `mSqrtBetaDose` to apply it: every dose here is physical, in Gy, and the dose in Gy(RBE) may be several times as high".into()));
-    can_apply
+    let stated = &mut contents.stated;
+    stated.prefers_physical = quantity.objectives == Measure::Physical;
+    match quantity.rbe {
+        Rbe::None => {}
+        Rbe::Constant(rbe) => stated.rbe = Some(rbe),
+        Rbe::Variable(model) => stated.rbe_model = Some(model),
+        Rbe::Unread => stated.has_unread_rbe = true,
+    }
+    let has_variable = stated.rbe_model.is_some();
+    contents.companions.retain(|kind, _| (has_variable && has_matrices) || *kind == Companion::LetDose);
+    let has_fit = stated.rbe_model.is_some_and(|model| model != RbeModel::LinearQuadratic);
+    has_matrices || (has_fit && contents.companions.contains_key(&Companion::LetDose))
 }
 
 fn read_dose_grid(

@@ -3,26 +3,27 @@
 use crate::InputError;
 use crate::formats::io::bad_file;
 use crate::formats::matlab::{Fields, Value, field};
-use crate::model::RbeModel;
+use crate::model::{PROTON_RBE, RbeModel};
 
-/// What matRad takes for protons with `constRBE` and no `dij.RBE`.
-const PROTON_RBE: f64 = 1.1;
-
-pub enum Quantity {
-    Physical,
-    ConstantRbe(f64),
-    /// Not linear in the fluence.
-    VariableRbe {
-        objectives: Measure,
-        /// The fit to protons that the file names, if any.
-        fit: Option<RbeModel>,
-    },
+pub struct Quantity {
+    pub rbe: Rbe,
+    pub objectives: Measure,
 }
 
-/// What the objectives of a file with a variable RBE are in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rbe {
+    None,
+    Constant(f64),
+    Variable(RbeModel),
+    /// The file has a class object for it.
+    Unread,
+}
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Measure {
+    /// The file asks for no RBE, whatever it has.
     Physical,
+    /// With the RBE, if there is one.
     Dose,
     Effect,
     /// The biologically effective dose: the effect over the tissue's α.
@@ -48,47 +49,51 @@ pub fn read(
         .into_iter()
         .find_map(|parent| parent.field("quantityOpt").text().filter(|text| !text.is_empty()));
     let radiation = [pln, field(variables, "stf")].into_iter().find_map(|parent| parent.field("radiationMode").text());
-    let is_physical = quantity == Some("physicalDose") || old == Some("none");
+    // matRad takes the quantity that the biological model suggests, and `none` suggests physical dose.
+    let has_no_model = model == Some("none") && !is_pyradplan;
     let is_constant = matches!(model, Some("constRBE" | "const_RBExD"));
     let stated = dij.field("RBE").numbers();
-    let is_variable = matches!(quantity, Some("effect" | "BED"))
+    // pyRadPlan optimises the RBE-weighted dose only for carbon.
+    let is_physical_by_default =
+        is_pyradplan && !is_constant && stated.len() != 1 && radiation.is_some_and(|radiation| radiation != "carbon");
+    let objectives = match quantity.or(old) {
+        Some("physicalDose") => Measure::Physical,
+        _ if old == Some("none") || is_physical_by_default => Measure::Physical,
+        None if has_no_model => Measure::Physical,
+        Some(name) if name.ends_with("effect") => Measure::Effect,
+        Some("BED") => Measure::Bed,
+        _ => Measure::Dose,
+    };
+    let is_physical = objectives == Measure::Physical;
+    let implies_variable =
+        stated.is_empty() && quantity.is_some() && !is_physical && !has_no_model && radiation != Some("photons");
+    let is_variable = (has_matrix && matches!(objectives, Measure::Effect | Measure::Bed))
         || (!is_constant
-            && (has_matrix
-                || stated.len() > 1
-                || model.is_some_and(|model| model != "none")
-                || (stated.is_empty() && quantity.is_some() && !is_physical)));
+            && (has_matrix || stated.len() > 1 || model.is_some_and(|model| model != "none") || implies_variable));
     if is_variable {
-        // pyRadPlan optimises the RBE-weighted dose only for carbon.
-        let is_physical_by_default = is_pyradplan && radiation.is_some_and(|radiation| radiation != "carbon");
-        let objectives = match quantity.or(old) {
-            _ if is_physical || is_physical_by_default => Measure::Physical,
-            Some(name) if name.ends_with("effect") => Measure::Effect,
-            Some("BED") => Measure::Bed,
-            _ => Measure::Dose,
-        };
         let fits = [("MCN", RbeModel::Mcnamara), ("WED", RbeModel::Wedenberg)];
-        let fit = fits.into_iter().find(|fit| model.is_some_and(|model| model.starts_with(fit.0))).map(|fit| fit.1);
-        return Ok(Quantity::VariableRbe { objectives, fit });
+        let fit = fits.into_iter().find(|fit| model.is_some_and(|model| model.starts_with(fit.0)));
+        return Ok(Quantity { rbe: Rbe::Variable(fit.map_or(RbeModel::LinearQuadratic, |fit| fit.1)), objectives });
     }
     let default = (is_constant && radiation.is_none_or(|radiation| radiation == "protons")).then_some(PROTON_RBE);
-    match stated.first().copied().or(pln.field("bioModel").field("RBE").number().filter(|_| is_constant)).or(default) {
-        Some(rbe) if is_physical => warnings
-            .push(format!("the file's RBE of {rbe} was not applied, since `pln.propOpt` asks for physical dose")),
-        Some(rbe) if rbe.is_normal() && (0.0..1e3).contains(&rbe) => {
-            warnings.push(format!("the file's constant RBE of {rbe} was applied: every dose is in Gy(RBE)"));
-            return Ok(Quantity::ConstantRbe(rbe));
+    let has_object = pln.is_object("bioModel") || pln.is_object("bioParam");
+    let rbe = match stated
+        .first()
+        .copied()
+        .or(pln.field("bioModel").field("RBE").number().filter(|_| is_constant))
+        .or(default)
+    {
+        Some(rbe) if is_physical => {
+            warnings.push(format!("the file's RBE of {rbe} was not applied, since `pln` asks for physical dose"));
+            Rbe::None
         }
+        Some(rbe) if rbe.is_normal() && (0.0..1e3).contains(&rbe) => Rbe::Constant(rbe),
         Some(rbe) => return Err(bad_file(format!("`dij.RBE` is {rbe}, but must be a positive factor"))),
         None if is_constant && !is_physical => {
             return Err(bad_file("`pln.bioModel` is `constRBE`, but there is no `dij.RBE` to apply"));
         }
-        None if !is_physical
-            && radiation.is_some_and(|radiation| radiation != "photons")
-            && (pln.is_object("bioModel") || pln.is_object("bioParam")) =>
-        {
-            warnings.push("`pln.bioModel` is a class object, which cannot be read, and there is no `dij.RBE`: no RBE was applied. Save the model's name in its place".into());
-        }
-        None => {}
-    }
-    Ok(Quantity::Physical)
+        None if has_object && radiation.is_some_and(|radiation| radiation != "photons") => Rbe::Unread,
+        None => Rbe::None,
+    };
+    Ok(Quantity { rbe, objectives })
 }
