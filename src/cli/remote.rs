@@ -5,7 +5,7 @@ use super::input::Input;
 use super::save::{self, Wanted};
 use super::{EXIT_CODES, Error, display};
 use crate::store::{Job, Status, is_id};
-use isodose_plan::{InputError, Map, Outcome, Report};
+use isodose_plan::{InputError, Outcome, Report};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -162,12 +162,7 @@ fn watch(Target { job, connection }: &Target) -> Result<ExitCode, Error> {
 
 fn save(Target { job, connection }: &Target, path: &Path) -> Result<(), Error> {
     let wanted = Wanted::new(path)?;
-    // A server of an earlier release knows no `quantity`.
-    let quantity = if wanted.part == "dose" && wanted.map != Map::Dose {
-        format!("&quantity={}", wanted.map)
-    } else {
-        String::new()
-    };
+    let quantity = if wanted.part == "dose" { format!("&quantity={}", wanted.map) } else { String::new() };
     wanted.write(
         &connection
             .client()?
