@@ -50,8 +50,8 @@ impl Received {
     }
 }
 
-fn read_stored(upload: &Upload, limits: &Limits) -> Result<Case, InputError> {
-    upload.read(&Limits { is_stored: true, ..limits.clone() })
+fn read_stored(upload: &Upload, format: i64, limits: &Limits) -> Result<Case, InputError> {
+    upload.read(&Limits { stored_format: Some(format), ..limits.clone() })
 }
 
 impl Service {
@@ -88,13 +88,14 @@ impl Service {
     }
 
     pub async fn load_case(&self, turn: &mut Turn, row: &CaseRow) -> Result<Arc<Case>, Failure> {
-        self.load(row, |upload| turn.run(move |allowance| read_stored(&upload, &allowance.limits))).await
+        let format = row.format;
+        self.load(row, |upload| turn.run(move |allowance| read_stored(&upload, format, &allowance.limits))).await
     }
 
     /// In the memory that the job has reserved.
     pub(super) async fn load_case_for_job(&self, row: &CaseRow) -> Result<Arc<Case>, Failure> {
-        let limits = self.settings.limits.clone();
-        self.load(row, |upload| blocking(move || Ok(read_stored(&upload, &limits)?))).await
+        let (limits, format) = (self.settings.limits.clone(), row.format);
+        self.load(row, |upload| blocking(move || Ok(read_stored(&upload, format, &limits)?))).await
     }
 
     async fn load<F: Future<Output = Result<Case, Failure>>>(

@@ -37,8 +37,7 @@ async fn folders(database: &Database) -> Result<Vec<Folder>> {
         let sums = parts.map(|(index, part)| (index.to_string(), part.sha256)).collect();
         folders.push(Folder { table: "cases", path: format!("{CASES}/{id}"), id, sums });
     }
-    let statement =
-        "SELECT id, COALESCE(result_folder, id), COALESCE(result_sums, '{}') FROM jobs WHERE outcome IS NOT NULL";
+    let statement = "SELECT id, result_folder, result_sums FROM jobs WHERE result_folder IS NOT NULL";
     for (id, name, sums) in
         sqlx::query_as::<_, (String, String, String)>(statement).fetch_all(&database.readers).await?
     {

@@ -1,6 +1,6 @@
 //! Cases: the uploaded files as they came, and a row that describes them.
 
-use super::database::Transaction;
+use super::database::{FORMAT, Transaction};
 use super::files::CASES;
 use super::{Page, Result, Staging, Store, is_id, now};
 use sqlx::any::AnyRow;
@@ -17,6 +17,8 @@ pub struct CaseRow {
     /// JSON
     pub summary: String,
     pub created_at: String,
+    /// That of the release which accepted the files.
+    pub format: i64,
 }
 
 /// Files that have been checked, with the columns of their row.
@@ -37,6 +39,7 @@ impl FromRow<'_, AnyRow> for CaseRow {
             parts: row.try_get("parts")?,
             summary: row.try_get("summary")?,
             created_at: row.try_get("created_at")?,
+            format: row.try_get("format")?,
         })
     }
 }
@@ -44,11 +47,12 @@ impl FromRow<'_, AnyRow> for CaseRow {
 /// Returns the stored case, which is an earlier one if the same files came at the same time.
 pub(super) async fn insert(transaction: &mut Transaction, owner: &str, id: &str, case: &NewCase) -> Result<CaseRow> {
     let query = sqlx::query_as(
-        "INSERT INTO cases (id, owner, digest, parts, summary, created_at, name) VALUES ($1, $2, $3, $4, $5, $6, $7)
+        "INSERT INTO cases (id, owner, digest, parts, summary, created_at, name, format)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
          ON CONFLICT (digest) DO UPDATE SET used_at = $6 RETURNING *",
     );
     let query = query.bind(id).bind(owner).bind(&case.digest).bind(&case.parts).bind(&case.summary).bind(now());
-    Ok(query.bind(case.name.as_deref()).fetch_one(&mut *transaction).await?)
+    Ok(query.bind(case.name.as_deref()).bind(FORMAT).fetch_one(&mut *transaction).await?)
 }
 
 /// Renews the case's age and locks its row. False if it is gone.

@@ -13,16 +13,18 @@ use url::Url;
 
 pub(super) const FILE_NAME: &str = "isodose.db";
 /// The version of the stored data, which is the number of the last migration.
-pub(super) const FORMAT: i64 = 3;
+pub(super) const FORMAT: i64 = 4;
 
 const SQLITE_MIGRATIONS: &[(i64, &str, &str)] = &[
     (1, "cases and jobs", include_str!("../../migrations/0001_cases_and_jobs.sql")),
     (2, "keys and leases", include_str!("../../migrations/0002_keys_and_leases.sql")),
     (3, "erasures and lanes", include_str!("../../migrations/0003_erasures_and_lanes.sql")),
+    (4, "formats of cases", include_str!("../../migrations/0004_formats_of_cases.sql")),
 ];
 const POSTGRES_MIGRATIONS: &[(i64, &str, &str)] = &[
     (2, "schema", include_str!("../../migrations/postgres/0002_schema.sql")),
     (3, "erasures and lanes", include_str!("../../migrations/postgres/0003_erasures_and_lanes.sql")),
+    (4, "formats of cases", include_str!("../../migrations/postgres/0004_formats_of_cases.sql")),
 ];
 
 const TRUSTED_IDLE: Duration = Duration::from_millis(50);
@@ -57,6 +59,13 @@ async fn pool(url: &Url, options: AnyPoolOptions, setup: String, patience: Durat
     });
     let untimed = options.connect_with(AnyConnectOptions::from_url(url)?.disable_statement_logging()).await?;
     Ok(Pool { untimed, patience })
+}
+
+/// A first start that was cut off after one migration has no rows, and goes on.
+async fn has_format_1_jobs(connection: &mut sqlx::AnyConnection) -> bool {
+    let query = sqlx::query("SELECT 1 FROM jobs WHERE (SELECT MAX(version) FROM _sqlx_migrations) = 1");
+    // A new database has neither table.
+    query.fetch_optional(connection).await.is_ok_and(|row| row.is_some())
 }
 
 impl Database {
@@ -137,6 +146,8 @@ impl Database {
             // A migration takes as long as it takes, and so does waiting for another process's.
             connection.close_on_drop();
             sqlx::raw_sql("SET statement_timeout = 0").execute(&mut *connection).await?;
+        } else if has_format_1_jobs(&mut connection).await {
+            return Err(StoreError::Refused("this data has format 1, which no release wrote and none reads".into()));
         }
         Migrator::with_migrations(migrations).run(&mut *connection).await.map_err(|error| match error {
             MigrateError::VersionMissing(version) => StoreError::Newer(version),

@@ -19,8 +19,8 @@ pub struct Staging {
 #[derive(Debug, Clone)]
 pub struct ResultFolder {
     pub(super) name: String,
-    /// JSON: each file's SHA-256. Results of format 1 have none.
-    pub(super) sums: Option<String>,
+    /// JSON: each file's SHA-256.
+    pub(super) sums: String,
 }
 
 impl Staging {
@@ -36,12 +36,6 @@ impl Staging {
     /// The caller syncs the file once it is written, and keeps its checksum.
     pub async fn create(&self, name: &str) -> Result<tokio::fs::File> {
         Ok(tokio::fs::File::create(self.path().join(name)).await?)
-    }
-}
-
-impl ResultFolder {
-    pub(super) fn sums(&self) -> Result<Option<BTreeMap<String, String>>> {
-        Ok(self.sums.as_deref().map(serde_json::from_str).transpose()?)
     }
 }
 
@@ -85,7 +79,7 @@ impl Store {
     }
 
     pub async fn place_result(&self, files: &Staging) -> Result<ResultFolder> {
-        Ok(ResultFolder { sums: Some(serde_json::to_string(&files.sums)?), name: self.place(files, RESULTS).await? })
+        Ok(ResultFolder { sums: serde_json::to_string(&files.sums)?, name: self.place(files, RESULTS).await? })
     }
 
     pub async fn discard_result(&self, folder: &ResultFolder) {
@@ -95,11 +89,8 @@ impl Store {
     /// `None` if the result never had this file.
     pub async fn read_result(&self, folder: &ResultFolder, name: &str) -> Result<Option<Vec<u8>>> {
         let path = format!("{RESULTS}/{}/{name}", folder.name);
-        let expected = match folder.sums()?.map(|mut sums| sums.remove(name)) {
-            None => return self.file_store.read(&path).await,
-            Some(None) => return Ok(None),
-            Some(Some(expected)) => expected,
-        };
+        let mut sums: BTreeMap<String, String> = serde_json::from_str(&folder.sums)?;
+        let Some(expected) = sums.remove(name) else { return Ok(None) };
         let bytes = self.file_store.read(&path).await?;
         let intact = tokio::task::spawn_blocking(move || bytes.filter(|bytes| sha256(bytes) == expected));
         intact.await.map_err(std::io::Error::other)?.map(Some).ok_or(StoreError::Damaged(path))

@@ -107,12 +107,12 @@ impl FromRow<'_, AnyRow> for Job {
         let json = |column| optional(column)?.map(|text| serde_json::from_str(&text).map_err(unreadable)).transpose();
         let (id, outcome): (String, _) = (row.try_get("id")?, optional("outcome")?);
         let result =
-            ResultFolder { name: optional("result_folder")?.unwrap_or(id.clone()), sums: optional("result_sums")? };
+            optional("result_folder")?.zip(optional("result_sums")?).map(|(name, sums)| ResultFolder { name, sums });
         Ok(Self {
             id,
             case_id: optional("case_id")?,
             status: serde_json::from_value(optional("status")?.into()).map_err(unreadable)?,
-            result: outcome.is_some().then_some(result),
+            result,
             outcome,
             progress: json("progress")?,
             error: json("error")?,

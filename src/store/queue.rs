@@ -128,8 +128,7 @@ impl Store {
         let (outcome, folder) = ending.result.as_ref().map(|(outcome, folder)| (&**outcome, folder)).unzip();
         let query = query.bind(&job.id).bind(&job.lease).bind(ending.status.name());
         let query = query.bind(ending.error.as_ref().map(Value::to_string)).bind(now()).bind(outcome);
-        let query =
-            query.bind(folder.map(|folder| &*folder.name)).bind(folder.and_then(|folder| folder.sums.as_deref()));
+        let query = query.bind(folder.map(|folder| &*folder.name)).bind(folder.map(|folder| &*folder.sums));
         let ended = self.commit_status(query).await?;
         if let Some(folder) = folder.filter(|_| ended.is_none()) {
             // An earlier try may have been committed although its answer was lost.

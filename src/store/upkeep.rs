@@ -73,7 +73,7 @@ impl Store {
     pub async fn sweep(&self, grace: Duration) -> Result<()> {
         for (kind, statement) in [
             (CASES, "SELECT id FROM cases"),
-            (RESULTS, "SELECT COALESCE(result_folder, id) FROM jobs WHERE outcome IS NOT NULL"),
+            (RESULTS, "SELECT result_folder FROM jobs WHERE result_folder IS NOT NULL"),
         ] {
             let names = self.file_store.list(kind).await?;
             let known: HashSet<String> =

@@ -122,7 +122,7 @@ def test_holes_stay_holes_and_a_missing_body_is_made(copy):
     ],
 )
 def test_arcs_and_protons(patient, options, technique, tmp_path):
-    result = plan_dicom(patient, MODEL | {"hot_spot": None}, **COARSE | options)
+    result = plan_dicom(patient, MODEL | {"hot_spot": None, "cold_spot": None}, **COARSE | options)
     assert result.report["delivery"]["technique"] == technique and result.goals[0]["pass"]
     result.save(tmp_path / "plan.dcm")
     assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")

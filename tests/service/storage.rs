@@ -46,7 +46,7 @@ fn is_within(old: &Value, new: &Value) -> bool {
 
 #[test]
 fn every_released_format_opens_whole() {
-    for format in ["format-1", "format-2", "format-3"] {
+    for format in ["format-2", "format-3", "format-4"] {
         let site = Site::sqlite();
         copy_folder(&fixture(format), site.path());
         let then: Value = serde_json::from_slice(&std::fs::read(site.path().join("answers.json")).unwrap()).unwrap();
@@ -77,6 +77,15 @@ fn a_newer_directory_is_refused_untouched() {
     let before = contents(site.path());
     site.expect_refusal("serve", &[], "newer isodose (format 999)");
     site.expect_refusal("key", &["create", "ana"], "newer isodose");
+    assert!(contents(site.path()) == before);
+}
+
+#[test]
+fn the_unreleased_first_format_is_refused_untouched() {
+    let site = Site::sqlite();
+    copy_folder(&fixture("format-1"), site.path());
+    let before = contents(site.path());
+    site.expect_refusal("serve", &[], "format 1");
     assert!(contents(site.path()) == before);
 }
 

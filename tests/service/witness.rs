@@ -151,7 +151,7 @@ fn is_reached(server: &Server, seed: u64) -> bool {
         2 => json!({"goals": limits.iter().map(|limit| limit.goal(1)).collect::<Vec<_>>()}),
         // The witness knows nothing of hot spots, whose limit would come before the later goals.
         _ => {
-            json!({"goals": limits.iter().map(|limit| limit.goal(random.usize(1..4))).collect::<Vec<_>>(), "hot_spot": null})
+            json!({"goals": limits.iter().map(|limit| limit.goal(random.usize(1..4))).collect::<Vec<_>>(), "hot_spot": null, "cold_spot": null})
         }
     };
     let result = server.solve(&job);

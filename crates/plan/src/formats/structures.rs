@@ -81,7 +81,7 @@ impl Listings {
                     );
                 }
                 (0..).zip(numbers).filter(|entry| entry.1 != 0).map(|entry| entry.0).collect()
-            } else if !limits.is_stored && is_an_image(&numbers, voxels) {
+            } else if !limits.is_stored() && is_an_image(&numbers, voxels) {
                 return fault(
                     Code::InvalidValue,
                     format!(

@@ -83,11 +83,32 @@ impl<'a> Unpacker<'a> {
             Kind::Zip => {
                 file.with(|| self.extract(&file))?.into_iter().try_for_each(|member| self.open(member, depth + 1))
             }
+            Kind::Text if self.limits.stored_format.is_some_and(|format| format < 4) => {
+                let path = file.with(|| self.as_in_format_3(&file.path))?;
+                self.files.push(File { path, ..file });
+                Ok(())
+            }
             _ => {
                 self.files.push(file);
                 Ok(())
             }
         }
+    }
+
+    /// A text that format 2 or 3 stored, in UTF-8. Those took one without a byte-order mark for UTF-16 by its first
+    /// letter, and else for UTF-8 or Windows-1252, and its names must stay as they were read then.
+    fn as_in_format_3(&mut self, path: &Path) -> Result<PathBuf, InputError> {
+        let (open, mut start) = (|| std::fs::File::open(path).map_err(read_failed), Vec::new());
+        open()?.take(self.limits.json_bytes).read_to_end(&mut start).map_err(read_failed)?;
+        let encoding = match start[..] {
+            [1..=127, 0, ..] => encoding_rs::UTF_16LE,
+            [0, 1..=127, ..] => encoding_rs::UTF_16BE,
+            _ if std::str::from_utf8(&start).is_ok() => return Ok(path.into()),
+            _ => encoding_rs::WINDOWS_1252,
+        };
+        self.write(
+            encoding_rs_io::DecodeReaderBytesBuilder::new().encoding(Some(encoding)).bom_override(true).build(open()?),
+        )
     }
 
     fn extract(&mut self, file: &File) -> Result<Vec<File>, InputError> {

@@ -205,7 +205,7 @@ impl Upload {
         };
         let structures = structures.filter(|structures| !structures.is_empty()).ok_or_else(missing)?;
         structures.keys().try_for_each(|name| limits.check_name(name)).map_err(|error| error.under("structures"))?;
-        if !limits.is_stored {
+        if !limits.is_stored() {
             check_texts(&geometry).map_err(|error| error.under("geometry"))?;
             check_texts(&stated.setup).map_err(|error| error.under("case"))?;
         }

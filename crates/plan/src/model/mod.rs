@@ -55,8 +55,7 @@ pub struct Model {
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<f64>)]
     pub hot_spot: Option<Option<f64>>,
-    /// In planning from goals, the least dose in a covered target, in % of its prescription. Default 90, or none if
-    /// `hot_spot` is null; null for none.
+    /// In planning from goals, the least dose in a covered target, in % of its prescription. Default 90; null for none.
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<f64>)]
     pub cold_spot: Option<Option<f64>>,
@@ -230,7 +229,7 @@ impl Model {
 
     /// In % of each covered target's prescription.
     pub fn cold_spot(&self) -> Option<f64> {
-        self.cold_spot.unwrap_or(self.hot_spot().map(|_| DEFAULT_COLD_SPOT))
+        self.cold_spot.unwrap_or(Some(DEFAULT_COLD_SPOT))
     }
 
     pub fn variable_rbe(&self) -> Option<&RbeSpec> {

@@ -1,10 +1,10 @@
 //! A large text file in blocks of whole lines, so that it is parsed on all cores and never held whole.
 
-use super::text::{decode_owned, marked_encoding};
+use super::text::decode;
 use super::{bad_file, read_failed};
 use crate::InputError;
 use crate::json::is_meant_as_json;
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs_io::{DecodeReaderBytes, DecodeReaderBytesBuilder};
 use rayon::prelude::*;
 use std::fs::File;
 use std::io::Read;
@@ -32,8 +32,8 @@ pub fn count_line_ends(text: &[u8]) -> usize {
 }
 
 pub struct Blocks {
-    file: File,
-    encoding: Option<&'static Encoding>,
+    /// It turns UTF-16 into UTF-8, so that a line ends in the same bytes in every encoding.
+    file: DecodeReaderBytes<File, Vec<u8>>,
     /// Read, but not yet handed out.
     ahead: Vec<u8>,
     lines_before: usize,
@@ -42,17 +42,13 @@ pub struct Blocks {
 impl Blocks {
     pub fn open(path: &Path) -> Result<Self, InputError> {
         let file = File::open(path).map_err(read_failed)?;
-        let mut blocks = Self { file, encoding: None, ahead: Vec::new(), lines_before: 0 };
-        blocks.fill()?;
-        if let Some((encoding, mark)) = marked_encoding(&blocks.ahead) {
-            blocks.encoding = Some(encoding);
-            blocks.ahead.drain(..mark);
-        }
-        Ok(blocks)
+        let file = DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(file);
+        let mut blocks = Self { file, ahead: Vec::new(), lines_before: 0 };
+        blocks.fill().map(|()| blocks)
     }
 
     pub fn starts_as_json(&self) -> bool {
-        is_meant_as_json(&self.encoding.unwrap_or(WINDOWS_1252).decode_without_bom_handling(&self.ahead).0)
+        is_meant_as_json(&String::from_utf8_lossy(&self.ahead))
     }
 
     fn fill(&mut self) -> Result<(), InputError> {
@@ -63,20 +59,15 @@ impl Blocks {
 
     /// Just after the last line end, but never between a CR and its LF.
     fn last_whole_line(&self) -> Option<usize> {
-        let (lf, cr): (&[u8], &[u8]) = match self.encoding {
-            Some(encoding) if encoding == UTF_16LE => (b"\n\0", b"\r\0"),
-            Some(encoding) if encoding == UTF_16BE => (b"\0\n", b"\0\r"),
-            _ => (b"\n", b"\r"),
-        };
-        let ahead = self.ahead.strip_suffix(cr).unwrap_or(&self.ahead);
-        ahead.chunks_exact(lf.len()).rposition(|unit| unit == lf || unit == cr).map(|unit| (unit + 1) * lf.len())
+        let ahead = self.ahead.strip_suffix(b"\r").unwrap_or(&self.ahead);
+        ahead.iter().rposition(|byte| b"\r\n".contains(byte)).map(|place| place + 1)
     }
 
     pub fn next(&mut self) -> Result<Option<Block>, InputError> {
         self.fill()?;
         let end = if self.ahead.len() < BLOCK_BYTES { Some(self.ahead.len()) } else { self.last_whole_line() };
         let after = self.ahead.split_off(end.unwrap_or(BLOCK_BYTES));
-        let text = decode_owned(self.encoding, std::mem::replace(&mut self.ahead, after))?;
+        let text = decode(&std::mem::replace(&mut self.ahead, after))?.into_owned();
         let Some(end) = end else {
             let line = self.lines_before + 1;
             return Err(bad_file(format!("line {line} is over 1 MiB long; a matrix as text has one entry a line")));

@@ -48,9 +48,9 @@ pub struct Limits {
     pub memory_mb: u32,
     #[cfg_attr(feature = "flags", arg(skip))]
     pub meter: Option<Arc<Meter>>,
-    /// The files were accepted once, so a rule that a later release added must not refuse them.
+    /// For files that were accepted once: the format of the stored data at that time.
     #[cfg_attr(feature = "flags", arg(skip))]
-    pub is_stored: bool,
+    pub stored_format: Option<i64>,
 }
 
 impl Limits {
@@ -64,7 +64,7 @@ impl Limits {
         nesting: 16,
         memory_mb: u32::MAX,
         meter: None,
-        is_stored: false,
+        stored_format: None,
     };
 
     /// For one reading, whose files count together. It is refused at its next check once it is abandoned.
@@ -111,8 +111,13 @@ impl Limits {
         }
     }
 
+    /// A rule that a later release added must not refuse such files.
+    pub fn is_stored(&self) -> bool {
+        self.stored_format.is_some()
+    }
+
     pub fn check_name(&self, structure: &str) -> Result<(), InputError> {
-        if self.is_stored { Ok(()) } else { crate::lengths::check_name(structure) }
+        if self.is_stored() { Ok(()) } else { crate::lengths::check_name(structure) }
     }
 
     pub fn check_unpacked(&self, bytes: u64) -> Result<(), InputError> {

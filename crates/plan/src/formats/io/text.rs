@@ -2,66 +2,45 @@
 
 use super::bad_file;
 use crate::InputError;
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::UTF_8;
+use infer::MatcherType;
 use std::borrow::Cow;
 
 pub const WORKBOOK: &str = "this is a spreadsheet program's own file; save the sheet as CSV";
-const OTHER_ARCHIVE: &str = "this kind of archive is not read; use zip or gzip";
+/// The detector takes its expectation from a country's domain. With a Western one, a few letters stay Windows-1252.
+const WESTERN_DOMAIN: &[u8] = b"de";
 
-/// Files that users may well try: where each has its signature, and what to do about it.
-const FOREIGN: [(usize, &[u8], &str); 8] = [
-    (0, b"PK\x03\x04", "this is a zip file or a workbook, where text is needed; save a sheet as CSV"),
-    (0, b"\xD0\xCF\x11\xE0", WORKBOOK),
-    (257, b"ustar", OTHER_ARCHIVE),
-    (0, b"BZh", OTHER_ARCHIVE),
-    (0, b"\xFD7zXZ", OTHER_ARCHIVE),
-    (0, b"7z\xBC\xAF", OTHER_ARCHIVE),
-    (0, b"\x80", "this looks like a Python pickle; save a matrix with scipy.sparse.save_npz"),
-    (128, b"DICM", "this is DICOM, which holds no dose-influence matrix; compute one with matRad or pyRadPlan"),
-];
-
-/// UTF-8 or UTF-16 with or without a byte-order mark; failing those, Windows-1252.
+/// UTF-8, UTF-16 with its byte-order mark, or a code page of Windows.
 pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, InputError> {
-    let (encoding, mark) = marked_encoding(bytes).unzip();
-    decode_as(encoding, &bytes[mark.unwrap_or(0)..])
-}
-
-/// The encoding that a file's first bytes show, and the length of its byte-order mark.
-pub fn marked_encoding(start: &[u8]) -> Option<(&'static Encoding, usize)> {
-    Encoding::for_bom(start).or(match start {
-        [1..=127, 0, ..] => Some((UTF_16LE, 0)),
-        [0, 1..=127, ..] => Some((UTF_16BE, 0)),
-        _ => None,
-    })
-}
-
-/// Without a copy, where the bytes are UTF-8.
-pub fn decode_owned(marked: Option<&'static Encoding>, bytes: Vec<u8>) -> Result<String, InputError> {
-    if marked.is_some() || bytes.contains(&0) {
-        return decode_as(marked, &bytes).map(Cow::into_owned);
+    if let Some(refusal) = refusal_of_binary(bytes) {
+        return Err(bad_file(refusal));
     }
-    String::from_utf8(bytes).or_else(|other| decode_as(None, other.as_bytes()).map(Cow::into_owned))
-}
-
-fn decode_as<'a>(marked: Option<&'static Encoding>, bytes: &'a [u8]) -> Result<Cow<'a, str>, InputError> {
-    let text = match (marked, std::str::from_utf8(bytes)) {
-        (Some(encoding), _) => {
-            let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
-            text.ok_or_else(|| {
-                bad_file(format!("the file starts as {} but is not valid; it may be cut off", encoding.name()))
-            })?
-        }
-        (None, Ok(text)) => text.into(),
-        (None, Err(_)) => WINDOWS_1252.decode_without_bom_handling(bytes).0,
+    let encoding = if std::str::from_utf8(bytes).is_ok() {
+        UTF_8
+    } else {
+        let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+        detector.feed(bytes, true);
+        detector.guess(Some(WESTERN_DOMAIN), Utf8Detection::Deny)
     };
-    if text.contains('\0') {
-        let known = FOREIGN.iter().find(|(at, magic, _)| bytes.get(*at..).is_some_and(|rest| rest.starts_with(magic)));
-        return Err(bad_file(known.map_or(
-            "the file is neither text (UTF-8, UTF-16 or Windows-1252) nor a binary format that isodose reads",
-            |known| known.2,
-        )));
+    match encoding.decode(bytes) {
+        (_, encoding, true) => Err(bad_file(format!("the file is not valid {}; it may be cut off", encoding.name()))),
+        (text, ..) => Ok(text),
     }
-    Ok(text)
+}
+
+/// What to do about a file that is no text.
+fn refusal_of_binary(bytes: &[u8]) -> Option<String> {
+    if encoding_rs::Encoding::for_bom(bytes).is_some_and(|marked| marked.0 != UTF_8) || !bytes.contains(&0) {
+        return None;
+    }
+    Some(match infer::get(bytes).map(|kind| (kind.matcher_type(), kind.extension())) {
+        Some((_, "dcm")) => "this is DICOM, which holds no dose-influence matrix; compute one with matRad or pyRadPlan".into(),
+        Some((MatcherType::Doc, _) | (_, "msi")) => WORKBOOK.into(),
+        Some((_, "zip")) => "this is a zip file or a workbook, where text is needed; save a sheet as CSV".into(),
+        Some((_, name)) => format!("this is a {name} file, which is not read; an archive may be zip or gzip"),
+        None => "the file is neither text nor a binary format that isodose reads; save text as UTF-8 or as UTF-16 with a byte-order mark, and a matrix with scipy.sparse.save_npz".into(),
+    })
 }
 
 /// Lower case with letters and digits only, for matching headings.
@@ -72,4 +51,40 @@ pub fn key(text: &str) -> String {
 /// Enough of a user's text to recognise it in a message.
 pub fn excerpt(text: &str) -> String {
     text.chars().take(60).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use encoding_rs::{SHIFT_JIS, WINDOWS_1251, WINDOWS_1252};
+
+    #[test]
+    fn a_sheet_from_excel_keeps_its_letters() {
+        let western = [
+            "Rückenmark",
+            "Moelle épinière",
+            "Œsophage",
+            "Médula",
+            "Hjärnstam",
+            "Øsofagus",
+            "Coração",
+            "Pulmón",
+            "Körper",
+            "Gefäß",
+            "Lever å",
+            "Riñón",
+            "Tiroide sì",
+            "Ösophagus",
+            "Ø",
+            "PTV – 5",
+            "Vessie 2 cm³",
+            "LET Gy·keV/µm",
+            "Parotide\u{a0}G",
+            "œil",
+        ];
+        let others = [(WINDOWS_1251, "Спинной мозг;Ствол мозга"), (SHIFT_JIS, "脊髄;右の耳下腺")];
+        for (encoding, name) in western.map(|name| (WINDOWS_1252, name)).into_iter().chain(others) {
+            let sheet = format!("structure;goal\r\n{name};Dmax <= 45 Gy\r\n");
+            assert_eq!(super::decode(&encoding.encode(&sheet).0).unwrap(), sheet);
+        }
+    }
 }
