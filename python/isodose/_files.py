@@ -112,7 +112,7 @@ def write_case(
             "invalid_value", "`structures` is a dict with the rows or the mask of each name", "/structures"
         )
     voxels = write_matrix(folder / "dose.np", dose, "/dose")
-    for index, scenario in enumerate(scenarios):
+    for index, scenario in enumerate(scenarios, 1):
         write_matrix(folder / f"scenario-{index}.np", scenario, "/scenario")
     for kind, given in (matrices or {}).items():
         if kind not in COMPANIONS:

@@ -70,7 +70,8 @@ pub struct FormSubmission {
     /// One more scenario's matrix; may be repeated.
     #[schema(format = Binary)]
     scenario: Option<String>,
-    /// For a variable RBE: α × dose, as a matrix like `dose`. Repeat it for each scenario, the nominal one first.
+    /// For a variable RBE: α × dose, as a matrix like `dose`. Repeat it for each scenario, in files whose names end as
+    /// the scenarios' do, or else with the nominal one first.
     #[schema(format = Binary)]
     alpha_dose: Option<String>,
     /// The same for √β × dose.

@@ -26,20 +26,12 @@ pub struct Received {
 }
 
 impl Received {
-    /// The same for the same files in any order, but for the order of scenarios. It differs between
+    /// The same for the same files in any order, as long as each stays with its scenario. It differs between
     /// owners, so nobody can learn what another has stored.
     pub(super) fn digest(&self, owner: &str) -> String {
-        let line = |(index, part): (usize, &StoredPart)| {
-            let earlier = self.parts[..index].iter().filter(|other| other.part == part.part);
-            let rank = if formats::is_by_scenario(&part.part) { earlier.count() } else { 0 };
-            format!(
-                "{:?} {rank} {:?} {}\n",
-                part.part,
-                Some(&part.name).filter(|name| formats::name_matters(&part.part, name)),
-                part.sha256
-            )
-        };
-        let mut lines: Vec<String> = self.parts.iter().enumerate().map(line).collect();
+        let identities = formats::identities(&Vec::from_iter(self.parts.iter().map(|part| (&*part.part, &*part.name))));
+        let line = |(identity, part): (String, &StoredPart)| format!("{identity} {}\n", part.sha256);
+        let mut lines: Vec<String> = identities.into_iter().zip(&self.parts).map(line).collect();
         lines.sort();
         sha256(lines.concat() + owner)
     }

@@ -271,3 +271,35 @@ def test_a_dicom_plan_takes_the_patient_and_setup_from_the_file(matrad, tmp_path
     assert (point.IsocenterPosition, point.GantryAngle, point.PatientSupportAngle) == ([-200, -100, 50], 270, 10)
     assert plan.FractionGroupSequence[0].NumberOfFractionsPlanned == 4
     assert "protons" in solve(matrad(dij, {"radiationMode": "protons"}, **more), model)
+
+
+@pytest.mark.parametrize(
+    ("dij", "pln", "words"),
+    [
+        ({"mLETDose": writers.cell([column(1, 1)])}, {}, "`dij.mLETDose` does not have the shape"),
+        ({}, {"propOpt": {"boundMU": 1}}, "`pln.propOpt.boundMU` is set"),
+        (
+            {"physicalDose": writers.cell([column(1, 0, 0, 0)] * 2, 2)},
+            {"multScen": {"scenProb": 1}},
+            "scenario_weights",
+        ),
+    ],
+)
+def test_what_the_file_asks_for_and_cannot_have_is_refused(matrad, dij, pln, words):
+    assert words in solve(matrad(dij, pln, [voi("PTV", [[1]], [deviation(44, robustness="STOCH")])]))
+
+
+def test_volumes_follow_an_uneven_grid_and_are_unknown_without_a_thickness(matrad, tmp_path):
+    uneven = grid(1, 1, 4) | {"z": np.array([0.0, 2, 4, 10])}
+    cst = [voi("PTV", [[1]], [deviation(44)]), voi("Low", [[3, 4]], kind="OAR")]
+    case = matrad({"doseGrid": uneven, "ctGrid": uneven}, cst=cst)
+    low = solve(case)["structures"]["Low"]
+    assert [low["volume_cc"], low["mean"]] == pytest.approx([1.0, 0.4 * 11], abs=1e-3)
+    margin = {"structures": {"PRV": {"margin": {"structure": "Low", "mm": 5}}}}
+    assert "evenly spaced" in solve(case, saved(tmp_path / "model.json", margin))
+
+    flat = {name: value for name, value in grid().items() if name != "resolution"}
+    case = matrad({"doseGrid": flat, "ctGrid": flat})
+    assert "volume_cc" not in solve(case)["structures"]["PTV"]
+    in_cc = {"goals": [{"structure": "PTV", "goal": "D0.01cc >= 44 Gy"}]}
+    assert "`resolution`" in solve(case, saved(tmp_path / "model.json", in_cc))

@@ -195,17 +195,19 @@ fn what_is_ambiguous_or_damaged_is_named() {
 }
 
 #[test]
-fn an_unused_file_and_doubtful_triplets_get_a_warning() {
+fn an_unused_file_is_named_and_files_that_may_be_misread_are_refused() {
     let server = Server::start();
-    let warnings = |parts: &[Part]| {
-        let case = server.post_form("/v1/cases", &[parts, &[part("structures", STRUCTURES)]].concat());
-        case.expect(201)["warnings"].to_string()
-    };
+    let upload = |parts: &[Part]| server.post_form("/v1/cases", &[parts, &[part("structures", STRUCTURES)]].concat());
+    let warnings = |parts: &[Part]| upload(parts).expect(201)["warnings"].to_string();
     assert_eq!(warnings(&[part("dose", TRIPLETS)]), "[]");
     let stray = ("case", "shifted.csv".into(), TRIPLETS.into());
     assert!(warnings(&[part("dose", TRIPLETS), stray]).contains("`shifted.csv` was not used"));
-    assert!(warnings(&[part("dose", "1,1,2\n4,3,1")]).contains("set `index_base` to 1"));
-    assert!(warnings(&[part("dose", "0,1,2\n0.0,0.0,1.5")]).contains("pandas's heading"));
+    upload(&[part("dose", "1,1,2\n4,3,1")]).expect_problem(422, "invalid_file", "/dose", "State `index_base`");
+    assert_eq!(warnings(&[part("dose", "1,1,2\n4,3,1"), part("index_base", "0")]), "[]");
+    upload(&[part("dose", "0,1,2\n0.0,0.0,1.5")]).expect_problem(422, "invalid_file", "/dose", "pandas's heading");
+    assert_eq!(warnings(&[part("dose", "voxel,beamlet,value\n0,1,2\n0.0,0.0,1.5")]), "[]");
+    let negative = [part("dose", TRIPLETS), part("let_dose", "0,0,-3")];
+    upload(&negative).expect_problem(422, "invalid_value", "/let_dose", "negative");
     let summed = [part("dose", TRIPLETS), part("structures", "structure,voxel\nT,0\nT,1\nTotal,1")];
     assert!(server.post_form("/v1/cases", &summed).expect(201)["warnings"].to_string().contains("a sheet's totals"));
 }

@@ -92,6 +92,7 @@ fn no_row_or_column_of_a_goal_sheet_is_lost() {
         ("Cord,Dmax 45 Gy,1\nPTV,D95% >= 60 Gy,2", "line 1: cannot read the goal `Dmax 45 Gy`"),
         ("Contour,Aim,Importance\nPTV,D95% >= 60 Gy,100", "line 1"),
         ("ROI,Goal,Weight\nPTV,D95% >= 60 Gy,100", "`Weight`"),
+        ("structure,goal,,comment\nPTV,D95% >= 60 Gy,2,x", "column 3 has `2` but no heading"),
         ("Cord,Dmax <= 45 Gy\nstructure,goal\nPTV,D95% >= 60 Gy", "above the heading"),
     ];
     refused.into_iter().for_each(|(sheet, words)| {

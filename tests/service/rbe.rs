@@ -80,3 +80,33 @@ fn a_plan_whose_rbe_would_be_wrong_is_refused() {
         json!([])
     );
 }
+
+#[test]
+fn scenarios_keep_their_let_in_any_order_of_upload_and_other_pairs_are_another_case() {
+    let server = Server::start();
+    let model = json!({
+        "objectives": [{"function": "conformity", "structure": "T", "dose": 60, "nominal": true}], "fractions": 30,
+        "rbe": {"model": "mcnamara"}, "goals": [{"structure": "O", "goal": "Dmean <= 35 Gy"}],
+    });
+    let files = [("scenario", 0.5), ("scenario", 0.05), ("let_dose", 0.2), ("let_dose", 5.0), ("let_dose", 0.05)];
+    let plan = |numbers: [u32; 5], order: [usize; 5], is_by_name: bool| {
+        let file = |place: usize| {
+            let (role, of_organ) = files[place];
+            (
+                if is_by_name { "case" } else { role },
+                format!("{role}-{}.json", numbers[place]),
+                json!([[1], [of_organ]]).to_string().into(),
+            )
+        };
+        let mut parts = vec![part("dose", "[[1], [0.1]]"), part("structures", r#"{"T": [0], "O": [1]}"#)];
+        parts.extend(order.map(file).into_iter().chain([part("model", model.to_string())]));
+        let job = server.post_form("/v1/jobs", &parts).expect(202);
+        (job["case_id"].clone(), number(&server.result(job["id"].as_str().unwrap())["goals"][0]["worst"]))
+    };
+    for is_by_name in [false, true] {
+        let right = plan([1, 2, 0, 1, 2], [0, 1, 2, 3, 4], is_by_name);
+        assert_eq!(plan([1, 2, 0, 1, 2], [4, 1, 3, 0, 2], is_by_name), right);
+        let crossed = plan([2, 1, 0, 1, 2], [0, 1, 2, 3, 4], is_by_name);
+        assert!(crossed.0 != right.0 && crossed.1 < right.1 - 5.0, "{crossed:?} {right:?}");
+    }
+}

@@ -60,6 +60,10 @@ pub struct Stated {
     /// For each spot: its MU for one unit of fluence, and the least MU that it can be given.
     pub spot_mu: Option<Vec<(f64, f64)>>,
     pub scenario_weights: Option<Vec<f64>>,
+    /// Whether they give the scenarios probabilities that cannot be used.
+    pub lacks_scenario_weights: bool,
+    /// Whether their grid has no thickness, so that no volume is known in cc.
+    pub lacks_voxel_size: bool,
     /// The least and most fluence of each beamlet in one fraction.
     pub fluence_bounds: Option<Vec<(f64, f64)>>,
     pub setup: Setup,

@@ -7,7 +7,7 @@ pub struct Volume<'a> {
     pub name: &'a str,
     /// At least one.
     pub rows: &'a [u32],
-    /// In cc if `is_in_cc`, and else all one.
+    /// In cc if `is_in_cc`.
     pub sizes: Vec<f64>,
     pub is_in_cc: bool,
     /// What lies past the rows, and has no dose.
@@ -43,7 +43,7 @@ impl Volume<'_> {
     }
 
     pub fn cc(&self) -> Result<f64, InputError> {
-        let missing = "a volume in cc needs voxel volumes: send `geometry` with a `grid` or `voxel_volumes_cc`";
+        let missing = "a volume in cc needs voxel volumes: send `geometry` with a `grid` or `voxel_volumes_cc`, or a matRad grid with its `resolution`";
         self.is_in_cc.then(|| self.total()).ok_or_else(|| InputError::missing("", missing))
     }
 

@@ -1,7 +1,7 @@
 //! Goals from a spreadsheet. Every row and column is used, refused, or named in a note.
 
 use super::io::bad_file;
-use super::io::sheet::{PassedOver, Row, Sheet};
+use super::io::sheet::{PassedOver, Row, Sheet, is_number};
 use super::io::text::{excerpt, key};
 use crate::model::QuantityName;
 use crate::{Goal, InputError, has_comparison};
@@ -135,6 +135,16 @@ pub fn read(text: &str) -> Result<(Vec<Goal>, Vec<String>), InputError> {
         } else {
             let columns = columns.get_or_insert_with(Columns::without_heading);
             goals.push(columns.goal(&sheet, &row)?);
+            // The first column may number the rows, as pandas writes it.
+            let is_of_goal =
+                |&&column: &&usize| column > 0 && (is_number(row.cell(column)) || has_comparison(row.cell(column)));
+            if let Some(&column) = columns.unnamed.iter().find(is_of_goal) {
+                return Err(row.error(format!(
+                    "column {} has `{}` but no heading; name it priority, variation or comment",
+                    column + 1,
+                    excerpt(row.cell(column))
+                )));
+            }
             columns.unnamed.iter().for_each(|&column| passed_over.cell(&row, column));
         }
         Ok(())

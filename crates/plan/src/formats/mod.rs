@@ -1,7 +1,8 @@
 //! Users' files to a case, and results to files. A format is told from the content, never the name.
 //!
 //! `upload` takes a set of files, has `unpack` open archives, and gives each file to a reader: one of
-//! `planners`, or `matrix` and `structures`. Those stand on `matlab` and `io`. `goals` chooses a
+//! `planners`, or `matrix` and `structures`. `pairing` tells each matrix's scenario.
+//! Those stand on `matlab` and `io`. `goals` chooses a
 //! model, with any `goal_sheet`, and `export` writes results.
 
 pub mod export;
@@ -10,6 +11,7 @@ mod goals;
 mod io;
 mod matlab;
 mod matrix;
+mod pairing;
 mod planners;
 mod structures;
 mod unpack;
@@ -18,7 +20,7 @@ mod upload;
 pub use goals::{GoalFile, choose_model};
 pub use io::{Limits, Part, decode, read_small_file};
 pub use matrix::npy;
-pub use upload::{Upload, is_by_scenario, name_matters};
+pub use upload::{Upload, identities};
 
 use crate::phantom::Phantom;
 use crate::{InputError, Model, parse_json};

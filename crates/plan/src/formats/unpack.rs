@@ -11,6 +11,17 @@ use std::path::{Path, PathBuf};
 const MOST_FILES: usize = 5000;
 const HDF5: &[u8] = b"\x89HDF\r\n\x1a\n";
 
+/// The parts whose role is decided by their content or their file's name.
+pub const OTHER_PARTS: [&str; 4] = ["case", "file", "dij", "cst"];
+
+pub fn base_name(path: &str) -> &str {
+    path.rsplit(['/', '\\']).next().unwrap_or_default()
+}
+
+pub fn role_of<'a>(field: &'a str, name: &str) -> &'a str {
+    if OTHER_PARTS.contains(&field) { role_by_name(name) } else { field }
+}
+
 /// The role of a file in a case's folder or archive. `case` leaves it to the content.
 pub fn role_by_name(name: &str) -> &'static str {
     let stem = name.split('.').next().unwrap_or_default().to_lowercase();
@@ -56,14 +67,10 @@ impl<'a> Unpacker<'a> {
     }
 
     pub fn add(&mut self, part: &Part) -> Result<(), InputError> {
-        let name = part.name.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
-        let role = if ["case", "file", "dij", "cst"].contains(&part.field.as_str()) {
-            role_by_name(&name)
-        } else {
-            &part.field
-        };
+        let name = base_name(&part.name);
+        let role = role_of(&part.field, name).to_owned();
         self.open(
-            File { field: part.field.clone(), role: role.to_owned(), name, path: part.path.clone(), kind: Kind::Text },
+            File { field: part.field.clone(), role, name: name.to_owned(), path: part.path.clone(), kind: Kind::Text },
             0,
         )
     }
@@ -120,7 +127,7 @@ impl<'a> Unpacker<'a> {
         for index in 0..archive.len() {
             let failed = |error| bad_file(format!("a member cannot be opened: {error}"));
             let member = archive.by_index(index).map_err(failed)?;
-            let name = member.name().map_err(failed)?.rsplit(['/', '\\']).next().unwrap_or_default().to_owned();
+            let name = base_name(&member.name().map_err(failed)?).to_owned();
             // Folders, and the hidden files that macOS adds.
             if member.is_file() && member.size() > 0 && !name.starts_with('.') {
                 members.push(File {

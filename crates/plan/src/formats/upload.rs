@@ -4,19 +4,19 @@ use super::io::blocks::Blocks;
 use super::io::{File, Kind, Limits, Part, bad_file, decode, read_failed, read_small_file};
 use super::matlab::{self, Fields};
 use super::matrix::{market, npy, npz, triplets};
+use super::pairing::{self, Named};
 use super::planners::{Contents, cort, matrad, portpy};
 use super::structures::{self, Listings};
-use super::unpack::{Unpacker, role_by_name};
+use super::unpack::{OTHER_PARTS, Unpacker, base_name, role_by_name, role_of};
 use crate::json::is_meant_as_json;
 use crate::lengths::check_texts;
 use crate::{Case, Code, Companion, Geometry, InputError, nearest, parse_json};
 use isodose_solver::linalg::Matrix;
 use std::path::{Path, PathBuf};
 
-/// The parts whose role is their name, and those whose content or file name decides it.
+/// The parts whose role is their name.
 const ROLES: [&str; 8] =
     ["dose", "structures", "geometry", "scenario", "index_base", "alpha_dose", "sqrt_beta_dose", "let_dose"];
-const OTHER_PARTS: [&str; 4] = ["case", "file", "dij", "cst"];
 
 pub struct Upload {
     pub parts: Vec<Part>,
@@ -24,15 +24,39 @@ pub struct Upload {
     pub scratch: PathBuf,
 }
 
-/// Whether the same bytes under another name could make another case.
-pub fn name_matters(field: &str, name: &str) -> bool {
-    let name = name.rsplit(['/', '\\']).next().unwrap_or_default().trim_end_matches(".gz");
-    !ROLES.contains(&field) || cort::claims(name) || portpy::claims(name)
+/// For each part, given by its field and its file's name, all that decides the case beside its bytes. That includes
+/// which scenario a matrix is for, and does not otherwise depend on the parts' order.
+pub fn identities(parts: &[(&str, &str)]) -> Vec<String> {
+    let named: Vec<Named> = parts.iter().map(|&(field, name)| named(field, base_name(name))).collect();
+    let ranks = pairing::ranks(&named).0;
+    let has_scenarios = ranks.iter().any(|&rank| rank > 0);
+    let identity = |((&(field, name), file), rank): ((&(&str, &str), &Named), usize)| {
+        let own = file.name.trim_end_matches(".gz");
+        let matters = !ROLES.contains(&field) || cort::claims(own) || portpy::claims(own);
+        format!("{field:?} {rank} {:?}", Some(name).filter(|_| matters || (has_scenarios && is_by_scenario(field))))
+    };
+    parts.iter().zip(&named).zip(ranks).map(identity).collect()
 }
 
-/// Whether such a part may be repeated, once for each scenario, so that the parts' order matters.
-pub fn is_by_scenario(field: &str) -> bool {
-    field == "scenario" || Companion::named(field).is_some()
+fn named<'a>(field: &'a str, name: &'a str) -> Named<'a> {
+    let role = role_of(field, name);
+    Named { role, name, is_unordered: role != field }
+}
+
+/// Whether such a part may be repeated, once for each scenario.
+fn is_by_scenario(role: &str) -> bool {
+    role == "scenario" || Companion::named(role).is_some()
+}
+
+/// With each role's files in the order of their scenarios.
+fn paired(files: Vec<File>, limits: &Limits, warnings: &mut Vec<String>) -> Result<Vec<File>, InputError> {
+    let named =
+        files.iter().map(|file| Named { role: &file.role, name: &file.name, is_unordered: file.role != file.field });
+    let (ranks, refusal) = pairing::ranks(&Vec::from_iter(named));
+    refusal.map_or(Ok(()), |error| limits.refuse(error, warnings))?;
+    let mut ranked: Vec<(usize, File)> = ranks.into_iter().zip(files).collect();
+    ranked.sort_by_key(|file| file.0);
+    Ok(ranked.into_iter().map(|file| file.1).collect())
 }
 
 impl Upload {
@@ -95,10 +119,12 @@ impl Upload {
             unpacker.add(part)?;
         }
         let (mut contents, files) = read_tool_files(std::mem::take(&mut unpacker.files), limits)?;
+        let files = paired(files, limits, &mut contents.warnings)?;
         let geometry: Option<Geometry> =
             only(&files, "geometry")?.map(|file| with_text(file, limits, parse_json)).transpose()?;
         let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
-        let base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
+        let stated_base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
+        let base = stated_base.unwrap_or(0);
         if let Some(Geometry {
             grid,
             beamlets,
@@ -112,9 +138,10 @@ impl Upload {
             beta_x,
         }) = geometry
         {
-            if grid.is_some() {
-                contents.stated.setup.uneven_axes_mm = Default::default();
+            if grid.is_some() && contents.geometry.grid.is_some() {
+                (contents.stated.setup.uneven_axes_mm, contents.geometry.voxel_volumes_cc) = Default::default();
             }
+            contents.stated.lacks_voxel_size &= grid.is_none() && voxel_volumes_cc.is_none();
             if beamlets.is_some() {
                 contents.stated.setup.guess_of_beamlets = None;
             }
@@ -152,14 +179,14 @@ impl Upload {
         }
         for file in nominal.into_iter().chain(files.iter().filter(|file| file.role == "scenario")) {
             least = contents.matrices.first().map_or(least, |first| (first.rows(), first.columns()));
-            let matrix = file.with(|| read_matrix(file, base, least, limits, &mut contents.warnings))?;
+            let matrix = file.with(|| read_matrix(file, stated_base, least, limits, &mut contents.warnings))?;
             let is_held = matches!(file.kind, Kind::Mat5 | Kind::Hdf5);
             file.with(|| limits.hold(if is_held { 0 } else { matrix.bytes() as u64 }))?;
             contents.matrices.push(matrix.scaled(contents.stated.rbe.unwrap_or(1.0)));
         }
         let shape = (contents.matrices[0].rows(), contents.matrices[0].columns());
         for (file, kind) in files.iter().filter_map(|file| Some((file, Companion::named(&file.role)?))) {
-            let matrix = file.with(|| read_matrix(file, base, shape, limits, &mut contents.warnings))?;
+            let matrix = file.with(|| read_matrix(file, stated_base, shape, limits, &mut contents.warnings))?;
             file.with(|| {
                 limits.hold(if matches!(file.kind, Kind::Mat5 | Kind::Hdf5) { 0 } else { matrix.bytes() as u64 })
             })?;
@@ -190,13 +217,10 @@ impl Upload {
             contents.stated.ct_masks.iter_mut().for_each(|ct| ct.masks.retain(|name, _| is_kept(name)));
             contents.structures.get_or_insert_default().extend(listed);
         }
-        if contents.stated.scenario_weights.take_if(|weights| weights.len() != contents.matrices.len()).is_some() {
-            contents.warnings.push(
-                "scenarios were added to the file's own, so its probabilities are not used and all weigh the same"
-                    .into(),
-            );
-        }
-        let Contents { matrices, companions, structures, geometry, stated, warnings } = contents;
+        let has_more_scenarios =
+            contents.stated.scenario_weights.take_if(|weights| weights.len() != contents.matrices.len());
+        contents.stated.lacks_scenario_weights |= has_more_scenarios.is_some();
+        let Contents { matrices, companions, structures, geometry, stated, mut warnings } = contents;
         let missing = || {
             InputError::missing(
                 "/structures",
@@ -211,6 +235,12 @@ impl Upload {
         }
         let mut case = Case::new(matrices, structures, geometry)?;
         companions.into_iter().try_for_each(|(kind, matrices)| case.add_companion(kind, matrices))?;
+        for (kind, matrices) in &case.companions {
+            if matrices.iter().any(|matrix| matrix.has_negative) {
+                let detail = format!("`{}` has negative entries, which no beam gives", kind.name());
+                limits.refuse(InputError::invalid("", detail).under(kind.name()), &mut warnings)?;
+            }
+        }
         Ok(Case { stated, warnings: [warnings, case.warnings.clone()].concat(), ..case })
     }
 }
@@ -287,11 +317,11 @@ fn with_text<T>(
     file.with(|| read(&decode(&read_small_file(&file.path, limits)?)?))
 }
 
-fn index_base(part: Option<&File>, listings: Option<&Listings>, limits: &Limits) -> Result<u32, InputError> {
+fn index_base(part: Option<&File>, listings: Option<&Listings>, limits: &Limits) -> Result<Option<u32>, InputError> {
     let in_structures = listings.and_then(|listings| listings.base);
-    let Some(file) = part else { return Ok(in_structures.unwrap_or(0)) };
+    let Some(file) = part else { return Ok(in_structures) };
     with_text(file, limits, |text| match text.trim().parse() {
-        Ok(base @ (0 | 1)) if in_structures.is_none_or(|other| other == base) => Ok(base),
+        Ok(base @ (0 | 1)) if in_structures.is_none_or(|other| other == base) => Ok(Some(base)),
         _ => Err(InputError::invalid("", "`index_base` must be 0 or 1, and agree with any in the structures' file")),
     })
 }
@@ -307,7 +337,7 @@ fn read_structures(file: &File, limits: &Limits) -> Result<Listings, InputError>
 
 fn read_matrix(
     file: &File,
-    base: u32,
+    base: Option<u32>,
     least: triplets::LeastShape,
     limits: &Limits,
     warnings: &mut Vec<String>,
@@ -325,7 +355,7 @@ fn read_matrix(
         Kind::Text | Kind::Gzip | Kind::Zip => {
             let mut blocks = Blocks::open(&file.path)?;
             if blocks.starts_as_json() {
-                return triplets::read_json(&decode(&read_small_file(&file.path, limits)?)?, base, limits);
+                return triplets::read_json(&decode(&read_small_file(&file.path, limits)?)?, base.unwrap_or(0), limits);
             }
             match blocks.next()?.unwrap_or_default() {
                 first if market::has_banner(&first.text) => market::read(&first, blocks, size, limits),

@@ -18,6 +18,9 @@ pub struct Anatomy {
     pub structures: Structures,
     /// In cc: one for each row, or one for all.
     volumes: Option<Vec<f64>>,
+    /// Whether those are right only in proportion to each other.
+    #[serde(default)]
+    lacks_voxel_size: bool,
     /// In cc, for structures that fill their rows only in part.
     own_volumes: BTreeMap<String, Vec<f64>>,
     /// In cc, for structures that reach past the rows.
@@ -43,6 +46,7 @@ impl Anatomy {
         let mut anatomy = case.map_or_else(Self::default, |case| Self {
             structures: case.structures.clone(),
             volumes: case.geometry.volumes(),
+            lacks_voxel_size: case.stated.lacks_voxel_size,
             own_volumes: case.geometry.structure_volumes_cc.clone(),
             outside_volumes: case.geometry.outside_volumes_cc.clone(),
             ..Self::default()
@@ -236,7 +240,7 @@ impl Anatomy {
             name,
             rows,
             sizes: own.cloned().unwrap_or_else(|| rows.iter().map(|&row| self.row_volume(row)).collect()),
-            is_in_cc: self.volumes.is_some() || own.is_some(),
+            is_in_cc: (self.volumes.is_some() && !self.lacks_voxel_size) || own.is_some(),
             outside: self.outside_volumes.get(name).copied().unwrap_or(0.0),
         })
     }

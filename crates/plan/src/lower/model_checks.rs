@@ -126,6 +126,15 @@ pub fn resolve_defaults(model: &mut Model) -> Slack {
 /// Probabilities that sum to one.
 pub fn scenario_weights(case: Option<&Case>, model: &Model) -> Result<Vec<f64>, InputError> {
     let scenarios = case.map_or(1, |case| case.dose.count());
+    let is_expected = model.robustness.unwrap_or_default() == Robustness::Expected;
+    let is_averaged =
+        is_expected && model.objectives.iter().any(|spec| spec.structure.is_some() && spec.nominal != Some(true));
+    if is_averaged && model.scenario_weights.is_none() && case.is_some_and(|case| case.stated.lacks_scenario_weights) {
+        let detail = format!(
+            "`pln.multScen.scenProb` cannot be read as one probability for each of the {scenarios} scenarios; give `scenario_weights`, or save `multScen` as a struct"
+        );
+        return Err(InputError::missing("/scenario_weights", detail));
+    }
     let weights = model
         .scenario_weights
         .clone()
@@ -145,7 +154,7 @@ pub fn scenario_weights(case: Option<&Case>, model: &Model) -> Result<Vec<f64>, 
         format!("{weights:?}"),
         "zero or more, and not all zero",
     )?;
-    let is_used = model.scenario_weights.is_none() || model.robustness.unwrap_or_default() == Robustness::Expected;
+    let is_used = model.scenario_weights.is_none() || is_expected;
     require(is_used, "/scenario_weights", "given", "left out unless `robustness` is `expected`")?;
     Ok(weights.iter().map(|weight| weight / total).collect())
 }

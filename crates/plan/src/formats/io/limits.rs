@@ -116,6 +116,15 @@ impl Limits {
         self.stored_format.is_some()
     }
 
+    /// Refuses new files. Stored ones still open, and their plans say what is wrong with them.
+    pub fn refuse(&self, error: InputError, warnings: &mut Vec<String>) -> Result<(), InputError> {
+        if !self.is_stored() {
+            return Err(error);
+        }
+        warnings.push(format!("this stored case would be refused today: {}", error.detail));
+        Ok(())
+    }
+
     pub fn check_name(&self, structure: &str) -> Result<(), InputError> {
         if self.is_stored() { Ok(()) } else { crate::lengths::check_name(structure) }
     }

@@ -37,7 +37,8 @@ struct Header {
     /// The voxel's, beamlet's and value's columns.
     places: [usize; 3],
     width: usize,
-    base: u32,
+    /// `None` where nothing states it.
+    base: Option<u32>,
 }
 
 impl Header {
@@ -50,7 +51,7 @@ impl Header {
             );
         }
         let (base, places) = (stated_base(row)?, heading(row)?);
-        self.base = base.unwrap_or(self.base);
+        self.base = base.or(self.base);
         if let Some(places) = places {
             (self.places, self.width) = (places, row.cells.len());
         }
@@ -87,7 +88,7 @@ impl Header {
                 code: Code::IndexOutOfRange,
                 ..row.error("the index 0 cannot occur with `index_base` 1")
             };
-            sheet.index(row, column)?.checked_sub(base).ok_or_else(zero)
+            sheet.index(row, column)?.checked_sub(base.unwrap_or(0)).ok_or_else(zero)
         };
         entries.push(index(places[0])?, index(places[1])?, sheet.number(row, places[2])?);
         Ok(())
@@ -97,7 +98,7 @@ impl Header {
         let (text, comments) = without_comments(&block.text);
         let mut restated = *self;
         comments.into_iter().try_for_each(|comment| restated.read_comment(comment))?;
-        if (restated.places, restated.base) != (self.places, self.base) {
+        if (restated.places, restated.base.unwrap_or(0)) != (self.places, self.base.unwrap_or(0)) {
             return Err(bad_file("a comment far into the file changes `index_base` or the columns; put it at the top"));
         }
         let (sheet, mut entries) = (Sheet::continued(&text, block.lines_before, style), Triplets::default());
@@ -124,7 +125,7 @@ fn without_comments(text: &str) -> (Cow<'_, str>, Vec<&str>) {
 pub fn read_csv(
     first: &Block,
     rest: Blocks,
-    base: u32,
+    base: Option<u32>,
     least: LeastShape,
     limits: &Limits,
     warnings: &mut Vec<String>,
@@ -164,22 +165,26 @@ pub fn read_csv(
             entries.append(more, limits)
         },
     )?;
-    warnings.extend(doubts(&first.text, &entries, header.base).chain(passed_over.into_warnings()));
+    warnings.extend(passed_over.into_warnings());
+    doubts(&first.text, &entries, header.base).try_for_each(|doubt| limits.refuse(bad_file(doubt), warnings))?;
     let shape = entries.shape(least, limits)?;
     entries.into_matrix(shape, Repeats::Refuse)
 }
 
 /// What is valid as it stands, but more likely meant another way.
-fn doubts(start: &str, entries: &Triplets, base: u32) -> impl Iterator<Item = String> {
-    let skips_zero = base == 0 && !entries.rows.contains(&0) && !entries.columns.contains(&0);
+fn doubts(start: &str, entries: &Triplets, base: Option<u32>) -> impl Iterator<Item = &'static str> {
+    let skips_zero = base.is_none() && !entries.rows.contains(&0) && !entries.columns.contains(&0);
     let doubts = [
-        (skips_zero, "the matrix has no entry in row 0 or column 0; if its indices start at 1, set `index_base` to 1"),
+        (
+            skips_zero,
+            "the matrix has no entry in row 0 or column 0, so its indices may start at 1. State `index_base`, as 0 or 1",
+        ),
         (
             start.lines().next() == Some("0,1,2"),
-            "the matrix's first line, `0,1,2`, was read as an entry; if it is pandas's heading, leave it out",
+            "the matrix's first line, `0,1,2`, could be an entry or pandas's heading; start the file with the heading `voxel,beamlet,value`",
         ),
     ];
-    doubts.into_iter().filter(|doubt| doubt.0).map(|doubt| doubt.1.to_owned())
+    doubts.into_iter().filter(|doubt| doubt.0).map(|doubt| doubt.1)
 }
 
 /// The voxel's, beamlet's and value's columns, if this row names them.

@@ -119,9 +119,10 @@ pub fn sample(vois: &[Voi], ct_voxel_of_row: &[Option<u32>]) -> Structures {
 pub fn outside_volumes(vois: &[Voi], ct: &Axes, dose: &Axes, warnings: &mut Vec<String>) -> BTreeMap<String, f64> {
     let mut volumes = BTreeMap::new();
     for voi in vois {
-        let outside = voi.voxels.iter().filter(|&&voxel| dose.leaves_out(ct, voxel)).count();
-        if outside > 0 {
-            let (cc, percent) = (outside as f64 * ct.voxel_cc(), 100.0 * outside as f64 / voi.voxels.len() as f64);
+        let size = |&voxel: &u32| ct.voxel_cc(voxel as usize);
+        let cc: f64 = voi.voxels.iter().filter(|&&voxel| dose.leaves_out(ct, voxel)).map(size).sum();
+        if cc > 0.0 {
+            let percent = 100.0 * cc / voi.voxels.iter().map(size).sum::<f64>();
             warnings.push(format!(
                 "{cc:.3} cc of `{}` ({percent:.1} %) lies outside the dose grid, and counts as having no dose",
                 voi.name

@@ -24,7 +24,7 @@ fn is_uneven(points: &[f64], step: f64) -> bool {
 }
 
 impl Axes {
-    pub fn read(grid: &Value, name: &str, warnings: &mut Vec<String>) -> Result<Option<Self>, InputError> {
+    pub fn read(grid: &Value, name: &str) -> Result<Option<Self>, InputError> {
         let points = ["y", "x", "z"].map(|axis| grid.field(axis).numbers().to_vec());
         let (lengths, stated) = (points.each_ref().map(|axis| axis.len() as f64), grid.field("dimensions").numbers());
         if lengths.contains(&0.0) {
@@ -46,20 +46,7 @@ impl Axes {
             let points = &points[axis];
             let measured =
                 (points.len() > 1).then(|| (points[points.len() - 1] - points[0]) / (points.len() - 1) as f64);
-            let spacing =
-                measured.or(grid.field("resolution").field(letter).number().filter(|mm| mm.is_normal() && *mm > 0.0));
-            match spacing {
-                None => warnings.push(format!(
-                    "`dij.{name}` has one point along {letter} and no `resolution`, so volumes take that as 1 mm"
-                )),
-                Some(mm) if is_uneven(points, mm) => {
-                    warnings.push(format!(
-                        "`dij.{name}.{letter}` is unevenly spaced; volumes and margins use its mean step, {mm:.3} mm"
-                    ));
-                }
-                Some(_) => {}
-            }
-            spacing
+            measured.or(grid.field("resolution").field(letter).number().filter(|mm| mm.is_normal() && *mm > 0.0))
         });
         Ok(Some(Self { points, spacing, has_swapped_dimensions, is_permuted: false }))
     }
@@ -72,8 +59,29 @@ impl Axes {
         self.points.iter().map(Vec::len).product()
     }
 
-    pub fn voxel_cc(&self) -> f64 {
-        self.spacing.iter().map(|mm| mm.unwrap_or(1.0)).product::<f64>() / 1000.0
+    /// Whether an axis has one point and no `resolution`. Its step then counts as 1 mm.
+    pub fn lacks_spacing(&self) -> bool {
+        self.spacing.contains(&None)
+    }
+
+    /// On an uneven axis, a voxel reaches halfway to each neighbour.
+    pub fn voxel_cc(&self, index: usize) -> f64 {
+        let width = |(axis, at): (usize, usize)| {
+            let (points, last) = (&self.points[axis], self.points[axis].len() - 1);
+            let (before, after) = (at.saturating_sub(1), (at + 1).min(last));
+            if last == 0 {
+                self.spacing[axis].unwrap_or(1.0)
+            } else {
+                (points[after] - points[before]) / (after - before) as f64
+            }
+        };
+        self.place(index).into_iter().enumerate().map(width).product::<f64>() / 1000.0
+    }
+
+    /// Each voxel's, if they differ.
+    pub fn uneven_volumes_cc(&self) -> Option<Vec<f64>> {
+        let is_uneven = self.uneven_axes().iter().any(|axis| !axis.is_empty());
+        is_uneven.then(|| (0..self.size()).map(|index| self.voxel_cc(index)).collect())
     }
 
     /// [iy, ix, iz] of the voxel with this 0-based index.

@@ -26,7 +26,7 @@ use spots::PARTICLES_PER_WEIGHT;
 
 pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputError> {
     let mut contents = Contents::default();
-    let scenarios = scenarios::read(&mut variables, &mut contents.warnings)?;
+    let scenarios = scenarios::read(&mut variables, limits, &mut contents.warnings)?;
     let (dij, pln) = (field(&variables, "dij"), field(&variables, "pln"));
     let is_pyradplan =
         !matches!(dij.field("quantities"), Value::Opaque) || dij.field("beamNum").numbers().contains(&0.0);
@@ -41,6 +41,8 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
 
     let dose_grid = read_dose_grid(dij, &contents.matrices[0], is_pyradplan, &mut contents.warnings)?;
     contents.geometry.grid = dose_grid.as_ref().map(Axes::grid);
+    contents.geometry.voxel_volumes_cc = dose_grid.as_ref().and_then(Axes::uneven_volumes_cc);
+    contents.stated.lacks_voxel_size = dose_grid.as_ref().is_some_and(Axes::lacks_spacing);
     contents.geometry.beamlets = beamlets::read(dij, field(&variables, "stf"), &mut contents.stated.setup)
         .filter(|beamlets| beamlets.beam.len() == columns);
     contents.geometry.radiation = setup::radiation(&variables);
@@ -62,8 +64,9 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
     setup::read(&variables, &contents.matrices[0], contents.geometry.grid.as_ref(), is_pyradplan, &mut contents.stated);
     contents.stated.setup.uneven_axes_mm = dose_grid.as_ref().map(Axes::uneven_axes).unwrap_or_default();
     contents.stated.fractions = fractions(pln)?;
-    contents.stated.fluence_bounds = fluence_bounds(dij, pln, columns, &mut contents.warnings)?;
+    contents.stated.fluence_bounds = fluence_bounds(dij, pln, columns, limits, &mut contents.warnings)?;
     contents.stated.scenario_weights.clone_from(&scenarios.probabilities);
+    contents.stated.lacks_scenario_weights = scenarios.lacks_probabilities;
     let Some(cst) = variables.get("cst") else { return Ok(contents) };
 
     let vois = read_structures(cst, dij, dose_grid.as_ref(), scenarios.phases[0], is_pyradplan, &mut contents)?;
@@ -77,11 +80,11 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
         vois.iter().filter(|voi| voi.moves(&scenarios.phases)).map(|voi| format!("`{}`", voi.name)).collect();
     let phases = scenarios::numbered(&scenarios.phases);
     if !moving.is_empty() {
-        contents.warnings.push(format!(
-            "the contours of {} differ between CT phases {phases}, but every phase is judged on those of phase {}",
-            moving.join(", "),
-            scenarios.phases[0] + 1
-        ));
+        let detail = format!(
+            "the contours of {} differ between CT phases {phases}, and isodose has one set of contours; choose one phase in `pln.propOpt.scen4D`",
+            moving.join(", ")
+        );
+        limits.refuse(InputError::invalid("", detail), &mut contents.warnings)?;
     }
     let dialect = Dialect {
         is_pyradplan,
@@ -147,7 +150,7 @@ fn read_dose_grid(
     is_pyradplan: bool,
     warnings: &mut Vec<String>,
 ) -> Result<Option<Axes>, InputError> {
-    let Some(mut axes) = Axes::read(dij.field("doseGrid"), "doseGrid", warnings)? else { return Ok(None) };
+    let Some(mut axes) = Axes::read(dij.field("doseGrid"), "doseGrid")? else { return Ok(None) };
     if axes.size() != matrix.rows() {
         let hint = if axes.size() == matrix.columns() { "; the matrix may be transposed" } else { "" };
         let detail =
@@ -177,8 +180,7 @@ fn read_structures<'a>(
     is_pyradplan: bool,
     contents: &mut Contents,
 ) -> Result<Vec<Voi<'a>>, InputError> {
-    let (ct_grid, rows) =
-        (Axes::read(dij.field("ctGrid"), "ctGrid", &mut contents.warnings)?, contents.matrices[0].rows());
+    let (ct_grid, rows) = (Axes::read(dij.field("ctGrid"), "ctGrid")?, contents.matrices[0].rows());
     // With no grid of its own, the `cst` counts the dose grid's voxels, in matRad's order.
     let ct_grid = ct_grid.or_else(|| dose_grid.map(Axes::in_matrad_order));
     let grids = ct_grid.as_ref().zip(dose_grid);
@@ -235,6 +237,7 @@ fn fluence_bounds(
     dij: &Value,
     pln: &Value,
     columns: usize,
+    limits: &Limits,
     warnings: &mut Vec<String>,
 ) -> Result<Option<Vec<(f64, f64)>>, InputError> {
     if pln.field("propOpt").field("boundMU").number().is_none_or(|flag| flag == 0.0) {
@@ -244,8 +247,9 @@ fn fluence_bounds(
         ["minMU", "maxMU", "numParticlesPerMU", "numOfParticlesPerMU"].map(|name| dij.field(name).numbers());
     let particles = if particles.is_empty() { old_particles } else { particles };
     if particles.is_empty() || (least.is_empty() && most.is_empty()) {
-        warnings.push("`pln.propOpt.boundMU` is set, but `dij` lacks the MU bounds or `numParticlesPerMU`, so as in matRad none apply".into());
-        return Ok(None);
+        let detail =
+            "`pln.propOpt.boundMU` is set, but `dij` lacks the MU bounds or `numParticlesPerMU`; add them, or unset it";
+        return limits.refuse(InputError::missing("", detail), warnings).map(|()| None);
     }
     let of = |values: &[f64], j: usize, default: f64| values.get(j).or(values.first()).copied().unwrap_or(default);
     let bound = |j: usize| {

@@ -1,9 +1,9 @@
 //! The entries of `dij.physicalDose`, a cell of CT phase × shift × range, and how much each counts.
 
 use super::cst;
-use crate::formats::io::bad_file;
+use crate::formats::io::{Limits, bad_file};
 use crate::formats::matlab::{Fields, Value, field};
-use crate::{Companion, InputError};
+use crate::{Code, Companion, InputError};
 use isodose_solver::linalg::Matrix;
 use std::collections::BTreeMap;
 
@@ -25,6 +25,8 @@ pub struct Scenarios {
     pub phases: Vec<usize>,
     /// `multScen.scenProb`, which need not sum to one.
     pub probabilities: Option<Vec<f64>>,
+    /// Whether the file has probabilities for them that cannot be read.
+    pub lacks_probabilities: bool,
 }
 
 /// Each filled entry with its row in the cell, in MATLAB's order, and the number of rows.
@@ -68,7 +70,7 @@ fn chosen_phases(variables: &Fields, rows: usize) -> Result<Option<Vec<usize>>, 
     }
 }
 
-pub fn read(variables: &mut Fields, warnings: &mut Vec<String>) -> Result<Scenarios, InputError> {
+pub fn read(variables: &mut Fields, limits: &Limits, warnings: &mut Vec<String>) -> Result<Scenarios, InputError> {
     let (entries, rows) = take_entries(variables, "physicalDose");
     let phases = chosen_phases(variables, rows)?;
     let listed = field(variables, "pln").field("multScen").field("scenProb").numbers();
@@ -94,8 +96,13 @@ pub fn read(variables: &mut Fields, warnings: &mut Vec<String>) -> Result<Scenar
     }
     let is_usable = probabilities.iter().all(|&probability: &f64| probability >= 0.0)
         && probabilities.iter().sum::<f64>().is_normal();
-    if matrices.len() > 1 && !is_usable {
-        warnings.push(format!("the {} scenarios are given equal weights, since `pln.multScen.scenProb` has no probability for each; save `multScen` as a struct", matrices.len()));
+    let has_own = !listed.is_empty() || field(variables, "pln").is_object("multScen");
+    let lacks_probabilities = matrices.len() > 1 && !is_usable && has_own;
+    if matrices.len() > 1 && !has_own {
+        warnings.push(format!(
+            "the {} scenarios are given equal weights, since the file has no `pln.multScen.scenProb`",
+            matrices.len()
+        ));
     }
     let probabilities = (matrices.len() > 1 && is_usable).then_some(probabilities);
     let mut companions = BTreeMap::new();
@@ -111,12 +118,13 @@ pub fn read(variables: &mut Fields, warnings: &mut Vec<String>) -> Result<Scenar
         if shapes(&own) == shapes(&matrices) {
             companions.insert(kind, own);
         } else if !own.is_empty() {
-            warnings.push(format!(
-                "`dij.{name}` was not used, since it does not have the shape of `dij.physicalDose` in each scenario"
-            ));
+            let detail = format!(
+                "`dij.{name}` does not have the shape of `dij.physicalDose` in each scenario; compute it again, or remove it"
+            );
+            limits.refuse(InputError::new(Code::ShapeMismatch, "", detail), warnings)?;
         }
     }
-    Ok(Scenarios { matrices, companions, phases: phases.unwrap_or(vec![0]), probabilities })
+    Ok(Scenarios { matrices, companions, phases: phases.unwrap_or(vec![0]), probabilities, lacks_probabilities })
 }
 
 /// From 1, as MATLAB users count.

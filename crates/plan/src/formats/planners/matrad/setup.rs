@@ -64,7 +64,7 @@ fn to_patient_coordinates(
     matrix: &Matrix,
     dose_grid: &Grid,
 ) -> Option<String> {
-    let ct = Axes::read(dij.field("ctGrid"), "ctGrid", &mut Vec::new()).ok().flatten();
+    let ct = Axes::read(dij.field("ctGrid"), "ctGrid").ok().flatten();
     let (origin, spacing) = ct?.origin_and_spacing();
     let (shift, centre) = ([2, 1, 0].map(|axis| origin[axis] - spacing[axis]), centre_of_dose(matrix, dose_grid));
     let distance = |times: f64| -> f64 {
