@@ -55,6 +55,7 @@ beamlets = {
     "y_mm": spots[:, 3].tolist(),
     "width_mm": 6,
     "gantry_degrees": [90, 270],
+    "source_axis_distances_mm": [10000, 10000],
 }
 grid = {"shape_zyx": SHAPE_ZYX, "spacing_mm": [SPACING_MM] * 3, "voxel_of_row": list(range(len(x)))}
 (folder / "structures.json").write_text(

@@ -53,7 +53,7 @@ def parser() -> argparse.ArgumentParser:
     add("model", type=Path, nargs="?", help="a model as .json, or a sheet of goals")
     add("--goals", type=Path, metavar="FILE", help="a sheet of goals to add to the model")
     add("--prescription", type=prescription, action="append", default=[], metavar="TARGET=GY", help="may be repeated")
-    add("--fractions", type=int)
+    add("--fractions", type=int, help="an RT Plan needs it")
     add("--alias", type=alias, action="append", default=[], metavar="NAME=CONTOUR", help="may be repeated")
     add("--beams", type=angles, help="a count, or angles such as 0,120,240; 90:270 is a gantry and a couch angle")
     add("--arcs", type=arcs, help="a count of full arcs, or arcs such as 300:150,150:300")
@@ -91,12 +91,15 @@ def run(given: argparse.Namespace) -> int:
     result = plan_dicom(given.folder, model, goals=goals, **{name: getattr(given, name) for name in options})
     print(result)
     (given.out / "result.json").write_text(json.dumps(result.report))
-    # An earlier run's RT Plan must not be left beside this dose.
-    (given.out / "plan.dcm").unlink(missing_ok=True)
-    names = ["plan.dcm"] * ("delivery" in result.report) + ["dose.dcm", "dvh.csv", "dvh.svg", "goals.csv"]
+    # An earlier run's DICOM must not be left beside this result.
+    for name in ("plan.dcm", "dose.dcm"):
+        (given.out / name).unlink(missing_ok=True)
+    is_usable = result.outcome in ("optimal", "feasible")
+    dicom = ["dose.dcm"] + ["plan.dcm"] * ("delivery" in result.report)
+    names = ["dvh.csv", "dvh.svg", "goals.csv", *(dicom if is_usable else [])]
     result.save(*(given.out / name for name in names))
     print(f"wrote {', '.join(names)} and result.json into {given.out}")
-    return 0 if result.outcome in ("optimal", "feasible") else 3
+    return 0 if is_usable else 3
 
 
 def main() -> int:

@@ -114,7 +114,8 @@ class Job:
         if not named or named[1:] not in ([], ["plan"]):
             raise InputError("invalid_value", f"{path} must name one of {', '.join(PARTS)}, as dose.nrrd does")
         which = f"&quantity={quantity}" if quantity and named[0] == "dose" else ""
-        path.write_bytes(self._call("GET", f"/{named[0]}?format={quote(path.suffix[1:], safe='')}{which}"))
+        route = f"{self._path}/{named[0]}?format={quote(path.suffix[1:], safe='')}{which}"
+        path.write_bytes(self._connection.download(route))
 
     def cancel(self) -> None:
         self._object("POST", "/cancel", "status")

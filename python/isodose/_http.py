@@ -136,14 +136,18 @@ class Connection:
 
     def call(self, method: str, path: str, body: Body | None = None, headers: Mapping[str, str] | None = None) -> bytes:
         """Only for a request that does no harm twice."""
+        return self.patiently(lambda: self._exchange(method, path, body, headers or {}))[0]
 
-        def attempt() -> bytes:
-            with self.open(method, path, body, headers or {}) as response:
-                if warning := response.headers.get("Isodose-Warning"):
-                    warnings.warn(warning, stacklevel=2)
-                return response.read()
+    def download(self, path: str) -> bytes:
+        """A file for the user, who is warned of what the server says of it."""
+        content, warning = self.patiently(lambda: self._exchange("GET", path, None, {}))
+        if warning:
+            warnings.warn(warning, stacklevel=2)
+        return content
 
-        return self.patiently(attempt)
+    def _exchange(self, method: str, path: str, body: Body | None, headers: Mapping[str, str]) -> tuple[bytes, str]:
+        with self.open(method, path, body, headers) as response:
+            return response.read(), response.headers.get("Isodose-Warning", "")
 
     def object_in(self, answer: bytes | str, field: str) -> dict[str, Any]:
         """isodose's answer always has `field`."""

@@ -9,12 +9,12 @@ use axum::http::{HeaderName, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Dose, Fluence, Format, Goals};
-use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Map, Report};
+use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Map, Outcome, Report};
 use serde::Deserialize;
 use std::sync::Arc;
 use utoipa::IntoParams;
 
-/// Says what is made up in a DICOM file, where the job's result does not.
+/// Marks the files of a plan that is not for use, and says what is made up in a DICOM file where the result does not.
 pub const WARNING: HeaderName = HeaderName::from_static("isodose-warning");
 
 #[derive(Deserialize, IntoParams)]
@@ -63,6 +63,9 @@ impl<'a> Download<'a> {
         name: &str,
         write: impl Fn(Identity) -> Result<Vec<u8>, InputError> + Send + Sync + 'static,
     ) -> Result<Response, Failure> {
+        let outcome: Outcome = serde_json::from_value(self.result.job.outcome.into())?;
+        let mark = parts::unusable_mark(outcome);
+        let name = if mark.is_some() { &format!("{outcome}-{name}") } else { name };
         let (format, job, case) = (self.format, self.result.job.id, self.result.job.case_id.unwrap_or_default());
         let (media_type, disposition) = match format {
             Format::Json => ("application/json", "inline"),
@@ -74,7 +77,8 @@ impl<'a> Download<'a> {
         let extension = if format == Format::Dicom { "dcm".into() } else { format.name() };
         let disposition = format!("{disposition}; filename=\"{name}.{extension}\"");
         let bytes = self.turn.run(move |_| write(Identity { job: &job, case: &case })).await?;
-        Ok(([(header::CONTENT_TYPE, media_type), (header::CONTENT_DISPOSITION, &disposition)], bytes).into_response())
+        let headers = [(header::CONTENT_TYPE, media_type), (header::CONTENT_DISPOSITION, &disposition)];
+        Ok((headers, mark.map(|mark| [(WARNING, mark)]), bytes).into_response())
     }
 }
 

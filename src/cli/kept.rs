@@ -81,9 +81,9 @@ impl Kept {
     }
 
     pub fn save(&self, files: &[Wanted], case: Option<&Case>) -> Result<(), Error> {
-        files
-            .iter()
-            .try_for_each(|file| file.write_from(&self.planned, case, Identity { job: &self.id, case: &self.id }))
+        // One that is refused must not cost the others.
+        let identity = Identity { job: &self.id, case: &self.id };
+        Vec::from_iter(files.iter().map(|file| file.write_from(&self.planned, case, identity))).into_iter().collect()
     }
 
     /// With an empty matrix of the right shape.
@@ -104,7 +104,8 @@ pub fn export(arguments: &Export) -> Result<ExitCode, Error> {
     let files = arguments.save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
     let mut kept = Kept::read(&arguments.kept)?;
     let case = kept.take_case()?;
-    let warnings = save::new_warnings(&files, &kept.planned.report, case.as_ref());
+    let report = &kept.planned.report;
+    let warnings = [save::new_warnings(&files, report, case.as_ref()), save::marks(&files, report)].concat();
     match arguments.json {
         true => warnings.iter().for_each(|warning| eprintln!("{}", serde_json::json!({"warning": warning}))),
         false => display::warn(&warnings),

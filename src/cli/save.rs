@@ -16,12 +16,21 @@ pub struct Wanted {
     pub map: Map,
 }
 
-/// What must be said of these files, and the result does not say yet.
+/// What must be said of these files' DICOM, and the result does not say yet.
 pub fn new_warnings(files: &[Wanted], report: &Report, case: Option<&Case>) -> Vec<String> {
-    let has_dicom = files.iter().any(|file| file.format == Format::Dicom);
+    let has_dicom = report.outcome.meets_constraints() && files.iter().any(|file| file.format == Format::Dicom);
     let mut warnings = if has_dicom { parts::dicom_warnings(report, case) } else { Vec::new() };
     warnings.retain(|warning| !report.warnings.contains(warning));
     warnings
+}
+
+/// For each file of a plan that is not for use.
+pub fn marks(files: &[Wanted], report: &Report) -> Vec<String> {
+    let mark = |file: &Wanted| {
+        let fate = if file.format == Format::Dicom { "is not written" } else { "only shows the miss" };
+        Some(format!("{} {fate}, since {}", file.path.display(), parts::unusable_mark(report.outcome)?))
+    };
+    files.iter().filter_map(mark).collect()
 }
 
 impl Wanted {

@@ -5,6 +5,7 @@ use super::kept::Kept;
 use super::save::{self, Wanted};
 use super::{Error, display};
 use crate::jobs::ProgressEvent;
+use isodose_plan::formats::export::parts::Format;
 use isodose_plan::formats::{self, Limits};
 use isodose_plan::{Budget, Case, InputError, Model, Plan, Planned};
 use isodose_solver::WarmStart;
@@ -83,7 +84,7 @@ impl Arguments {
 }
 
 pub fn run(Command { arguments, save, keep, start_from, json }: &Command) -> Result<ExitCode, Error> {
-    let files = save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
+    let mut files = save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
     let start = start_from.as_deref().map(Kept::read).transpose()?.map(|kept| kept.planned.warm_start);
     let (case, model) = arguments.read()?;
     let mut kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref());
@@ -92,10 +93,13 @@ pub fn run(Command { arguments, save, keep, start_from, json }: &Command) -> Res
     let report = &kept.planned.report;
     if !json {
         display::warn(&report.warnings);
+        display::warn(&save::marks(&files, report));
         eprintln!("{}{}", display::missed_goals(report), display::verdict(report));
     }
     display::print_json(&serde_json::to_string(report).map_err(Error::while_trying("write the result"))?)?;
     keep.iter().try_for_each(|path| kept.write(path))?;
+    // The exit code of such a plan says more than that of a refused file.
+    files.retain(|file| file.format != Format::Dicom || report.outcome.meets_constraints());
     kept.save(&files, case.as_deref())?;
     Ok(display::exit_code(report.outcome))
 }

@@ -19,7 +19,7 @@ from test_planners import deviation, grid, matrad, saved, solve, voi, warns  # n
 import writers
 
 MODEL = {"objectives": [{"function": "conformity", "structure": "PTV", "dose": 44}]}
-DELIVERED = MODEL | {"delivery": {"technique": "step_and_shoot"}}
+DELIVERED = MODEL | {"fractions": 1, "delivery": {"technique": "step_and_shoot"}}
 
 
 def first_points(plan):
@@ -68,10 +68,11 @@ def test_the_leaves_open_on_an_off_centre_target_with_a_turned_couch(tmp_path):
     dose, structures, geometry = isodose.pyradplan.case(ct, cst, stf, calc_dose_influence(ct, cst, stf, pln))
     model = {"goals": [{"structure": "PTV", "goal": "D95% >= 57 Gy"}], "prescription": 60, "fractions": 30}
     model |= {"delivery": {"technique": "step_and_shoot", "max_segments": 2, "machine": "hd120"}}
-    result = isodose.solve(dose, structures, model | {"patient": {"isocenter_mm": [1, 2, 3]}}, geometry, progress=False)
-    result.save(tmp_path / "plan.dcm")
+    with pytest.raises(isodose.InputError, match="several isocentres"):
+        isodose.solve(dose, structures, model | {"patient": {"isocenter_mm": [1, 2, 3]}}, geometry, progress=False)
+    isodose.solve(dose, structures, model, geometry, progress=False).save(tmp_path / "plan.dcm")
     plan = pydicom.dcmread(tmp_path / "plan.dcm")
-    assert warns(result.report, "several isocentres") and len(plan.BeamSequence) == 2
+    assert len(plan.BeamSequence) == 2
     for beam, (_, _, tips, edges, (_, y_jaws)) in zip(plan.BeamSequence, fields(plan), strict=True):
         seen, (left, right), edges = seen_from_the_source(centre[None], beam)[0], tips[0], edges.clip(*y_jaws)
         areas = (right - left) * np.diff(edges)
@@ -136,7 +137,9 @@ def test_corts_couch_angle_is_that_in_the_name(tmp_path):
     scipy.io.savemat(case / "PTV_VOILIST.mat", {"v": [1.0, 2.0]})
     result, plan = planned(case, tmp_path)
     assert [(point.GantryAngle, point.PatientSupportAngle) for point in first_points(plan)] == [(72, 330)]
-    assert warns(result, "taken to be 5 mm wide")
+    assert warns(result, "5 apart; that was read as mm")
+    scipy.io.savemat(case / "Gantry72_Couch-30_BEAMINFO.mat", {"x": [0.0, 0.5], "y": [0.0, 0.0]})
+    assert "send their positions in mm" in planned(case, tmp_path)[0]
 
 
 def test_portpys_beams_carry_over(tmp_path):

@@ -4,6 +4,7 @@ import io
 import json
 import subprocess
 
+import isodose
 import numpy as np
 import pydicom
 import pymedphys
@@ -220,3 +221,15 @@ def test_a_dose_of_one_slice_is_valid_and_its_placeholders_are_announced(server,
     assert "origin_mm" in " ".join(
         json.loads(subprocess.run(command, capture_output=True, check=True).stdout)["warnings"]
     )
+
+
+@pytest.mark.parametrize(
+    ("machine", "mu_per_fluence", "technique"), [("hd120", 100, "SRS"), ("hd120", 50, None), ("agility", 100, None)]
+)
+def test_a_varian_field_of_over_1999_mu_is_marked_as_stereotactic(machine, mu_per_fluence, technique, tmp_path):
+    beamlets = {"beam": [0], "x_mm": [0], "y_mm": [5], "width_mm": 10, "gantry_degrees": [0]}
+    delivery = {"technique": "step_and_shoot", "machine": machine, "mu_per_fluence": mu_per_fluence}
+    model = {"goals": [{"structure": "T", "goal": "Dmin >= 24 Gy"}], "fractions": 1, "delivery": delivery}
+    isodose.solve([[1.0]], {"T": [0]}, model, {"beamlets": beamlets}, progress=False).save(tmp_path / "plan.dcm")
+    assert pydicom.dcmread(tmp_path / "plan.dcm").BeamSequence[0].get("HighDoseTechniqueType") == technique
+    assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")

@@ -321,3 +321,14 @@ def test_a_case_says_which_matrices_it_has_and_a_download_what_it_needs(server):
         io.BytesIO(server.curl(f"/v1/jobs/{job.id}/dose?format=npy&quantity=physical_dose"))
     ) == pytest.approx(result.dose)
     assert "several scenarios" in refusal(lambda: result.voxels("least_dose"))
+
+
+def test_an_ion_plan_has_its_spots_in_the_gantrys_system_and_the_scanners_source(tmp_path):
+    spots = {"beam": [0], "x_mm": [20], "y_mm": [5], "energy_mev": [150], "width_mm": 5, "gantry_degrees": [0]}
+    geometry = {"beamlets": spots | {"collimator_degrees": [90]}, "radiation": "protons"}
+    delivery = {"technique": "spot_scanning", "scanner": {"source_axis_distances_mm": [2000, 2560]}}
+    model = {"objectives": [COVER], "fractions": 30, "delivery": delivery}
+    isodose.solve([[1.0]], {"T": [0]}, model, geometry, progress=False).save(tmp_path / "plan.dcm")
+    [beam] = pydicom.dcmread(tmp_path / "plan.dcm").IonBeamSequence
+    assert beam.IonControlPointSequence[0].ScanSpotPositionMap == pytest.approx([-5, 20])
+    assert beam.VirtualSourceAxisDistances == [2000, 2560]

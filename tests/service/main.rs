@@ -14,6 +14,7 @@ mod costs;
 mod damage;
 mod delivery;
 mod derived;
+mod exports;
 mod files;
 mod goals;
 mod level_set;

@@ -18,7 +18,7 @@ pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
 pub use scenario::{PerScenario, Scenario};
-pub use setup::{Setup, is_angle, is_magnitude, is_position, is_radiosensitivity, is_rbe};
+pub use setup::{IsocenterReading, Setup, is_angle, is_magnitude, is_position, is_radiosensitivity, is_rbe};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};

@@ -19,11 +19,19 @@ pub struct Setup {
     pub source_axis_distances_mm: Vec<f64>,
     /// Why leaves cannot deliver the beams as the files describe them.
     pub obstacle: Option<String>,
-    /// What had to be guessed, as warnings for a delivered plan.
-    pub guess_of_beamlets: Option<String>,
-    pub guess_of_isocenters: Option<String>,
+    /// Whether the beamlets' positions have no unit, and were taken to be in mm.
+    pub lacks_beamlet_unit: bool,
+    pub isocenter_reading: Option<IsocenterReading>,
     /// The voxels' centres along z, y and x, for each axis whose steps are uneven. The others have none.
     pub uneven_axes_mm: [Vec<f64>; 3],
+}
+
+/// How the isocentres of a matRad file were read, where it does not show its version.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct IsocenterReading {
+    pub is_from_corner: bool,
+    /// Whether the other reading lies far further from the dose.
+    pub is_clear: bool,
 }
 
 impl Setup {

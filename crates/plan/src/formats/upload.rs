@@ -143,7 +143,7 @@ impl Upload {
             }
             contents.stated.lacks_voxel_size &= grid.is_none() && voxel_volumes_cc.is_none();
             if beamlets.is_some() {
-                contents.stated.setup.guess_of_beamlets = None;
+                contents.stated.setup.lacks_beamlet_unit = false;
             }
             let own = &mut contents.geometry;
             (own.grid, own.beamlets, own.voxel_volumes_cc) = (

@@ -1,6 +1,7 @@
 //! Where each beam is aimed, and with what. The geometry comes first, then a planning tool's files, then the model.
 
-use crate::case::Case;
+use crate::case::{Case, IsocenterReading};
+use crate::error::{InputError, require};
 use crate::model::{Machine, Model};
 
 /// Isocentres nearer than this are the same.
@@ -30,42 +31,73 @@ pub fn isocenters(case: &Case) -> &[[f64; 3]] {
     first_filled(case.geometry.beamlets.as_ref().map(|own| &own.isocenters_mm), &case.stated.setup.isocenters_mm)
 }
 
-/// The model's isocentre replaces the case's, unless the beams have several.
-fn model_isocenter(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Option<[f64; 3]> {
-    let (asked, known) = (model.patient.as_ref()?.isocenter_mm?, isocenters(case));
-    if known.iter().any(|other| !is_same_point(other, &known[0])) {
-        warnings.push("`patient.isocenter_mm` is not used, since the case's beams have several isocentres".into());
-        return None;
+/// How the case's isocentres had to be inferred, if they did.
+pub fn isocenter_reading(case: &Case) -> Option<IsocenterReading> {
+    let is_stated = case.geometry.beamlets.as_ref().is_some_and(|own| !own.isocenters_mm.is_empty());
+    case.stated.setup.isocenter_reading.filter(|_| !is_stated)
+}
+
+pub fn source_distances(case: &Case) -> &[f64] {
+    let own = case.geometry.beamlets.as_ref();
+    first_filled(own.map(|own| &own.source_axis_distances_mm), &case.stated.setup.source_axis_distances_mm)
+}
+
+fn energies(case: &Case) -> &[f64] {
+    first_filled(case.geometry.beamlets.as_ref().map(|own| &own.energies_mv), &case.stated.setup.energies_mv)
+}
+
+fn has_several(isocenters: &[[f64; 3]]) -> bool {
+    isocenters.iter().any(|other| !is_same_point(other, &isocenters[0]))
+}
+
+/// Refuses an isocentre that the matrix was not computed for. Errors point into the `patient`.
+pub fn check_isocenter(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+    let (known, reading) = (isocenters(case), isocenter_reading(case));
+    let Some(asked) = model.patient.as_ref().and_then(|patient| patient.isocenter_mm) else {
+        warnings.extend(reading.map(|reading| {
+            let way = if reading.is_from_corner { "from the CT's corner, as before 3.1" } else { "in the patient's coordinates, as from 3.1 on" };
+            format!("the file does not show its version of matRad, so `stf.isoCenter` was read {way}, which puts it nearer the dose")
+        }));
+        return Ok(());
+    };
+    let rule = match known.first() {
+        _ if has_several(known) => "left out, since the case's beams have several isocentres".into(),
+        Some(known) if reading.is_none() && !is_same_point(known, &asked) => {
+            format!("left out or {known:?}, where the case's beams are aimed")
+        }
+        _ => return Ok(()),
+    };
+    require(false, "/isocenter_mm", format!("{asked:?}"), &rule)
+}
+
+/// Refuses a machine's figure that the matrix was not computed for. Errors point into the `machine`.
+pub fn check_source(case: &Case, machine: &Machine) -> Result<(), InputError> {
+    let usual = Machine::default();
+    for (pointer, stated, own, usual) in [
+        ("/energy_mv", energies(case), machine.energy_mv, usual.energy_mv),
+        (
+            "/source_axis_distance_mm",
+            source_distances(case),
+            machine.source_axis_distance_mm,
+            usual.source_axis_distance_mm,
+        ),
+    ] {
+        if let Some(other) = stated.iter().find(|&&stated| stated != own && own != usual) {
+            require(false, pointer, own, &format!("left out, since the case has a beam with {other}"))?;
+        }
     }
-    warnings.extend(known.first().filter(|known| !is_same_point(known, &asked)).map(|known| {
-        format!(
-            "`patient.isocenter_mm` is {asked:?} and goes into the RT Plan, but the case's beams are aimed at {known:?}"
-        )
-    }));
-    Some(asked)
+    Ok(())
 }
 
 impl BeamSetup {
     /// For each beam that has a gantry angle.
-    pub fn all(case: &Case, model: &Model, machine: &Machine, warnings: &mut Vec<String>) -> Vec<Self> {
+    pub fn all(case: &Case, model: &Model, machine: &Machine) -> Vec<Self> {
         let (own, files) = (case.geometry.beamlets.as_ref(), &case.stated.setup);
         let couch = first_filled(own.map(|own| &own.couch_degrees), &files.couch_degrees);
         let collimator = first_filled(own.map(|own| &own.collimator_degrees), &files.collimator_degrees);
-        let energies = first_filled(own.map(|own| &own.energies_mv), &files.energies_mv);
-        let distances = first_filled(own.map(|own| &own.source_axis_distances_mm), &files.source_axis_distances_mm);
-        let usual = Machine::default();
-        for (name, stated, of_machine, usual) in [
-            ("energy_mv", energies, machine.energy_mv, usual.energy_mv),
-            ("source_axis_distance_mm", distances, machine.source_axis_distance_mm, usual.source_axis_distance_mm),
-        ] {
-            warnings.extend(stated.iter().find(|&&stated| stated != of_machine && of_machine != usual).map(|stated| {
-                format!("the machine's `{name}` is {of_machine}, but the RT Plan has the {stated} of the case's beams")
-            }));
-        }
-        let asked = model_isocenter(case, model, warnings);
-        let is_stated = asked.is_some() || own.is_some_and(|own| !own.isocenters_mm.is_empty());
-        warnings.extend(files.guess_of_isocenters.clone().filter(|_| !is_stated));
-        warnings.extend(files.guess_of_beamlets.clone());
+        let (energies, distances) = (energies(case), source_distances(case));
+        let asked =
+            model.patient.as_ref().and_then(|patient| patient.isocenter_mm).filter(|_| !has_several(isocenters(case)));
         let setup = |(beam, &gantry_degrees): (usize, &f64)| Self {
             gantry_degrees,
             couch_degrees: couch.get(beam).copied().unwrap_or(0.0),

@@ -3,7 +3,7 @@
 use crate::error::{InputError, require};
 use crate::model::{DeliverySpec, Model, Technique};
 
-pub fn check(model: &Model, spec: &DeliverySpec, warnings: &mut Vec<String>) -> Result<(), InputError> {
+pub fn check(model: &Model, spec: &DeliverySpec) -> Result<(), InputError> {
     if let Some(other) = model.normalize.as_ref().map(|_| "normalize").or(model.pareto.map(|_| "pareto")) {
         return Err(InputError::invalid(
             "",
@@ -23,11 +23,5 @@ pub fn check(model: &Model, spec: &DeliverySpec, warnings: &mut Vec<String>) -> 
     ] {
         require(!is_misplaced, pointer, "given", rule)?;
     }
-    warnings.extend(
-        model
-            .fractions
-            .is_none()
-            .then(|| "the model has no `fractions`, so the MU are for the whole course in one".into()),
-    );
     Ok(())
 }

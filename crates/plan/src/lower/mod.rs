@@ -38,7 +38,7 @@ pub use goal::{Metric, ReadGoal};
 pub use hot_spot::{HotSpot, reference_dose};
 pub use limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, Tier, USABLE_MARGIN};
 pub use names::{define, define_the_body};
-pub use patient::dicom_patient;
+pub use patient::{DicomFile, dicom_patient, dicom_warnings};
 pub use scanning::{IONS, Scanning};
 pub use term_checks::may_be_negative;
 pub use terms::{TermBuilder, share_that_may_miss};
@@ -153,7 +153,8 @@ impl Plan {
             .map_err(|error| error.under("delivery"))?;
         let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, treatment.as_deref(), variables, budget)?;
         match case.as_deref().filter(|_| model.delivery.is_some()) {
-            Some(case) => dicom_patient(case, &model, true, &mut warnings).map(drop),
+            Some(case) => dicom_warnings(case, &model, &mut warnings)
+                .and_then(|()| beams::check_isocenter(case, &model, &mut warnings)),
             None => model.patient.iter().try_for_each(patient::check_patient),
         }
         .map_err(|error| error.under("patient"))?;
@@ -285,7 +286,7 @@ fn check_delivery(
     warnings: &mut Vec<String>,
 ) -> Result<Delivery, InputError> {
     let Some(spec) = &model.delivery else { return Ok((None, None)) };
-    delivery_checks::check(model, spec, warnings)?;
+    delivery_checks::check(model, spec)?;
     Ok(match spec.technique {
         Technique::SpotScanning => (None, Some(Arc::new(Scanning::new(case, model, spec, warnings)?))),
         _ => (Some(Arc::new(Treatment::new(case, model, anatomy, spec, warnings)?)), None),

@@ -1,10 +1,10 @@
 //! The patient and the study of a plan's DICOM files: the model's, and else those of the case's files.
 
-use super::beams::isocenters;
+use super::beams::{isocenter_reading, isocenters, source_distances};
 use super::dicom_values::TextType;
 use crate::case::{Case, is_position};
 use crate::error::{InputError, require};
-use crate::model::{Model, Patient};
+use crate::model::{Model, Patient, Technique};
 
 /// One of the patient's texts.
 struct Text<'a> {
@@ -55,13 +55,8 @@ pub fn check_patient(patient: &Patient) -> Result<(), InputError> {
     check_position(patient.position.as_ref())
 }
 
-/// The patient as the files will have it. The warnings say what is made up or left out, in an RT Plan too if `has_plan`.
-pub fn dicom_patient(
-    case: &Case,
-    model: &Model,
-    has_plan: bool,
-    warnings: &mut Vec<String>,
-) -> Result<Patient, InputError> {
+/// The patient as the files will have it. The warnings say what is left out.
+pub fn dicom_patient(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<Patient, InputError> {
     let (mut patient, mut of_files) = (model.patient.clone().unwrap_or_default(), case.stated.setup.patient.clone());
     // The matrix was computed for the case's position, whatever the model says.
     check_position(of_files.position.as_ref()).and(check_position(case.geometry.patient_position.as_ref()))?;
@@ -75,25 +70,94 @@ pub fn dicom_patient(
             None => {}
         }
     }
-    check_patient(&patient)?;
-    let listed = |missing: &[(&str, bool)]| {
-        let names: Vec<&str> = missing.iter().filter(|entry| entry.1).map(|entry| entry.0).collect();
-        (!names.is_empty()).then(|| names.join(", "))
+    check_patient(&patient).map(|()| patient)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum DicomFile {
+    Plan,
+    Dose,
+}
+
+/// The positions that a file needs and nothing states: where to state each, and what it is.
+fn unknown_positions(file: DicomFile, case: &Case, model: &Model) -> Vec<(&'static str, &'static str)> {
+    let is_inferred = isocenter_reading(case).is_some_and(|reading| !reading.is_clear);
+    let is_stated = model.patient.as_ref().is_some_and(|patient| patient.isocenter_mm.is_some());
+    let lacks_isocenter = !is_stated && (isocenters(case).is_empty() || is_inferred);
+    let of_spots = model.delivery.as_ref().filter(|spec| spec.technique == Technique::SpotScanning);
+    let lacks_distances = source_distances(case).is_empty()
+        && of_spots
+            .is_some_and(|spec| spec.scanner.as_ref().is_none_or(|scanner| scanner.source_axis_distances_mm.is_none()));
+    let lacks_origin = case.geometry.grid.as_ref().is_some_and(|grid| grid.origin_mm.is_none());
+    let needs = [
+        (DicomFile::Plan, lacks_isocenter, "/model/patient/isocenter_mm", "patient.isocenter_mm"),
+        (
+            DicomFile::Plan,
+            lacks_distances,
+            "/model/delivery/scanner/source_axis_distances_mm",
+            "delivery.scanner.source_axis_distances_mm",
+        ),
+        (DicomFile::Dose, lacks_origin, "/geometry/grid/origin_mm", "grid.origin_mm"),
+    ];
+    needs.into_iter().filter(|need| need.0 == file && need.1).map(|need| (need.2, need.3)).collect()
+}
+
+impl DicomFile {
+    /// What must be stated before this file can be written. Nothing is made up in a real frame of reference.
+    fn missing_fields(self, case: &Case, model: &Model, patient: &Patient) -> Vec<(&'static str, &'static str)> {
+        let mut missing = Vec::from_iter(
+            (self == Self::Plan && model.fractions.is_none()).then_some(("/model/fractions", "fractions")),
+        );
+        missing.extend(patient.frame_of_reference_uid.iter().flat_map(|_| unknown_positions(self, case, model)));
+        missing
+    }
+
+    pub fn require_fields(self, case: &Case, model: &Model, patient: &Patient) -> Result<(), InputError> {
+        let missing = self.missing_fields(case, model, patient);
+        let Some(&(pointer, _)) = missing.first() else { return Ok(()) };
+        let fields = Vec::from_iter(missing.iter().map(|field| format!("`{}`", field.1))).join(" and ");
+        Err(InputError::missing(
+            pointer,
+            format!("an {} needs {fields}, which cannot be made up; state that and plan again", self.name()),
+        ))
+    }
+
+    fn name(self) -> &'static str {
+        if self == Self::Plan { "RT Plan" } else { "RT Dose" }
+    }
+}
+
+/// Says what the plan's DICOM files leave out or make up, and which of them cannot be written.
+pub fn dicom_warnings(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+    let (patient, has_plan) = (dicom_patient(case, model, warnings)?, model.delivery.is_some());
+    let absent = |fields: &[(&'static str, &Option<String>)]| {
+        Vec::from_iter(fields.iter().filter(|field| field.1.is_none()).map(|field| field.0))
     };
-    let placeholders = listed(&[
-        ("`patient.name`", patient.name.is_none()),
-        ("`patient.id`", patient.id.is_none()),
-        ("`patient.frame_of_reference_uid`", patient.frame_of_reference_uid.is_none()),
-        ("`patient.isocenter_mm`", has_plan && patient.isocenter_mm.is_none() && isocenters(case).is_empty()),
-        ("the grid's `origin_mm`", case.geometry.grid.as_ref().is_some_and(|grid| grid.origin_mm.is_none())),
+    let mut placeholders = absent(&[
+        ("patient.name", &patient.name),
+        ("patient.id", &patient.id),
+        ("patient.frame_of_reference_uid", &patient.frame_of_reference_uid),
     ]);
-    warnings.extend(placeholders.map(|names| format!("the DICOM files have placeholders for {names}")));
-    let links = listed(&[
-        ("`patient.study_uid`", patient.study_uid.is_none()),
-        ("`patient.structure_set_uid`", has_plan && patient.structure_set_uid.is_none()),
-    ]);
-    warnings.extend(links.map(|names| {
-        format!("the DICOM files have a made-up {names}, so a viewer will not link them to the patient's own")
+    for file in [DicomFile::Plan, DicomFile::Dose].into_iter().filter(|&file| has_plan || file == DicomFile::Dose) {
+        let missing = Vec::from_iter(file.missing_fields(case, model, &patient).into_iter().map(|field| field.1));
+        warnings.extend(
+            (!missing.is_empty())
+                .then(|| format!("no {} can be saved without `{}`", file.name(), missing.join("`, `"))),
+        );
+        let unknown = unknown_positions(file, case, model).into_iter().map(|field| field.1);
+        placeholders.extend(unknown.filter(|field| !missing.contains(field)));
+    }
+    warnings.extend(
+        (!placeholders.is_empty())
+            .then(|| format!("the DICOM files have placeholders for `{}`", placeholders.join("`, `"))),
+    );
+    let links = [("patient.study_uid", &patient.study_uid), ("patient.structure_set_uid", &patient.structure_set_uid)];
+    let links = absent(&links[..1 + usize::from(has_plan)]);
+    warnings.extend((!links.is_empty()).then(|| {
+        format!(
+            "the DICOM files have a made-up `{}`, so a viewer will not link them to the patient's own",
+            links.join("`, `")
+        )
     }));
-    Ok(patient)
+    Ok(())
 }

@@ -1,8 +1,8 @@
 //! Checks a `delivery` by spot scanning against the case.
 
-use super::beams::BeamSetup;
+use super::beams::{BeamSetup, source_distances};
 use super::dicom_values::TextType;
-use crate::case::{Case, is_angle, is_position};
+use crate::case::{Case, is_angle, is_magnitude, is_position};
 use crate::error::{InputError, require};
 use crate::model::{DeliverySpec, Machine, Model, Scanner};
 
@@ -21,9 +21,14 @@ pub struct Scanning {
     pub setups: Vec<BeamSetup>,
 }
 
-fn check_scanner(scanner: &Scanner) -> Result<(), InputError> {
+fn check_scanner(case: &Case, scanner: &Scanner) -> Result<(), InputError> {
     for (pointer, value) in [("/layer_seconds", scanner.layer_seconds), ("/spot_seconds", scanner.spot_seconds)] {
         require((0.0..=1e5).contains(&value), pointer, value, "from 0 to 100,000")?;
+    }
+    for mm in scanner.source_axis_distances_mm.into_iter().flatten() {
+        require(is_magnitude(&mm), "/source_axis_distances_mm", mm, "from 0.01 to 100,000")?;
+        let is_of_case = source_distances(case).iter().all(|&known| known == mm);
+        require(is_of_case, "/source_axis_distances_mm", mm, "left out, since the case's beams have another")?;
     }
     let rate = scanner.mu_per_second.unwrap_or(1.0);
     require((1e-30..1e30).contains(&rate), "/mu_per_second", rate, "positive")?;
@@ -47,10 +52,9 @@ impl Scanning {
         });
         let missing = "`spot_scanning` needs each spot's energy, which the case lacks; upload it again with `beamlets.energy_mev` in the geometry, or with matRad's `stf`";
         let (case, spots) = found.ok_or_else(|| InputError::missing("", missing))?;
-        let radiation = case.geometry.radiation.clone().unwrap_or_else(|| {
-            warnings.push("the geometry has no `radiation`, so the spots are taken to be protons".into());
-            "protons".into()
-        });
+        let missing =
+            "`spot_scanning` needs to know what the spots are; upload the case again with `radiation` in the geometry";
+        let radiation = case.geometry.radiation.clone().ok_or_else(|| InputError::missing("", missing))?;
         let refusal = match () {
             () if IONS.iter().all(|ion| ion.0 != radiation) => {
                 Some(format!("`spot_scanning` needs protons, helium, carbon or oxygen, but the case has {radiation}"))
@@ -77,7 +81,7 @@ impl Scanning {
             ));
         }
         let scanner = spec.scanner.clone().unwrap_or_default();
-        check_scanner(&scanner).map_err(|error| error.under("scanner"))?;
+        check_scanner(case, &scanner).map_err(|error| error.under("scanner"))?;
         let (least, factor) = (spec.min_spot_mu.unwrap_or(0.0), spec.mu_per_fluence.unwrap_or(1.0));
         require((0.0..1e30).contains(&least), "/min_spot_mu", least, "zero or more, and under 1e30")?;
         require((1e-30..1e30).contains(&factor), "/mu_per_fluence", factor, "positive")?;
@@ -96,7 +100,7 @@ impl Scanning {
             mu_per_unit: each.clone().map(|spot| spec.mu_per_fluence.unwrap_or(of_files(spot).0) / fractions).collect(),
             is_calibrated,
             least_mu: has_least.then(|| each.map(|spot| spec.min_spot_mu.unwrap_or(of_files(spot).1)).collect()),
-            setups: BeamSetup::all(case, model, &Machine::default(), warnings),
+            setups: BeamSetup::all(case, model, &Machine::default()),
         })
     }
 }

@@ -2,7 +2,7 @@
 
 use super::anatomy::{Anatomy, asks_for_dose};
 use super::arcs::{GantryArc, lay_arcs};
-use super::beams::BeamSetup;
+use super::beams::{BeamSetup, check_source};
 use super::dicom_values::{LONGEST_SHORT_STRING, TextType};
 use crate::case::{BeamMap, Case, is_angle};
 use crate::error::{Code, InputError, require};
@@ -18,6 +18,8 @@ pub const SWEEP_CONTROL_POINTS: usize = 201;
 const MOST_LEAF_POSITIONS: usize = 10_000_000;
 /// A linac is calibrated to give about 1 Gy with this many MU.
 const MU_PER_GY: f64 = 100.0;
+/// Positions with no unit that are closer than this are in cm, or only count the beamlets.
+const LEAST_BEAMLET_MM: f64 = 2.0;
 
 pub struct Treatment {
     /// Never `SpotScanning`.
@@ -51,7 +53,7 @@ impl Treatment {
         let case = case.ok_or_else(|| InputError::missing("", "`delivery` needs a case"))?;
         let described = spec.described_machine();
         let mut machine = described.machine();
-        check_machine(&machine).map_err(|error| error.under("machine"))?;
+        check_machine(&machine).and(check_source(case, &machine)).map_err(|error| error.under("machine"))?;
         check_beams(case, &maps, &machine, warnings)?;
         let max_segments = spec.max_segments();
         require((1..=MOST_SEGMENTS).contains(&max_segments), "/max_segments", max_segments, "from 1 to 1,000")?;
@@ -62,7 +64,7 @@ impl Treatment {
         if spec.mu_per_fluence.is_none() {
             warnings.push(format!("the MU are not calibrated: `delivery.mu_per_fluence` is estimated as {mu_per_fluence:.4}, so that an even fluence gives the target 1 Gy in {MU_PER_GY} MU"));
         }
-        let setups = BeamSetup::all(case, model, &machine, warnings);
+        let setups = BeamSetup::all(case, model, &machine);
         if let Some(first) = setups.first() {
             (machine.energy_mv, machine.source_axis_distance_mm) = (first.energy_mv, first.source_axis_distance_mm);
         }
@@ -202,6 +204,16 @@ fn check_photons(case: &Case) -> Result<(), InputError> {
 fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut Vec<String>) -> Result<(), InputError> {
     if let Some(obstacle) = &case.stated.setup.obstacle {
         return Err(InputError::invalid("", format!("`delivery` is not possible for this case: {obstacle}")));
+    }
+    if let Some(width) = maps.first().map(|map| map.width_mm).filter(|_| case.stated.setup.lacks_beamlet_unit) {
+        let fact = format!("CORT's files give no unit for their beamlets, which are {width} apart");
+        if width < LEAST_BEAMLET_MM {
+            return Err(InputError::missing(
+                "",
+                format!("{fact}; send their positions in mm as `beamlets` in a geometry"),
+            ));
+        }
+        warnings.push(format!("{fact}; that was read as mm"));
     }
     let angles = case.geometry.beamlets.as_ref().map_or(&[][..], |beamlets| &beamlets.gantry_degrees);
     let half_height = machine.leaf_widths_mm.iter().sum::<f64>() / 2.0;

@@ -43,6 +43,10 @@ pub struct Scanner {
     /// For the RT Ion Plan. Default: the case's.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
+    /// For the RT Ion Plan: how far the virtual source is from the isocentre, for the spots' x and for their y.
+    /// Default: the case's.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source_axis_distances_mm: Option<[f64; 2]>,
     /// To change the energy. Default 0.8.
     pub layer_seconds: f64,
     /// To move to a spot. Default 0.002.
@@ -54,7 +58,13 @@ pub struct Scanner {
 
 impl Default for Scanner {
     fn default() -> Self {
-        Self { name: None, layer_seconds: 0.8, spot_seconds: 0.002, mu_per_second: None }
+        Self {
+            name: None,
+            source_axis_distances_mm: None,
+            layer_seconds: 0.8,
+            spot_seconds: 0.002,
+            mu_per_second: None,
+        }
     }
 }
 

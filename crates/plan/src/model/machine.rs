@@ -168,6 +168,13 @@ impl Machine {
         self.gantry_degrees_per_s.recip().max(60.0 * self.min_mu_per_degree / self.mu_per_minute)
     }
 
+    /// Varian's machines, which are known by their leaves, give a field so many MU only as a stereotactic one.
+    pub fn needs_high_dose_technique(&self, mu: f64) -> bool {
+        const MOST_ORDINARY_MU: f64 = 1999.0;
+        let has_leaves_of = |name| MachineSpec::Named(name).machine().leaf_widths_mm == self.leaf_widths_mm;
+        mu > MOST_ORDINARY_MU && [MachineName::Millennium120, MachineName::Hd120].into_iter().any(has_leaves_of)
+    }
+
     /// The MU that pass while a leaf moves 1 mm at full speed.
     pub fn mu_per_mm(&self) -> f64 {
         self.mu_per_minute / 60.0 / self.leaf_speed_mm_per_s

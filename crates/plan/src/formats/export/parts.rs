@@ -3,8 +3,8 @@
 use super::dicom::{self, DoseKind, Identity};
 use super::{charts, mat, nrrd, tables};
 use crate::formats::npy;
-use crate::lower::{FEWEST_LEAVES, dicom_patient};
-use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Map, Maps, Patient, Report};
+use crate::lower::{self, DicomFile, FEWEST_LEAVES};
+use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Map, Maps, Outcome, Patient, Report};
 use serde::{Deserialize, Serialize};
 use std::io;
 use utoipa::ToSchema;
@@ -88,16 +88,29 @@ fn grid(case: Option<&Case>) -> Result<(&Case, &Grid), InputError> {
     case.and_then(|case| Some((case, case.geometry.grid.as_ref()?))).ok_or_else(|| needs_geometry("a `grid`"))
 }
 
-fn checked_patient(case: &Case, report: &Report, warnings: &mut Vec<String>) -> Result<Patient, InputError> {
-    dicom_patient(case, &report.model, report.delivery.is_some(), warnings)
-        .map_err(|error| error.under("patient").under("model"))
+/// What must be said wherever a file of this result is offered.
+pub fn unusable_mark(outcome: Outcome) -> Option<String> {
+    (!outcome.meets_constraints())
+        .then(|| format!("the plan is {outcome}: it breaks what the model demands, and is not for use"))
+}
+
+/// DICOM goes to planning systems, where nothing would mark such a plan.
+fn require_usable(report: &Report) -> Result<(), InputError> {
+    unusable_mark(report.outcome)
+        .map_or(Ok(()), |mark| Err(InputError::invalid("", format!("{mark}, so it has no RT Plan or RT Dose"))))
+}
+
+fn checked_patient(file: DicomFile, case: &Case, report: &Report) -> Result<Patient, InputError> {
+    let patient = lower::dicom_patient(case, &report.model, &mut Vec::new())
+        .map_err(|error| error.under("patient").under("model"))?;
+    file.require_fields(case, &report.model, &patient).map(|()| patient)
 }
 
 /// What is made up or left out in the result's DICOM files. The result has these warnings only if it has `delivery`.
 pub fn dicom_warnings(report: &Report, case: Option<&Case>) -> Vec<String> {
     let mut warnings = Vec::new();
     // A refusal comes when the file is written.
-    case.inspect(|case| drop(checked_patient(case, report, &mut warnings)));
+    case.inspect(|case| drop(lower::dicom_warnings(case, &report.model, &mut warnings)));
     warnings
 }
 
@@ -178,6 +191,7 @@ pub fn dose(
             nrrd::write(grid, dose)
         }
         (Format::Dicom, Some(report)) => {
+            require_usable(report)?;
             let ((case, grid), hottest) = (grid(case)?, dose.iter().copied().fold(0.0, f64::max));
             let is_too_wide = grid.shape_zyx.iter().any(|&side| side > u16::MAX.into());
             if is_too_wide || dose.iter().any(|&dose| dose < -ROUNDING * hottest) {
@@ -185,7 +199,7 @@ pub fn dose(
             }
             require_even(case, &[1, 2], "RT Dose")?;
             let (slices, patient) =
-                (&case.stated.setup.uneven_axes_mm[0], checked_patient(case, report, &mut Vec::new())?);
+                (&case.stated.setup.uneven_axes_mm[0], checked_patient(DicomFile::Dose, case, report)?);
             let has_spots = report.delivery.as_ref().is_some_and(|delivery| delivery.spot_plan.is_some());
             let has_rbe = report.has_rbe() && map != Map::PhysicalDose;
             let kind = DoseKind { map, has_rbe, constant_rbe: report.rbe, has_spots };
@@ -228,6 +242,9 @@ pub fn plan_bytes(format: Format, report: &Report) -> u64 {
 
 /// Only `dicom` needs the case.
 pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Identity) -> Result<Vec<u8>, InputError> {
+    if format == Format::Dicom {
+        require_usable(report)?;
+    }
     let Some(delivery) = &report.delivery else {
         let detail = match report.model.delivery {
             Some(_) => "the constraints clash, so no delivery was planned",
@@ -249,7 +266,7 @@ pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Iden
                 () => case.stated.setup.obstacle.as_deref(),
             };
             refusal.map_or(Ok(()), |detail| Err(InputError::invalid("", detail)))?;
-            let patient = checked_patient(case, report, &mut Vec::new())?;
+            let patient = checked_patient(DicomFile::Plan, case, report)?;
             match (&delivery.spot_plan, &delivery.machine) {
                 (Some(spots), _) => {
                     dicom::write_ion_plan(spots, delivery.is_calibrated, &report.model, case, &patient, identity)

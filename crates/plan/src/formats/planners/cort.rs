@@ -55,10 +55,7 @@ pub fn read(files: &[File], limits: &Limits) -> Result<Contents, InputError> {
         // The files give no unit, so the width is the finest step between positions.
         let steps = layout.x_mm.windows(2).chain(layout.y_mm.windows(2)).map(|pair| (pair[1] - pair[0]).abs());
         layout.width_mm = steps.filter(|step| (1e-6..1e6).contains(step)).reduce(f64::min).unwrap_or(1.0);
-        contents.stated.setup.guess_of_beamlets = Some(format!(
-            "CORT's files give no unit or width for their beamlets, so they were taken to be {} mm wide; if that is wrong, send `beamlets` in a geometry",
-            layout.width_mm
-        ));
+        contents.stated.setup.lacks_beamlet_unit = true;
         contents.geometry.beamlets = (layout.beam.len() == joined.columns()).then_some(layout);
         contents.matrices.push(joined);
     }

@@ -13,7 +13,9 @@ use std::io;
 
 /// A layer is two points with the same spots. The first has their MU, and the second the sum so far.
 fn control_point(index: usize, layer: &Layer, mu_so_far: f64, setup: &BeamSetup) -> Vec<InMemElement> {
-    let positions = layer.x_mm.iter().zip(&layer.y_mm).flat_map(|(&x, &y)| [x, y]);
+    // The case's positions turn with the collimator, and DICOM's are in the gantry's system (PS3.3, C.8.8.25).
+    let (sin, cos) = setup.collimator_degrees.to_radians().sin_cos();
+    let positions = layer.x_mm.iter().zip(&layer.y_mm).flat_map(|(&x, &y)| [cos * x - sin * y, sin * x + cos * y]);
     let mut elements = vec![
         integer(tags::CONTROL_POINT_INDEX, index),
         decimals(tags::NOMINAL_BEAM_ENERGY, [layer.energy_mev]),
@@ -48,14 +50,14 @@ fn control_point(index: usize, layer: &Layer, mu_so_far: f64, setup: &BeamSetup)
     elements
 }
 
-fn beam(number: usize, spots: &SpotBeam, setup: &BeamSetup, radiation: &str, machine_name: &str) -> Vec<InMemElement> {
+fn beam(number: usize, spots: &SpotBeam, setup: &BeamSetup, plan: &SpotPlan, machine_name: &str) -> Vec<InMemElement> {
     let (mut points, mut mu_so_far) = (Vec::new(), 0.0);
     for layer in &spots.layers {
         points.push(control_point(points.len(), layer, mu_so_far, setup));
         mu_so_far += layer.mu.iter().sum::<f64>();
         points.push(control_point(points.len(), layer, mu_so_far, setup));
     }
-    let heavy = IONS.iter().find(|ion| ion.0 == radiation && ion.1 > 1);
+    let heavy = IONS.iter().find(|ion| ion.0 == plan.radiation && ion.1 > 1);
     let mut elements = vec![
         integer(tags::BEAM_NUMBER, number),
         text(tags::BEAM_NAME, VR::LO, &format!("{number} G{:.0}", angle(setup.gantry_degrees))),
@@ -66,7 +68,10 @@ fn beam(number: usize, spots: &SpotBeam, setup: &BeamSetup, radiation: &str, mac
         text(tags::TREATMENT_MACHINE_NAME, VR::SH, machine_name),
         code(tags::TREATMENT_DELIVERY_TYPE, "TREATMENT"),
         code(tags::PRIMARY_DOSIMETER_UNIT, "MU"),
-        floats(tags::VIRTUAL_SOURCE_AXIS_DISTANCES, [setup.source_axis_distance_mm; 2]),
+        floats(
+            tags::VIRTUAL_SOURCE_AXIS_DISTANCES,
+            plan.scanner.source_axis_distances_mm.unwrap_or([setup.source_axis_distance_mm; 2]),
+        ),
         code(tags::PATIENT_SUPPORT_TYPE, "TABLE"),
         integer(tags::REFERENCED_PATIENT_SETUP_NUMBER, 1),
         integer(tags::NUMBER_OF_CONTROL_POINTS, points.len()),
@@ -103,12 +108,12 @@ pub fn write_ion_plan(
     patient: &Patient,
     identity: Identity,
 ) -> io::Result<Vec<u8>> {
-    // The result has had the warnings of these two.
-    let setups = BeamSetup::all(case, model, &Machine::default(), &mut Vec::new());
+    let setups = BeamSetup::all(case, model, &Machine::default());
+    // The result has had its warning.
     let name = plan.scanner.name.clone().unwrap_or_else(|| machine_name(case, &Machine::default(), &mut Vec::new()));
     let beams = (1..).zip(&plan.spot_beams).map(|(number, spots)| {
         let setup = setups.get(spots.beam as usize).ok_or_else(|| io::Error::other("a beam has no gantry angle"))?;
-        Ok(beam(number, spots, setup, &plan.radiation, &name))
+        Ok(beam(number, spots, setup, plan, &name))
     });
     let mut own = plan_elements(plan.spot_beams.iter().map(|beam| beam.mu), is_calibrated, model, patient, identity);
     own.push(sequence(tags::ION_BEAM_SEQUENCE, beams.collect::<io::Result<Vec<_>>>()?));

@@ -87,6 +87,7 @@ fn beam(
         sequence(tags::CONTROL_POINT_SEQUENCE, points),
     ];
     elements.extend(none.map(|tag| integer(tag, 0)));
+    elements.extend(machine.needs_high_dose_technique(field.mu).then(|| code(tags::HIGH_DOSE_TECHNIQUE_TYPE, "SRS")));
     elements
 }
 
@@ -99,8 +100,8 @@ pub fn write_plan(
     patient: &Patient,
     identity: Identity,
 ) -> io::Result<Vec<u8>> {
-    // The result has had the warnings of these two.
-    let setups = BeamSetup::all(case, model, machine, &mut Vec::new());
+    let setups = BeamSetup::all(case, model, machine);
+    // The result has had its warning.
     let machine_name = machine_name(case, machine, &mut Vec::new());
     let numbered = || (1..).zip(delivery.beams.iter().filter(|field| field.mu > 0.0));
     let beams = numbered().map(|(number, field)| {

@@ -1,13 +1,15 @@
 //! What a DICOM plan needs besides the beamlets: the patient, the machine, and where each beam is aimed.
 
 use super::grid::Axes;
-use crate::case::{is_angle, is_magnitude, is_position};
+use crate::case::{IsocenterReading, is_angle, is_magnitude, is_position};
 use crate::formats::matlab::{Fields, Value, field};
 use crate::{Grid, Patient, Stated};
 use isodose_solver::linalg::Matrix;
 
 /// The open beams' dose to this power is centred on where they meet.
 const FOCUS: i32 = 4;
+/// A reading of the isocentre is ruled out if it lies this many times as far from the dose as the other.
+const CLEARLY_FURTHER: f64 = 2.0;
 
 fn text(value: &Value) -> Option<String> {
     Some(value.text()?.trim_matches([' ', '\0']).to_owned()).filter(|text| !text.is_empty())
@@ -57,13 +59,13 @@ fn centre_of_dose(matrix: &Matrix, grid: &Grid) -> [f64; 3] {
 }
 
 /// Before 3.1, matRad measured the isocentre from one voxel before the CT's first. Where a file shows no version, the
-/// reading that lies nearer the dose is taken. Returns a warning that says which.
+/// reading that lies nearer the dose is taken.
 fn to_patient_coordinates(
     isocenters: &mut [[f64; 3]],
     dij: &Value,
     matrix: &Matrix,
     dose_grid: &Grid,
-) -> Option<String> {
+) -> Option<IsocenterReading> {
     let ct = Axes::read(dij.field("ctGrid"), "ctGrid").ok().flatten();
     let (origin, spacing) = ct?.origin_and_spacing();
     let (shift, centre) = ([2, 1, 0].map(|axis| origin[axis] - spacing[axis]), centre_of_dose(matrix, dose_grid));
@@ -72,18 +74,13 @@ fn to_patient_coordinates(
             isocenters.iter().flat_map(|at| (0..3).map(move |axis| at[axis] + times * shift[axis] - centre[axis]));
         offsets.map(|offset| offset * offset).sum()
     };
-    let is_from_corner = distance(1.0) < distance(0.0);
+    let [as_written, from_corner] = [0.0, 1.0].map(|times| distance(times).sqrt());
+    let is_from_corner = from_corner < as_written;
     if is_from_corner {
         isocenters.iter_mut().for_each(|at| (0..3).for_each(|axis| at[axis] += shift[axis]));
     }
-    Some(format!(
-        "the file does not show its version of matRad, so `stf.isoCenter` was read {}, which puts it nearer the dose; if that is wrong, give `isocenters_mm` in the geometry or `patient.isocenter_mm`",
-        if is_from_corner {
-            "from the CT's corner, as before 3.1"
-        } else {
-            "in the patient's coordinates, as from 3.1 on"
-        }
-    ))
+    let is_clear = as_written.max(from_corner) >= CLEARLY_FURTHER * as_written.min(from_corner);
+    Some(IsocenterReading { is_from_corner, is_clear })
 }
 
 /// `None` if the field is missing or empty, and `Some(None)` if it is of no use.
@@ -123,6 +120,6 @@ pub fn read(variables: &Fields, matrix: &Matrix, dose_grid: Option<&Grid>, is_py
     // That field came with the patient's coordinates, in 3.1.
     let is_known = is_pyradplan || dij.field("doseGrid").field("cubeCoordOffset").number().is_some();
     if let Some(grid) = dose_grid.filter(|_| !is_known && !setup.isocenters_mm.is_empty()) {
-        setup.guess_of_isocenters = to_patient_coordinates(&mut setup.isocenters_mm, dij, matrix, grid);
+        setup.isocenter_reading = to_patient_coordinates(&mut setup.isocenters_mm, dij, matrix, grid);
     }
 }
