@@ -43,6 +43,7 @@ fn variant(model: &Model, projection: Projection, kind: Option<PerturbationKind>
         scheme: given.and_then(|given| given.scheme),
     });
     solver.superiorization = superiorizes.then(|| solver.superiorization.unwrap_or_default());
+    solver.gap = None;
     solver.order = solver.order.filter(|_| projection == Projection::Cyclic);
     solver.weights = solver.weights.filter(|_| projection != Projection::Cyclic);
     Model { solver: Some(solver), ..model.clone() }

@@ -89,13 +89,13 @@ fn seeds() -> Vec<Value> {
     let level_set = json!({
         "method": "level_set", "max_iterations": 50, "relaxation": 1.5, "margin": 0, "trace": true,
         "reduction": {"relative": 0.1, "smallest": 0.01}, "perturbation": {"kind": "heavy_ball", "step": 1, "min_angle": 150},
-        "superiorization": {"every": 1, "steps": 2, "scale": 0.1, "base": 0.5, "min_step": 0.01, "toward": [organ]}
+        "superiorization": {"every": 1, "steps": 2, "scale": 0.1, "base": 0.5, "min_step": 0.01, "toward": [conformity("O")]}
     });
     let models = [
         json!({"structures": {"M": {"margin": {"structure": "T", "mm": 3}}, "R": {"ring": {"structure": "T", "inner_mm": 1, "outer_mm": 4}}},
             "objectives": [conformity("M"), organ, {"function": "smoothness", "weight": 1}, {"function": "beam_on_time", "priority": 2}],
             "slack": {"relative": 0.1, "absolute": 1}, "variables": {"min": 0, "max": 500}, "start": [1, 1], "solver": {"gap": 0.01}}),
-        json!({"objectives": [conformity("T"), organ], "pareto": {"plans": 3, "gap": 0.1}, "scenario_weights": [1, 2], "tolerance": 0.1}),
+        json!({"objectives": [conformity("T"), organ], "pareto": {"plans": 3, "gap": 0.1}, "scenario_weights": [1, 2], "tolerance": 1e-7}),
         json!({"objectives": [{"function": "ltcp", "structure": "T", "dose": 50, "alpha": 0.5}, {"function": "max_dvh", "structure": "O", "dose": 5, "volume": 50}],
             "constraints": [{"function": "hot_tail_mean", "structure": "O", "volume_cc": 1, "at_most": 30}, {"function": "min_dose", "structure": "T", "at_least": 40}],
             "normalize": {"structure": "T", "metric": "D95%", "dose": 50}, "dose_tolerance": 0.1}),

@@ -234,7 +234,7 @@ fn what_the_leaves_give_where_there_is_no_beamlet_is_stated() {
 fn a_field_may_be_wider_than_the_overtravel_and_the_span() {
     let server = Server::start();
     for (technique, segments) in [("sliding_window", 1), ("step_and_shoot", 1), ("step_and_shoot", 3)] {
-        let delivery = json!({"technique": technique, "machine": "agility", "max_segments": segments});
+        let delivery = json!({"technique": technique, "machine": "agility", "max_segments": (technique == "step_and_shoot").then_some(segments)});
         let structures = json!({"T": (0..11).collect::<Vec<_>>()});
         let result =
             server.solve(&rows_job(identity(11), structures, (1, 35.0), json!({"objectives": at_50_gy()}), delivery));

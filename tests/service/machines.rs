@@ -37,7 +37,7 @@ fn random_job(random: &mut Rng, technique: &str) -> Value {
         "y_mm": places.iter().map(|place| width * f64::from(place.2 - rows / 2)).collect::<Vec<_>>(),
         "width_mm": width, "gantry_degrees": (0..beams).map(|beam| 45 * beam).collect::<Vec<_>>()
     });
-    let delivery = json!({"technique": technique, "machine": machine, "max_segments": random.usize(1..20)});
+    let delivery = json!({"technique": technique, "machine": machine, "max_segments": Some(random.usize(1..20)).filter(|_| technique == "step_and_shoot")});
     let model = json!({"objectives": [{"function": "mean_dose", "structure": "O"}], "constraints": constraints, "fractions": 30, "delivery": delivery});
     json!({"dose": dose, "structures": {"T": [0, 1, 2, 3], "O": [4, 5, 6, 7]}, "geometry": {"beamlets": beamlets}, "model": model})
 }

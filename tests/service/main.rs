@@ -15,6 +15,7 @@ mod damage;
 mod delivery;
 mod derived;
 mod exports;
+mod fields;
 mod files;
 mod goals;
 mod level_set;

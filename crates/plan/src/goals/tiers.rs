@@ -11,8 +11,6 @@ use std::collections::BTreeMap;
 
 /// Limits are aimed this share of the highest goal dose inside each goal, so that it passes outright.
 const MARGIN: f64 = 1e-4;
-/// A lower limit on at least this share of a target is meant to cover it.
-const COVERAGE_SHARE: f64 = 0.9;
 
 /// Where a tier stands among those of one priority.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -70,8 +68,7 @@ pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSp
 pub fn floors(model: &Model, anatomy: &Anatomy) -> BTreeMap<String, Floor> {
     let floor = |(name, prescription): (&String, f64)| {
         let dose = model.cold_spot().filter(|&percent| percent > 0.0)? / 100.0 * prescription;
-        let covers = |goal: &&ReadGoal| goal.is_at_least && goal.corner().1 >= Some(COVERAGE_SHARE);
-        let own = anatomy.dose_goals().filter(|goal| goal.goal.structure == *name).filter(covers);
+        let own = anatomy.dose_goals().filter(|goal| goal.goal.structure == *name).filter(|goal| goal.covers());
         let priority = own.clone().map(ReadGoal::priority).min()?;
         let says_as_much =
             |goal: &ReadGoal| goal.priority() == priority && goal.corner().0 >= dose && goal.corner().1 == Some(1.0);

@@ -13,6 +13,8 @@ const LOOKS_LIKE_PERCENT: std::ops::RangeInclusive<f64> = 80.0..=150.0;
 /// It is still read in Gy if it is under this, and at most this multiple of the prescription, as in a prostate's V80.
 const RARELY_IN_GY: f64 = 90.0;
 const HOTTEST: f64 = 1.15;
+/// A lower limit on at least this share of a target is meant to cover it.
+const COVERAGE_SHARE: f64 = 0.9;
 
 /// A statistic, with doses in Gy and volumes as shares.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -162,6 +164,10 @@ impl ReadGoal {
 
     pub fn is_of_dose(&self) -> bool {
         self.goal.quantity() == QuantityName::Dose
+    }
+
+    pub fn covers(&self) -> bool {
+        self.is_at_least && self.corner().1 >= Some(COVERAGE_SHARE)
     }
 
     pub fn is_volume(&self) -> bool {

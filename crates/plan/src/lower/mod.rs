@@ -9,7 +9,6 @@ mod beam_choice;
 mod beams;
 mod biology;
 mod budget;
-mod delivery_checks;
 mod derived;
 mod dicom_values;
 mod distance;
@@ -27,6 +26,7 @@ mod scanning;
 mod term_checks;
 mod terms;
 mod treatment;
+mod unused;
 
 pub use anatomy::{Anatomy, rewards_dose};
 pub use arcs::{GantryArc, Piece};
@@ -46,7 +46,7 @@ pub use treatment::{FEWEST_LEAVES, SWEEP_CONTROL_POINTS, Treatment, machine_name
 
 use super::case::Case;
 use super::error::{Code, InputError, require};
-use super::model::{MOST_PLANS, MethodName, Model, QuantityName, Robustness, SolverSpec, Technique, TermSpec, Toward};
+use super::model::{MOST_PLANS, Model, QuantityName, Robustness, Technique, TermSpec, Toward};
 use crate::quantity::Quantities;
 use footprint::Footprint;
 use isodose_solver::linalg::Matrix;
@@ -148,6 +148,7 @@ impl Plan {
                 _ => InputError::new(Code::UnknownStructure, "/goals", "the case has none of the goals' structures"),
             });
         }
+        unused::refuse_unused_fields(case.as_deref(), &model, &anatomy)?;
         let slack = model_checks::resolve_defaults(&mut model);
         let (treatment, scanning) = check_delivery(case.as_deref(), &model, &anatomy, &mut warnings)
             .map_err(|error| error.under("delivery"))?;
@@ -286,7 +287,10 @@ fn check_delivery(
     warnings: &mut Vec<String>,
 ) -> Result<Delivery, InputError> {
     let Some(spec) = &model.delivery else { return Ok((None, None)) };
-    delivery_checks::check(model, spec)?;
+    if let Some(other) = model.normalize.as_ref().map(|_| "normalize").or(model.pareto.map(|_| "pareto")) {
+        let detail = format!("`delivery` cannot be combined with `{other}`, whose plans the machine would not deliver");
+        return Err(InputError::invalid("", detail));
+    }
     Ok(match spec.technique {
         Technique::SpotScanning => (None, Some(Arc::new(Scanning::new(case, model, spec, warnings)?))),
         _ => (Some(Arc::new(Treatment::new(case, model, anatomy, spec, warnings)?)), None),
@@ -302,10 +306,6 @@ fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(An
         model.fractions = model.fractions.or(case.stated.fractions);
     }
     biology::choose_rbe(case, model, &mut warnings)?;
-    let ignores_gap = |solver: &SolverSpec| solver.method == Some(MethodName::LevelSet) && solver.gap.is_some();
-    if model.solver.as_ref().is_some_and(ignores_gap) {
-        warnings.push("`solver.gap` has no effect with `level_set`, which proves nothing".into());
-    }
     Ok((Anatomy::new(case, model, budget, &mut warnings)?, warnings))
 }
 

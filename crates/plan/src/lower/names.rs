@@ -5,7 +5,7 @@ use crate::case::Structures;
 use crate::error::InputError;
 use crate::model::{Derived, FunctionName, Model, Prescription, TermSpec};
 use indexmap::{IndexMap, IndexSet};
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
 
 /// A name stands in the model, its report, its stored JSON and the copies that a search makes.
@@ -45,6 +45,20 @@ fn contours<'a>(
     Ok(contours)
 }
 
+/// A result's model names the contour that an alias found, and that counts as a use too.
+fn require_used_aliases(model: &Model, used: &IndexSet<String>) -> Result<(), InputError> {
+    let used: HashSet<String> =
+        used.iter().filter(|name| !model.structures.contains_key(*name)).map(|name| letters(name)).collect();
+    let is_used = |name: &String| used.contains(&letters(name));
+    match model.aliases.iter().find(|(name, others)| !is_used(name) && !others.iter().any(is_used)) {
+        Some((name, _)) => {
+            let detail = format!("the aliases of `{name}` would have no effect, since the model names no such contour");
+            Err(InputError::invalid("", detail).under(name).under("aliases"))
+        }
+        None => Ok(()),
+    }
+}
+
 fn warn_of_shared_contours(contours: &IndexMap<String, &String>, warnings: &mut Vec<String>) {
     let mut first_names = HashMap::new();
     for (name, contour) in contours {
@@ -69,6 +83,7 @@ pub fn match_to_case(
     if let Some(Prescription::ByStructure(doses)) = &model.prescription {
         used.extend(doses.keys().cloned());
     }
+    require_used_aliases(model, &used)?;
     let contours = contours(used, model, known)?;
     warn_of_shared_contours(&contours, warnings);
     let written: u64 = model.structure_names().filter_map(|name| Some(contours.get(name)?.len() as u64)).sum();

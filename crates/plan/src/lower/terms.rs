@@ -97,9 +97,7 @@ impl TermBuilder<'_> {
                 format!("a `{name}` constraint needs `at_most` or `at_least`"),
             ));
         }
-        let at_most = spec.at_most.or(spec.at_least.is_none().then_some(0.0));
-        let is_hard_tail = definition.hard_limit.is_some() && at_most == Some(0.0);
-        let is_in_gy = is_hard_tail || definition.unit.is_some();
+        let (at_most, is_hard_tail, is_in_gy) = (spec.upper_limit(), spec.is_hard_tail(), spec.is_limit_in_gy());
         let mut tolerance = if is_in_gy { self.model.dose_tolerance() } else { self.model.tolerance() };
         let (mut branches, mut penalties) = (Vec::new(), Vec::new());
         for (bound, negated, field) in [(at_most, false, "at_most"), (spec.at_least, true, "at_least")] {

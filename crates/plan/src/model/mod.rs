@@ -51,7 +51,8 @@ pub struct Model {
     pub goals: Vec<Goal>,
     /// Settle the goals before the objectives. The default where the goals make the plan.
     pub goals_first: Option<bool>,
-    /// The most dose anywhere, in % of the highest prescription or coverage goal. Default 115; null for none.
+    /// The most dose anywhere, in % of the highest prescription or coverage goal. A plan from goals keeps it, and any
+    /// other is only checked against it. Default 115; null for none.
     #[serde(deserialize_with = "given")]
     #[schema(value_type = Option<f64>)]
     pub hot_spot: Option<Option<f64>>,

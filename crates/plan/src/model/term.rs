@@ -71,6 +71,21 @@ impl TermSpec {
         self.quantity.unwrap_or_default()
     }
 
+    /// As a constraint: `at_most`, which is zero where there is no limit at all.
+    pub fn upper_limit(&self) -> Option<f64> {
+        self.at_most.or(self.at_least.is_none().then_some(0.0))
+    }
+
+    /// As a constraint: whether it is a penalty that must be zero, and so a limit on the dose of each voxel or on the mean.
+    pub fn is_hard_tail(&self) -> bool {
+        self.function.definition().hard_limit.is_some() && self.upper_limit() == Some(0.0)
+    }
+
+    /// As a constraint: whether `dose_tolerance` applies to it.
+    pub fn is_limit_in_gy(&self) -> bool {
+        self.is_hard_tail() || self.function.definition().unit.is_some()
+    }
+
     /// The names of the optional fields that are present.
     pub fn given(&self) -> impl Iterator<Item = &'static str> {
         let fields = [
