@@ -53,7 +53,18 @@ fn contexts() -> BTreeMap<&'static str, Value> {
         ),
         ("goals", job(&json!({"goals": goals, "fractions": 30}), "/prescription", json!({"T": 55}))),
         ("level_set", job(&weighted, "/solver", level_set.clone())),
-        ("projected_levels", job(&levels, "/solver", with(&level_set, "/superiorization", json!({})))),
+        (
+            "projected_levels",
+            job(
+                &levels,
+                "/solver",
+                with(
+                    &level_set,
+                    "/superiorization",
+                    json!({"scale": 20, "toward": [term("conformity", "O", json!({"dose": 20}))]}),
+                ),
+            ),
+        ),
         (
             "cyclic",
             job(
@@ -101,7 +112,7 @@ fn fields() -> Vec<(&'static str, Value, &'static str)> {
         ("/solver/max_iterations", json!(2), projections),
         ("/solver/reduction", json!({"relative": 0.5, "smallest": 0.001}), projections),
         ("/solver/weights", json!("equal"), "level_set projected_levels"),
-        ("/solver/order", json!([1, 1, 1, 2]), "cyclic"),
+        ("/solver/order", json!([2, 2, 2, 1]), "cyclic"),
         ("/solver/margin", json!(1), projections),
         ("/solver/nonnegativity", json!("penalty"), projections),
         ("/solver/perturbation/kind", json!("nesterov"), projections),
@@ -215,7 +226,10 @@ fn a_field_changes_the_result_or_is_refused() {
         let changes = |(name, job): (&&str, &Value)| {
             substance(server.solve(&having(job, pointer, &value))) != substance(before[name].clone())
         };
-        if faults.is_empty() && !is_already_so && !contexts.iter().filter(|context| takes(context.0)).any(changes) {
+        if faults.iter().all(|fault| !fault.starts_with(pointer))
+            && !is_already_so
+            && !contexts.iter().filter(|context| takes(context.0)).any(changes)
+        {
             faults.push(format!("{pointer} changes nothing"));
         }
     }
