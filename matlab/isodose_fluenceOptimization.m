@@ -188,7 +188,7 @@ end
 function text = model_text(model, cst)
   % Undoes what jsondecode and struct arrays do to a model, and what jsonencode would do.
   model = without_empty_fields(model);
-  for path = {{'objectives'}, {'constraints'}, {'goals'}, {'delivery', 'arcs'}, {'solver', 'superiorization', 'toward'}}
+  for path = {{'objectives'}, {'constraints'}, {'goals'}, {'notes'}, {'delivery', 'arcs'}, {'solver', 'superiorization', 'toward'}}
     model = as_list(model, path{1});
   end
   names = [texts_in(plain(cst(:, 2), 0)), texts_in(model)];

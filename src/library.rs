@@ -88,7 +88,7 @@ impl Report {
 
     /// What a planner should know before using the plan.
     pub fn warnings(&self) -> &[String] {
-        &self.0.report.warnings
+        &self.0.report.said.warnings
     }
 
     /// The whole result, as the HTTP API gives it.

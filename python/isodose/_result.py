@@ -95,6 +95,11 @@ class Result(Assessed):
         return list(self.report["warnings"])
 
     @property
+    def warning_details(self) -> list[Json]:
+        """For each of `warnings`: a stable `code`, and its figures and names."""
+        return list(self.report.get("warning_details", []))
+
+    @property
     def arcs(self) -> Table:
         """Each arc's angles, and its MU, seconds and complexity in one fraction."""
         columns = ["from", "to", "direction", "mu", "seconds", "modulation_complexity_score", "edge_metric_per_mm"]

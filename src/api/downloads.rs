@@ -9,7 +9,7 @@ use axum::http::{HeaderName, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Dose, Fluence, Format, Goals};
-use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Map, Outcome, Report};
+use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Map, Outcome, Report, Warnings};
 use serde::Deserialize;
 use std::sync::Arc;
 use utoipa::IntoParams;
@@ -116,8 +116,10 @@ pub async fn dose(
         None
     };
     let is_new = |report: &&Report| format == Format::Dicom && report.delivery.is_none();
-    let warnings =
-        report.as_ref().filter(is_new).map(|report| parts::dicom_warnings(report, case.as_deref()).join(". "));
+    let warnings = report
+        .as_ref()
+        .filter(is_new)
+        .map(|report| Warnings::from_iter(parts::dicom_warnings(report, case.as_deref())).warnings.join(". "));
     let write = move |identity: Identity| {
         parts::dose((format, quantity), &dose, &maps, report.as_ref(), case.as_deref(), identity)
     };

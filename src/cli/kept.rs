@@ -105,7 +105,8 @@ pub fn export(arguments: &Export) -> Result<ExitCode, Error> {
     let mut kept = Kept::read(&arguments.kept)?;
     let case = kept.take_case()?;
     let report = &kept.planned.report;
-    let warnings = [save::new_warnings(&files, report, case.as_ref()), save::marks(&files, report)].concat();
+    let mut warnings = save::marks(&files, report);
+    warnings.extend(save::new_warnings(&files, report, case.as_ref()).iter().map(ToString::to_string));
     match arguments.json {
         true => warnings.iter().for_each(|warning| eprintln!("{}", serde_json::json!({"warning": warning}))),
         false => display::warn(&warnings),

@@ -99,7 +99,7 @@ impl Connection {
     fn show_result(&self, id: &str) -> Result<ExitCode, Error> {
         let answer = self.client()?.get(&format!("/v1/jobs/{id}/result"))?;
         let report: Report = answer.parse()?;
-        display::warn(&report.warnings);
+        display::warn(&report.said.warnings);
         self.show(&answer, || Ok(format!("{}\n{}", display::dose_tables(&report), display::verdict(&report))))?;
         Ok(display::exit_code(report.outcome))
     }

@@ -3,7 +3,7 @@
 use super::Error;
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Format, PARTS, formats_of};
-use isodose_plan::{Case, InputError, Map, Planned, Report};
+use isodose_plan::{Case, InputError, Map, Planned, Report, Warning};
 use std::path::{Path, PathBuf};
 
 pub const HELP: &str = "Also save a part of the result. The file's name says which and how: plan.dcm, dose.dcm, dose.nrrd, physical_dose.dcm, let.npy, fluence.mat, dvh.svg, goals.csv, …";
@@ -17,10 +17,10 @@ pub struct Wanted {
 }
 
 /// What must be said of these files' DICOM, and the result does not say yet.
-pub fn new_warnings(files: &[Wanted], report: &Report, case: Option<&Case>) -> Vec<String> {
+pub fn new_warnings(files: &[Wanted], report: &Report, case: Option<&Case>) -> Vec<Warning> {
     let has_dicom = report.outcome.meets_constraints() && files.iter().any(|file| file.format == Format::Dicom);
     let mut warnings = if has_dicom { parts::dicom_warnings(report, case) } else { Vec::new() };
-    warnings.retain(|warning| !report.warnings.contains(warning));
+    warnings.retain(|warning| !report.said.warnings.contains(&warning.to_string()));
     warnings
 }
 

@@ -89,10 +89,10 @@ pub fn run(Command { arguments, save, keep, start_from, json }: &Command) -> Res
     let (case, model) = arguments.read()?;
     let mut kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref());
     let of_files = save::new_warnings(&files, &kept.planned.report, case.as_deref());
-    kept.planned.report.warnings.extend(of_files);
+    kept.planned.report.said.extend(of_files);
     let report = &kept.planned.report;
     if !json {
-        display::warn(&report.warnings);
+        display::warn(&report.said.warnings);
         display::warn(&save::marks(&files, report));
         eprintln!("{}{}", display::missed_goals(report), display::verdict(report));
     }

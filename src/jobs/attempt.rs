@@ -3,7 +3,7 @@
 use super::isolation::isolated;
 use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
 use crate::store::{Ending, Job, Status, sha256};
-use isodose_plan::{Budget, Case, Code, Model, Plan};
+use isodose_plan::{Budget, Case, Code, Model, Plan, Warning};
 use isodose_solver::{StopReason, WarmStart};
 use rayon::ThreadPool;
 use std::collections::BTreeMap;
@@ -110,7 +110,7 @@ pub(super) async fn run(
     }
     planned.report.inputs = hashes;
     if has_lost_start {
-        planned.report.warnings.push("the job that `start_from` names is gone, so this one started cold".to_owned());
+        planned.report.said.extend([Warning::StartIsGone]);
     }
     let outcome = planned.report.outcome.to_string();
     let held = service.clone();

@@ -111,7 +111,7 @@ def test_holes_stay_holes_and_a_missing_body_is_made(copy):
         len(after.voxels["Core"]) > len(before.voxels["Core"]) and not (after.mask("Core") & before.mask("Core")).any()
     )
     assert (after.mask("Body") ^ before.mask("BODY")).sum() < 0.1 * len(before.voxels["BODY"])
-    assert not before.notes and "`Body` was made" in after.notes[0]
+    assert not before.notes and after.notes[0]["code"] == "body_made_from_ct"
 
 
 @pytest.mark.parametrize(

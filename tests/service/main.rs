@@ -32,4 +32,5 @@ mod site;
 mod storage;
 mod support;
 mod thesis;
+mod warnings;
 mod witness;

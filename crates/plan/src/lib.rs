@@ -6,6 +6,7 @@
 
 mod beams;
 mod case;
+mod cause;
 mod delivery;
 mod error;
 pub mod formats;
@@ -20,6 +21,7 @@ mod quantity;
 mod report;
 mod run;
 mod search;
+mod warning;
 
 pub use case::{
     Beamlets, Case, CaseSummary, Companion, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Setup, Stated,
@@ -37,3 +39,4 @@ pub use model::{
 pub use outcome::Outcome;
 pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Map, Maps, Report, Verdict};
 pub use run::{Planned, Progress};
+pub use warning::{Note, Warning, Warnings};

@@ -12,6 +12,7 @@ use super::outcome::Outcome;
 use super::report::{Findings, Maps, Report, maps};
 use super::search::pareto::{self, FrontPlan};
 use super::search::{Session, conflict};
+use crate::warning::Warning;
 use isodose_solver::{self as solver, LowerBound, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -153,7 +154,7 @@ impl Plan {
         let mut first = first.filter(|first| first.report.outcome != Outcome::Infeasible)?;
         let (report, wanted) = (&mut first.report, self.model.pareto?.plans);
         if (1..wanted).contains(&front_doses.len()) {
-            report.warnings.push(format!("the front has {} of the {wanted} plans asked for", front_doses.len()));
+            report.said.extend([Warning::FrontIncomplete { plans: front_doses.len(), wanted }]);
         }
         (report.front, report.stop_reason) = (front, session.stop_reason().unwrap_or(report.stop_reason));
         (report.work.counts, report.work.seconds) = (session.work, self.started.elapsed().as_secs_f64());
@@ -166,7 +167,7 @@ impl Plan {
         let products = self.problem.products(&solution.x);
         let Some(factor) = normalise::factor(self, &solution.x, &products) else {
             self.warnings
-                .push(format!("the plan was not normalised: its {} in `{}` is zero", spec.metric, spec.structure));
+                .push(Warning::NotNormalized { metric: spec.metric.clone(), structure: spec.structure.clone() });
             return None;
         };
         solution.x.iter_mut().for_each(|x| *x *= factor);

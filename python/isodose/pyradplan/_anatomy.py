@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._files import Json
 from ._folder import SLICE_TOLERANCE_MM, Study, refusal
 
 Mask = NDArray[np.bool_]
@@ -27,7 +28,7 @@ class Anatomy:
     """pyRadPlan's."""
     voxels: dict[str, NDArray[np.int32]]
     """Each structure's flat indices in the CT."""
-    notes: list[str]
+    notes: list[Json]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +112,7 @@ def add_body(anatomy: Anatomy) -> None:
     while name in anatomy.voxels:
         name += "_"
     anatomy.voxels[name] = np.flatnonzero([scipy.ndimage.binary_fill_holes(plane) for plane in tissue]).astype(np.int32)
-    anatomy.notes.append(f"no contour outlines the body, so `{name}` was made from the CT's voxels over {SKIN_HU} HU")
+    anatomy.notes.append({"code": "body_made_from_ct", "structure": name, "hu": SKIN_HU})
 
 
 def read_anatomy(study: Study) -> Anatomy:
@@ -127,7 +128,7 @@ def read_anatomy(study: Study) -> Anatomy:
         except ValueError as error:
             raise refusal(f"a contour of `{name}` is damaged: {error}") from error
         if is_cut:
-            anatomy.notes.append(f"`{name}` reaches past the CT's slices, and that part of it is left out")
+            anatomy.notes.append({"code": "contour_past_ct", "structure": name})
     if not any(map(len, anatomy.voxels.values())):
         raise refusal("none of the contours lies in the CT")
     add_body(anatomy)
@@ -155,15 +156,16 @@ class DoseGrid:
             "voxel_of_row": np.arange(self.shape.prod()),
         }
 
-    def structures(self) -> tuple[dict[str, NDArray[np.intp]], list[str]]:
+    def structures(self) -> tuple[dict[str, NDArray[np.intp]], list[Json]]:
         """Each one's rows, and a note for each that falls between them."""
-        rows, notes = {}, []
+        rows = {}
+        notes: list[Json] = []
         for name, voxels in self.anatomy.voxels.items():
             offsets = np.array(np.unravel_index(voxels, self.anatomy.shape)).T - self.first
             own = offsets[(offsets % self.step == 0).all(axis=1)]
             if len(voxels) and not len(own):
                 own = offsets
-                notes.append(f"`{name}` falls between the dose grid's points, and is judged on the nearest ones")
+                notes.append({"code": "structure_between_voxels", "structure": name})
             nearest = np.round(own / self.step).astype(int).T
             rows[name] = np.unique(np.ravel_multi_index(tuple(nearest), tuple(self.shape), mode="clip"))
         return rows, notes

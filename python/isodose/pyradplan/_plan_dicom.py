@@ -23,7 +23,6 @@ from ._beams import Angles, choose_beams, influence, of_radiation, require_lengt
 from ._folder import IDENTITY, find_study
 from ._targets import target_of, try_model
 
-GENERIC = "the dose is not clinical: pyRadPlan computed it with a generic beam model and CT calibration"
 STAGES = {"read": "reading the CT and contours", "beams": "placing the beams", "dose": "computing the dose"}
 # In a kept case, what its matrix was computed from.
 SOURCE = "isodose-source.txt"
@@ -162,8 +161,6 @@ def plan_dicom(
                 write_case(case, dose, structures, geometry, (), matrices)
 
             renew(case, hashlib.sha256(recipe).hexdigest(), write)
-            of_carbon = ["carbon's RBE was computed for pyRadPlan's default tissue in every voxel"] * (
-                radiation == "carbon"
-            )
-            notes = [GENERIC, *of_carbon, *anatomy.notes, *of_grid, *of_patient, *spec.get("notes", [])]
+            generic = [{"code": "generic_beam_model"}] + [{"code": "generic_tissue"}] * (radiation == "carbon")
+            notes = [*generic, *anatomy.notes, *of_grid, *of_patient, *spec.get("notes", [])]
             return solve_files(case, spec | {"notes": notes}, goals=goals, progress=observe_plan, threads=threads)

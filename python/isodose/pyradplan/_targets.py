@@ -43,10 +43,10 @@ def trial_model(model: Json) -> dict[str, Any]:
 
 def try_model(
     model: dict[str, Any], goals: AnyPath | None, structures: Structures, grid: Json, radiation: str
-) -> tuple[Json, list[str]]:
+) -> tuple[Json, list[Json]]:
     """The trial's report, and a note for each detail of the patient that is not valid, and is taken out of `model`."""
     column = np.ones((len(grid["voxel_of_row"]), 1), np.float32)
-    notes: list[str] = []
+    notes: list[Json] = []
     names = {"photons": (), "carbon": COMPANIONS}.get(radiation, ("let_dose",))
     tissue = {"alpha_x": 0.1, "beta_x": 0.05} if radiation == "carbon" else {}
     geometry = {"grid": grid} | of_radiation(radiation) | tissue
@@ -59,7 +59,7 @@ def try_model(
                 field = error.pointer.removeprefix("/model/patient/")
                 if field not in DETAILS or model["patient"].pop(field, None) is None:
                     raise
-                notes.append(f"the DICOM files leave out `patient.{field}`: {error.detail}")
+                notes.append({"code": "patient_detail_left_out", "field": f"patient.{field}", "detail": error.detail})
 
 
 def cover(name: str, derived: Json, anatomy: Anatomy) -> Mask:

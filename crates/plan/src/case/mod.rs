@@ -23,6 +23,7 @@ pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
 use super::model::{Model, RbeModel};
+use crate::warning::{Warning, Warnings};
 use indexmap::IndexMap;
 use isodose_solver::Operand;
 use isodose_solver::linalg::Matrix;
@@ -38,7 +39,7 @@ pub struct Case {
     pub structures: Structures,
     pub geometry: Geometry,
     pub stated: Stated,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 /// What a planning tool's files say beside the matrices, structures and geometry.
@@ -88,7 +89,8 @@ pub struct CaseSummary {
     pub matrices: Vec<String>,
     /// Whether a job on this case may leave out `model`.
     pub has_model: bool,
-    pub warnings: Vec<String>,
+    #[serde(flatten)]
+    pub said: Warnings,
 }
 
 impl Case {
@@ -129,10 +131,7 @@ impl Case {
             let listed = rows.len();
             rows.retain(|&row| std::mem::replace(&mut last_seen_in[row as usize], index) != index);
             if rows.len() < listed {
-                warnings.push(format!(
-                    "structure `{name}` repeats {} of its indices; each counts once",
-                    listed - rows.len()
-                ));
+                warnings.push(Warning::RepeatedIndices { structure: name.clone(), count: listed - rows.len() });
             }
         }
         geometry.check(voxels, beamlets, &structures).map_err(|error| error.under("geometry"))?;
@@ -210,12 +209,12 @@ impl Case {
             has_beamlet_positions: self.geometry.beamlets.is_some(),
             matrices: self.companions.keys().map(|kind| kind.name().into()).collect(),
             has_model: matches!(self.stated.model, Some(Ok(_))),
-            warnings: self.warnings.clone(),
+            said: self.warnings.iter().cloned().collect(),
         }
     }
 }
 
-fn negative_entries(matrix: &Matrix) -> String {
+fn negative_entries(matrix: &Matrix) -> Warning {
     let (mut count, mut lowest) = (0, (0.0, 0, 0));
     for row in 0..matrix.rows() {
         matrix.for_each_in_row(row, |column, value| {
@@ -223,10 +222,8 @@ fn negative_entries(matrix: &Matrix) -> String {
             lowest = if value < lowest.0 { (value, row, column) } else { lowest };
         });
     }
-    let (value, row, column) = lowest;
-    format!(
-        "the matrix has {count} negative entries, down to {value} at row {row}, column {column}. Where a dose is negative, `eud_power` takes its size and `geud` takes zero"
-    )
+    let (lowest, row, column) = lowest;
+    Warning::NegativeEntries { count, lowest, row, column }
 }
 
 fn likely_cause(largest: usize, voxels: usize, beamlets: usize) -> &'static str {

@@ -8,15 +8,13 @@ pub struct Scenario(usize);
 impl Scenario {
     pub const NOMINAL: Self = Self(0);
 
+    pub fn number(self) -> usize {
+        self.0
+    }
+
     /// The scenarios of a case that has `count` of them, nominal first.
     pub fn first(count: usize) -> impl Iterator<Item = Self> {
         (0..count).map(Self)
-    }
-}
-
-impl std::fmt::Display for Scenario {
-    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "scenario {}", self.0)
     }
 }
 

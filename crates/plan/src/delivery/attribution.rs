@@ -4,9 +4,9 @@
 //! is at least what delivery costs. The part of the exposure that the machine forces accounts for some of that product.
 //! The cause with the largest share is named. That is an estimate, and no proof.
 
-use super::cause::Cause;
 use super::motion::Motion;
 use super::variables::Variables;
+use crate::cause::Cause;
 use isodose_solver::linalg::vector::{difference, dot};
 
 /// `gradient` is by exposure, at the `delivered` one.

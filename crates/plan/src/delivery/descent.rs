@@ -5,10 +5,10 @@
 
 use super::attribution;
 use super::beam_on_time;
-use super::cause::Cause;
 use super::closing::{Closing, Shortfall};
 use super::motion::Motion;
 use super::variables::{Gradient, Variables};
+use crate::cause::Cause;
 use crate::goals::Demands;
 use crate::lower::Treatment;
 use crate::search::Session;

@@ -10,7 +10,6 @@
 mod arc_limits;
 mod attribution;
 mod beam_on_time;
-mod cause;
 mod closing;
 mod collimator;
 mod descent;
@@ -27,8 +26,8 @@ mod sweep;
 mod variables;
 mod vmat;
 
+use crate::cause::Cause;
 pub use beam_on_time::with_true_mu;
-pub use cause::Cause;
 pub use field::{ControlPoint, Field};
 pub use outside_matrix::OutsideMatrix;
 pub use spots::{Scanned, scan};

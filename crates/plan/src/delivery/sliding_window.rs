@@ -2,13 +2,13 @@
 //! A field's MU follow from them: the rises along its slowest strip, and the leaves' travel. The leak and the gap grow
 //! with those MU, so modulation has a price, and the problem stays convex.
 
-use super::cause::Cause;
 use super::collimator::{Collimator, Jaws};
 use super::motion::{Motion, ROUNDING_MM};
 use super::places::Places;
 use super::start::Start;
 use super::sweep::{Sweep, rises};
 use super::variables::{Gradient, Variables};
+use crate::cause::Cause;
 use crate::lower::SWEEP_CONTROL_POINTS;
 use isodose_solver::descent::Adam;
 

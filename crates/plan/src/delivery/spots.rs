@@ -4,7 +4,7 @@
 //! undecided ones make up for each decision. Spots that would now gain are then given another chance. At last the model
 //! is solved over the open spots with their least MU as a bound, which makes its limits exact.
 
-use super::cause::Cause;
+use crate::cause::Cause;
 use crate::goals::{Demands, has_plan, solve_with, with_bound_of};
 use crate::lower::{Plan, Scanning};
 use crate::search::{Point, Session};

@@ -1,14 +1,15 @@
 //! Step and shoot, by direct aperture optimisation. The variables are each segment's MU and the tips of its leaves.
 //! That is not convex, so the start matters: each beam's sweep, cut into segments of equal MU.
 
-use super::cause::{AT_ITS_LEAST, Cause};
 use super::collimator::{Collimator, Jaws};
 use super::motion::{Motion, ROUNDING_MM};
 use super::places::{Openings, Places, Slopes};
 use super::start::Start;
 use super::static_pair::{Pair, bank_ranges};
 use super::sweep::{Sweep, rises};
+use super::variables::AT_ITS_LEAST;
 use super::variables::{Gradient, Variables};
+use crate::cause::Cause;
 use crate::lower::Treatment;
 use isodose_solver::descent::Adam;
 

@@ -1,7 +1,10 @@
 //! What the descent needs of a technique. Exposures are each beamlet's MU in one fraction.
 
-use super::cause::Cause;
 use super::motion::Motion;
+use crate::cause::Cause;
+
+/// A variable within this factor of its least value is held there by the machine.
+pub const AT_ITS_LEAST: f64 = 1.05;
 
 /// The gradient of what is minimised.
 pub struct Gradient {

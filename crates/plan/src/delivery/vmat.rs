@@ -5,13 +5,14 @@
 //! starts from sweeps, which pass on both.
 
 use super::arc_limits::ArcLimits;
-use super::cause::{AT_ITS_LEAST, Cause};
 use super::collimator::Collimator;
 use super::motion::{Motion, Path};
 use super::places::{Places, Slopes};
 use super::start::Start;
 use super::sweep::{Sweep, rises};
+use super::variables::AT_ITS_LEAST;
 use super::variables::{Gradient, Variables};
+use crate::cause::Cause;
 use crate::lower::Treatment;
 use isodose_solver::descent::Adam;
 use isodose_solver::linalg::vector::dot;

@@ -4,7 +4,7 @@ use super::io::bad_file;
 use super::io::sheet::{PassedOver, Row, Sheet, is_number};
 use super::io::text::{excerpt, key};
 use crate::model::QuantityName;
-use crate::{Goal, InputError, has_comparison};
+use crate::{Goal, InputError, Warning, has_comparison};
 
 const STRUCTURE: &[&str] = &["structure", "structurename", "structureid", "roi", "roiname", "voi", "organ", "name"];
 const PRIORITY: &[&str] = &["priority", "prio", "rank"];
@@ -118,7 +118,7 @@ fn resembles_a_goal(row: &Row) -> bool {
 }
 
 /// The goals, and notes on what was passed over.
-pub fn read(text: &str) -> Result<(Vec<Goal>, Vec<String>), InputError> {
+pub fn read(text: &str) -> Result<(Vec<Goal>, Vec<Warning>), InputError> {
     let (sheet, mut has_heading) = (Sheet::new(text), false);
     sheet.for_each(|row| Columns::of_heading(&row).map(|found| has_heading |= found.is_some()))?;
     let (mut columns, mut goals, mut passed_over) = (None, Vec::new(), PassedOver::new("goals"));

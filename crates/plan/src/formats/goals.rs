@@ -4,11 +4,11 @@ use super::goal_sheet;
 use super::io::decode;
 use super::planners::portpy;
 use crate::json::{first_sign, is_meant_as_json};
-use crate::{Case, Goal, InputError, Model, has_comparison};
+use crate::{Case, Goal, InputError, Model, Note, Warning, has_comparison};
 
 pub enum GoalFile {
     /// With a note for each part of the file that was passed over.
-    Goals(Vec<Goal>, Vec<String>),
+    Goals(Vec<Goal>, Vec<Warning>),
     PortPy(portpy::Criteria),
 }
 
@@ -39,7 +39,7 @@ pub fn choose_model(model: Option<Model>, goals: Option<GoalFile>, case: Option<
     match goals {
         GoalFile::Goals(goals, notes) => {
             model.goals.extend(goals);
-            model.notes.extend(notes);
+            model.notes.extend(notes.into_iter().map(Note::Coded));
         }
         GoalFile::PortPy(criteria) => criteria.add_to(&mut model, case).map_err(|error| error.under("goals"))?,
     }

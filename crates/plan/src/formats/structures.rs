@@ -5,6 +5,7 @@ use crate::formats::io::sheet::{PassedOver, Row, Sheet, is_number, stated_base};
 use crate::formats::io::text::key;
 use crate::formats::io::{Limits, bad_file};
 use crate::formats::matrix::npz;
+use crate::warning::Warning;
 use crate::{Code, InputError, Structures, parse_borrowed_json};
 use npyz::TypeChar;
 use serde::Deserialize;
@@ -29,7 +30,7 @@ pub struct Listing {
 pub struct Listings {
     listings: Vec<Listing>,
     pub base: Option<u32>,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }
 
 impl Listings {
@@ -280,8 +281,7 @@ pub fn read_csv(text: &str) -> Result<Listings, InputError> {
     })?;
     listings.warnings = passed_over.into_warnings();
     let total = listings.listings.last().filter(|last| ["total", "totals", "sum"].contains(&key(&last.name).as_str()));
-    let warning =
-        total.map(|last| format!("`{}` was read as a structure; if it is a sheet's totals, delete it", last.name));
+    let warning = total.map(|last| Warning::TotalsReadAsStructure { structure: last.name.clone() });
     listings.warnings.extend(warning);
     if let Layout::ByColumn(names) = &layout {
         listings.listings.sort_by_key(|listing| names.iter().position(|name| *name == listing.name));

@@ -10,6 +10,7 @@ use super::structures::{self, Listings};
 use super::unpack::{OTHER_PARTS, Unpacker, base_name, role_by_name, role_of};
 use crate::json::is_meant_as_json;
 use crate::lengths::check_texts;
+use crate::warning::Warning;
 use crate::{Case, Code, Companion, Geometry, InputError, nearest, parse_json};
 use isodose_solver::linalg::Matrix;
 use std::path::{Path, PathBuf};
@@ -49,7 +50,7 @@ fn is_by_scenario(role: &str) -> bool {
 }
 
 /// With each role's files in the order of their scenarios.
-fn paired(files: Vec<File>, limits: &Limits, warnings: &mut Vec<String>) -> Result<Vec<File>, InputError> {
+fn paired(files: Vec<File>, limits: &Limits, warnings: &mut Vec<Warning>) -> Result<Vec<File>, InputError> {
     let named =
         files.iter().map(|file| Named { role: &file.role, name: &file.name, is_unordered: file.role != file.field });
     let (ranks, refusal) = pairing::ranks(&Vec::from_iter(named));
@@ -195,11 +196,7 @@ impl Upload {
         // A file's own matrices may not cover scenarios that were added to it, and the case is of use without them.
         contents.companions.retain(|kind, own| {
             let is_kept = own.len() == contents.matrices.len() || files.iter().any(|file| file.role == kind.name());
-            contents
-                .warnings
-                .extend((!is_kept).then(|| {
-                    format!("the file's `{}` was not used, since the added scenarios have none", kind.name())
-                }));
+            contents.warnings.extend((!is_kept).then(|| Warning::MatrixNotUsed { matrix: kind.name().into() }));
             is_kept
         });
         if let Some(mut listings) = listings {
@@ -300,12 +297,11 @@ fn read_tool_files(files: Vec<File>, limits: &Limits) -> Result<(Contents, Vec<F
 }
 
 /// Not for CORT and PortPy, whose folders hold much that planning does not need.
-fn unused(files: &[File]) -> Vec<String> {
-    let advice = "a case's files are named dose, structures, geometry, scenario, alpha_dose, sqrt_beta_dose or let_dose, and a model is a part of its own";
+fn unused(files: &[File]) -> Vec<Warning> {
     files
         .iter()
         .filter(|file| file.role == "case")
-        .map(|file| format!("`{}` was not used: {advice}", file.name))
+        .map(|file| Warning::FileNotUsed { file: file.name.clone() })
         .collect()
 }
 
@@ -340,7 +336,7 @@ fn read_matrix(
     base: Option<u32>,
     least: triplets::LeastShape,
     limits: &Limits,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Matrix, InputError> {
     let size = std::fs::metadata(&file.path).map_err(read_failed)?.len();
     limits.check_unpacked(size)?;

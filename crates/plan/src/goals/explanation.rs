@@ -4,6 +4,7 @@ use super::bounds::{Bound, Bounds};
 use super::question::Cause;
 use crate::lower::{Origin, Plan, Tier};
 use crate::model::notation::statistic_in;
+use crate::warning::Warning;
 use isodose_solver::Products;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -42,7 +43,7 @@ pub struct Explanation {
     pub proof: Proof,
     pub sentence: String,
     /// Set if the plan beats its bound, which is then false and has been withdrawn.
-    pub warning: Option<String>,
+    pub warning: Option<Warning>,
 }
 
 fn premise(plan: &Plan, cause: Cause, dose: f64) -> (Option<Premise>, String) {
@@ -129,9 +130,7 @@ pub fn explain(plan: &Plan, bounds: &Bounds, index: usize, passes: &[bool], sear
         plan.anatomy.volume(&goal.goal.structure).map(|volume| doses.map(|dose| volume.distribution(dose)));
     let lead = |value: f64| if goal.wants_more() { value - best } else { best - value };
     if distributions.is_ok_and(|each| each.iter().all(|one| lead(goal.value(one)) > ROUNDING * best.abs().max(1.0))) {
-        return unproven(Some(format!(
-            "the bound on {name} is withdrawn, since the plan beats it; please report this fault"
-        )));
+        return unproven(Some(Warning::BoundWithdrawn { goal: name }));
     }
 
     let mut proof = Proof { best_possible: Some(best), out_of_reach: !goal.allows(best), ..Proof::default() };

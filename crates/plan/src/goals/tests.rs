@@ -51,7 +51,7 @@ impl Example {
         let mut plan = self.plan(limits);
         plan.spare_work = if is_large { 0.0 } else { plan.spare_work };
         let report = rayon::scope(|_| plan.run(None, &|_| {}, &AtomicBool::new(false)).report);
-        assert!(report.goals[0].pass && report.warnings.is_empty(), "{:?}", report.warnings);
+        assert!(report.goals[0].pass && report.said.warnings.is_empty(), "{:?}", report.said.warnings);
         report
     }
 
@@ -137,7 +137,7 @@ fn a_bound_that_the_plan_beats_is_withdrawn() {
         plan.report(solution, Findings { goal_bounds: Some(bounds), ..Findings::default() }).report
     };
     let (sound, beaten) = (with_bound(report.goals[1].value - 0.01), with_bound(report.goals[1].value + 0.01));
-    assert!(sound.goals[1].proof.as_ref().unwrap().out_of_reach && sound.warnings.is_empty());
+    assert!(sound.goals[1].proof.as_ref().unwrap().out_of_reach && sound.said.warnings.is_empty());
     assert_eq!(beaten.goals[1].proof.as_ref().unwrap().best_possible, None);
-    assert!(beaten.warnings[0].contains("is withdrawn"));
+    assert!(beaten.said.warnings[0].contains("is withdrawn"));
 }

@@ -7,6 +7,7 @@ use super::prescription::{Coverage, PercentBases, targets_of_one_number};
 use crate::case::{Case, Structures, Volume};
 use crate::error::{Code, InputError, nearest};
 use crate::model::{FunctionName, Goal, Model, Prescription, QuantityName, TermSpec};
+use crate::warning::Warning;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashSet};
@@ -41,7 +42,7 @@ impl Anatomy {
         case: Option<&Case>,
         model: &mut Model,
         budget: Budget,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Self, InputError> {
         let mut anatomy = case.map_or_else(Self::default, |case| Self {
             structures: case.structures.clone(),
@@ -58,9 +59,7 @@ impl Anatomy {
                 let is_absent = !anatomy.has_voxels(name)
                     && goals.peek().is_some()
                     && goals.all(|goal| goal.optional == Some(true));
-                warnings.extend(
-                    is_absent.then(|| format!("the prescription of `{name}` was passed over: it is missing or empty")),
-                );
+                warnings.extend(is_absent.then(|| Warning::PrescriptionWithoutStructure { structure: name.clone() }));
                 !is_absent
             });
         }
@@ -83,7 +82,7 @@ impl Anatomy {
         case: Option<&Case>,
         model: &Model,
         budget: Budget,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<(), InputError> {
         let (mut builder, mut rows_in_all) = (Builder::default(), self.rows_in_all());
         let working_bytes = case.map(|case| derived::working_bytes(case, model)).transpose()?.unwrap_or(0);
@@ -129,14 +128,11 @@ impl Anatomy {
         &self,
         goal: &Goal,
         prescription: impl Fn(bool) -> Result<Option<f64>, InputError>,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Option<ReadGoal>, InputError> {
         if goal.optional == Some(true) && !self.has_voxels(&goal.structure) {
             ReadGoal::statement(goal)?;
-            warnings.push(format!(
-                "the optional goal `{}` was passed over: `{}` is missing or empty",
-                goal.goal, goal.structure
-            ));
+            warnings.push(Warning::GoalWithoutStructure { goal: goal.goal.clone(), structure: goal.structure.clone() });
             return Ok(None);
         }
         let volume = self.volume(&goal.structure).map_err(|error| error.under("structure"))?;
@@ -165,7 +161,7 @@ impl Anatomy {
         of_terms
     }
 
-    fn add_prescriptions(&mut self, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+    fn add_prescriptions(&mut self, model: &Model, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
         self.prescriptions = match &model.prescription {
             None => BTreeMap::new(),
             Some(Prescription::ByStructure(doses)) => doses.clone(),
@@ -173,9 +169,7 @@ impl Anatomy {
                 let coverage = self.coverage(model);
                 let targets = targets_of_one_number(dose, &coverage);
                 for name in coverage.keys().filter(|name| !targets.contains(name)) {
-                    warnings.push(format!(
-                        "`{name}` is asked for much less than the prescription of {dose} Gy, and so is not given it"
-                    ));
+                    warnings.push(Warning::PrescriptionNotGiven { structure: (*name).clone(), dose });
                 }
                 targets.into_iter().map(|name| (name.clone(), dose)).collect()
             }

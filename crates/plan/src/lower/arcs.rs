@@ -4,6 +4,7 @@ use super::beams::{BeamSetup, is_same_point};
 use crate::case::BeamMap;
 use crate::error::{InputError, require};
 use crate::model::{ArcSpec, Arcs, DeliverySpec, Direction, Machine};
+use crate::warning::Warning;
 
 const MOST_ARCS: usize = 10;
 /// Between two control points: as a rule, and at the most where the machine has too few.
@@ -210,7 +211,7 @@ pub fn lay_arcs(
     machine: &Machine,
     setups: &[BeamSetup],
     maps: &mut Vec<BeamMap>,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Vec<GantryArc>, InputError> {
     let (ring, ends) = (Ring::new(setups)?, all_ends(&spec.arcs())?);
     let laid = ends.into_iter().map(|ends| ring.lay(ends, machine)).collect::<Result<Vec<_>, _>>()?;
@@ -227,9 +228,8 @@ pub fn lay_arcs(
     BeamMap::align(maps)
         .map_err(|fault| InputError::invalid("/arcs", format!("the case's beams cannot carry the arc: {fault}")))?;
     let widest = stated(2.0 * farthest.into_iter().fold(0.0, f64::max));
-    warnings.extend((widest > FINE_DEGREES).then(|| {
-        format!("the arc's dose is computed at beams up to {widest}° apart. Past {FINE_DEGREES}° it can be wrong by several % of the peak, most of all far from the axis, so recalculate it")
-    }));
+    warnings
+        .extend((widest > FINE_DEGREES).then_some(Warning::CoarseArc { degrees: widest, fine_degrees: FINE_DEGREES }));
     if let Some(seconds) = spec.max_seconds {
         let least = arcs.iter().map(GantryArc::length_degrees).sum::<f64>() * machine.least_seconds_per_degree();
         require(

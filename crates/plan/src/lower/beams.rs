@@ -3,6 +3,7 @@
 use crate::case::{Case, IsocenterReading};
 use crate::error::{InputError, require};
 use crate::model::{Machine, Model};
+use crate::warning::Warning;
 
 /// Isocentres nearer than this are the same.
 const SAME_MM: f64 = 0.01;
@@ -51,13 +52,10 @@ fn has_several(isocenters: &[[f64; 3]]) -> bool {
 }
 
 /// Refuses an isocentre that the matrix was not computed for. Errors point into the `patient`.
-pub fn check_isocenter(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+pub fn check_isocenter(case: &Case, model: &Model, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
     let (known, reading) = (isocenters(case), isocenter_reading(case));
     let Some(asked) = model.patient.as_ref().and_then(|patient| patient.isocenter_mm) else {
-        warnings.extend(reading.map(|reading| {
-            let way = if reading.is_from_corner { "from the CT's corner, as before 3.1" } else { "in the patient's coordinates, as from 3.1 on" };
-            format!("the file does not show its version of matRad, so `stf.isoCenter` was read {way}, which puts it nearer the dose")
-        }));
+        warnings.extend(reading.map(|reading| Warning::IsocenterInferred { is_from_corner: reading.is_from_corner }));
         return Ok(());
     };
     let rule = match known.first() {

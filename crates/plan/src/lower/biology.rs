@@ -6,6 +6,7 @@ use crate::error::{InputError, require};
 use crate::model::notation::Statement;
 use crate::model::{Goal, MethodName, Model, PROTON_RBE, QuantityName, RbeModel, RbeSpec, Tissue};
 use crate::quantity::VariableRbe;
+use crate::warning::Warning;
 
 /// matRad's, with α/β = 2 Gy.
 const USUAL_TISSUE: Tissue = Tissue { alpha_x: 0.1, beta_x: 0.05 };
@@ -17,7 +18,7 @@ fn require_matrix(case: &Case, kind: Companion, user: &str) -> Result<(), InputE
 }
 
 /// Writes the case's RBE into a model that does not say otherwise, and checks that the case can serve the model.
-pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
     let Some(case) = case else { return require(model.rbe.is_none(), "/rbe", "given", "left out without a case") };
     let asks_for_physical = model.physical_dose == Some(true);
     let rule = "left out for a file with a constant RBE; set `pln.propOpt.quantityOpt` to 'physicalDose' there";
@@ -30,9 +31,7 @@ pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<Str
         case.geometry.radiation.as_deref().is_some_and(|name| ["helium", "carbon", "oxygen"].contains(&name));
     let needs_rbe = case.stated.rbe.is_none() && (variable.is_some() || has_ions || case.stated.has_unread_rbe);
     if model.physical_dose.unwrap_or(case.stated.prefers_physical) && model.rbe.is_none() {
-        warnings.extend(needs_rbe.then(|| {
-            "no variable RBE was applied, as was asked: every dose here is physical, and the dose in Gy(RBE) may be several times as high".into()
-        }));
+        warnings.extend(needs_rbe.then_some(Warning::PhysicalDose));
     } else if model.rbe.is_none() {
         model.rbe =
             variable.or(case.geometry.constant_rbe.map(|_| RbeModel::Constant)).map(|model| RbeSpec::new(model, None));
@@ -49,8 +48,7 @@ pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<Str
         }
     }
     let of_file = case.stated.rbe.filter(|_| model.rbe.is_none());
-    warnings
-        .extend(of_file.map(|rbe| format!("the file's constant RBE of {rbe} was applied: every dose is in Gy(RBE)")));
+    warnings.extend(of_file.map(|rbe| Warning::FileRbeApplied { rbe }));
     if let Some(spec) = &mut model.rbe {
         check_variable(case, spec).and_then(|()| resolve_value(case, spec)).map_err(|error| error.under("rbe"))?;
     }
@@ -82,7 +80,7 @@ pub fn choose_rbe(case: Option<&Case>, model: &mut Model, warnings: &mut Vec<Str
 }
 
 /// For a plan with no RBE, which cannot judge a goal in Gy(RBE) unless its beams are photons.
-fn check_units(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+fn check_units(case: &Case, model: &Model, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
     let is_in_gy_rbe = |goal: &Goal| {
         goal.quantity() == QuantityName::Dose
             && Statement::parse(&goal.goal).is_ok_and(|statement| statement.mentions_rbe)
@@ -92,10 +90,7 @@ fn check_units(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result
         let detail = r#"this goal is in Gy(RBE), but the plan has no RBE; add "rbe": {"model": "constant"} for 1.1, or with "value": 1 if the matrix includes the RBE"#;
         return Err(InputError::invalid("/goal", detail).under_item("goals", index));
     }
-    warnings.extend(case.geometry.radiation.is_none().then(|| {
-        "goals are in Gy(RBE), and the case does not say what its radiation is; no RBE was applied, as for photons"
-            .into()
-    }));
+    warnings.extend(case.geometry.radiation.is_none().then_some(Warning::GyRbeReadAsGy));
     Ok(())
 }
 
@@ -176,7 +171,7 @@ pub fn variable_rbe(
     spec: &RbeSpec,
     fractions: u32,
     anatomy: &Anatomy,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<VariableRbe, InputError> {
     let (is_from_matrices, stated) =
         (spec.model == RbeModel::LinearQuadratic, case.geometry.alpha_x.as_ref().zip(case.geometry.beta_x.as_ref()));
@@ -225,9 +220,7 @@ pub fn variable_rbe(
             return Err(InputError::missing("/tissue", detail));
         }
         let Tissue { alpha_x, beta_x } = USUAL_TISSUE;
-        warnings.push(format!(
-            "where neither the case nor the model gives a tissue, α is taken as {alpha_x}/Gy and β as {beta_x}/Gy²"
-        ));
+        warnings.push(Warning::DefaultTissue { alpha_x, beta_x });
     }
     let otherwise = if is_from_matrices { Tissue { alpha_x: 0.0, beta_x: 0.0 } } else { USUAL_TISSUE };
     Ok(VariableRbe::new(

@@ -4,6 +4,7 @@ use super::distance::{Extent, distances};
 use crate::case::{Case, CtMasks, Grid, Mask};
 use crate::error::{Code, InputError, require};
 use crate::model::{Derived, Model};
+use crate::warning::Warning;
 use std::collections::HashMap;
 
 /// Visits of a voxel in all of a model's derived structures, about a minute's worth.
@@ -93,7 +94,7 @@ impl Builder {
         derived: &Derived,
         case: &Case,
         find: Find,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Made, InputError> {
         check(derived, find)?;
         let on_ct = case.stated.ct_masks.as_ref().and_then(|ct| Some((ct, self.on_ct(derived, ct)?)));
@@ -102,14 +103,14 @@ impl Builder {
             self.masks.insert(name.to_owned(), mask);
             Made { rows, sizes: Some(sizes), outside: Outside::exactly(outside) }
         } else {
-            warnings.extend(coarsest_step(derived, case).map(|(mm, step)| {
-                format!(
-                    "the {mm} mm in `{name}` is less than the grid's {step} mm, and was rounded up to one voxel there"
-                )
+            warnings.extend(coarsest_step(derived, case).map(|(mm, step_mm)| Warning::MarginRoundedUp {
+                structure: name.into(),
+                mm,
+                step_mm,
             }));
             in_rows(derived, case, find)?
         };
-        warnings.extend(made.rows.is_empty().then(|| format!("the derived structure `{name}` has no voxels")));
+        warnings.extend(made.rows.is_empty().then(|| Warning::EmptyDerivedStructure { structure: name.into() }));
         Ok(made)
     }
 

@@ -4,6 +4,7 @@ use crate::case::{Distribution, Volume};
 use crate::error::{InputError, require};
 use crate::model::notation::{Statement, Statistic, Unit};
 use crate::model::{Goal, QuantityName};
+use crate::warning::Warning;
 use serde::{Deserialize, Serialize};
 
 /// Changing units rounds by about this share, which must not decide a goal that is met exactly.
@@ -120,7 +121,7 @@ impl ReadGoal {
         statement: Statement,
         structure: &Volume,
         prescription: Option<f64>,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Option<Self>, InputError> {
         let Statement { statistic, is_strict, limit, acceptable, unit, .. } = statement;
         if let Statistic::Dose { volume, unit: Unit::Cc, .. } = statistic
@@ -128,12 +129,11 @@ impl ReadGoal {
             && structure.is_in_cc
             && !structure.holds(volume)
         {
-            warnings.push(format!(
-                "the optional goal `{}` was passed over: `{}` is only {:.3} cc",
-                goal.goal,
-                goal.structure,
-                structure.total()
-            ));
+            warnings.push(Warning::GoalLargerThanStructure {
+                goal: goal.goal.clone(),
+                structure: goal.structure.clone(),
+                cc: structure.total(),
+            });
             return Ok(None);
         }
         let unit_size = match (statistic, unit) {

@@ -48,6 +48,7 @@ use super::case::Case;
 use super::error::{Code, InputError, require};
 use super::model::{MOST_PLANS, Model, QuantityName, Robustness, Technique, TermSpec, Toward};
 use crate::quantity::Quantities;
+use crate::warning::Warning;
 use footprint::Footprint;
 use isodose_solver::linalg::Matrix;
 use isodose_solver::{Function, Method, Problem, Sum};
@@ -79,7 +80,7 @@ pub struct Plan {
     pub scanning: Option<Arc<Scanning>>,
     /// The statistic to normalise by.
     pub normalization: Option<Metric>,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
     pub footprint: Footprint,
     pub started: Instant,
     /// Multiplications that a search may spend on extra solves, in one iteration of them all. At zero, every case is
@@ -97,7 +98,7 @@ pub struct Draft<'a> {
     pub anatomy: Anatomy,
     pub budget: Budget<'a>,
     variables: usize,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
     started: Instant,
 }
 
@@ -284,7 +285,7 @@ fn check_delivery(
     case: Option<&Case>,
     model: &Model,
     anatomy: &Anatomy,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Delivery, InputError> {
     let Some(spec) = &model.delivery else { return Ok((None, None)) };
     if let Some(other) = model.normalize.as_ref().map(|_| "normalize").or(model.pareto.map(|_| "pareto")) {
@@ -298,8 +299,9 @@ fn check_delivery(
 }
 
 /// Fits the model to the patient. Returns the warnings too.
-fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<String>), InputError> {
-    let mut warnings = [case.map_or(&[][..], |case| &case.warnings), &model.notes].concat();
+fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(Anatomy, Vec<Warning>), InputError> {
+    let mut warnings = case.map_or_else(Vec::new, |case| case.warnings.clone());
+    warnings.extend(model.notes.iter().cloned().map(Warning::from));
     if let Some(case) = case {
         names::match_to_case(model, &case.structures, budget, &mut warnings)?;
         names::give_fall_off_the_body(model, &case.structures);

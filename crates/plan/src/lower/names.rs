@@ -4,6 +4,7 @@ use super::budget::Budget;
 use crate::case::Structures;
 use crate::error::InputError;
 use crate::model::{Derived, FunctionName, Model, Prescription, TermSpec};
+use crate::warning::Warning;
 use indexmap::{IndexMap, IndexSet};
 use std::collections::{HashMap, HashSet};
 use unicode_normalization::UnicodeNormalization;
@@ -59,14 +60,13 @@ fn require_used_aliases(model: &Model, used: &IndexSet<String>) -> Result<(), In
     }
 }
 
-fn warn_of_shared_contours(contours: &IndexMap<String, &String>, warnings: &mut Vec<String>) {
+fn warn_of_shared_contours(contours: &IndexMap<String, &String>, warnings: &mut Vec<Warning>) {
     let mut first_names = HashMap::new();
     for (name, contour) in contours {
         let first = *first_names.entry(contour).or_insert(name);
         if letters(first) != letters(name) {
-            warnings.push(format!(
-                "`{first}` and `{name}` both fall on the contour `{contour}`, so all that is asked of either is asked of it"
-            ));
+            warnings
+                .push(Warning::SharedContour { names: [first.clone(), name.clone()], structure: (*contour).clone() });
         }
     }
 }
@@ -76,7 +76,7 @@ pub fn match_to_case(
     model: &mut Model,
     known: &Structures,
     budget: Budget,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<(), InputError> {
     let mut used: IndexSet<String> = model.structure_names().map(|name| name.clone()).collect();
     used.extend(model.rbe.iter().flat_map(|spec| spec.tissues.keys().cloned()));

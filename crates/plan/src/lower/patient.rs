@@ -5,6 +5,7 @@ use super::dicom_values::TextType;
 use crate::case::{Case, is_position};
 use crate::error::{InputError, require};
 use crate::model::{Model, Patient, Technique};
+use crate::warning::Warning;
 
 /// One of the patient's texts.
 struct Text<'a> {
@@ -56,17 +57,17 @@ pub fn check_patient(patient: &Patient) -> Result<(), InputError> {
 }
 
 /// The patient as the files will have it. The warnings say what is left out.
-pub fn dicom_patient(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<Patient, InputError> {
+pub fn dicom_patient(case: &Case, model: &Model, warnings: &mut Vec<Warning>) -> Result<Patient, InputError> {
     let (mut patient, mut of_files) = (model.patient.clone().unwrap_or_default(), case.stated.setup.patient.clone());
     // The matrix was computed for the case's position, whatever the model says.
     check_position(of_files.position.as_ref()).and(check_position(case.geometry.patient_position.as_ref()))?;
     for (Text { name, kind, identifies, value }, stated) in texts(&mut patient).into_iter().zip(texts(&mut of_files)) {
         match stated.value.take().filter(|_| value.is_none()) {
             Some(text) if identifies || kind.accepts(&text) => *value = Some(text),
-            Some(_) => warnings.push(format!(
-                "the DICOM files leave out the case's `patient.{name}`, which is not valid: it must be {}",
-                kind.rule()
-            )),
+            Some(_) => warnings.push(Warning::PatientDetailLeftOut {
+                field: format!("patient.{name}"),
+                detail: format!("it must be {}", kind.rule()),
+            }),
             None => {}
         }
     }
@@ -128,11 +129,12 @@ impl DicomFile {
 }
 
 /// Says what the plan's DICOM files leave out or make up, and which of them cannot be written.
-pub fn dicom_warnings(case: &Case, model: &Model, warnings: &mut Vec<String>) -> Result<(), InputError> {
+pub fn dicom_warnings(case: &Case, model: &Model, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
     let (patient, has_plan) = (dicom_patient(case, model, warnings)?, model.delivery.is_some());
     let absent = |fields: &[(&'static str, &Option<String>)]| {
         Vec::from_iter(fields.iter().filter(|field| field.1.is_none()).map(|field| field.0))
     };
+    let owned = |fields: &[&str]| fields.iter().map(|&field| field.into()).collect();
     let mut placeholders = absent(&[
         ("patient.name", &patient.name),
         ("patient.id", &patient.id),
@@ -142,22 +144,14 @@ pub fn dicom_warnings(case: &Case, model: &Model, warnings: &mut Vec<String>) ->
         let missing = Vec::from_iter(file.missing_fields(case, model, &patient).into_iter().map(|field| field.1));
         warnings.extend(
             (!missing.is_empty())
-                .then(|| format!("no {} can be saved without `{}`", file.name(), missing.join("`, `"))),
+                .then(|| Warning::DicomNeedsFields { file: file.name().into(), fields: owned(&missing) }),
         );
         let unknown = unknown_positions(file, case, model).into_iter().map(|field| field.1);
         placeholders.extend(unknown.filter(|field| !missing.contains(field)));
     }
-    warnings.extend(
-        (!placeholders.is_empty())
-            .then(|| format!("the DICOM files have placeholders for `{}`", placeholders.join("`, `"))),
-    );
+    warnings.extend((!placeholders.is_empty()).then(|| Warning::DicomPlaceholders { fields: owned(&placeholders) }));
     let links = [("patient.study_uid", &patient.study_uid), ("patient.structure_set_uid", &patient.structure_set_uid)];
     let links = absent(&links[..1 + usize::from(has_plan)]);
-    warnings.extend((!links.is_empty()).then(|| {
-        format!(
-            "the DICOM files have a made-up `{}`, so a viewer will not link them to the patient's own",
-            links.join("`, `")
-        )
-    }));
+    warnings.extend((!links.is_empty()).then(|| Warning::DicomNotLinked { fields: owned(&links) }));
     Ok(())
 }

@@ -5,6 +5,7 @@ use super::dicom_values::TextType;
 use crate::case::{Case, is_angle, is_magnitude, is_position};
 use crate::error::{InputError, require};
 use crate::model::{DeliverySpec, Machine, Model, Scanner};
+use crate::warning::Warning;
 
 /// Each kind of ion, with its mass number and its atomic number.
 pub const IONS: [(&str, u32, u32); 4] = [("protons", 1, 1), ("helium", 4, 2), ("carbon", 12, 6), ("oxygen", 16, 8)];
@@ -45,7 +46,7 @@ impl Scanning {
         case: Option<&Case>,
         model: &Model,
         spec: &DeliverySpec,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Self, InputError> {
         let found = case.and_then(|case| {
             Some((case, case.geometry.beamlets.as_ref().filter(|spots| !spots.energy_mev.is_empty())?))
@@ -90,9 +91,7 @@ impl Scanning {
         let of_files = |spot: usize| stated.map_or((1.0, 0.0), |stated| stated[spot]);
         let each = 0..spots.beam.len();
         let is_calibrated = spec.mu_per_fluence.is_some() || each.clone().any(|spot| of_files(spot).0 != 1.0);
-        warnings.extend((!is_calibrated).then(|| {
-            "the MU are not calibrated: without `delivery.mu_per_fluence`, one MU is one unit of fluence".into()
-        }));
+        warnings.extend((!is_calibrated).then_some(Warning::MuNotCalibrated { estimate: None }));
         let has_least = spec.min_spot_mu.is_some() || each.clone().any(|spot| of_files(spot).1 > 0.0);
         Ok(Self {
             scanner,

@@ -9,6 +9,7 @@ use crate::case::{BeamMap, Case, Scenario};
 use crate::error::{Code, InputError, require};
 use crate::model::{Form, FunctionName, Model, Role, Source, TermSpec, required};
 use crate::quantity::{Quantities, Quantity};
+use crate::warning::Warning;
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Constraint, Function, Kind, Mean, Shape, Sum, Term, scaled_tolerance};
 
@@ -29,7 +30,7 @@ pub struct TermBuilder<'a> {
     pub curve_means: Vec<Mean>,
     pub limits: Vec<DoseLimit>,
     pub penalties: Vec<DvhPenalty>,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
     /// Made for the first `fall_off`.
     pub dose_levels: Vec<DoseLevel>,
 }
@@ -268,10 +269,10 @@ impl TermBuilder<'_> {
                         rows.iter().copied().filter(|&row| matrix.row_is_zero(row as usize)).collect();
                     self.note_unreached(spec, form, name, &unreached)?;
                     if volume.outside > 0.0 && form.shape != Shape::Max {
-                        self.warn(format!(
-                            "`{}` covers only the part of `{name}` that lies on the dose grid",
-                            spec.function
-                        ));
+                        self.warn(Warning::TermOnDoseGridOnly {
+                            function: spec.function.to_string(),
+                            structure: name.clone(),
+                        });
                     }
                     let term = term(operand, rows.to_vec(), shares);
                     Term { offsets: self.reference_doses(spec, rows)?.unwrap_or(term.offsets), ..term }
@@ -302,7 +303,7 @@ impl TermBuilder<'_> {
     fn note_unreached(&mut self, spec: &TermSpec, form: Form, name: &str, rows: &[u32]) -> Result<(), InputError> {
         let wants_dose = form.sign < 0.0 || (spec.function == FunctionName::Conformity && form.offset > 0.0);
         let Some(first) = rows.first().filter(|_| wants_dose) else { return Ok(()) };
-        let fact = format!("no beamlet reaches {} of the voxels of `{name}` (the first is row {first})", rows.len());
+        let fact = Warning::UnreachedVoxels { structure: name.into(), count: rows.len(), first_row: *first };
         if matches!(form.shape, Shape::Inverse(_) | Shape::SoftMin(..0.0)) {
             return Err(InputError::invalid(
                 "/power",
@@ -313,7 +314,7 @@ impl TermBuilder<'_> {
         Ok(())
     }
 
-    fn warn(&mut self, fact: String) {
+    fn warn(&mut self, fact: Warning) {
         if !self.warnings.contains(&fact) {
             self.warnings.push(fact);
         }

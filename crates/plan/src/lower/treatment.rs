@@ -7,6 +7,7 @@ use super::dicom_values::{LONGEST_SHORT_STRING, TextType};
 use crate::case::{BeamMap, Case, is_angle};
 use crate::error::{Code, InputError, require};
 use crate::model::{DeliverySpec, Machine, Model, Technique};
+use crate::warning::Warning;
 
 const MOST_SEGMENTS: usize = 1000;
 const MOST_LEAVES: usize = 400;
@@ -46,7 +47,7 @@ impl Treatment {
         model: &Model,
         anatomy: &Anatomy,
         spec: &DeliverySpec,
-        warnings: &mut Vec<String>,
+        warnings: &mut Vec<Warning>,
     ) -> Result<Self, InputError> {
         case.map_or(Ok(()), check_photons)?;
         let mut maps = BeamMap::all(case.and_then(|case| case.geometry.beamlets.as_ref()), "`delivery`")?;
@@ -62,7 +63,7 @@ impl Treatment {
             .unwrap_or_else(|| MU_PER_GY * dose_per_fluence(case, model, anatomy) / maps.len() as f64);
         require((1e-30..1e30).contains(&mu_per_fluence), "/mu_per_fluence", mu_per_fluence, "positive")?;
         if spec.mu_per_fluence.is_none() {
-            warnings.push(format!("the MU are not calibrated: `delivery.mu_per_fluence` is estimated as {mu_per_fluence:.4}, so that an even fluence gives the target 1 Gy in {MU_PER_GY} MU"));
+            warnings.push(Warning::MuNotCalibrated { estimate: Some(mu_per_fluence) });
         }
         let setups = BeamSetup::all(case, model, &machine);
         if let Some(first) = setups.first() {
@@ -177,13 +178,12 @@ fn check_machine(machine: &Machine) -> Result<(), InputError> {
 }
 
 /// As the RT Plan has it. A generic machine takes the name in the case's files.
-pub fn machine_name(case: &Case, machine: &Machine, warnings: &mut Vec<String>) -> String {
+pub fn machine_name(case: &Case, machine: &Machine, warnings: &mut Vec<Warning>) -> String {
     let stated = case.stated.setup.machine_name.as_ref().filter(|_| machine.name == Machine::default().name);
     let name = stated.unwrap_or(&machine.name);
     let short: String = name.chars().filter(|&c| !c.is_control() && c != '\\').take(LONGEST_SHORT_STRING).collect();
     if short != *name {
-        let rule = TextType::ShortString.rule();
-        warnings.push(format!("the RT Plan has the machine's name cut to `{short}`, since in DICOM it must be {rule}"));
+        warnings.push(Warning::MachineNameCut { name: short.clone() });
     }
     short
 }
@@ -201,19 +201,25 @@ fn check_photons(case: &Case) -> Result<(), InputError> {
     }
 }
 
-fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut Vec<String>) -> Result<(), InputError> {
+fn check_beams(
+    case: &Case,
+    maps: &[BeamMap],
+    machine: &Machine,
+    warnings: &mut Vec<Warning>,
+) -> Result<(), InputError> {
     if let Some(obstacle) = &case.stated.setup.obstacle {
         return Err(InputError::invalid("", format!("`delivery` is not possible for this case: {obstacle}")));
     }
     if let Some(width) = maps.first().map(|map| map.width_mm).filter(|_| case.stated.setup.lacks_beamlet_unit) {
-        let fact = format!("CORT's files give no unit for their beamlets, which are {width} apart");
         if width < LEAST_BEAMLET_MM {
             return Err(InputError::missing(
                 "",
-                format!("{fact}; send their positions in mm as `beamlets` in a geometry"),
+                format!(
+                    "CORT's files give no unit for their beamlets, which are {width} apart; send their positions in mm as `beamlets` in a geometry"
+                ),
             ));
         }
-        warnings.push(format!("{fact}; that was read as mm"));
+        warnings.push(Warning::BeamletsReadInMm { width_mm: width });
     }
     let angles = case.geometry.beamlets.as_ref().map_or(&[][..], |beamlets| &beamlets.gantry_degrees);
     let half_height = machine.leaf_widths_mm.iter().sum::<f64>() / 2.0;
@@ -245,9 +251,7 @@ fn check_beams(case: &Case, maps: &[BeamMap], machine: &Machine, warnings: &mut 
             return Err(InputError::invalid("/machine", detail));
         }
         if half_height > 0.0 && map.y_mm(0).abs().max(map.y_mm(map.rows()).abs()) > half_height {
-            warnings.push(format!(
-                "beam {beam} reaches past the leaves, which end at y = ±{half_height} mm; the jaws block the rest"
-            ));
+            warnings.push(Warning::BeamPastLeaves { beam, y_mm: half_height });
         }
     }
     Ok(())

@@ -25,6 +25,7 @@ pub use prescription::Prescription;
 pub use solver::{Levels, MethodName, PerturbationSpec, ReductionSpec, SolverSpec, Step, SuperiorizationSpec, Toward};
 pub use term::TermSpec;
 
+use crate::warning::Note;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -98,7 +99,7 @@ pub struct Model {
     pub physical_dose: Option<bool>,
     /// Repeated among the result's warnings. Reading a file of goals adds what it passed over.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub notes: Vec<String>,
+    pub notes: Vec<Note>,
 }
 
 /// Tells null from a field that is left out.

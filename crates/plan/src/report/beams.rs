@@ -6,6 +6,7 @@ use super::outcome::{is_feasible, outcome_of};
 use crate::beams::Chosen;
 use crate::lower::Plan;
 use crate::outcome::Outcome;
+use crate::warning::Warning;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -49,12 +50,9 @@ impl BeamSelectionReport {
     }
 
     /// For beams that miss the constraints.
-    pub fn warning(&self) -> Option<String> {
-        let verdict = match self.outcome_with_these_beams {
-            Outcome::Infeasible => "it is proven that the chosen beams cannot keep the constraints",
-            Outcome::Unresolved => "no plan with the chosen beams was found that keeps the constraints",
-            Outcome::Optimal | Outcome::Feasible => return None,
-        };
-        Some(format!("{verdict}. Other beams might, and a higher `beam_selection.count` makes that likelier"))
+    pub fn warning(&self) -> Option<Warning> {
+        let outcome = self.outcome_with_these_beams;
+        (!outcome.meets_constraints())
+            .then_some(Warning::BeamsMissConstraints { is_proven: outcome == Outcome::Infeasible })
     }
 }

@@ -6,10 +6,12 @@ use super::goals::GoalResult;
 use super::levels::{LevelReport, evaluator};
 use super::spots::SpotPlan;
 use crate::case::Dvh;
-use crate::delivery::{Cause, Delivered, Field, OutsideMatrix, Scanned};
+use crate::cause::Cause;
+use crate::delivery::{Delivered, Field, OutsideMatrix, Scanned};
 use crate::lower::{Plan, Scanning, Treatment, reference_dose};
 use crate::model::{Machine, Technique};
 use crate::search::Point;
+use crate::warning::Warning;
 use isodose_solver::Products;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -146,40 +148,45 @@ impl DeliveryReport {
         plan: &Plan,
         Losses { constraints, is_within_bounds, products, goals }: Losses,
         ideal: &Products,
-    ) -> Vec<String> {
-        let because =
-            self.cause.map(|cause| format!("The most likely cause is {}", cause.in_words())).unwrap_or_default();
-        let subject = if self.spot_plan.is_some() { "the spots" } else { "the leaves" };
+    ) -> Vec<Warning> {
+        let Some(cause) = self.cause else { return Vec::new() };
+        let by = if self.spot_plan.is_some() { "spots" } else { "leaves" };
         let (mut warnings, mut has_cost) = (Vec::new(), !is_within_bounds);
         let before = constraint_reports(plan, ideal, &vec![None; constraints.len()]);
         for (index, (constraint, before)) in constraints.iter().zip(before).enumerate().filter(|each| !each.1.0.met) {
-            let of = constraint.structure.as_ref().map(|name| format!(" of `{name}`")).unwrap_or_default();
-            let why = if before.met { &because } else { "The ideal fluence misses it too" };
-            let (function, violation) = (constraint.function, constraint.violation);
-            warnings.push(format!("{subject} miss constraint {index}, `{function}`{of}, by {violation:.3}. {why}"));
+            warnings.push(Warning::DeliveryMissesConstraint {
+                by: by.into(),
+                constraint: index,
+                function: constraint.function.to_string(),
+                structure: constraint.structure.clone(),
+                violation: constraint.violation,
+                cause: before.met.then_some(cause),
+            });
             has_cost |= before.met;
         }
         for goal in goals
             .iter_mut()
             .filter(|goal| goal.broken_by.as_deref() == Some("delivery") && plan.model.goals_first == Some(true))
         {
-            goal.add_reason(format!("{because}."));
+            goal.add_reason(format!("{}.", cause.sentence()));
             has_cost = true;
         }
         for limit in plan.limits.iter().filter(|limit| !limit.is_goal()) {
             if limit.holds(&plan.problem, ideal) && !limit.holds(&plan.problem, products) {
-                warnings.push(format!("{subject} do not keep {}. {because}", plan.describe(&limit.origin)));
+                warnings.push(Warning::DeliveryMissesSafeguard {
+                    by: by.into(),
+                    safeguard: plan.describe(&limit.origin),
+                    cause,
+                });
                 has_cost = true;
             }
         }
-        warnings.extend((!is_within_bounds).then(|| format!("delivery took the fluence past its bounds. {because}")));
+        warnings.extend((!is_within_bounds).then_some(Warning::DeliveryPastBounds { cause }));
         self.cause = self.cause.filter(|_| has_cost);
         if let Some(OutsideMatrix { mu, open_mu }) =
             self.outside_matrix.filter(|outside| outside.open_mu > SHUT * self.mu)
         {
-            warnings.push(format!(
-                "the leaves give up to {mu:.1} MU a fraction where the case has no beamlet, {open_mu:.1} of them between open leaves. That dose is outside the matrix, so no figure counts it"
-            ));
+            warnings.push(Warning::DoseOutsideMatrix { mu, open_mu });
         }
         warnings
     }

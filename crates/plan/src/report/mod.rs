@@ -30,6 +30,7 @@ use super::lower::Plan;
 use super::model::Model;
 use super::outcome::Outcome;
 use super::search::pareto::Front;
+use crate::warning::{Warning, Warnings};
 use constraints::GiveWay;
 use delivery::Losses;
 use indexmap::IndexMap;
@@ -88,7 +89,8 @@ pub struct Report {
     pub delivery: Option<DeliveryReport>,
     pub work: TimedWork,
     pub trace: Option<Vec<TracePoint>>,
-    pub warnings: Vec<String>,
+    #[serde(flatten)]
+    pub said: Warnings,
     /// The model that was solved, with its defaults written out.
     pub model: Model,
     pub version: String,
@@ -183,21 +185,18 @@ impl Report {
         }
         warnings.extend(warnings::hot_spot(plan, &plan.quantities.doses(products)));
         if !is_within_bounds && ideal.is_none() {
-            warnings.push("`normalize` took the fluence past its bounds".into());
+            warnings.push(Warning::NormalizedPastBounds);
         }
         if conflict.is_some() && !findings.conflict_is_irreducible {
-            warnings.push(
-                "the constraints in `conflict` clash, but the run ended before it showed that each of them is needed"
-                    .into(),
-            );
+            warnings.push(Warning::ConflictNotReduced);
         }
 
         warnings.extend(beam_selection.as_ref().and_then(BeamSelectionReport::warning));
         if plan.beam_choice.is_some() && beam_selection.is_none() {
-            warnings.push("no beams were chosen, since the constraints clash even with all of them".into());
+            warnings.push(Warning::NoBeamsChosen);
         }
         if plan.model.delivery.is_some() && ideal.is_none() {
-            warnings.push("there is no `delivery`, since the constraints clash".into());
+            warnings.push(Warning::NoDelivery);
         }
         let first = levels.first().filter(|_| outcome.meets_constraints());
         let of_leaves = plan
@@ -248,7 +247,7 @@ impl Report {
             work: TimedWork { counts: solution.work, seconds: plan.started.elapsed().as_secs_f64() },
             trace: Some(solution.trace)
                 .filter(|_| matches!(&plan.method, Method::LevelSet(settings) if settings.trace)),
-            warnings,
+            said: warnings.into_iter().collect(),
             model: plan.model.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             inputs: BTreeMap::new(),

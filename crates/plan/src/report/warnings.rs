@@ -4,10 +4,11 @@ use super::goals::GoalResult;
 use crate::case::{PerScenario, Scenario};
 use crate::goals::{Bounds, blockers, floors};
 use crate::lower::{Origin, Plan};
+use crate::warning::Warning;
 use isodose_solver::Products;
 
 /// Where and by how much the dose is over the hot spot limit.
-pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<String> {
+pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<Warning> {
     let (case, limit) = (plan.case.as_ref()?, plan.hot_spot.as_ref().filter(|limit| limit.is_prescribed)?);
     let applies = limit.applies(&plan.anatomy, case.matrix().rows());
     let hottest_in = |row: usize| doses.iter().map(|dose| dose[row]).fold(f64::NEG_INFINITY, f64::max);
@@ -15,32 +16,21 @@ pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<String> {
         (0..applies.len()).filter(|&row| applies[row] && hottest_in(row) > limit.dose * (1.0 + 1e-9)).collect();
     let row = over.iter().copied().max_by(|&a, &b| hottest_in(a).total_cmp(&hottest_in(b)))?;
     let holders = case.structures.iter().filter(|(_, rows)| rows.contains(&(row as u32)));
-    let structure =
-        holders.min_by_key(|(_, rows)| rows.len()).map_or("no structure".into(), |(name, _)| format!("`{name}`"));
-    let position = case
-        .geometry
-        .grid
-        .as_ref()
-        .map(|grid| grid.position_mm(row))
-        .map(|[z, y, x]| format!(", at x {x:.1}, y {y:.1}, z {z:.1} mm"));
-    let scenario = doses
-        .scenarios()
-        .find(|&scenario| doses[scenario][row] == hottest_in(row))
-        .filter(|&scenario| scenario != Scenario::NOMINAL)
-        .map(|scenario| format!(", {scenario}"));
-    let (dose, percent) = (hottest_in(row), plan.model.hot_spot()?);
-    Some(format!(
-        "hot spot: {dose:.1} Gy in {structure} (row {row}{}{}) is {:.1} Gy over `hot_spot`, which is {percent} % or {:.1} Gy. Voxels over it: {}",
-        position.unwrap_or_default(),
-        scenario.unwrap_or_default(),
-        dose - limit.dose,
-        limit.dose,
-        over.len()
-    ))
+    let scenario = doses.scenarios().find(|&scenario| doses[scenario][row] == hottest_in(row));
+    Some(Warning::HotSpot {
+        dose: hottest_in(row),
+        limit: limit.dose,
+        percent: plan.model.hot_spot()?,
+        voxels: over.len(),
+        structure: holders.min_by_key(|(_, rows)| rows.len()).map(|(name, _)| name.clone()),
+        row,
+        position_mm: case.geometry.grid.as_ref().map(|grid| grid.position_mm(row)).map(|[z, y, x]| [x, y, z]),
+        scenario: scenario.filter(|&scenario| scenario != Scenario::NOMINAL).map(Scenario::number),
+    })
 }
 
 /// Where a plan from goals breaks `cold_spot`, and why. `steps` are as for `broken_goals`.
-pub fn cold_spots(plan: &Plan, bounds: &Bounds, products: &Products, steps: &[(String, &Products)]) -> Vec<String> {
+pub fn cold_spots(plan: &Plan, bounds: &Bounds, products: &Products, steps: &[(String, &Products)]) -> Vec<Warning> {
     let warning = |(name, floor): (String, f64)| {
         let volume = plan.anatomy.volume(&name).ok()?;
         let coldest = |products: &Products| {
@@ -50,22 +40,19 @@ pub fn cold_spots(plan: &Plan, bounds: &Bounds, products: &Products, steps: &[(S
         };
         let is_cold = |products: &Products| coldest(products).is_some_and(|each| each.dose_at(1.0) < floor);
         let found = coldest(products).filter(|each| each.dose_at(1.0) < floor)?;
-        let cause = match steps.iter().rfind(|step| !is_cold(step.1)) {
+        let reason = match steps.iter().rfind(|step| !is_cold(step.1)) {
             Some((step, _)) => Some(format!("It was kept until {step} broke it")),
             None => blockers(plan, bounds, &Origin::Floor(name.clone())),
         };
-        let (least, percent) = (found.dose_at(1.0), 100.0 * (1.0 - found.share_at(floor)));
-        let cause = cause.map(|cause| format!(". {cause}")).unwrap_or_default();
-        Some(format!(
-            "cold spot: {percent:.2} % of `{name}` is under the {floor:.1} Gy of `cold_spot`, down to {least:.1} Gy{cause}"
-        ))
+        let (dose, percent) = (found.dose_at(1.0), 100.0 * (1.0 - found.share_at(floor)));
+        Some(Warning::ColdSpot { structure: name.clone(), dose, limit: floor, percent, reason })
     };
     floors(&plan.model, &plan.anatomy).into_iter().map(|(name, floor)| (name, floor.dose)).filter_map(warning).collect()
 }
 
 /// Marks each failing goal that passed before a later step, and returns a warning for it.
 /// `steps` holds each step's name with the products before it, in order.
-pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &Products)]) -> Vec<String> {
+pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &Products)]) -> Vec<Warning> {
     let mut warnings = Vec::new();
     for (result, goal) in goals.iter_mut().zip(&plan.anatomy.goals).filter(|(result, _)| !result.pass) {
         let Ok(volume) = plan.anatomy.volume(&goal.goal.structure) else { continue };
@@ -80,8 +67,11 @@ pub fn broken_goals(plan: &Plan, goals: &mut [GoalResult], steps: &[(String, &Pr
             )
         };
         if let Some((step, _)) = steps.iter().rfind(|step| passed(step.1)) {
-            warnings
-                .push(format!("the goal `{}` on `{}` was met until {step} broke it", result.goal, result.structure));
+            warnings.push(Warning::GoalBroken {
+                goal: result.goal.clone(),
+                structure: result.structure.clone(),
+                step: step.clone(),
+            });
             result.add_reason(format!("It was met until {step} broke it."));
             result.broken_by = Some(step.clone());
         }

@@ -4,7 +4,7 @@ use super::dicom::{self, DoseKind, Identity};
 use super::{charts, mat, nrrd, tables};
 use crate::formats::npy;
 use crate::lower::{self, DicomFile, FEWEST_LEAVES};
-use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Map, Maps, Outcome, Patient, Report};
+use crate::{Case, Code, Dvh, GoalResult, Grid, InputError, Map, Maps, Outcome, Patient, Report, Warning};
 use serde::{Deserialize, Serialize};
 use std::io;
 use utoipa::ToSchema;
@@ -107,7 +107,7 @@ fn checked_patient(file: DicomFile, case: &Case, report: &Report) -> Result<Pati
 }
 
 /// What is made up or left out in the result's DICOM files. The result has these warnings only if it has `delivery`.
-pub fn dicom_warnings(report: &Report, case: Option<&Case>) -> Vec<String> {
+pub fn dicom_warnings(report: &Report, case: Option<&Case>) -> Vec<Warning> {
     let mut warnings = Vec::new();
     // A refusal comes when the file is written.
     case.inspect(|case| drop(lower::dicom_warnings(case, &report.model, &mut warnings)));

@@ -1,5 +1,6 @@
 //! Sizes past which a file is refused, before anything that large is allocated.
 
+use crate::warning::Warning;
 use crate::{Code, InputError, require_memory};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -117,11 +118,11 @@ impl Limits {
     }
 
     /// Refuses new files. Stored ones still open, and their plans say what is wrong with them.
-    pub fn refuse(&self, error: InputError, warnings: &mut Vec<String>) -> Result<(), InputError> {
+    pub fn refuse(&self, error: InputError, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
         if !self.is_stored() {
             return Err(error);
         }
-        warnings.push(format!("this stored case would be refused today: {}", error.detail));
+        warnings.push(Warning::AcceptedByEarlierRelease { detail: error.detail });
         Ok(())
     }
 

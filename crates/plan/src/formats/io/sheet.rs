@@ -3,6 +3,7 @@
 use super::bad_file;
 use super::blocks::count_line_ends;
 use super::text::{excerpt, key};
+use crate::warning::Warning;
 use crate::{Code, InputError};
 use std::cell::Cell;
 
@@ -184,7 +185,7 @@ pub fn stated_base(row: &Row) -> Result<Option<u32>, InputError> {
 /// Rows and columns that a reader does not use, to be named in warnings.
 pub struct PassedOver {
     file: &'static str,
-    warnings: Vec<String>,
+    warnings: Vec<Warning>,
     titles: usize,
     columns: Vec<usize>,
 }
@@ -200,32 +201,29 @@ impl PassedOver {
     pub fn title(&mut self, row: &Row) {
         self.titles += 1;
         if self.titles <= Self::MOST_NAMED {
-            self.warnings.push(format!(
-                "line {} of the {}, `{}`, was taken for a title",
-                row.line(),
-                self.file,
-                excerpt(&row.cells.join(" "))
-            ));
+            self.warnings.push(Warning::TitlePassedOver {
+                part: self.file.into(),
+                line: row.line(),
+                text: excerpt(&row.cells.join(" ")),
+            });
         }
     }
 
     pub fn cell(&mut self, row: &Row, column: usize) {
         if !row.cell(column).is_empty() && self.columns.len() < Self::MOST_NAMED && !self.columns.contains(&column) {
             self.columns.push(column);
-            self.warnings.push(format!(
-                "column {} of the {} was not used; in line {} it has `{}`",
-                column + 1,
-                self.file,
-                row.line(),
-                excerpt(row.cell(column))
-            ));
+            self.warnings.push(Warning::ColumnPassedOver {
+                part: self.file.into(),
+                column: column + 1,
+                line: row.line(),
+                text: excerpt(row.cell(column)),
+            });
         }
     }
 
-    pub fn into_warnings(mut self) -> Vec<String> {
+    pub fn into_warnings(mut self) -> Vec<Warning> {
         let more = self.titles.saturating_sub(Self::MOST_NAMED);
-        self.warnings
-            .extend((more > 0).then(|| format!("{more} more lines of the {} were taken for titles", self.file)));
+        self.warnings.extend((more > 0).then(|| Warning::MoreTitlesPassedOver { part: self.file.into(), count: more }));
         self.warnings
     }
 }

@@ -6,6 +6,7 @@ use crate::formats::io::numbers::Values;
 use crate::formats::io::sheet::{PassedOver, Row, Sheet, Style, is_number, stated_base};
 use crate::formats::io::text::{excerpt, key};
 use crate::formats::io::{Limits, bad_file};
+use crate::warning::Warning;
 use crate::{Code, InputError, parse_json};
 use isodose_solver::linalg::Matrix;
 use serde::Deserialize;
@@ -128,7 +129,7 @@ pub fn read_csv(
     base: Option<u32>,
     least: LeastShape,
     limits: &Limits,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Matrix, InputError> {
     let (text, comments) = without_comments(&first.text);
     let (sheet, mut entries, mut passed_over) = (Sheet::new(&text), Triplets::default(), PassedOver::new("matrix"));

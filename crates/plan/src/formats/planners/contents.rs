@@ -1,5 +1,6 @@
 //! What a planning tool's files say of a case.
 
+use crate::warning::Warning;
 use crate::{Companion, Geometry, Stated, Structures};
 use isodose_solver::linalg::Matrix;
 use std::collections::BTreeMap;
@@ -12,5 +13,5 @@ pub struct Contents {
     pub structures: Option<Structures>,
     pub geometry: Geometry,
     pub stated: Stated,
-    pub warnings: Vec<String>,
+    pub warnings: Vec<Warning>,
 }

@@ -5,6 +5,7 @@ use crate::case::is_radiosensitivity;
 use crate::formats::io::bad_file;
 use crate::formats::matlab::Value;
 use crate::model::Tissue;
+use crate::warning::Warning;
 use crate::{Code, InputError, Structures};
 use std::collections::BTreeMap;
 
@@ -116,17 +117,14 @@ pub fn sample(vois: &[Voi], ct_voxel_of_row: &[Option<u32>]) -> Structures {
 }
 
 /// In cc, for each structure that reaches past the dose grid.
-pub fn outside_volumes(vois: &[Voi], ct: &Axes, dose: &Axes, warnings: &mut Vec<String>) -> BTreeMap<String, f64> {
+pub fn outside_volumes(vois: &[Voi], ct: &Axes, dose: &Axes, warnings: &mut Vec<Warning>) -> BTreeMap<String, f64> {
     let mut volumes = BTreeMap::new();
     for voi in vois {
         let size = |&voxel: &u32| ct.voxel_cc(voxel as usize);
         let cc: f64 = voi.voxels.iter().filter(|&&voxel| dose.leaves_out(ct, voxel)).map(size).sum();
         if cc > 0.0 {
             let percent = 100.0 * cc / voi.voxels.iter().map(size).sum::<f64>();
-            warnings.push(format!(
-                "{cc:.3} cc of `{}` ({percent:.1} %) lies outside the dose grid, and counts as having no dose",
-                voi.name
-            ));
+            warnings.push(Warning::OutsideDoseGrid { structure: voi.name.clone(), cc, percent });
             volumes.insert(voi.name.clone(), cc);
         }
     }

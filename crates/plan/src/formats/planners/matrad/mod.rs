@@ -16,6 +16,7 @@ use super::Contents;
 use crate::formats::io::{Limits, bad_file};
 use crate::formats::matlab::{Fields, Value, field};
 use crate::model::RbeModel;
+use crate::warning::{Note, Warning};
 use crate::{Code, Companion, InputError, Structures};
 use cst::Voi;
 use grid::Axes;
@@ -105,11 +106,9 @@ pub fn read(mut variables: Fields, limits: &Limits) -> Result<Contents, InputErr
         (Some(Ok(mut model)), Rbe::Variable(_)) if objectives != Measure::Physical => {
             contents.stated.physical_model = Some(model.clone());
             let fractions = dialect.fractions;
-            model.notes.extend((is_pyradplan && fractions > 1).then(|| {
-                format!(
-                    "the RBE is that of {fractions} fractions, where pyRadPlan 0.5 would take the whole course as one"
-                )
-            }));
+            model
+                .notes
+                .extend((is_pyradplan && fractions > 1).then_some(Note::Coded(Warning::RbeOfFractions { fractions })));
             match objectives {
                 _ if !can_apply => refusal(r#"the terms of `cst` are in Gy(RBE) with a variable RBE, but the file lacks `mAlphaDose` and `mSqrtBetaDose`; upload it again with them, or to plan the terms as physical dose, send the model {"physical_dose": true}"#.into()),
                 Measure::Effect | Measure::Bed => tissue::in_effect(model, &vois, objectives, fractions).map(Ok).or_else(|| refusal("the terms of `cst` are planned in effect, which needs `alphaX` and `betaX` of each of their structures".into())),
@@ -148,7 +147,7 @@ fn read_dose_grid(
     dij: &Value,
     matrix: &Matrix,
     is_pyradplan: bool,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Option<Axes>, InputError> {
     let Some(mut axes) = Axes::read(dij.field("doseGrid"), "doseGrid")? else { return Ok(None) };
     if axes.size() != matrix.rows() {
@@ -166,7 +165,7 @@ fn read_dose_grid(
                 format!("{fact}, so the order of the matrix's rows is not clear"),
             ));
         }
-        warnings.push(format!("{fact}. The rows were read in the order that pyRadPlan 0.5 writes for such a grid"));
+        warnings.push(Warning::PyradplanRowOrder);
         axes.is_permuted = true;
     }
     Ok(Some(axes))
@@ -238,7 +237,7 @@ fn fluence_bounds(
     pln: &Value,
     columns: usize,
     limits: &Limits,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Option<Vec<(f64, f64)>>, InputError> {
     if pln.field("propOpt").field("boundMU").number().is_none_or(|flag| flag == 0.0) {
         return Ok(None);
@@ -268,8 +267,6 @@ fn fluence_bounds(
         ));
     }
     let is_bounded = bounds.iter().any(|&bound| bound != (0.0, f64::INFINITY));
-    warnings.extend(is_bounded.then(|| {
-        "the MU bounds `dij.minMU` and `dij.maxMU` limit each beamlet, since `pln.propOpt.boundMU` is set".into()
-    }));
+    warnings.extend(is_bounded.then_some(Warning::MuBoundsApplied));
     Ok(is_bounded.then_some(bounds))
 }

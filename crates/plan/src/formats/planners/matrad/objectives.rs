@@ -3,6 +3,7 @@
 
 use super::cst::Voi;
 use crate::formats::matlab::{Fields, Value, field};
+use crate::warning::{Note, Warning};
 use crate::{FunctionName, InputError, Model, TermSpec};
 
 /// How a mean's or an EUD's distance from its reference counts.
@@ -27,17 +28,14 @@ pub fn translate(vois: &[Voi], dialect: Dialect) -> Result<Option<Model>, InputE
     let (mut model, mut refused) = (Model::default(), Vec::new());
     for voi in vois.iter().filter(|voi| voi.has_terms()) {
         if !dialect.is_pyradplan && !["TARGET", "OAR", "EXTERNAL"].contains(&voi.kind.as_str()) {
-            model.notes.push(format!(
-                "as in matRad, the terms of `{}` were not applied, since its type is {}",
-                voi.name, voi.kind
-            ));
+            model.notes.push(Note::Coded(Warning::TermsOfIgnoredStructure {
+                structure: voi.name.clone(),
+                kind: voi.kind.clone(),
+            }));
             continue;
         }
         if !voi.has_rows {
-            model.notes.push(format!(
-                "the terms of `{}` were not applied, since it has no voxel of its own on the dose grid",
-                voi.name
-            ));
+            model.notes.push(Note::Coded(Warning::TermsWithoutVoxels { structure: voi.name.clone() }));
             continue;
         }
         if voi.terms.items().iter().any(|item| matches!(item, Value::Opaque)) {
@@ -73,10 +71,10 @@ pub fn translate(vois: &[Voi], dialect: Dialect) -> Result<Option<Model>, InputE
                 (_, Some(specs)) if is_known => {
                     let is_stricter = dialect.has_scenarios && robustness == "STOCH";
                     model.notes.extend(is_stricter.then(|| {
-                        format!(
-                            "the {class} constraint on `{}` is held in every scenario, and not only on average",
-                            voi.name
-                        )
+                        Note::Coded(Warning::ConstraintInEveryScenario {
+                            class: class.to_string(),
+                            structure: voi.name.clone(),
+                        })
                     }));
                     model.constraints.extend(specs);
                 }

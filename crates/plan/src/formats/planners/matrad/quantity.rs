@@ -4,6 +4,7 @@ use crate::InputError;
 use crate::formats::io::bad_file;
 use crate::formats::matlab::{Fields, Value, field};
 use crate::model::{PROTON_RBE, RbeModel};
+use crate::warning::Warning;
 
 pub struct Quantity {
     pub rbe: Rbe,
@@ -35,7 +36,7 @@ pub fn read(
     variables: &Fields,
     is_pyradplan: bool,
     has_matrix: bool,
-    warnings: &mut Vec<String>,
+    warnings: &mut Vec<Warning>,
 ) -> Result<Quantity, InputError> {
     let (dij, pln) = (field(variables, "dij"), field(variables, "pln"));
     let options = pln.field("propOpt");
@@ -84,7 +85,7 @@ pub fn read(
         .or(default)
     {
         Some(rbe) if is_physical => {
-            warnings.push(format!("the file's RBE of {rbe} was not applied, since `pln` asks for physical dose"));
+            warnings.push(Warning::FileRbeNotApplied { rbe });
             Rbe::None
         }
         Some(rbe) if rbe.is_normal() && (0.0..1e3).contains(&rbe) => Rbe::Constant(rbe),

@@ -3,6 +3,7 @@
 use super::cst;
 use crate::formats::io::{Limits, bad_file};
 use crate::formats::matlab::{Fields, Value, field};
+use crate::warning::Warning;
 use crate::{Code, Companion, InputError};
 use isodose_solver::linalg::Matrix;
 use std::collections::BTreeMap;
@@ -70,7 +71,7 @@ fn chosen_phases(variables: &Fields, rows: usize) -> Result<Option<Vec<usize>>, 
     }
 }
 
-pub fn read(variables: &mut Fields, limits: &Limits, warnings: &mut Vec<String>) -> Result<Scenarios, InputError> {
+pub fn read(variables: &mut Fields, limits: &Limits, warnings: &mut Vec<Warning>) -> Result<Scenarios, InputError> {
     let (entries, rows) = take_entries(variables, "physicalDose");
     let phases = chosen_phases(variables, rows)?;
     let listed = field(variables, "pln").field("multScen").field("scenProb").numbers();
@@ -89,20 +90,14 @@ pub fn read(variables: &mut Fields, limits: &Limits, warnings: &mut Vec<String>)
         return Err(InputError::missing("", detail));
     }
     if let Some(phases) = phases.as_ref().filter(|phases| phases.len() < rows) {
-        warnings.push(format!(
-            "the file has {rows} CT phases, and as in matRad only those of `pln.propOpt.scen4D` are planned on: {}",
-            numbered(phases)
-        ));
+        warnings.push(Warning::CtPhases { phases: rows, planned: phases.iter().map(|phase| phase + 1).collect() });
     }
     let is_usable = probabilities.iter().all(|&probability: &f64| probability >= 0.0)
         && probabilities.iter().sum::<f64>().is_normal();
     let has_own = !listed.is_empty() || field(variables, "pln").is_object("multScen");
     let lacks_probabilities = matrices.len() > 1 && !is_usable && has_own;
     if matrices.len() > 1 && !has_own {
-        warnings.push(format!(
-            "the {} scenarios are given equal weights, since the file has no `pln.multScen.scenProb`",
-            matrices.len()
-        ));
+        warnings.push(Warning::EqualScenarioWeights { scenarios: matrices.len() });
     }
     let probabilities = (matrices.len() > 1 && is_usable).then_some(probabilities);
     let mut companions = BTreeMap::new();

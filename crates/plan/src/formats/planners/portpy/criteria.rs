@@ -1,6 +1,7 @@
 //! PortPy's clinical criteria as goals: each limit at priority 1, and each goal at priority 2.
 
 use super::arithmetic;
+use crate::warning::{Note, Warning};
 use crate::{Case, Derived, Goal, InputError, Model, Prescription, parse_json};
 use serde::Deserialize;
 use serde_json::{Map, Value};
@@ -64,7 +65,7 @@ fn quantity(key: &str, value: &Value, prescription: f64) -> Result<(f64, &'stati
 
 impl Criterion {
     /// `None` if it cannot be translated. What is left out goes to `notes`.
-    fn goals(&self, prescription: f64, notes: &mut Vec<String>) -> Option<Vec<Goal>> {
+    fn goals(&self, prescription: f64, notes: &mut Vec<Note>) -> Option<Vec<Goal>> {
         let (structure, others) = (&self.parameters.structure_name, &self.parameters.others);
         let parameter = |prefix: &str| {
             let (key, value) = others.iter().find(|entry| entry.0.starts_with(prefix))?;
@@ -90,7 +91,13 @@ impl Criterion {
         // An upper bound on the hot part is a lower one on the rest.
         let comparison = if is_lower != metric.starts_with("CV") { ">=" } else { "<=" };
         let unknown = others.keys().filter(|key| !KNOWN_PARAMETERS.iter().any(|known| key.starts_with(known)));
-        notes.extend(unknown.map(|key| format!("the parameter `{key}` of {metric} of `{structure}` was not used")));
+        notes.extend(unknown.map(|key| {
+            Note::Coded(Warning::CriterionParameterNotUsed {
+                parameter: key.clone(),
+                metric: metric.clone(),
+                structure: structure.clone(),
+            })
+        }));
         let mut goals = Vec::new();
         for (key, value) in self.constraints.iter().filter(|entry| !SIDE_KEYS.contains(&entry.0.as_str())) {
             let priority = [("limit_", 1), ("goal_", 2)].into_iter().find(|kind| key.starts_with(kind.0))?.1;
@@ -103,8 +110,12 @@ impl Criterion {
                     priority: Some(priority),
                     optional: Some(true),
                 }),
-                Err(Unusable::SwitchedOff) => notes
-                    .push(format!("as in PortPy, `{key}` of {metric} of `{structure}` was left out: it is {value}")),
+                Err(Unusable::SwitchedOff) => notes.push(Note::Coded(Warning::CriterionSwitchedOff {
+                    key: key.clone(),
+                    metric: metric.clone(),
+                    structure: structure.clone(),
+                    value: value.to_string(),
+                })),
                 Err(Unusable::Unknown) => return None,
             }
         }
@@ -166,9 +177,11 @@ impl Criteria {
             && model.objectives.is_empty()
             && !model.goals.iter().any(|goal| goal.structure == "PTV" && goal.goal.contains(['>', '≥']))
         {
-            model
-                .notes
-                .push("the criteria ask no dose of `PTV`, so the goal D95% >= 100% was added at priority 2".into());
+            model.notes.push(Note::Coded(Warning::CoverageGoalAdded {
+                structure: "PTV".into(),
+                goal: "D95% >= 100%".into(),
+                priority: 2,
+            }));
             model.goals.push(Goal {
                 quantity: None,
                 structure: "PTV".into(),

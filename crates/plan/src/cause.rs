@@ -3,9 +3,6 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// A variable within this factor of its least value is held there by the machine.
-pub const AT_ITS_LEAST: f64 = 1.05;
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[schema(as = DeliveryCause)]
@@ -24,7 +21,11 @@ pub enum Cause {
 }
 
 impl Cause {
-    pub fn in_words(self) -> &'static str {
+    pub fn sentence(self) -> String {
+        format!("The most likely cause is {}", self.in_words())
+    }
+
+    fn in_words(self) -> &'static str {
         match self {
             Self::Leak => "the leak through the leaves",
             Self::Gap => "the least gap between opposed leaves",
