@@ -31,6 +31,7 @@ const FILES: &[(&str, &str)] = files![
     "model-tables.js",
     "new-plan.js",
     "print.css",
+    "prescriptions.js",
     "problems.js",
     "result-tables.js",
     "result.js",

@@ -161,10 +161,46 @@ def test_an_infeasible_model_names_the_clash_and_can_be_relaxed(page, server, ph
     expect(verdict).to_contain_text("No plan can keep all the hard limits")
     expect(verdict).to_contain_text(re.compile(r"Tumor: every voxel ≥ 70 Gy.*Tumor: every voxel ≤ 66 Gy"))
     expect(verdict).to_contain_text(re.compile(r"gives way by [\d.]+ Gy"))
+    expect(region(page, "Downloads")).to_contain_text("Not for use: the plan is infeasible")
+    expect(region(page, "Downloads")).not_to_contain_text(".dcm")
+    with page.expect_download() as download:
+        press(page, "dose.npy")
+    assert download.value.suggested_filename.endswith(" infeasible dose.npy")
     page.get_by_label("dose, Gy of constraint 1").fill("55,5")
     press(page, "Re-plan with this model")
     expect(verdict).to_contain_text("Proven within")
     expect(region(page, "Hard limits")).to_contain_text("every voxel ≥ 55.5 Gy")
+    expect(region(page, "Downloads")).to_contain_text("dose.dcm")
+
+
+def test_each_target_has_its_own_prescription(page, server, phantom, tmp_path):
+    sheet = tmp_path / "goals.csv"
+    sheet.write_text("structure,goal\nPTV70,D95% >= 95%\nPTV56,D95% >= 53 Gy\nSpinalCord,Dmax <= 45 Gy\n")
+    page.goto(server.url)
+    files = [file for file in phantom.iterdir() if file.name != "model.json"]
+    page.locator("input[type=file]").set_input_files([*files, sheet])
+    expect(page.get_by_label(re.compile("prescription, Gy"))).to_have_count(2)
+    page.get_by_label("PTV70 prescription, Gy").fill("70")
+    page.get_by_label("PTV56 prescription, Gy").fill("56")
+    page.get_by_label("PTV56 prescription, Gy").fill("")
+    press(page, "Optimise")
+    expect(region(page, "Verdict")).to_contain_text("All 3 goals pass")
+    assert shown_job(page, server)["model"]["prescription"] == {"PTV70": 70}
+    page.emulate_media(media="print")
+    expect(page.get_by_text("Prescription: PTV70 70 Gy, PTV56 53 Gy (from its goal)")).to_be_visible()
+
+
+def test_scenarios_are_paired_in_any_order(page, server, proton_slab):
+    model = read_json(ROOT / "examples/particles.json")
+    files = sorted(proton_slab.iterdir())
+    expected = server.solve(server.upload("/v1/cases", [(re.sub(r"-\d$", "", f.stem), f) for f in files])["id"], model)
+    scenarios = [file for file in files if file.name.startswith("scenario")]
+    page.goto(server.url)
+    others = [file for file in files if file not in scenarios]
+    page.locator("input[type=file]").set_input_files([*scenarios[::-1], *others, ROOT / "examples/particles.json"])
+    press(page, "Optimise")
+    expect(region(page, "Verdict")).to_be_visible()
+    assert len(scenarios) > 1 and shown_job(page, server, "/goals")["goals"] == expected["goals"]
 
 
 def test_sliders_move_along_a_front(page, server, phantom):
@@ -292,7 +328,7 @@ def test_warnings_are_worded_for_a_reader(page, server):
     server.result(job)
     page.goto(f"{server.url}/#/jobs/{job['id']}")
     verdict = region(page, "Verdict")
-    expect(verdict).to_contain_text("Hot spot: 60.0 Gy in fractions (row 0) is 14.0 Gy over the hot spot limit, which")
+    expect(verdict).to_contain_text("Hot spot: 60.0 Gy in fractions. The limit is 115 % or 46.0 Gy, and 1 voxel is")
     expect(verdict).to_contain_text("The optional goal “Dmax <= 5 Gy” was passed over")
     assert not set("`_") & set(verdict.inner_text())
 

@@ -1,6 +1,7 @@
 // A model's goals, objectives and constraints as tables. Every field writes straight into the model.
 
 import { button, el, hint, select, table } from "./dom.js";
+import { prescriptionBoxes } from "./prescriptions.js";
 import { FUNCTIONS } from "./words.js";
 
 /** @type {Record<string, string>} */
@@ -184,16 +185,7 @@ export function modelTables(model, patient, redraw) {
   /** @param {string} label @param {string} pointer @param {unknown} value @param {(value: unknown) => void} set */
   const setting = (label, pointer, value, set) =>
     el("label", {}, label, numberInput(value, set, { "data-pointer": `/model/${pointer}` }));
-  const doses = model.prescription instanceof Object && /** @type {Fields} */ (model.prescription);
-  const prescriptions = doses
-    ? Object.keys(doses).map((name) =>
-        setting(`${name} prescription, Gy`, `prescription/${name}`, doses[name], (dose) => (doses[name] = dose)),
-      )
-    : [
-        setting("Prescription, Gy", "prescription", model.prescription, (prescription) =>
-          Object.assign(model, { prescription }),
-        ),
-      ];
+  const prescriptions = prescriptionBoxes(model, names, setting);
   const setTechnique = (/** @type {Event} */ event) => {
     const technique = /** @type {HTMLSelectElement} */ (event.target).value;
     model.delivery = technique ? { ...model.delivery, technique } : undefined;
@@ -203,14 +195,16 @@ export function modelTables(model, patient, redraw) {
   const setBeams = (/** @type {unknown} */ count) =>
     (model.beam_selection = count === undefined ? undefined : { ...model.beam_selection, count });
   const others = Object.keys(model).filter((field) => !IN_TABLES.includes(field) && model[field] !== undefined);
+  const goals = section(
+    "goals",
+    "Such as D95% >= 70 Gy, V30Gy <= 50% or Dmean <= 26 Gy. Priority 1 comes first. Where an objective asks a dose of a target, goals are only checked.",
+    ["Structure", "Goal", "Priority", ""],
+    model.goals?.map(goalRow),
+    { goal: "" },
+  );
+  for (const part of [goals, prescriptions.element]) part.addEventListener("change", prescriptions.refresh);
   return [
-    section(
-      "goals",
-      "Such as D95% >= 70 Gy, V30Gy <= 50% or Dmean <= 26 Gy. Priority 1 comes first. Where there are objectives, goals are only checked.",
-      ["Structure", "Goal", "Priority", ""],
-      model.goals?.map(goalRow),
-      { goal: "" },
-    ),
+    goals,
     section(
       "objectives",
       "What to minimise. Those of one priority are weighed against each other.",
@@ -226,10 +220,10 @@ export function modelTables(model, patient, redraw) {
       { function: "upper_tail" },
     ),
     el("h3", {}, "Course"),
+    prescriptions.element,
     el(
       "div",
       { class: "row" },
-      ...prescriptions,
       setting("Fractions", "fractions", model.fractions, (count) => (model.fractions = count)),
       setting("Plans on a Pareto front", "pareto", model.pareto?.plans, setPlans),
       setting("Beams to choose", "beam_selection", model.beam_selection?.count, setBeams),

@@ -5,7 +5,7 @@ import { button, card, el, fill, select } from "./dom.js";
 import { Editor } from "./editor.js";
 import { attempt } from "./problems.js";
 import { caseName, caseSize, when } from "./words.js";
-import { warning } from "./warnings.js";
+import { warningsOf } from "./warnings.js";
 
 const PORTPY_OR_CORT = /(MetaData|PlannerBeams)\.json$|\.(h5|mat)$/i;
 const MATRIX_MEMBER = /(indices|indptr|format|shape|data|row|col|coords)\.npy/;
@@ -123,7 +123,7 @@ export async function showNewPlan(view) {
     const summary =
       patient &&
       `${caseSize(patient)}, ${Object.keys(patient.structures).length} structures${files && `, from ${files}`}. `;
-    const warnings = (patient?.warnings ?? []).map((text) => warning(text, Object.keys(patient?.structures ?? {})));
+    const warnings = patient ? warningsOf(patient, Object.keys(patient.structures)) : [];
     fill(
       about,
       patient &&

@@ -10,6 +10,7 @@ import { Editor } from "./editor.js";
 import { fluenceMaps } from "./fluence.js";
 import { frontCard } from "./front.js";
 import { goalInput } from "./model-tables.js";
+import { prescriptionWords } from "./prescriptions.js";
 import { attempt } from "./problems.js";
 import { goalTable, limitTable, qualityTable, statisticsTable } from "./result-tables.js";
 import { doseScale } from "./scale.js";
@@ -17,7 +18,7 @@ import { SliceView } from "./slices.js";
 import { spotsCard } from "./spots.js";
 import { verdict } from "./verdict.js";
 import { forReader } from "./warnings.js";
-import { figure, goalMetric, jobName, when } from "./words.js";
+import { figure, goalMetric, isUsable, jobName, when } from "./words.js";
 
 /** @typedef {{name: string, dvh: Dvh, goals: GoalResult[], events: Progress[]}} Other */
 
@@ -50,7 +51,8 @@ function chooseStructures(model, plan, patient) {
 
 /** @param {Job} job @param {Case | undefined} patient @param {Result} result */
 function downloads(job, patient, result) {
-  const dicom = result.delivery?.beams.length || result.delivery?.spots ? ["plan.dcm"] : [];
+  const hasPlan = result.delivery?.beams.length || result.delivery?.spots;
+  const dicom = isUsable(result) ? [...(hasPlan ? ["plan.dcm"] : []), ...(patient?.has_grid ? ["dose.dcm"] : [])] : [];
   const quantities = [
     ...(result.physical_dose ? ["physical_dose"] : []),
     ...(patient?.matrices?.includes("let_dose") &&
@@ -61,7 +63,7 @@ function downloads(job, patient, result) {
   ];
   const ofCase = [
     ...dicom,
-    ...(patient?.has_grid ? ["dose.dcm", "dose.nrrd"] : []),
+    ...(patient?.has_grid ? ["dose.nrrd"] : []),
     "dose.npy",
     "dose.mat",
     ...quantities.map((name) => `${name}.${patient?.has_grid ? "nrrd" : "npy"}`),
@@ -73,8 +75,8 @@ function downloads(job, patient, result) {
     const [part, format] = name.split(".");
     const route = quantities.includes(part) ? `dose?quantity=${part}&` : `${part}?`;
     const response = await request(`v1/jobs/${job.id}/${part === "result" ? part : `${route}format=${format}`}`);
-    save(await response.blob(), `${jobName(job)} ${name}`);
-    const text = response.headers.get("Isodose-Warning");
+    save(await response.blob(), `${jobName(job)} ${isUsable(result) ? "" : `${result.outcome} `}${name}`);
+    const text = isUsable(result) && response.headers.get("Isodose-Warning");
     warning.replaceChildren(...(text ? forReader(text) : []));
     warning.hidden = !text;
   };
@@ -88,6 +90,12 @@ function downloads(job, patient, result) {
   const element = card(
     "Downloads",
     "screen",
+    !isUsable(result) &&
+      el(
+        "p",
+        { class: "warning" },
+        `Not for use: the plan is ${result.outcome}. It has no DICOM files, and these only show what went wrong.`,
+      ),
     row,
     warning,
     hint("The .mat files are for one fraction, as matRad expects. All are of the job's own plan, never of a blend."),
@@ -146,6 +154,7 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     result.model.rbe && !result.rbe ? ` · doses in Gy(RBE), by ${RBE_MODELS[result.model.rbe.model]}` : "",
     ` · solved in ${figure(result.work.seconds, 2)} s`,
   );
+  about.after(prescriptionWords(result) || "");
   tools.prepend(button("Print report", () => print()));
   const limits = result.constraints.length > 0 && card("Hard limits", "", limitTable(result));
   const convergence = el("div", {}, ...convergenceCharts(events));
@@ -224,10 +233,12 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const picker = await comparison(job, signal, (other) => update({ other }));
   tools.prepend(picker.element);
   const isInfeasible = result.outcome === "infeasible";
-  const areChecksOnly = Boolean(job.model.objectives?.length) && !job.model.goals_first;
+  const areChecksOnly = Boolean(job.model.objectives?.length) && !result.model.goals_first;
   const checksOnly =
     areChecksOnly &&
-    hint("This model has objectives, so its goals are only checked. To change the plan, change the model below.");
+    hint(
+      "This model's objectives make the plan, so its goals are only checked. To change the plan, change the model below.",
+    );
   const replan = el("div", { class: "row submit screen" }, checksOnly, editor.submitButton("Re-plan from this plan"));
   const whole = el(
     "details",

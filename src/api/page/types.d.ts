@@ -29,7 +29,16 @@ type Model = Fields & {
   start_from?: string;
 };
 
-type Case = {
+type Warning = Fields & { code: string };
+type HotSpot = Warning &
+  Record<"dose" | "limit" | "percent" | "voxels", number> & {
+    structure?: string;
+    position_mm?: number[];
+    scenario?: number;
+  };
+type Warnings = { warnings: string[]; warning_details?: Warning[] };
+
+type Case = Warnings & {
   id: string;
   name: string | null;
   voxels: number;
@@ -39,7 +48,6 @@ type Case = {
   has_grid: boolean;
   has_model: boolean;
   matrices?: string[];
-  warnings: string[];
   files: { name: string; bytes: number }[];
   created_at: string;
 };
@@ -98,6 +106,7 @@ type GoalResult = {
 };
 type Statistics = Record<"min" | "mean" | "max" | "D2" | "D50" | "D95", number> & {
   volume_cc?: number;
+  conformity?: number;
   dose_averaged_let?: number;
 };
 type Quality = {
@@ -173,33 +182,33 @@ type Delivery = {
   ideal: { dvh: Dvh; goals: GoalResult[] };
 };
 
-type Result = Omit<Plan, "dvh"> & {
-  outcome: "optimal" | "feasible" | "infeasible" | "unresolved";
-  stop_reason: string;
-  levels: {
-    priority: number;
-    objective: number | null;
-    lower_bound: number | null;
-    gap: number | null;
-    leans_on_tolerance?: boolean;
-  }[];
-  trade_offs?: string[];
-  rbe?: number;
-  physical_dose?: Record<string, Statistics>;
-  least_dose?: Record<string, Statistics>;
-  greatest_dose?: Record<string, Statistics>;
-  constraints: { violation: number; met: boolean }[];
-  conflict?: number[];
-  beam_selection?: BeamSelection;
-  delivery?: Delivery;
-  give_way?: { constraints: number[]; total: number; least_total: number };
-  front?: { plans: { objectives: number[]; outcome: string }[] };
-  fractions?: number;
-  work: { seconds: number };
-  warnings: string[];
-  model: Model;
-  version: string;
-};
+type Result = Omit<Plan, "dvh"> &
+  Warnings & {
+    outcome: "optimal" | "feasible" | "infeasible" | "unresolved";
+    stop_reason: string;
+    levels: {
+      priority: number;
+      objective: number | null;
+      lower_bound: number | null;
+      gap: number | null;
+      leans_on_tolerance?: boolean;
+    }[];
+    trade_offs?: string[];
+    rbe?: number;
+    physical_dose?: Record<string, Statistics>;
+    least_dose?: Record<string, Statistics>;
+    greatest_dose?: Record<string, Statistics>;
+    constraints: { violation: number; met: boolean }[];
+    conflict?: number[];
+    beam_selection?: BeamSelection;
+    delivery?: Delivery;
+    give_way?: { constraints: number[]; total: number; least_total: number };
+    front?: { plans: { objectives: number[]; outcome: string }[] };
+    fractions?: number;
+    work: { seconds: number };
+    model: Model;
+    version: string;
+  };
 
 type Line = { points: number[][]; colour: string; dash?: string; width?: number; fill?: boolean };
 type Pen = { colour: string; dash: string };

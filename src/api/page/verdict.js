@@ -2,8 +2,8 @@
 
 import { el } from "./dom.js";
 import { doseScale } from "./scale.js";
-import { forReader, warning } from "./warnings.js";
-import { figure, FUNCTIONS, limitWords, roundedUp } from "./words.js";
+import { forReader, warningsOf } from "./warnings.js";
+import { figure, FUNCTIONS, isUsable, limitWords, roundedUp } from "./words.js";
 
 /** @type {Record<string, string>} */
 const STOPS = {
@@ -111,9 +111,10 @@ function claim(result) {
       ];
     }
     default:
+      if (!missed.length) return ["This plan is not for use", el("p", {}, `It is not what the model demands. ${stop}`)];
       return [
         "No plan was found that keeps the hard limits",
-        el("p", {}, `Nor is it proven that there is none. ${stop} The plan below breaks these:`),
+        el("p", {}, `Nor is it proven that there is none. ${stop} Do not use the plan below. It breaks these:`),
         limitList(result, missed, (miss, unit) => ` is missed by ${figure(miss, 3)} ${unit}`),
       ];
   }
@@ -147,19 +148,20 @@ export function verdict(result, blend) {
   const [headline, ...rest] = blend
     ? ["A blend of the front's plans", el("p", {}, blend.goals.length > 0 && `${goalCount(blend.goals)}. `, blended)]
     : claim(result);
-  const isUsable = result.outcome === "optimal" || result.outcome === "feasible";
   const isGood = (blend ?? result).goals.every((goal) => goal.pass) && !STOPS[result.stop_reason];
   const structures = Object.keys(result.structures ?? {});
   const { hot } = doseScale(result.model, blend ?? result);
-  const hotSpot = hot
-    ? [`${hot.name} has a hot spot of ${hot.dose.toFixed(0)} Gy, which is off the scale of the pictures.`]
-    : [];
-  const warnings = [...hotSpot, ...result.warnings].map((text) => warning(text, structures));
-  const tone = !isUsable
-    ? "bad"
-    : isGood && !hot && !result.warnings.some((text) => text.startsWith("hot spot"))
-      ? "good"
-      : "mixed";
+  const offScale =
+    hot &&
+    el(
+      "p",
+      { class: "warning" },
+      `${hot.name} has a hot spot of ${hot.dose.toFixed(0)} Gy, which is off the scale of the pictures.`,
+    );
+  // A result that an earlier release stored has no codes, so any of its warnings may be of a hot spot.
+  const codes = result.warnings.map((_, index) => result.warning_details?.[index]?.code);
+  const isEven = !hot && codes.every((code) => code && code !== "hot_spot" && code !== "cold_spot");
+  const tone = !isUsable(result) ? "bad" : isGood && isEven ? "good" : "mixed";
   return el(
     "section",
     { class: `verdict ${tone}`, "aria-label": "Verdict" },
@@ -167,6 +169,7 @@ export function verdict(result, blend) {
     reasons((blend ?? result).goals, structures),
     ...rest,
     !blend && tradeOffs(result.trade_offs, structures),
-    ...warnings,
+    offScale,
+    ...warningsOf(result, structures),
   );
 }

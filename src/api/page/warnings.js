@@ -7,28 +7,25 @@ import { FUNCTIONS } from "./words.js";
 const FIELDS = {
   beam_on_time: "the beam-on time",
   "beam_selection.count": "number of beams to choose",
-  beta_x: "β for their tissue",
   cold_spot: "the cold spot limit",
   conflict: "the list above",
   delivery: "delivery",
   "delivery.mu_per_fluence": "the number of MU for a unit of fluence",
-  energy_mv: "energy",
-  fractions: "number of fractions",
+  "delivery.scanner.source_axis_distances_mm": "the scanner's source distances",
+  fractions: "the number of fractions",
+  "grid.origin_mm": "the grid's origin",
   hot_spot: "the hot spot limit",
   level_set: "the level set method",
   max_seconds: "the limit for the arcs",
   normalize: "normalisation",
-  origin_mm: "origin",
   "patient.frame_of_reference_uid": "the frame of reference",
   "patient.id": "the patient's ID",
   "patient.isocenter_mm": "the isocentre",
   "patient.name": "the patient's name",
   "patient.structure_set_uid": "structure set",
   "patient.study_uid": "study",
-  radiation: "kind of radiation",
-  "rbe.tissues": "the model's list of tissues",
   "solver.gap": "the gap to prove",
-  source_axis_distance_mm: "source distance",
+  start_from: "the re-plan",
   "variables.max": "largest fluence",
   "variables.min": "least fluence",
 };
@@ -58,7 +55,29 @@ export function forReader(text, structures = []) {
   return /[.!?]$/.test(text) ? parts : [...parts, "."];
 }
 
-/** @param {string} text @param {string[]} [structures] */
-export function warning(text, structures) {
-  return el("p", { class: "warning" }, ...forReader(text, structures));
+/** Warnings whose sentence has a row's number or a field's value, which a reader of the page never sees. @param {Warning} detail */
+function ownWords(detail) {
+  if (detail.code === "hot_spot") {
+    const { dose, limit, percent, voxels, structure, position_mm, scenario } = /** @type {HotSpot} */ (detail);
+    const place = position_mm?.map((mm, axis) => `${"xyz"[axis]} ${mm.toFixed(1)}`).join(", ");
+    return [
+      `Hot spot: ${dose.toFixed(1)} Gy in `,
+      structure ? el("b", {}, structure) : "no structure",
+      place && `, at ${place} mm`,
+      scenario !== undefined && `, in scenario ${scenario}`,
+      `. The limit is ${percent} % or ${limit.toFixed(1)} Gy, and ${voxels === 1 ? "1 voxel is" : `${voxels} voxels are`} over it.`,
+    ];
+  }
+  if (detail.code === "unreached_voxels")
+    return [`No beamlet reaches ${detail.count} of the voxels of `, el("b", {}, String(detail.structure)), "."];
+  return undefined;
+}
+
+/** @param {Warnings} source  a case or a result @param {string[]} structures */
+export function warningsOf({ warnings, warning_details }, structures) {
+  return warnings.map((text, index) => {
+    const detail = warning_details?.[index];
+    const words = (detail && ownWords(detail)) ?? forReader(text, structures);
+    return el("p", { class: "warning", "data-code": detail?.code }, ...words);
+  });
 }

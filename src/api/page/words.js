@@ -30,6 +30,11 @@ export function goalMetric({ goal }) {
     .trim();
 }
 
+/** Whether the plan keeps all that the model demands. @param {Result} result */
+export function isUsable({ outcome }) {
+  return outcome === "optimal" || outcome === "feasible";
+}
+
 /** @param {Job} job */
 export function jobState(job) {
   if (job.status === "running" && job.cancel_requested) return "stopping";
