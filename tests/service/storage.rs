@@ -71,6 +71,29 @@ fn every_released_format_opens_whole() {
 }
 
 #[test]
+fn what_format_3_accepted_still_opens_as_it_was_read() {
+    let site = Site::sqlite();
+    copy_folder(&fixture("format-3-lenient"), site.path());
+    let then: Value = serde_json::from_slice(&std::fs::read(site.path().join("answers.json")).unwrap()).unwrap();
+    let (server, job) = (site.serve(&[]), |name: &str| then[name].as_str().unwrap());
+    server.cancel(job("running"));
+    for (path, answer) in then["answers"].as_object().unwrap() {
+        assert!(is_within(answer, &server.get(path).expect(200)), "{path}");
+    }
+    server.post(&format!("/v1/jobs/{}/navigate", job("front")), &json!({"weights": [1, 1, 1]})).expect(200);
+    let model = json!({"objectives": [{"function": "conformity", "structure": "Target", "dose": 50}]});
+    for (case, is_doubtful) in then["cases"].as_array().unwrap().iter().zip([false, false, true, true]) {
+        let result = server.solve(&json!({"case_id": case, "model": model}));
+        assert_eq!(result["outcome"], "optimal");
+        assert_eq!(warns(&result, "would be refused today"), is_doubtful, "{}", result["warnings"]);
+    }
+    assert_eq!(server.result(job("without_safeguards"))["model"].get("cold_spot"), Some(&Value::Null));
+    let ended = server.events(job("refused"), &[]).last().unwrap().data;
+    assert_eq!(ended["error"]["pointer"], "/model/cold_spot");
+    assert_eq!(server.job(job("refused"))["model"]["cold_spot"], 80.0);
+}
+
+#[test]
 fn a_newer_directory_is_refused_untouched() {
     let site = Site::sqlite();
     copy_folder(&fixture("format-999"), site.path());
