@@ -209,7 +209,7 @@ fn an_unused_file_is_named_and_files_that_may_be_misread_are_refused() {
     let negative = [part("dose", TRIPLETS), part("let_dose", "0,0,-3")];
     upload(&negative).expect_problem(422, "invalid_value", "/let_dose", "negative");
     let summed = [part("dose", TRIPLETS), part("structures", "structure,voxel\nT,0\nT,1\nTotal,1")];
-    assert!(server.post_form("/v1/cases", &summed).expect(201)["warnings"].to_string().contains("a sheet's totals"));
+    server.post_form("/v1/cases", &summed).expect_problem(422, "invalid_file", "/structures", "a sheet's totals");
 }
 
 #[test]

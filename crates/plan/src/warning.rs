@@ -23,8 +23,6 @@ pub enum Warning {
     MoreTitlesPassedOver { part: String, count: usize },
     #[error("column {column} of the {part} was not used; in line {line} it has `{text}`")]
     ColumnPassedOver { part: String, column: usize, line: usize, text: String },
-    #[error("`{structure}` was read as a structure; if it is a sheet's totals, delete it")]
-    TotalsReadAsStructure { structure: String },
     #[error("structure `{structure}` repeats {count} of its indices; each counts once")]
     RepeatedIndices { structure: String, count: usize },
     #[error(

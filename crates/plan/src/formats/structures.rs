@@ -226,7 +226,7 @@ enum Layout {
     ByColumn(Vec<String>),
 }
 
-pub fn read_csv(text: &str) -> Result<Listings, InputError> {
+pub fn read_csv(text: &str, limits: &Limits) -> Result<Listings, InputError> {
     let (sheet, mut listings) = (Sheet::new(text), Listings::default());
     let (layout, heading) = find_layout(&sheet, &mut listings)?;
     let (mut places, mut lines, mut passed_over) = (HashMap::new(), 0, PassedOver::new("structures"));
@@ -281,8 +281,10 @@ pub fn read_csv(text: &str) -> Result<Listings, InputError> {
     })?;
     listings.warnings = passed_over.into_warnings();
     let total = listings.listings.last().filter(|last| ["total", "totals", "sum"].contains(&key(&last.name).as_str()));
-    let warning = total.map(|last| Warning::TotalsReadAsStructure { structure: last.name.clone() });
-    listings.warnings.extend(warning);
+    if let Some(Listing { name, .. }) = total.filter(|last| last.numbers.len() == 1) {
+        let detail = format!("the last row, `{name}`, could be a sheet's totals; delete it, or rename that structure");
+        limits.refuse(bad_file(detail), &mut listings.warnings)?;
+    }
     if let Layout::ByColumn(names) = &layout {
         listings.listings.sort_by_key(|listing| names.iter().position(|name| *name == listing.name));
     }

@@ -326,7 +326,7 @@ fn read_structures(file: &File, limits: &Limits) -> Result<Listings, InputError>
     match file.kind {
         Kind::Npz => file.with(|| structures::read_npz(&file.path, limits)),
         _ => with_text(file, limits, |text| {
-            if is_meant_as_json(text) { structures::read_json(text) } else { structures::read_csv(text) }
+            if is_meant_as_json(text) { structures::read_json(text) } else { structures::read_csv(text, limits) }
         }),
     }
 }
