@@ -13,7 +13,20 @@ ROOT = Path(__file__).parents[1]
 LAYERS = {
     "src": [["cli", "api", "jobs", "store", "library"]],
     "crates/plan/src": [
-        ["formats", "run", "normalise", "report", "delivery", "beams", "goals", "search", "lower", "quantity", "case", "model"],
+        [
+            "formats",
+            "run",
+            "normalise",
+            "report",
+            "delivery",
+            "beams",
+            "goals",
+            "search",
+            "lower",
+            "quantity",
+            "case",
+            "model",
+        ],
         [f"formats/{name}" for name in ("upload", "planners", "matlab", "matrix", "io")],
     ],
     "crates/solver/src": [["level_set", "curved", "interior", "descent", "terms", "linalg"]],
