@@ -190,7 +190,7 @@ def test_a_folder_that_would_be_read_wrongly_is_refused(copy, spoil, words):
     ("model", "options", "words"),
     [
         (MODEL | {"aliases": {}}, {}, "no structure `PTV`"),
-        (MODEL | {"goals": MODEL["goals"][1:], "prescription": 50}, {}, "no target"),
+        (MODEL | {"goals": MODEL["goals"][1:], "prescription": 50, "aliases": {}}, {}, "no target"),
         (MODEL | {"fractons": 1}, {}, "did you mean `fractions`"),
         (MODEL | {"patient": {"id": "other"}}, {}, "not that of the DICOM files"),
         (MODEL, {"beams": [[1, 2, 3]]}, "`beams` is a count"),
