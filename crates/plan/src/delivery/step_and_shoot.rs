@@ -6,7 +6,7 @@ use super::motion::{Motion, ROUNDING_MM};
 use super::places::{Openings, Places, Slopes};
 use super::start::Start;
 use super::static_pair::{Pair, bank_ranges};
-use super::sweep::{Sweep, rises};
+use super::sweep::{Sweep, rises, with_at_most_peaks};
 use super::variables::AT_ITS_LEAST;
 use super::variables::{Gradient, Variables};
 use crate::cause::Cause;
@@ -55,8 +55,9 @@ fn least_mu(open: &Places) -> f64 {
 impl<'a> Beam<'a> {
     /// Cuts the sweep of `open` into `count` segments.
     fn new(collimator: &'a Collimator<'a>, open: &Places, count: usize) -> Self {
-        let total = SWEEP_ROOM * least_mu(open);
-        let sweeps: Vec<Sweep> = open.rows().map(|row| Sweep::new(row, total)).collect();
+        let rows = Vec::from_iter(open.rows().map(|row| with_at_most_peaks(row, count)));
+        let total = SWEEP_ROOM * rows.iter().map(|row| rises(row)).fold(0.0, f64::max);
+        let sweeps: Vec<Sweep> = rows.iter().map(|row| Sweep::new(row, total)).collect();
         let segment = |index: usize| {
             let moment = |step: usize| total * (index as f64 + (step as f64 + 0.5) / MOMENTS as f64) / count as f64;
             let mean_tips = |sweep: &Sweep| {

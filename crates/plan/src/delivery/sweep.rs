@@ -14,6 +14,27 @@ pub fn rises(row: &[f64]) -> f64 {
     std::iter::once(&0.0).chain(row).zip(row).map(|(before, value)| (value - before).max(0.0)).sum()
 }
 
+/// The row with its shallowest valleys filled. A segment opens one stretch, so each can serve only one peak.
+pub fn with_at_most_peaks(row: &[f64], most: usize) -> Vec<f64> {
+    let mut row = row.to_vec();
+    loop {
+        let next_other = |place: usize| row[place..].iter().find(|&&value| value != row[place]);
+        let is_peak = |&place: &usize| {
+            row[place] > place.checked_sub(1).map_or(0.0, |before| row[before])
+                && next_other(place).is_none_or(|&next| next < row[place])
+        };
+        let peaks = Vec::from_iter((0..row.len()).filter(is_peak));
+        let valley = |pair: &[usize]| {
+            let level = row[pair[0]].min(row[pair[1]]);
+            (row[pair[0]..pair[1]].iter().map(|value| (level - value).max(0.0)).sum::<f64>(), level, pair[0]..pair[1])
+        };
+        match peaks.windows(2).map(valley).min_by(|a, b| a.0.total_cmp(&b.0)).filter(|_| peaks.len() > most) {
+            Some((_, level, places)) => row[places].iter_mut().for_each(|value| *value = value.max(level)),
+            None => return row,
+        }
+    }
+}
+
 impl Sweep {
     /// As slowly as makes it end at `mu`, which is at least the row's rises.
     pub fn new(row: &[f64], mu: f64) -> Self {
