@@ -83,6 +83,16 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
         if !descent_suffices {
             (best, solution.conflict) = search.follow_tangents(&stage_alone, best, level, work_before.iterations);
         }
+        // The objective can lead the tangents to where the limits cannot be met, so it must have no say in that.
+        if !best.is_met() && level == 0 && solution.conflict.is_none() && !stage.levels.is_empty() {
+            let limits_alone = Problem { levels: Vec::new(), ..stage.clone() }.without_unused_terms();
+            if let Some(x) = first_order::rough(&limits_alone, monitor, &mut search.work)
+                && let (found, None) = search.follow_tangents(&limits_alone, Judged::new(&limits_alone, x), 0, 0)
+                && found.is_met()
+            {
+                best = search.follow_tangents(&stage_alone, Judged::new(&stage_alone, found.x), 0, 0).0;
+            }
+        }
         let is_bounded = level == 0 && is_small && settings.needs_bound && best.is_met() && !stage.levels.is_empty();
         let relaxed = is_bounded.then(|| search.relaxed(&stage_alone, &best)?.levels.first()?.lower_bound).flatten();
         if let (Some(result), Some(function)) = (solution.levels.get_mut(level), problem.levels.get(level)) {
