@@ -328,7 +328,7 @@ def test_warnings_are_worded_for_a_reader(page, server):
     server.result(job)
     page.goto(f"{server.url}/#/jobs/{job['id']}")
     verdict = region(page, "Verdict")
-    expect(verdict).to_contain_text("Hot spot: 60.0 Gy in fractions. The limit is 115 % or 46.0 Gy, and 1 voxel is")
+    expect(verdict).to_contain_text("Hot spot: 60.0 Gy in fractions. The limit there is 46.0 Gy")
     expect(verdict).to_contain_text("The optional goal “Dmax <= 5 Gy” was passed over")
     assert not set("`_") & set(verdict.inner_text())
 

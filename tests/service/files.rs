@@ -141,7 +141,7 @@ fn every_form_of_the_structures_gives_the_same_plan() {
         &[part("dose", TRIPLETS), part("structures", &b"structure,voxel\nR\xFCckenmark,2"[..])],
     );
     assert_eq!(legacy.expect(201)["structures"], json!({"Rückenmark": 1}));
-    let decomposed = json!({"goals": [{"structure": "Ru\u{308}ckenmark", "goal": "Dmin >= 1 Gy"}]});
+    let decomposed = json!({"goals": [{"structure": "Ru\u{308}ckenmark", "goal": "Dmin >= 1 Gy"}], "hot_spot": null});
     assert_eq!(server.solve(&json!({"case_id": legacy.id(201), "model": decomposed}))["goals"][0]["pass"], true);
 }
 

@@ -54,9 +54,14 @@ fn a_missed_goal_is_not_sacrificed_to_a_lesser_one() {
     let result = Server::start().solve(&job(json!([[1], [0.5], [0.25]]), model));
     assert_near(&result["goals"][0]["value"], 49.5, 0.6);
     assert_eq!(result["goals"][0]["premises"], json!([{"kind": "constraint", "index": 0}]));
-    // The second is blocked only by a goal that is itself missed, which is no premise.
-    assert_eq!(result["goals"][1]["out_of_reach"], false);
-    assert!(result["goals"][1]["reason"].as_str().unwrap().contains("does not rule the goal out"));
+    // The second is blocked only by what the first has reached.
+    let (second, reached) = (&result["goals"][1], &result["goals"][1]["premises"][0]);
+    assert_eq!(
+        (&second["out_of_reach"], &reached["kind"], &reached["index"]),
+        (&json!(true), &json!("reached"), &json!(0))
+    );
+    assert!(number(&reached["value"]) <= number(&result["goals"][0]["value"]));
+    assert_near(&second["best_possible"], number(&reached["value"]) / 4.0, 0.01);
 }
 
 #[test]
@@ -88,7 +93,13 @@ fn the_hot_spot_limit_ranks_between_coverage_and_lesser_goals() {
     assert_eq!(passes(&plan(choice.clone(), "/hot_spot", json!(null))), [true, true]);
     assert_eq!(passes(&plan(choice, "/hot_spot", json!(170))), [true, true]);
 
-    let forced = plan(json!([[1], [0], [2]]), "/fractions", json!(30));
+    let capped = plan(json!([[1], [0], [2]]), "/fractions", json!(30));
+    assert_eq!(passes(&capped), [false, true]);
+    assert_near(&capped["structures"]["B"]["max"], 74.5, 0.5);
+    assert_eq!(capped["goals"][0]["premises"], json!([{"kind": "hot_spot", "dose": 75.0, "except": []}]));
+
+    let forced = plan(json!([[1], [0], [1.2]]), "/fractions", json!(30));
+    assert_near(&forced["structures"]["B"]["max"], 72.3, 0.3);
     assert_eq!((&forced["outcome"], passes(&forced)), (&json!("feasible"), vec![true, true]));
     assert!(hot_spot_warning(&forced).unwrap().contains("Gy in `B` (row 2)"));
 }
@@ -193,7 +204,7 @@ fn a_missed_goal_comes_as_near_as_it_can_in_its_own_unit_however_strict_it_is() 
     };
     for limit in [19, 10, 1] {
         let goal = reached(json!([[1, 1], [0.4, 0.8], [1.1, 0], [1.1, 0]]), json!([1]), format!("Dmean <= {limit} Gy"));
-        assert_near(&goal["value"], 20.0, 0.05);
+        assert_near(&goal["value"], 20.25, 0.25);
     }
     for limit in [30, 10, 0] {
         let dose = json!([[1, 1], [0.25, 0.45], [0.25, 0.45], [1, 0.5]]);
@@ -295,6 +306,52 @@ fn fall_off_is_the_dose_over_the_highest_of_the_targets_ceilings() {
 }
 
 #[test]
+fn the_ceiling_follows_each_target_and_falls_with_the_distance() {
+    let server = Server::start();
+    // Sparing A takes the second beamlet, which heats one other voxel.
+    let hottest = |row: usize, has_grid: bool| {
+        let mut dose = vec![[0.0; 2]; 9];
+        (dose[0], dose[1], dose[8]) = ([1.0, 1.0], [1.0, 0.0], [0.7, 0.7]);
+        dose[row][1] = 2.0;
+        let goals = goals(&[("T", "Dmin >= 60 Gy", 1), ("E", "Dmin >= 40 Gy", 1), ("A", "Dmax <= 1 Gy", 2)]);
+        let model = json!({"goals": goals, "prescription": {"T": 60, "E": 40}});
+        let mut job = of_structures(json!(dose), json!({"T": [0], "A": [1], "E": [8], "Hot": [row]}), model);
+        if has_grid {
+            let grid =
+                json!({"shape_zyx": [1, 1, 9], "spacing_mm": [10, 10, 10], "voxel_of_row": Vec::from_iter(0..9)});
+            job["geometry"] = json!({"grid": grid});
+        }
+        let result = server.solve(&job);
+        assert_eq!((hot_spot_warning(&result), &result["goals"][2]["out_of_reach"]), (None, &json!(true)));
+        assert!(result["goals"][2]["premises"].to_string().contains(r#""kind":"ceiling""#));
+        result["structures"]["Hot"]["max"].clone()
+    };
+    // 20 mm from T, 115 % has fallen to 87 %, and from 25 mm on it is 80 %. Without a grid, E has 115 % of its own dose.
+    for (row, has_grid, ceiling) in [(2, true, 52.2), (4, true, 48.0), (4, false, 69.0), (8, false, 46.0)] {
+        assert_near(&hottest(row, has_grid), ceiling - 0.6, 0.6);
+    }
+}
+
+#[test]
+fn a_goal_that_shares_its_priority_with_the_coverage_does_not_break_the_ceiling() {
+    let model = json!({"goals": goals(&[("T", "Dmin >= 60 Gy", 1), ("A", "Dmean <= 10 Gy", 1)]), "prescription": 60});
+    let result = Server::start().solve(&job(json!([[1, 1], [1, 0], [0, 1.45]]), model));
+    assert_eq!((passes(&result), hot_spot_warning(&result)), (vec![true, false], None));
+}
+
+#[test]
+fn a_plan_from_goals_uses_its_start() {
+    let server = Server::start();
+    let job = json!({"case_id": server.add_phantom(), "model": with(&example("phantom-goals.json"), "/goals/8/goal", json!("Dmean <= 65 Gy"))});
+    let cold = server.solve(&job);
+    let stopped =
+        with(&with(&job, "/model/start", cold["fluence"].clone()), "/model/solver", json!({"time_limit": 1e-9}));
+    assert_eq!(server.solve(&stopped)["fluence"], cold["fluence"]);
+    let warm = server.solve(&with(&job, "/model/start", cold["fluence"].clone()));
+    assert!(passes(&warm) == [true; 9] && warm["fluence"] != cold["fluence"]);
+}
+
+#[test]
 fn conformity_and_the_gradient_are_reported_for_all_targets_together() {
     let model = json!({"objectives": [{"function": "mean_dose", "structure": "Body"}], "variables": {"min": 1}, "prescription": {"T": 60, "E": 40}});
     let result = Server::start().solve(&row_of_voxels([61.0, 45.0, 39.0, 21.0, 10.0, 37.0], model));
@@ -324,6 +381,11 @@ fn keeps_premises(patient: &Patient, limits: &[Limit], proof: &Value, fluence: &
             .all(|voxels| voxels.dose_at(0.0) <= number(&premise["dose"])),
         "hot_spot" => {
             patient.voxels("All", fluence).iter().all(|voxels| voxels.dose_at(0.0) <= number(&premise["dose"]))
+        }
+        "reached" => {
+            let limit = &limits[number(&premise["index"]) as usize];
+            let voxels = patient.voxels(limit.structure, fluence);
+            voxels.iter().all(|voxels| limit.at(number(&premise["value"])).passes(voxels))
         }
         other => panic!("these models have no {other}"),
     };

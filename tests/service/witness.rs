@@ -1,4 +1,4 @@
-//! Limits that a known fluence meets are never called infeasible, and are nearly always met.
+//! Limits that a known fluence meets are never called infeasible, and are met: always if they are convex, and else nearly so.
 
 use crate::reference::{Patient, Voxels};
 use crate::support::*;
@@ -6,7 +6,8 @@ use fastrand::Rng;
 use serde_json::{Value, json};
 
 const STRUCTURES: [&str; 3] = ["Target", "Organ", "Rest"];
-const KINDS: [&str; 4] = ["convex constraints", "dose-volume constraints", "goals", "goals by priority"];
+const KINDS: [&str; 5] =
+    ["convex constraints", "dose-volume constraints", "goals", "goals by priority", "convex goals"];
 
 #[derive(Clone, Copy, PartialEq)]
 enum Statistic {
@@ -80,6 +81,14 @@ impl Limit {
         }
     }
 
+    /// With this value as its limit.
+    pub fn at(&self, value: f64) -> Self {
+        match self.statistic {
+            Statistic::Volume => Self { percent: value, ..*self },
+            _ => Self { dose: value, ..*self },
+        }
+    }
+
     pub fn passes(&self, voxels: &Voxels) -> bool {
         match self.statistic {
             Statistic::Mean => (voxels.mean() >= self.dose) == self.is_at_least,
@@ -141,15 +150,15 @@ fn is_reached(server: &Server, seed: u64) -> bool {
     let beamlets = random.usize(2..9);
     let (mut job, witness) = random_case(random, beamlets);
     let limits: Vec<Limit> =
-        (0..random.usize(2..7)).map(|place| Limit::planted(random, &job, &witness, place, kind == 0)).collect();
+        (0..random.usize(2..7)).map(|place| Limit::planted(random, &job, &witness, place, kind % 4 == 0)).collect();
     let objective =
         json!({"function": (["mean_dose", "max_dose", "eud_power"][random.usize(..3)]), "structure": "Rest"});
     job["model"] = match kind {
         0 | 1 => {
             json!({"objectives": vec![objective; random.usize(..2)], "constraints": limits.iter().map(Limit::constraint).collect::<Vec<_>>()})
         }
-        2 => json!({"goals": limits.iter().map(|limit| limit.goal(1)).collect::<Vec<_>>()}),
-        // The witness knows nothing of hot spots, whose limit would come before the later goals.
+        // The witness knows nothing of the safeguards.
+        2 => json!({"goals": limits.iter().map(|limit| limit.goal(1)).collect::<Vec<_>>(), "hot_spot": null}),
         _ => {
             json!({"goals": limits.iter().map(|limit| limit.goal(random.usize(1..4))).collect::<Vec<_>>(), "hot_spot": null, "cold_spot": null})
         }
@@ -173,12 +182,13 @@ fn is_reached(server: &Server, seed: u64) -> bool {
 
 #[test]
 fn limits_that_a_witness_meets_are_met() {
-    let (server, count) = (Server::start(), std::env::var("WITNESSES").map_or(400, |count| count.parse().unwrap()));
+    let (server, count) = (Server::start(), std::env::var("WITNESSES").map_or(500, |count| count.parse().unwrap()));
     let missed: Vec<u64> = (0..count).filter(|&seed| !is_reached(&server, seed)).collect();
     for (kind, name) in (0..).zip(KINDS) {
         let seeds: Vec<&u64> = missed.iter().filter(|&seed| seed % KINDS.len() as u64 == kind).collect();
         let of_kind = count as usize / KINDS.len();
         println!("{name}: {} of {of_kind} are met; not the seeds {seeds:?}", of_kind - seeds.len());
-        assert!(50 * seeds.len() <= of_kind, "under 98 % of the {name} are met");
+        let excused = if name.starts_with("convex") { 0 } else { of_kind / 50 };
+        assert!(seeds.len() <= excused, "too few of the {name} are met");
     }
 }

@@ -150,7 +150,7 @@ pub enum Warning {
 
     // The finished plan.
     #[error(
-        "hot spot: {dose:.1} Gy in {} (row {row}{}{}) is {:.1} Gy over `hot_spot`, which is {percent} % or {limit:.1} Gy. Voxels over it: {voxels}",
+        "hot spot: {dose:.1} Gy in {} (row {row}{}{}) is {:.1} Gy over `hot_spot`, whose {percent} % allows {limit:.1} Gy there. Voxels over it: {voxels}",
         structure.as_ref().map_or("no structure".into(), |name| format!("`{name}`")),
         position_mm.map(|[x, y, z]| format!(", at x {x:.1}, y {y:.1}, z {z:.1} mm")).unwrap_or_default(),
         scenario.map(|number| format!(", scenario {number}")).unwrap_or_default(),

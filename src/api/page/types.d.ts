@@ -31,7 +31,7 @@ type Model = Fields & {
 
 type Warning = Fields & { code: string };
 type HotSpot = Warning &
-  Record<"dose" | "limit" | "percent" | "voxels", number> & {
+  Record<"dose" | "limit" | "voxels", number> & {
     structure?: string;
     position_mm?: number[];
     scenario?: number;

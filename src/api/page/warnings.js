@@ -58,14 +58,14 @@ export function forReader(text, structures = []) {
 /** Warnings whose sentence has a row's number or a field's value, which a reader of the page never sees. @param {Warning} detail */
 function ownWords(detail) {
   if (detail.code === "hot_spot") {
-    const { dose, limit, percent, voxels, structure, position_mm, scenario } = /** @type {HotSpot} */ (detail);
+    const { dose, limit, voxels, structure, position_mm, scenario } = /** @type {HotSpot} */ (detail);
     const place = position_mm?.map((mm, axis) => `${"xyz"[axis]} ${mm.toFixed(1)}`).join(", ");
     return [
       `Hot spot: ${dose.toFixed(1)} Gy in `,
       structure ? el("b", {}, structure) : "no structure",
       place && `, at ${place} mm`,
       scenario !== undefined && `, in scenario ${scenario}`,
-      `. The limit is ${percent} % or ${limit.toFixed(1)} Gy, and ${voxels === 1 ? "1 voxel is" : `${voxels} voxels are`} over it.`,
+      `. The limit there is ${limit.toFixed(1)} Gy. Voxels over their limit: ${voxels}.`,
     ];
   }
   if (detail.code === "unreached_voxels")

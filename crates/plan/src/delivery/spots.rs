@@ -24,6 +24,8 @@ const PASSES: [usize; 3] = [12, 6, 6];
 const UNCOMPENSATED: f64 = 0.05;
 /// If the open spots cannot keep the constraints, those of the ideal fluence with these shares of their least are tried.
 const FALLBACK_SHARES: [f64; 2] = [0.5, 1.0];
+/// Solves in the search for spots that keep the constraints, where those do not either.
+const MOST_BRANCHES: usize = 300;
 
 pub struct Scanned {
     /// The least of the spots' least MU.
@@ -82,6 +84,32 @@ impl Spots<'_> {
             }
         }
         descent.set_bounds(lower, upper);
+    }
+
+    /// Depth-first search for spots that keep the constraints, in as many solves as the case can afford. Each branch
+    /// opens or shuts the spot that is furthest from both, the nearer choice first.
+    fn branch(&self, plan: &Plan, session: &mut Session) -> Option<Solution> {
+        let allowed = Vec::from_iter((0..self.most.len() as u32).filter(|&j| self.most[j as usize] > 0.0));
+        let lower = Vec::from_iter(
+            self.floor.iter().zip(self.least).map(|(&floor, &least)| if floor > 0.0 { least } else { 0.0 }),
+        );
+        let mut branches = vec![(allowed, lower)];
+        for _ in 0..plan.affordable_solves().min(MOST_BRANCHES) {
+            let (allowed, lower) = branches.pop().filter(|_| session.stop_reason().is_none())?;
+            let solved = (!allowed.is_empty()).then(|| solve_with(plan, &allowed, &lower, None, session));
+            let Some(solution) = solved.filter(has_plan) else { continue };
+            let share = |j: u32| solution.x[j as usize] / self.least[j as usize];
+            let undecided = allowed.iter().copied().filter(|&j| lower[j as usize] == 0.0 && share(j) < 1.0);
+            let Some(spot) = undecided.min_by(|&a, &b| (share(a) - 0.5).abs().total_cmp(&(share(b) - 0.5).abs()))
+            else {
+                return Some(solution);
+            };
+            let shut = (Vec::from_iter(allowed.iter().copied().filter(|&j| j != spot)), lower.clone());
+            let mut open = (allowed, lower);
+            open.1[spot as usize] = self.least[spot as usize];
+            branches.extend(if share(spot) < 0.5 { [open, shut] } else { [shut, open] });
+        }
+        None
     }
 
     /// A fluence with every spot decided. `None` if the descent was stopped or failed.
@@ -150,6 +178,7 @@ pub fn scan(plan: &Plan, scanning: &Scanning, ideal: Solution, session: &mut Ses
             None => drop(found.get_or_insert(Solution::new(problem, x, StopReason::Converged))),
         }
     }
+    let found = found.map(|found| if has_plan(&found) { found } else { spots.branch(plan, session).unwrap_or(found) });
     let mut solution = found.unwrap_or_else(|| ideal.clone());
     solution.stop_reason = session.stop_reason().unwrap_or(StopReason::Converged);
     solution.multipliers.fill(None);

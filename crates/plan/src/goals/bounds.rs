@@ -1,19 +1,21 @@
 //! How near a limit any plan can come while it keeps others: branch and bound (Land and Doig, 1960) on which voxels
-//! are exempt. Each branch is a `relaxation`, bounded by the solver's certificate. A large case can afford only the
-//! first, and that with only the `nearby` voxels in its premises.
+//! are exempt. Each branch is a `relaxation`, bounded by the solver's certificate. A patient's budget covers only the
+//! first, and its premises keep only the `nearby` voxels.
 
 use super::nearby::nearby_rows;
 use super::question::{Cause, Question};
 use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
 use crate::search::{Session, convex_constraints};
-use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Thresholds, WarmStart};
-use std::collections::{BTreeMap, BTreeSet};
+use indexmap::IndexSet;
+use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Switch, WarmStart};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// In a large case the relaxation loses more than this share of the dose. Where solves are cheap it loses nothing.
-const GAP: f64 = 0.025;
-const CHEAP_GAP: f64 = 2e-4;
+/// The relative gap of a relaxation, which itself loses more unless it can branch.
+const GAP: f64 = 0.004;
+/// A tight proof keeps this many times the voxels of the first. With all of them it gains under 0.5 Gy, at six times the cost.
+const WIDE: f64 = 10.0;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
 const MOST_ITERATIONS: u64 = 100;
 /// Branches of one proof, for each solve that the case can afford, and at the most.
@@ -21,12 +23,6 @@ const BRANCHES_FOR_A_SOLVE: usize = 4;
 const MOST_BRANCHES: usize = 400;
 /// A premise is left out of a proof that loses less than this share of its bound without it.
 const LEAST_WORTH: f64 = 0.01;
-/// If a large case's first proof falls short, a second keeps this many times the voxels.
-const WIDER: f64 = 4.0;
-/// A large case's relaxation has so few rows that its optimum has few open beamlets, which rounds find quickly.
-const MOST_WITHOUT_WORKING_SET: usize = 600;
-/// With many beams, the first set must still be large enough to reach every row.
-const BEAMLETS_FOR_A_PLACE: usize = 12;
 
 #[derive(Debug, Clone)]
 pub struct Bound {
@@ -35,11 +31,13 @@ pub struct Bound {
     pub miss: f64,
     /// Whether that is more than the limit allows.
     pub rules_out: bool,
-    /// Each with its dose in Gy, where it has one.
+    /// Those that matter most come first, each with its dose in Gy where it has one.
     pub causes: Vec<(Cause, f64)>,
+    /// What each cause that is a missed goal is allowed, as `miss` measures it.
+    pub eased: BTreeMap<usize, f64>,
     /// The limits that it was free to rest on.
     premises: Vec<usize>,
-    /// The optimum of the branch with the lowest bound, where all voxels took part.
+    /// The optimum of the branch with the lowest bound.
     pub fluence: Option<Vec<f64>>,
 }
 
@@ -51,7 +49,7 @@ struct Branch {
     decisions: Vec<Decision>,
     /// Infinite if no plan keeps its decisions.
     miss: f64,
-    causes: BTreeSet<Cause>,
+    causes: IndexSet<Cause>,
     fluence: Option<Vec<f64>>,
     /// `None` if deciding more voxels cannot raise its bound.
     next: Option<Decision>,
@@ -60,23 +58,33 @@ struct Branch {
 impl Bound {
     /// For a limit that asks a voxel for `miss` Gy more than the limit `cause`, at its `dose`, allows it.
     pub fn by_overlap(miss: f64, cause: usize, dose: f64) -> Self {
-        Self { miss, rules_out: true, causes: vec![(Cause::Limit(cause), dose)], premises: vec![cause], fluence: None }
+        Self {
+            miss,
+            rules_out: true,
+            causes: vec![(Cause::Limit(cause), dose)],
+            eased: BTreeMap::new(),
+            premises: vec![cause],
+            fluence: None,
+        }
     }
 
     pub fn rests_on(&self, limit: usize) -> bool {
         self.causes.iter().any(|cause| cause.0 == Cause::Limit(limit))
     }
 
-    /// Whether it holds under these premises, and another proof would add nothing that matters.
-    pub fn answers(&self, premises: &[usize]) -> bool {
+    pub fn holds_under(&self, premises: &[usize]) -> bool {
         self.causes.iter().filter_map(|cause| cause.0.limit()).all(|limit| premises.contains(&limit))
-            && (self.rules_out || premises.iter().all(|limit| self.premises.contains(limit)))
+    }
+
+    /// Whether another proof under these premises would rule out no more.
+    pub fn answers(&self, premises: &[usize]) -> bool {
+        self.holds_under(premises) && (self.rules_out || premises.iter().all(|limit| self.premises.contains(limit)))
     }
 }
 
 impl Question<'_> {
-    /// `peers` are those of the premises that rank with the subject.
-    pub fn bound(&self, premises: &[usize], peers: &[usize], session: &mut Session) -> Bound {
+    /// With `must_be_tight` false, it is enough to rule the limit out.
+    pub fn bound(&self, premises: &[usize], must_be_tight: bool, session: &mut Session) -> Bound {
         let Self { plan, convex, subject, point } = *self;
         let (limit, problem) = (&convex.limits[subject], &plan.problem);
         let has_own_bounds = problem.lower.iter().any(|&x| x > 0.0) || problem.upper.iter().any(|x| x.is_finite());
@@ -86,27 +94,32 @@ impl Question<'_> {
             .collect();
         let reached =
             if convex.all_hold(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
-        // A large case first tries a small proof. Without its peers, that also shows that giving one up would not help.
-        let nearby = |breadth: f64| (!convex.is_cheap()).then(|| nearby_rows(self, premises, breadth));
-        let is_first = |cause: &Cause| convex.is_cheap() || cause.limit().is_none_or(|limit| !peers.contains(&limit));
-        let (mut rows, first) = (nearby(1.0), causes.iter().copied().filter(is_first).collect::<Vec<_>>());
-        let mut found = self.branch_and_bound(&first, rows.as_deref(), reached, session);
-        if rows.is_some() && limit.is_goal() && !self.rules_out(found.miss) {
-            rows = nearby(WIDER);
-            let wider = self.branch_and_bound(&causes, rows.as_deref(), reached, session);
-            found = if wider.miss > found.miss { wider } else { found };
+        let narrow = nearby_rows(self, premises, if must_be_tight { WIDE } else { 1.0 });
+        let (mut found, mut rows) = (self.branch_and_bound(&causes, &narrow, reached, session), narrow);
+        if !must_be_tight
+            && !self.rules_out(found.miss)
+            && let wide = nearby_rows(self, premises, WIDE)
+            && wide != rows
+        {
+            (found, rows) = (self.branch_and_bound(&causes, &wide, reached, session), wide);
         }
 
         // The certificate has left out what it could. Only a new proof shows whether the rest is needed.
         let size = if limit.is_in_volume { found.miss } else { limit.threshold(problem) + found.miss };
         let spare = if self.rules_out(found.miss) { (found.miss - limit.allowed_miss()) / 2.0 } else { f64::INFINITY };
         let enough = found.miss - (LEAST_WORTH * size.abs()).min(spare);
-        for cause in
-            found.causes.clone().into_iter().rev().filter(|&cause| convex.is_cheap() || cause == Cause::Variables)
+        for cause in found
+            .causes
+            .clone()
+            .into_iter()
+            .rev()
+            .enumerate()
+            .filter(|each| each.0 < convex.affordable_solves || each.1 == Cause::Variables)
+            .map(|each| each.1)
         {
             let fewer: Vec<Cause> = found.causes.iter().copied().filter(|&other| other != cause).collect();
             if fewer.len() < found.causes.len() && enough.is_finite() {
-                let without = self.branch_and_bound(&fewer, rows.as_deref(), found.miss, session);
+                let without = self.branch_and_bound(&fewer, &rows, found.miss, session);
                 found = if without.miss >= enough { Branch { fluence: found.fluence, ..without } } else { found };
             }
         }
@@ -115,12 +128,18 @@ impl Question<'_> {
             let limit = cause.limit().map(|limit| &convex.limits[limit]);
             (cause, limit.map_or(0.0, |limit| limit.first_term(problem).sign * limit.threshold(problem)))
         };
+        let eased = found.causes.iter().filter_map(Cause::limit).filter(|&limit| convex.limits[limit].is_eased);
         Bound {
-            miss: found.miss,
+            miss: if found.miss > self.trivial_miss() || self.rules_out(found.miss) {
+                found.miss
+            } else {
+                f64::NEG_INFINITY
+            },
+            eased: eased.map(|limit| (limit, convex.limits[limit].allowed_miss())).collect(),
             rules_out: self.rules_out(found.miss),
             causes: found.causes.into_iter().map(with_dose).collect(),
             premises: premises.to_vec(),
-            fluence: found.fluence.filter(|_| rows.is_none()),
+            fluence: found.fluence,
         }
     }
 
@@ -145,31 +164,26 @@ impl Question<'_> {
             base.upper.fill(f64::INFINITY);
         }
         // Each branch prepares other rows, which would crowd what the case keeps for later jobs.
-        if self.convex.is_cheap() {
+        if self.convex.affordable_solves > 0 {
             base.operands = base.operands.map(|operand| Arc::new(Operand::new(operand.matrix.clone())));
         }
         base
     }
 
     /// Always divides the branch with the lowest bound, until that is `enough`. Returns it, with the causes of all.
-    fn branch_and_bound(
-        &self,
-        premises: &[Cause],
-        rows: Option<&[bool]>,
-        enough: f64,
-        session: &mut Session,
-    ) -> Branch {
+    fn branch_and_bound(&self, premises: &[Cause], rows: &[bool], enough: f64, session: &mut Session) -> Branch {
         let relaxation = Relaxation::new(self, self.base(premises), premises, rows);
         let (trivial, most) =
             (self.trivial_miss(), (BRANCHES_FOR_A_SOLVE * self.convex.affordable_solves).min(MOST_BRANCHES));
-        let root = Branch { decisions: Vec::new(), miss: trivial, causes: BTreeSet::new(), fluence: None, next: None };
+        let root = Branch { decisions: Vec::new(), miss: trivial, causes: IndexSet::new(), fluence: None, next: None };
         let mut branches = vec![self.solve(&relaxation, root, session)];
         let lowest = |branches: &[Branch]| {
             let order =
                 |a: &Branch, b: &Branch| a.miss.total_cmp(&b.miss).then(b.decisions.len().cmp(&a.decisions.len()));
             (0..branches.len()).min_by(|&a, &b| order(&branches[a], &branches[b])).unwrap_or(0)
         };
-        let near_enough = enough - 2.0 * CHEAP_GAP * (relaxation.offset + enough).abs().min(f64::MAX);
+        let near_enough =
+            enough - 2.0 * self.convex.affordable_gap(GAP) * (relaxation.offset + enough).abs().min(f64::MAX);
         while 2 * branches.len() < most && session.stop_reason().is_none() {
             let place = lowest(&branches);
             let Some(decision) = branches[place].next.filter(|_| branches[place].miss < near_enough) else { break };
@@ -199,16 +213,12 @@ impl Question<'_> {
             if problem.curves.is_some() { isodose_solver::relaxation(&problem, &self.point.products) } else { problem };
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
-        let mut settings = InteriorSettings::with_gap(if self.convex.is_cheap() { CHEAP_GAP } else { GAP });
+        let mut settings = InteriorSettings::with_gap(self.convex.affordable_gap(GAP));
         (settings.at_conflict, settings.most_iterations) = (AtConflict::Stop, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
-        settings.thresholds = Thresholds {
-            fewest_for_working_set: usize::MAX,
-            most_for_cheap_factors: usize::MAX,
-            most_without_working_set: MOST_WITHOUT_WORKING_SET.max(problem.variables() / BEAMLETS_FOR_A_PLACE),
-        };
-        // The plan at hand shows which beamlets reach the rows.
-        let start = (!self.convex.is_cheap()).then(|| WarmStart::at(self.point.x.clone()));
+        // The estimate is of no use where the optimum is a vertex.
+        settings.shortcuts.estimate = Switch::Off;
+        let start = Some(WarmStart::at(self.point.x.clone()));
         let mut solution = session.solve(&problem, &Method::Interior(settings), start.as_ref());
         let level = solution.levels.pop().unwrap_or_default();
         let proven = match (solution.conflict, level.support) {
@@ -229,7 +239,7 @@ impl Question<'_> {
         let decided = relaxation.least_miss(&branch.decisions);
         branch.miss = branch.miss.max(decided / whole);
         branch.next = None;
-        if self.convex.is_cheap() && branch.miss < f64::INFINITY {
+        if branch.miss < f64::INFINITY {
             let value = level.best.map_or(decided, |value| decided.max(value - relaxation.offset));
             branch.next = relaxation.voxel_to_decide(&branch.decisions, &problem.products(&solution.x), value);
             branch.fluence = Some(solution.x);

@@ -1,7 +1,7 @@
 //! What is asked of a plan with less freedom than the ideal fluence, such as leaves or fewer beams: one objective, the
 //! model's constraints, and each goal as far as the ideal fluence met it.
 
-use super::proposer::{ESSENTIAL_PRICE, INSISTENCE, Weighing, falling_prices, price};
+use super::proposer::{Weighing, penalty_weights, shaping_tiers};
 use crate::lower::{DoseLimit, Origin, Plan, weighted_sum};
 use crate::search::{Point, convex_constraints, with_constraints};
 use isodose_solver::descent::{Lagrangian, Limit};
@@ -17,6 +17,8 @@ const LEVEL_FACTOR: f64 = 10.0;
 const NOTICED_RESOLUTIONS: f64 = 50.0;
 /// A safeguard that the ideal fluence breaks gets this share of the highest dose more room in those voxels.
 const SAFEGUARD_ROOM: f64 = 0.002;
+/// The factor on the weight of a goal that the ideal fluence meets.
+const INSISTENCE: f64 = 6.0;
 /// A constraint counts as kept within this share of its tolerance. The rest is for the rounding of the descent's products.
 const TOLERANCE_SHARE: f64 = 0.5;
 
@@ -105,13 +107,14 @@ fn demand(plan: &Plan, index: usize, ideal: &Products, room: f64, base: &mut Pro
         true if !is_kept => limit.ease_rows(&plan.problem, base, ideal, room),
         true => {}
     }
-    let asked = falling_prices(plan).into_iter().find(|sought| sought.limit == ranked)?.weight;
+    let asked = penalty_weights(plan, 0).into_iter().find(|sought| sought.limit == ranked)?.weight;
+    let rank = 1 + plan.tiers.iter().position(|tier| tier.limits.contains(&ranked))?;
     Some(Demand {
         limit,
-        rank: 1 + plan.tiers.iter().position(|tier| tier.limits.contains(&ranked))?,
+        rank,
         price: if is_pursued { INSISTENCE * asked } else { asked },
         is_pursued,
-        is_essential: price(plan, ranked) == ESSENTIAL_PRICE,
+        is_essential: rank <= shaping_tiers(plan),
     })
 }
 

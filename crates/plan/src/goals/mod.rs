@@ -1,8 +1,9 @@
 //! Planning from goals. A model of goals gets default `objectives`, and its goals and safeguards become limits in
-//! `tiers`. The `search` takes these in order, with plans from the `proposer`: `settle` meets what it can, and the
-//! rest is brought `near`.
+//! `tiers`. The `search` takes these in order: the `proposer` descends, and what it leaves open a `polish` decides.
+//! `settle` meets what it can, the other goals are brought `near`, and the `safeguards` yield where they must.
 //! For each missed goal, `bounds` proves how near any plan can come, and `explanation` puts that in words.
-//! Delivery and the choice of beams take their `demands` from the plan that was found, and may solve a `narrowed` one.
+//! Delivery and the choice of beams take their `demands` from the plan that was found, may solve a `narrowed` one, and
+//! compare plans by their `score`.
 
 mod bounds;
 mod demands;
@@ -12,9 +13,12 @@ mod narrowed;
 mod near;
 mod nearby;
 mod objectives;
+mod polish;
 mod proposer;
 mod question;
 mod relaxation;
+mod safeguards;
+mod score;
 mod search;
 mod settle;
 #[cfg(test)]
@@ -27,4 +31,5 @@ pub use entry::solve;
 pub use explanation::{Proof, blockers, explain};
 pub use narrowed::{has_plan, solve_with, with_bound_of};
 pub use objectives::write_objectives;
+pub use score::Score;
 pub use tiers::{add_tiers, floors};

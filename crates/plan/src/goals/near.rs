@@ -1,82 +1,81 @@
 //! Brings the limits that are missed near, each in its own unit, and holds them there.
 //!
-//! A descent does that for a dose by itself, since a limit with a price gives way no further than it must. A volume is
-//! found by bisection on the limit, and so is everything where solves are cheap, which makes it exact. A safeguard
-//! gives way only in the voxels where it must, so that it still guards the others.
+//! A dose is minimised, and then held a little over its best, as in Erasmus-iCycle (Breedveld and others, 2012): the last
+//! Gy would take a useless, spiky fluence. That best does not depend on the limit, so asking for less cannot give more.
+//! A volume is found by bisection.
 
-use super::bounds::Bound;
+use super::safeguards::SAFEGUARD_ROOM;
 use super::search::Search;
 use crate::lower::{DoseLimit, Origin};
-use std::collections::HashSet;
 
+/// How far past its best a missed goal is held, as a share of the prescription: 0.56 Gy of 70.
+const GOAL_ROOM: f64 = 0.008;
 const MOST_BISECTIONS: usize = 10;
-/// Bisection ends within this share of the volume, or of the dose.
+/// Bisection ends within this share of the volume.
 const VOLUME_RESOLUTION: f64 = 0.004;
-const DOSE_RESOLUTION: f64 = 0.001;
-/// Random starts for each trial, of which about half must fail.
-const RESTARTS: usize = 8;
+/// Convex tries for each step of it, of which about half must fail.
+const MOST_TRIES: usize = 9;
 
 impl Search<'_, '_> {
     pub(super) fn bring_near(&mut self, missed: &[usize]) {
-        if missed.is_empty() {
-            return;
-        }
-        if let Some(found) = self.compromise(missed) {
-            self.best = found;
-        }
-        missed.iter().for_each(|&limit| _ = self.prove(limit, &[]));
-        // Those that the descent has brought near are held before a bisection can move them.
-        let mut in_order = missed.to_vec();
-        in_order.sort_by_key(|&limit| !self.convex.is_cheap() && self.plan.limits[limit].is_in_volume);
-        for index in in_order {
-            let limit = &self.plan.limits[index];
-            match (limit.is_goal(), self.convex.is_cheap()) {
-                (true, is_cheap) if is_cheap || limit.is_in_volume => self.bisect(index),
-                (false, true) => self.minimise_misses(&[index]),
-                _ => {}
+        let (plan, mut rest) = (self.plan, missed.to_vec());
+        let is_floor = |limit: &&usize| matches!(plan.limits[**limit].origin, Origin::Floor(_));
+        missed.iter().filter(is_floor).for_each(|&limit| _ = self.prove(limit, &[]));
+        let mut take = |is_wanted: &dyn Fn(&DoseLimit) -> bool| {
+            Vec::from_iter(rest.extract_if(.., |limit| is_wanted(&plan.limits[*limit])))
+        };
+        let is_coverage = |limit: &DoseLimit| limit.is_goal() && limit.first_term(&plan.problem).sign < 0.0;
+        self.bring_goals_near(&take(&is_coverage));
+        self.bring_safeguards_near(&take(&|limit| !limit.is_goal()));
+        self.bring_goals_near(&rest);
+        for &goal in missed {
+            if self.convex.limits[goal].is_eased {
+                self.tighten(goal);
             }
-            self.hold_where_it_is(index);
         }
-    }
-
-    /// Where a target overlaps an organ whose earlier limit is under its floor, the floor yields from the start. A
-    /// descent would spend long on the two pulling at one voxel.
-    pub(super) fn ease_floors_in_overlaps(&mut self) {
-        let (plan, problem) = (self.plan, &self.plan.problem);
-        let in_order: Vec<usize> = plan.tiers.iter().flat_map(|tier| tier.limits.iter().copied()).collect();
-        for (rank, &floor) in
-            in_order.iter().enumerate().filter(|entry| matches!(plan.limits[*entry.1].origin, Origin::Floor(_)))
-        {
-            for &earlier in &in_order[..rank] {
-                let (organ, own) = (&plan.limits[earlier], plan.limits[floor].first_term(problem));
-                let (term, most) = (organ.first_term(problem), organ.threshold(problem));
-                let miss = -plan.limits[floor].threshold(problem) - most;
-                if term.sign < 0.0 || term.operand != own.operand || miss <= 0.0 || organ.has_choice(problem) {
-                    continue;
-                }
-                let (inside, room): (HashSet<&u32>, _) = (term.rows.iter().collect(), self.room(organ));
-                for place in (0..own.rows.len()).filter(|&place| inside.contains(&own.rows[place])) {
-                    for &terms in &plan.limits[floor].terms {
-                        self.convex.limits[floor].ease_row(
-                            problem,
-                            &mut self.convex.base,
-                            terms,
-                            place,
-                            room - term.offsets[0],
-                        );
-                    }
-                    self.bounds.insert(floor, Bound::by_overlap(miss, earlier, most));
-                }
+        // A ceiling that has not yielded lies under the cap.
+        let has = |origin: Origin| self.held.iter().position(|&limit| plan.limits[limit].origin == origin);
+        if let (Some(ceiling), Some(cap)) = (has(Origin::HotSpot), has(Origin::Cap)) {
+            let [ceiling, of_cap] = [ceiling, cap].map(|place| &self.convex.limits[self.held[place]]);
+            if ceiling.worst_row_eased_by == 0.0
+                && ceiling.first_term(&plan.problem).rows.len() == of_cap.first_term(&plan.problem).rows.len()
+            {
+                self.held.remove(cap);
             }
         }
     }
 
-    fn hold_where_it_is(&mut self, index: usize) {
-        if !self.convex.holds(index, &self.best.point) {
-            let (room, products) = (self.room(&self.convex.limits[index]), &self.best.point.products);
+    fn bring_goals_near(&mut self, goals: &[usize]) {
+        let mut proposal = None;
+        if !self.failing(goals).is_empty() && !self.is_stopped() {
+            // A convex solve keeps the exempt voxels that it is given. The descent trades them for better ones.
+            proposal = self.propose(goals);
+            let found = self.polish_from(goals, &self.held.clone(), proposal.as_ref().map(|proposal| &proposal.point));
+            if let Some(found) =
+                found.filter(|found| self.total_miss(goals, found) < self.total_miss(goals, self.best()))
+            {
+                self.polished = Some(found);
+            }
+        }
+        let (volumes, doses): (Vec<usize>, Vec<usize>) =
+            goals.iter().partition(|&&goal| self.plan.limits[goal].is_in_volume);
+        doses.iter().for_each(|&goal| self.hold_where_it_is(goal));
+        for goal in volumes {
+            self.bisect(goal);
+            self.hold_where_it_is(goal);
+        }
+        if let Some(proposal) = proposal.filter(|proposal| self.keeps_held(&proposal.point)) {
+            self.accept(proposal);
+        }
+    }
+
+    pub(super) fn hold_where_it_is(&mut self, index: usize) {
+        let (size, point) = (self.size(index), self.polished.as_ref().unwrap_or(&self.proposal.point));
+        if !self.convex.holds(index, point) {
+            let (problem, products) = (&self.plan.problem, &point.products);
             match &mut self.convex.limits[index] {
-                goal if goal.is_goal() => goal.ease_to(&self.plan.problem, products, room),
-                safeguard => safeguard.ease_rows(&self.plan.problem, &mut self.convex.base, products, room),
+                goal if goal.is_goal() => goal.ease_to(problem, products, GOAL_ROOM * size),
+                safeguard => safeguard.ease_rows(problem, &mut self.convex.base, products, SAFEGUARD_ROOM * size),
             }
         }
         self.held.push(index);
@@ -84,25 +83,18 @@ impl Search<'_, '_> {
 
     fn bisect(&mut self, index: usize) {
         let (asked, problem) = (self.convex.limits[index].clone(), &self.plan.problem);
-        let term = asked.first_term(problem);
         let bound = self.bounds.get(&index).filter(|bound| bound.miss.is_finite());
         let (proven, mut hint) = bound.map_or((f64::NEG_INFINITY, None), |bound| (bound.miss, bound.fluence.clone()));
         let mut low = asked.allowed_miss().max(proven);
-        for step in 0..MOST_BISECTIONS {
-            let high = asked.miss(problem, &self.best.point.products);
-            let resolution = match asked.is_in_volume {
-                true => VOLUME_RESOLUTION,
-                false => DOSE_RESOLUTION * (term.offsets[0] + high).abs() + asked.tolerance,
-            };
-            if high - low <= resolution || self.is_stopped() {
+        for _ in 0..MOST_BISECTIONS {
+            let high = asked.miss(problem, &self.best().products);
+            if high - low <= VOLUME_RESOLUTION || self.is_stopped() {
                 break;
             }
-            // Where the proof could branch its bound is mostly sharp, so that is tried first.
-            let trial = if step == 0 && self.convex.is_cheap() { low + resolution / 2.0 } else { (low + high) / 2.0 };
+            let trial = (low + high) / 2.0;
             self.convex.limits[index] = DoseLimit::allowing(&asked, trial);
-            self.forget_sought(index);
-            if !self.meet_all(&[index], hint.as_deref(), RESTARTS) {
-                (low, hint) = (trial, hint.filter(|_| step == 0));
+            if !self.meet(&[index], hint.as_deref(), self.convex.affordable_solves.min(MOST_TRIES)) {
+                (low, hint) = (trial, None);
             }
         }
         self.convex.limits[index] = asked;

@@ -9,7 +9,7 @@ const MOST_COUPLED: f64 = 60.0;
 /// Rows of each held limit that are kept for being nearest to it in the plan at hand, weighed by that coupling.
 const MOST_BINDING: f64 = 60.0;
 /// Rows spread evenly over the targets. Under an upper limit they hold every beamlet down.
-const SAMPLED: f64 = 40.0;
+const SAMPLED: f64 = 120.0;
 /// The subject keeps its worst rows: as many as another limit, and this many more for each that is exempt.
 const OWN_FOR_EACH_EXEMPT: f64 = 2.0;
 /// A row this share of its dose from a limit counts half as binding as one at it.

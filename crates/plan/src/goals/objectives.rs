@@ -22,7 +22,7 @@ const SPILL_WEIGHT: f64 = 0.1;
 /// Around a small target the dose falls to half within about the target's radius, but never within less than this.
 const LEAST_DISTANCE_MM: f64 = 8.0;
 /// Of the mean dose of an organ of the last priority, in units of the highest dose.
-const ORGAN_WEIGHT: f64 = 0.2;
+const ORGAN_WEIGHT: f64 = 2.0;
 /// Each earlier priority weighs this many times more, up to `MOST_ORGAN_FACTOR`.
 const PRIORITY_FACTOR: f64 = 2.0;
 const MOST_ORGAN_FACTOR: f64 = 8.0;
@@ -112,7 +112,8 @@ fn count_rows<'a>(
 fn ceilings(case: &Case, anatomy: &Anatomy, everything: &str, highest: f64, model: &mut Model) -> Vec<TermSpec> {
     let targets = anatomy.prescribed_or_covered();
     // Where a goal allows a target more than the usual hot spot, the heat is wanted.
-    let hot = HotSpot::exempt_targets(anatomy, Model::default().hot_spot().unwrap_or(0.0) / 100.0 * highest);
+    let usual = HotSpot::new(&Model { hot_spot: None, ..model.clone() }, anatomy);
+    let hot = usual.map(|usual| usual.exempt_from_ceiling(anatomy)).unwrap_or_default();
     let (in_targets, mut terms) = (count_rows(case, anatomy, targets.keys().copied(), &[]), Vec::new());
     let has_grid = fall_off::usable_grid(case, model, anatomy).is_some();
     // Terms are means, so the ratio of the sizes makes `weight` one for each voxel.

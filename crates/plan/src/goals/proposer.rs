@@ -1,22 +1,20 @@
-//! Plans from the first-order descent. A limit that is held must hold, and one that is sought has a price: what one
-//! more Gy of miss may cost the objectives before the limit gives way.
+//! Plans from the first-order descent. A limit that is held must hold. One that is sought is elastic: its miss, times a
+//! penalty weight, joins the objective. The weights only steer the proposal, and decide nothing.
 
 use crate::lower::{DoseLimit, Origin, Plan, reference_dose};
 use crate::search::{ConvexSearch, Session, Sought};
 use isodose_solver::descent::{Approximate, Correction, Demand, Descent, Lagrangian, Limit, Stiffness};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Constraint, Function, Method, Problem, Shape, Sum};
-use std::cmp::Ordering;
 
-/// The price of coverage, the safeguards and all that ranks before them, in objectives for a miss of the whole
-/// prescription. A miss of 1 % weighs as much as two plans' objectives, so these yield only to each other.
-pub const ESSENTIAL_PRICE: f64 = 200.0;
-/// The price of later goals, and of a mean or volume that ranks with coverage. Past it, the last few Gy cost the plan its shape.
-const LATER_PRICE: f64 = 8.0;
-/// The factor on the price of a goal that is known to be near at hand.
-pub const INSISTENCE: f64 = 6.0;
-/// Where all tiers are sought at once, each one's price is at most this share of the one before it, so that the later yields.
-const PRICE_FALL: f64 = 0.5;
+/// Weights are in objectives for a miss of the whole prescription. At this one, a miss of 1 % weighs as much as two plans.
+const FIRST_WEIGHT: f64 = 200.0;
+/// For limits that are sought alone. At a higher one, a goal that cannot be met pulls the descent off those that are held.
+pub const TRIAL_WEIGHT: f64 = 50.0;
+/// Where all tiers are sought at once, each priority weighs this share of the one before it.
+const WEIGHT_FALL: f64 = 0.5;
+/// The most for those after the ceiling. Many of them cannot be met, and would else pull the plan off the earlier ones.
+const LATER_WEIGHT: f64 = 8.0;
 /// A safeguard gives way voxel by voxel, and each voxel has this share of its price.
 const ROW_PRICE: f64 = 0.2;
 /// Limits are aimed this share of the prescription inside, since the descent meets them only to about that.
@@ -49,30 +47,28 @@ const STIFFNESS: Stiffness =
 #[derive(Clone, Copy)]
 pub struct Weighing {
     /// In Gy.
-    dose: f64,
+    pub dose: f64,
 }
 
-/// What a miss of this limit may cost, once those before it are held.
-pub fn price(plan: &Plan, limit: usize) -> f64 {
-    let goals = &plan.anatomy.goals;
-    let last_coverage = goals.iter().filter(|goal| goal.is_at_least).map(|goal| goal.priority()).max();
-    let (Origin::Goal(index) | Origin::Variation(index)) = plan.limits[limit].origin else { return ESSENTIAL_PRICE };
-    let spares_bulk =
-        !goals[index].is_at_least && goals[index].corner().1.is_none_or(|_| plan.limits[limit].exempts_much());
-    match Some(goals[index].priority()).cmp(&last_coverage) {
-        Ordering::Greater => LATER_PRICE,
-        Ordering::Equal if spares_bulk => LATER_PRICE,
-        Ordering::Equal | Ordering::Less => ESSENTIAL_PRICE,
-    }
+/// How many tiers give the plan its dose and its shape: up to the ceiling, or without one to the last with a least dose.
+pub fn shaping_tiers(plan: &Plan) -> usize {
+    let last_with = |is_wanted: &dyn Fn(&DoseLimit) -> bool| {
+        plan.tiers.iter().rposition(|tier| tier.limits.iter().any(|&limit| is_wanted(&plan.limits[limit])))
+    };
+    let last = last_with(&|limit| limit.origin == Origin::HotSpot);
+    last.or_else(|| last_with(&|limit| limit.first_term(&plan.problem).sign < 0.0))
+        .map_or(plan.tiers.len(), |last| last + 1)
 }
 
-/// The limits of all tiers, to be sought at once.
-pub fn falling_prices(plan: &Plan) -> Vec<Sought> {
-    let (mut sought, mut most) = (Vec::new(), f64::INFINITY);
-    for tier in &plan.tiers {
-        let weights = tier.limits.iter().map(|&limit| Sought { limit, weight: price(plan, limit).min(most) });
-        sought.extend(weights.clone());
-        most = PRICE_FALL * weights.map(|sought| sought.weight).fold(0.0, f64::max);
+/// The limits of the tiers from `first` on, to be sought at once.
+pub fn penalty_weights(plan: &Plan, first: usize) -> Vec<Sought> {
+    let (mut sought, mut weight, shaping) = (Vec::<Sought>::new(), FIRST_WEIGHT, shaping_tiers(plan));
+    for (rank, tier) in plan.tiers.iter().enumerate().skip(first) {
+        weight = if rank < shaping { weight } else { weight.min(LATER_WEIGHT) };
+        let new =
+            Vec::from_iter(tier.limits.iter().filter(|&&limit| sought.iter().all(|earlier| earlier.limit != limit)));
+        sought.extend(new.iter().map(|&&limit| Sought { limit, weight }));
+        weight *= if new.iter().any(|&&limit| plan.limits[limit].origin != Origin::Cap) { WEIGHT_FALL } else { 1.0 };
     }
     sought
 }
@@ -184,8 +180,8 @@ impl<'a> Proposer<'a> {
         Self { plan, matrix, weighing, descent, constraints: convex.len() }
     }
 
-    /// What the limit cost the objectives at the end of the last run. Zero if it did not bind.
-    pub fn price_paid(&self, limit: usize) -> f64 {
+    /// At the end of the last run, in the unit of the weights. Zero if the limit did not bind.
+    pub fn multiplier(&self, limit: usize) -> f64 {
         self.descent.lagrangian.penalties[self.constraints + limit].price_paid()
     }
 
@@ -204,7 +200,7 @@ impl<'a> Proposer<'a> {
             let penalty = &mut self.descent.lagrangian.penalties[self.constraints + index];
             penalty.demand = self.weighing.demand(&self.plan.problem, limit, price);
             // Limits that clashed leave large multipliers, which would throw the plan once they no longer cancel.
-            penalty.cap_multipliers(2.0 * LATER_PRICE);
+            penalty.cap_multipliers(2.0 * LATER_WEIGHT);
             for (branch, terms) in limit.terms.iter().enumerate().filter(|_| limit.worst_row_eased_by > 0.0) {
                 penalty.set_offsets(branch, &base.terms[terms.maximum].offsets);
             }

@@ -13,7 +13,7 @@ pub struct Question<'a> {
 }
 
 /// What a bound can rest on.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Cause {
     /// The model's convex constraint with this index.
     Constraint(usize),

@@ -45,6 +45,8 @@ struct Part<'a> {
     /// The share of the rows' volume that may be exempt.
     allowed: f64,
     cap: Option<Cap>,
+    /// How far the limit lies past the term's offsets.
+    over_offsets: f64,
     /// Of the term's rows that take part. Leaving some out only weakens the bound.
     places: Vec<usize>,
 }
@@ -106,7 +108,7 @@ impl Part<'_> {
         let term = Term {
             rows: places.iter().map(|&place| self.term.rows[place]).collect(),
             shares: places.iter().map(|&place| self.term.shares[place] / share).collect(),
-            offsets: vec![self.threshold; places.len()],
+            offsets: places.iter().map(|&place| self.term.offsets[place] + self.over_offsets).collect(),
             shape: if shape == Shape::Max && places.len() == 1 { Shape::Mean } else { shape },
             ..*self.term
         };
@@ -120,8 +122,8 @@ fn add(problem: &mut Problem, weight: f64, term: Term, constant: f64) -> Sum {
 }
 
 impl<'a> Relaxation<'a> {
-    /// `base` has the matrices and the bounds on the fluence. `rows` says which voxels take part, if not all.
-    pub fn new(question: &'a Question<'a>, mut base: Problem, premises: &[Cause], rows: Option<&[bool]>) -> Self {
+    /// `base` has the matrices and the bounds on the fluence. `rows` says which voxels take part.
+    pub fn new(question: &'a Question<'a>, mut base: Problem, premises: &[Cause], rows: &[bool]) -> Self {
         let Question { plan, convex, subject, .. } = *question;
         let mut causes = Vec::new();
         let model_constraints = convex_constraints(&plan.problem, &plan.limits).into_iter().map(Cause::Constraint);
@@ -138,15 +140,22 @@ impl<'a> Relaxation<'a> {
         for index in std::iter::once(subject).chain(held.iter().copied()) {
             let (limit, cap) = (&convex.limits[index], question.cap(index, &held));
             for term in limit.terms.iter().map(|terms| &plan.problem.terms[terms.maximum]) {
-                let rows = rows.filter(|_| plan.quantities.is_by_voxel(term.operand));
-                let places =
-                    (0..term.rows.len()).filter(|&place| rows.is_none_or(|rows| rows[term.rows[place] as usize]));
                 let allowed = match index == subject {
                     true if limit.is_in_volume => f64::INFINITY,
                     is_subject => exempt_share(limit, term, is_subject),
                 };
-                let (threshold, places) = (limit.threshold(&plan.problem), places.collect());
-                parts.push(Part { limit: index, term, threshold, allowed, cap, places });
+                let (threshold, over_offsets) = (limit.threshold(&plan.problem), limit.over_offsets());
+                parts.push(Part {
+                    limit: index,
+                    term,
+                    threshold,
+                    allowed,
+                    cap,
+                    over_offsets,
+                    places: (0..term.rows.len())
+                        .filter(|&place| !plan.quantities.is_by_voxel(term.operand) || rows[term.rows[place] as usize])
+                        .collect(),
+                });
             }
         }
         let own_causes = parts[0].cap.and_then(|cap| cap.source).map(Cause::Limit).into_iter().collect();
@@ -243,18 +252,18 @@ impl Question<'_> {
         if limit.share == 0.0 && !(limit.is_in_volume && index == self.subject) {
             return None;
         }
-        let covers = |&&other: &&usize| {
+        let highest_under = |&other: &usize| {
             let outer = limits[other].first_term(problem);
             let is_alike = outer.sign == term.sign
                 && outer.operand == term.operand
                 && limits[other].terms.len() >= limit.terms.len();
-            is_alike && !limits[other].has_choice(problem) && {
-                let mut is_inside = vec![false; problem.operands[term.operand].matrix.rows()];
-                outer.rows.iter().for_each(|&row| is_inside[row as usize] = true);
-                term.rows.iter().all(|&row| is_inside[row as usize])
-            }
+            (is_alike && !limits[other].has_choice(problem)).then_some(())?;
+            let mut offsets = vec![f64::INFINITY; problem.operands[term.operand].matrix.rows()];
+            outer.rows.iter().zip(&outer.offsets).for_each(|(&row, &offset)| offsets[row as usize] = offset);
+            let highest = term.rows.iter().map(|&row| offsets[row as usize]).fold(f64::NEG_INFINITY, f64::max);
+            highest.is_finite().then(|| (highest + limits[other].over_offsets(), Some(other)))
         };
-        let of_limits = held.iter().filter(covers).map(|&other| (limits[other].threshold(problem), Some(other)));
+        let of_limits = held.iter().filter_map(highest_under);
         let is_floored = term.sign < 0.0 && !may_be_negative(self.plan.case.as_deref(), &self.plan.model);
         let (threshold, source) =
             is_floored.then_some((0.0, None)).into_iter().chain(of_limits).min_by(|a, b| a.0.total_cmp(&b.0))?;

@@ -1,42 +1,26 @@
-//! Settles the tiers in order. In each, as many limits as can be are met and then held, and the others are held as near
-//! as they can come. One descent on all tiers at once usually settles them all.
+//! Settles the tiers in order. In each, as many limits as can be are met and then held, and the others are held a
+//! little short of their best. The descent proposes plans, and convex solves decide whatever it leaves open.
 
 use super::bounds::{Bound, Bounds};
-use super::proposer::{self, ESSENTIAL_PRICE, INSISTENCE, Proposer, falling_prices, price};
+use super::proposer::{self, Proposer, TRIAL_WEIGHT, penalty_weights};
 use super::question::Question;
-use crate::lower::{DoseLimit, Origin, Plan};
+use crate::lower::{Origin, Plan};
 use crate::search::dose_volume::{self, Held};
 use crate::search::{ConvexSearch, Point, Session, Sought};
 use isodose_solver::descent::Approximate;
 use isodose_solver::{Layout, LevelResult, Problem, Solution, StopReason, WarmStart};
 
-/// An eased limit leaves room for the descent to aim inside it, inside the limit that opposes it, and between them.
-const INSETS_OF_ROOM: f64 = 3.0;
-/// A limit that is missed by under this many Gy is insisted on. A stricter one then ends less than 1 Gy from where
-/// this one does.
-const NEAR_MISS: f64 = 0.75;
+/// A bound within this share of the prescription, or of the volume, of what a plan has is not worth proving anew.
+const WORTH_A_PROOF: f64 = 0.005;
+/// After so many in a row, what is held leaves too little room for the descent, and convex solves go on alone.
+const MOST_FAILED_DESCENTS: usize = 3;
 const NAMED_IN_PROGRESS: usize = 3;
 
-/// What a descent is for.
-#[derive(Clone, Copy, PartialEq)]
-enum Aim {
-    /// A compromise that owes nothing to any other limit which shaped the best plan.
-    Fresh,
-    /// One that may go on from that plan.
-    Compromise,
-    /// To meet all that it seeks. Otherwise its plan is thrown away.
-    Trial,
-    /// The same for a limit that has been eased. It starts afresh, and so ends as if that had been asked for.
-    EasedTrial,
-}
-
-/// A plan that meets the convex constraints, and all limits that were held when it was made.
+/// Where a descent ended, with its multipliers.
 #[derive(Clone)]
-pub(super) struct Candidate<'a> {
+pub(super) struct Proposal<'a> {
     pub point: Point,
     pub proposer: Proposer<'a>,
-    /// What its descent sought, if it is a descent's own end. It then minimises the objectives too.
-    sought: Option<Vec<Sought>>,
 }
 
 pub(super) struct Search<'a, 'b> {
@@ -46,181 +30,253 @@ pub(super) struct Search<'a, 'b> {
     pub convex: ConvexSearch,
     /// A descent that has not yet moved.
     cold: Proposer<'a>,
-    pub best: Candidate<'a>,
+    /// Descents in a row that broke what is held.
+    failed_descents: usize,
+    /// The last that kept all that was held then. It minimises the objectives too.
+    pub proposal: Proposal<'a>,
+    /// From convex solves since then. It keeps all that is held, with no regard for the objectives.
+    pub polished: Option<Point>,
     pub held: Vec<usize>,
     pub bounds: Bounds,
 }
 
-/// `None` if no plan was found that meets the model's convex constraints.
-pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> Option<(Solution, Bounds)> {
+/// There are no bounds if no plan was found that meets the model's constraints.
+pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Option<Bounds>) {
     let (convex, monitor) = (ConvexSearch::new(plan), session.silent());
     let problem = proposer::problem(plan, &convex.base);
-    let layout = Layout::new(&problem, &|| monitor.stop_reason().is_some()).ok()?;
+    let Ok(layout) = Layout::new(&problem, &|| monitor.stop_reason().is_some()) else {
+        return (crate::search::solve(plan, start, session), None);
+    };
     let matrix = Approximate::new(&layout);
-    let mut search = Search::start(plan, convex, Proposer::new(plan, &matrix), session)?;
+    let cold = Proposer::new(plan, &matrix);
+    let point = Point::new(&convex.base, plan.problem.clamped(start.map(|start| &start.x[..])));
+    let proposal = Proposal { point, proposer: cold.clone() };
+    let held = (0..plan.limits.len()).filter(|&limit| matches!(plan.limits[limit].origin, Origin::Constraint(_)));
+    let mut search = Search {
+        plan,
+        session,
+        convex,
+        cold,
+        failed_descents: 0,
+        proposal,
+        polished: None,
+        held: held.collect(),
+        bounds: Bounds::new(),
+    };
+    if let Some(failed) = search.begin(start.is_some()) {
+        return (failed, None);
+    }
     let mut missed = Vec::new();
-    for tier in &plan.tiers {
-        missed.extend(search.settle(&tier.limits));
+    for (rank, tier) in plan.tiers.iter().enumerate() {
+        search.propose_from(rank);
+        missed.extend(search.settle(tier));
         if !tier.yields_if_missed {
             search.bring_near(&std::mem::take(&mut missed));
         }
     }
-    Some((search.finish(start), search.bounds))
+    (search.finish(), Some(search.bounds))
 }
 
-impl<'a, 'b> Search<'a, 'b> {
-    /// With a plan from all tiers at once.
-    fn start(plan: &'a Plan, convex: ConvexSearch, cold: Proposer<'a>, session: &'a mut Session<'b>) -> Option<Self> {
-        let sought = falling_prices(plan);
-        let point = Point { x: Vec::new(), products: plan.problem.operands.map(|_| Vec::new()) };
-        let best = Candidate { point, proposer: cold.clone(), sought: None };
-        let mut search = Self { plan, session, convex, cold, best, held: Vec::new(), bounds: Bounds::new() };
-        search.ease_floors_in_overlaps();
-        search.session.announce("all goals at once".into());
-        search.best = search.descend(sought, true, Aim::Fresh)?;
-        Some(search)
+impl<'a> Search<'a, '_> {
+    /// Seeks all tiers at once, which often settles them all. Returns a solution only if the constraints cannot be kept.
+    fn begin(&mut self, has_start: bool) -> Option<Solution> {
+        self.ease_floors_in_overlaps();
+        self.session.announce("all goals at once".into());
+        let from = self.proposal.point.x.clone();
+        let from = Some(&from[..]).filter(|x| has_start && x.iter().any(|&x| x != 0.0));
+        if let Some(first) = self.descend(self.cold.clone(), from, &penalty_weights(self.plan, 0)) {
+            self.proposal = first;
+        }
+        if self.keeps_held(&self.proposal.point) {
+            return None;
+        }
+        // The goals must have no say in whether the constraints can be kept.
+        self.session.announce("the constraints".into());
+        let start = self.is_stopped().then(|| WarmStart::at(self.proposal.point.x.clone()));
+        let solution = crate::search::solve(self.plan, start.as_ref(), self.session);
+        self.polished = Some(Point::new(&self.convex.base, solution.x.clone()));
+        (!self.keeps_held(self.best())).then_some(solution)
+    }
+
+    /// It keeps the constraints and all that is held.
+    pub fn best(&self) -> &Point {
+        self.polished.as_ref().unwrap_or(&self.proposal.point)
     }
 
     pub fn is_stopped(&self) -> bool {
         self.session.stop_reason().is_some()
     }
 
+    pub fn keeps_held(&self, point: &Point) -> bool {
+        self.convex.meets_constraints(point) && self.convex.all_hold(&self.held, point)
+    }
+
     pub fn failing(&self, limits: &[usize]) -> Vec<usize> {
-        limits.iter().copied().filter(|&limit| !self.convex.holds(limit, &self.best.point)).collect()
+        limits.iter().copied().filter(|&limit| !self.convex.holds(limit, self.best())).collect()
     }
 
-    /// How far past a plan a limit is eased so that later ones can keep it, in Gy.
-    pub fn room(&self, limit: &DoseLimit) -> f64 {
-        if self.convex.is_cheap() {
-            limit.tolerance
-        } else {
-            INSETS_OF_ROOM * self.cold.weighing.room(&self.plan.problem, limit)
+    /// What a limit's misses are measured against: the prescription, or for another quantity its own value.
+    pub fn size(&self, limit: usize) -> f64 {
+        let limit = &self.plan.limits[limit];
+        match limit.origin {
+            Origin::Goal(goal) | Origin::Variation(goal) if !self.plan.anatomy.goals[goal].is_of_dose() => {
+                Some(limit.threshold(&self.plan.problem).abs()).filter(|size| size.is_normal()).unwrap_or(1.0)
+            }
+            _ => self.cold.weighing.dose,
         }
     }
 
-    /// One descent. If it ends outside what must hold, convex solves mend that.
-    fn descend(&mut self, sought: Vec<Sought>, is_cold: bool, aim: Aim) -> Option<Candidate<'a>> {
-        let mut proposer = if is_cold { self.cold.clone() } else { self.best.proposer.clone() };
-        let from = (!is_cold).then_some(&self.best.point.x[..]);
-        let x = proposer.run(&self.convex, &sought, &self.held, from, self.session);
-        let point = x.map(|x| Point::new(&self.convex.base, x));
-        match point.filter(|point| self.convex.all_hold(&self.held, point)) {
-            Some(point) if self.convex.meets_constraints(&point) => {
-                Some(Candidate { point, proposer, sought: Some(sought) })
-            }
-            _ if self.is_stopped() => None,
-            // Mending is dear in a large case, and a trial that breaks what is held has all but failed.
-            None if matches!(aim, Aim::Trial | Aim::EasedTrial) && !self.convex.is_cheap() => None,
-            point => {
-                let from = point.as_ref().or((!self.held.is_empty()).then_some(&self.best.point));
-                let point = self.convex.minimise_misses(&sought, &self.held, from, self.session)?;
-                Some(Candidate { point, proposer, sought: None })
-            }
-        }
+    pub fn announce(&self, limits: &[usize]) {
+        let words =
+            limits.iter().take(NAMED_IN_PROGRESS).map(|&limit| self.plan.describe(&self.plan.limits[limit].origin));
+        self.session.announce(words.collect::<Vec<_>>().join("; "));
     }
 
-    /// Whether a limit that is neither held nor among these shaped the best plan.
-    fn others_had_a_say(&self, limits: &[usize]) -> bool {
-        let is_other = |limit: usize| !limits.contains(&limit) && !self.held.contains(&limit);
-        (0..self.plan.limits.len()).any(|limit| is_other(limit) && self.best.proposer.price_paid(limit) > 0.0)
-    }
-
-    /// With `guards_shape`, a large case adds the hot spot limit, which then counts as the objectives do.
-    fn at_full_price(&self, limits: &[usize], guards_shape: bool) -> Vec<Sought> {
-        let (plan, is_wanted) = (self.plan, guards_shape && !self.convex.is_cheap());
-        let hot_spot = plan.limits.iter().position(|limit| limit.origin == Origin::HotSpot);
-        let hot_spot = hot_spot.filter(|limit| is_wanted && !self.held.contains(limit) && !limits.contains(limit));
-        limits.iter().copied().chain(hot_spot).map(|limit| Sought { limit, weight: price(plan, limit) }).collect()
-    }
-
-    /// The best compromise between these limits. `None` if that is the best plan already.
-    pub fn compromise(&mut self, limits: &[usize]) -> Option<Candidate<'a>> {
-        self.seek(self.at_full_price(limits, true), Aim::Compromise)
-    }
-
-    /// The same, but from the start if other limits have shaped the best plan.
-    pub fn fresh_compromise(&mut self, limits: &[usize]) -> Option<Candidate<'a>> {
-        self.seek(self.at_full_price(limits, true), Aim::Fresh)
-    }
-
-    fn seek(&mut self, sought: Vec<Sought>, aim: Aim) -> Option<Candidate<'a>> {
-        let limits = &sought.iter().map(|sought| sought.limit).collect::<Vec<_>>();
-        let failing = self.failing(limits);
-        let was_sought = |limit: &usize| {
-            self.best.sought.iter().flatten().any(|earlier| earlier.limit == *limit && sought.contains(earlier))
-        };
-        if self.is_stopped() || (failing.iter().all(was_sought) && !self.others_had_a_say(limits)) {
+    /// The plan may break anything.
+    fn descend(&mut self, mut proposer: Proposer<'a>, from: Option<&[f64]>, sought: &[Sought]) -> Option<Proposal<'a>> {
+        if self.failed_descents == MOST_FAILED_DESCENTS {
             return None;
         }
-        let words =
-            failing.iter().take(NAMED_IN_PROGRESS).map(|&limit| self.plan.describe(&self.plan.limits[limit].origin));
-        self.session.announce(words.collect::<Vec<_>>().join("; "));
-        let is_cold = aim == Aim::EasedTrial || (aim == Aim::Fresh && self.others_had_a_say(limits));
-        self.descend(sought, is_cold, aim)
+        let x = proposer.run(&self.convex, sought, &self.held, from, self.session)?;
+        let point = Point::new(&self.convex.base, x);
+        tracing::debug!(keeps_held = self.keeps_held(&point), "descended");
+        self.failed_descents = if self.keeps_held(&point) { 0 } else { self.failed_descents + 1 };
+        Some(Proposal { point, proposer })
     }
 
-    /// Takes a plan that meets all these limits, if it finds one. Where solves are cheap it tries harder, from `hint` too.
-    pub fn meet_all(&mut self, limits: &[usize], hint: Option<&[f64]>, restarts: usize) -> bool {
-        let is_essential = |&limit: &usize| price(self.plan, limit) == ESSENTIAL_PRICE;
-        let mut sought = self.at_full_price(limits, !self.failing(limits).iter().any(is_essential));
-        let is_near = |sought: &&mut Sought| {
-            limits.contains(&sought.limit) && self.convex.excess(sought.limit, &self.best.point) < NEAR_MISS
+    pub fn accept(&mut self, proposal: Proposal<'a>) {
+        (self.proposal, self.polished) = (proposal, None);
+    }
+
+    /// After a polish, looks again for a plan that minds the objectives and the tiers from `rank` on.
+    fn propose_from(&mut self, rank: usize) {
+        if self.polished.is_some() && !self.is_stopped() {
+            let found = self.descend(self.proposal.proposer.clone(), None, &penalty_weights(self.plan, rank));
+            found.filter(|found| self.keeps_held(&found.point)).into_iter().for_each(|found| self.accept(found));
+        }
+    }
+
+    /// Whether a limit that is neither held nor among these has a multiplier in the last proposal.
+    pub fn has_other_multipliers(&self, limits: &[usize]) -> bool {
+        let is_other = |limit: usize| !limits.contains(&limit) && !self.held.contains(&limit);
+        (0..self.plan.limits.len()).any(|limit| is_other(limit) && self.proposal.proposer.multiplier(limit) > 0.0)
+    }
+
+    /// A descent for these limits alone. It starts cold if others have shaped the last, or it could stay where they
+    /// led, and for an eased limit, so that it ends as if that had been asked for.
+    pub fn propose(&mut self, limits: &[usize]) -> Option<Proposal<'a>> {
+        self.announce(&self.failing(limits));
+        let is_cold =
+            self.has_other_multipliers(limits) || limits.iter().any(|&limit| self.convex.limits[limit].is_eased);
+        let sought = Vec::from_iter(limits.iter().map(|&limit| Sought { limit, weight: TRIAL_WEIGHT }));
+        self.descend(if is_cold { &self.cold } else { &self.proposal.proposer }.clone(), None, &sought)
+    }
+
+    /// Polishes with the exempt voxels of a proposal, or if that finds no plan with those of the best one.
+    pub fn polish_from(&mut self, goals: &[usize], held: &[usize], proposal: Option<&Point>) -> Option<Point> {
+        let best = self.best().clone();
+        proposal.and_then(|from| self.polish(goals, held, from)).or_else(|| self.polish(goals, held, &best))
+    }
+
+    fn meets_all(&self, limits: &[usize], point: &Point) -> bool {
+        self.keeps_held(point) && self.convex.all_hold(limits, point)
+    }
+
+    /// Takes a plan that meets all these limits, if it finds one: by a descent, and then in so many convex `tries`. The
+    /// first is a polish, and the others start from `hint` and from random plans.
+    pub fn meet(&mut self, limits: &[usize], hint: Option<&[f64]>, tries: usize) -> bool {
+        let near = match self.propose(limits) {
+            Some(proposal) if self.meets_all(limits, &proposal.point) => {
+                self.accept(proposal);
+                return true;
+            }
+            _ if tries == 0 || self.is_stopped() => return false,
+            proposal => proposal.map(|proposal| proposal.point),
         };
-        sought.iter_mut().filter(is_near).for_each(|sought| sought.weight *= INSISTENCE);
-        let aim =
-            if limits.iter().any(|&limit| self.convex.limits[limit].is_eased) { Aim::EasedTrial } else { Aim::Trial };
-        let (mut found, all) = (self.seek(sought, aim), [&self.held, limits].concat());
-        if self.convex.is_cheap() && found.as_ref().is_none_or(|found| !self.convex.all_hold(limits, &found.point)) {
-            let near = &found.as_ref().unwrap_or(&self.best).point;
-            let point = self.convex.meet(&all, near, hint, restarts, self.session);
-            found = point.map(|point| Candidate { point, sought: None, ..self.best.clone() });
-        }
-        let found = found.filter(|found| self.convex.all_hold(limits, &found.point));
-        found.map(|found| self.best = found).is_some()
+        let all = [&self.held, limits].concat();
+        let failing = self.failing(limits);
+        let met = Vec::from_iter(all.iter().copied().filter(|limit| !failing.contains(limit)));
+        let polished = self.polish_from(&failing, &met, near.as_ref());
+        let found = match polished {
+            Some(point) if self.meets_all(limits, &point) => Some(point),
+            point if tries > 1 => {
+                let near = point.or(near).unwrap_or_else(|| self.best().clone());
+                self.convex.meet(&all, &near, hint, tries - 1, self.session)
+            }
+            _ => None,
+        };
+        found.map(|found| self.polished = Some(found)).is_some()
     }
 
-    /// Takes the plan whose voxels miss these limits by the least in all, from convex solves.
-    pub fn minimise_misses(&mut self, limits: &[usize]) {
-        let sought: Vec<Sought> = limits.iter().map(|&limit| Sought { limit, weight: 1.0 }).collect();
-        if let Some(point) = self.convex.minimise_misses(&sought, &self.held, Some(&self.best.point), self.session) {
-            (self.best.point, self.best.sought) = (point, None);
-        }
-    }
-
-    /// For when a limit has changed since the best plan's descent.
-    pub fn forget_sought(&mut self, limit: usize) {
-        self.best.sought.iter_mut().for_each(|sought| sought.retain(|sought| sought.limit != limit));
-    }
-
-    /// Bounds a limit under those that are held and `others`, and keeps the bound.
+    /// Tries to rule a limit out under `others` and those that are met and held, and keeps the bound.
     pub fn prove(&mut self, subject: usize, others: &[usize]) -> Option<&Bound> {
-        // A premise is something that the user can read: a goal that is met, or a dose that is stated with the proof.
         let (plan, limits) = (self.plan, &self.convex.limits);
         let premises: Vec<usize> =
             self.held.iter().chain(others).copied().filter(|&limit| !limits[limit].is_eased).collect();
         let is_known = self.bounds.get(&subject).is_some_and(|bound| bound.answers(&premises));
         if !is_known && !self.is_stopped() {
             self.session.announce(format!("a proof for {}", plan.describe(&limits[subject].origin)));
-            let question = Question { plan, convex: &self.convex, subject, point: &self.best.point };
-            self.bounds.insert(subject, question.bound(&premises, others, self.session));
+            let point = self.polished.as_ref().unwrap_or(&self.proposal.point);
+            let question = Question { plan, convex: &self.convex, subject, point };
+            self.bounds.insert(subject, question.bound(&premises, false, self.session));
         }
         self.bounds.get(&subject).filter(|bound| bound.answers(&premises))
     }
 
-    /// Minimises the objectives under all that is held, unless the best plan's descent has.
-    fn finish(&mut self, start: Option<&WarmStart>) -> Solution {
-        let (plan, point) = (self.plan, self.best.point.clone());
-        let is_finished = self.best.sought.is_some() && !self.convex.is_cheap() && proposer::can_finish(plan);
-        let solution = if is_finished {
-            let best = Some(plan.problem.levels[0].value(|term| plan.problem.terms[term].value(&point.products)));
-            let level = LevelResult { best, x: point.x.clone(), work: self.session.work, ..LevelResult::default() };
-            Solution { levels: vec![level], ..Solution::new(&plan.problem, point.x, StopReason::Converged) }
-        } else {
+    /// Bounds a missed goal as tightly as it can, under all else that is held: the other missed goals too.
+    pub fn tighten(&mut self, subject: usize) {
+        let (asked, point) =
+            (self.plan.limits[subject].clone(), self.polished.as_ref().unwrap_or(&self.proposal.point));
+        let known = self.bounds.get(&subject).filter(|bound| bound.holds_under(&self.held));
+        let known = known.map_or(f64::NEG_INFINITY, |bound| bound.miss);
+        let worth = WORTH_A_PROOF * if asked.is_in_volume { 1.0 } else { self.size(subject) };
+        if asked.miss(&self.plan.problem, &point.products) - known <= worth || self.is_stopped() {
+            return;
+        }
+        self.session.announce(format!("a proof for {}", self.plan.describe(&asked.origin)));
+        let is_own = |limit: usize| {
+            limit == subject
+                || matches!((&asked.origin, &self.plan.limits[limit].origin), (Origin::Goal(a), Origin::Variation(b)) if a == b)
+        };
+        let premises = Vec::from_iter(self.held.iter().copied().filter(|&limit| !is_own(limit)));
+        let held = std::mem::replace(&mut self.convex.limits[subject], asked);
+        let bound =
+            Question { plan: self.plan, convex: &self.convex, subject, point }.bound(&premises, true, self.session);
+        self.convex.limits[subject] = held;
+        self.bounds.extend((bound.miss > known).then_some((subject, bound)));
+    }
+
+    /// Minimises the objectives under all that is held.
+    fn finish(&mut self) -> Solution {
+        let plan = self.plan;
+        if self.polished.is_some() || !proposer::can_finish(plan) {
             self.session.announce("the prescription and the organs".into());
+        }
+        self.propose_from(plan.tiers.len());
+        if !self.is_stopped() && (self.polished.is_some() || !proposer::can_finish(plan)) {
             let limits = self.held.iter().map(|&limit| &self.convex.limits[limit]).collect();
             let problem = Problem { terms: self.convex.base.terms.clone(), ..plan.problem.clone() };
-            dose_volume::minimise(plan, &problem, &Held { limits, witness: Some(point) }, start, self.session)
+            let held = Held { limits, witness: Some(self.best().clone()) };
+            let solution = dose_volume::minimise(plan, &problem, &held, None, self.session);
+            if !self.is_stopped() {
+                return solution;
+            }
+        }
+        // A polished plan has no shape. It is the better one only if it meets a goal that the proposal misses.
+        let met = Vec::from_iter(self.held.iter().copied().filter(|&limit| !self.convex.limits[limit].is_eased));
+        let Proposal { point, .. } = &self.proposal;
+        let point =
+            if self.convex.meets_constraints(point) && self.convex.all_hold(&met, point) { point } else { self.best() };
+        let level = |level| LevelResult {
+            best: Some(plan.problem.value(level, &point.products)),
+            x: point.x.clone(),
+            work: self.session.work,
+            ..LevelResult::default()
         };
-        Solution { stop_reason: self.session.stop_reason().unwrap_or(solution.stop_reason), ..solution }
+        let stop_reason = self.session.stop_reason().unwrap_or(StopReason::Converged);
+        Solution {
+            levels: plan.problem.levels.iter().map(level).collect(),
+            ..Solution::new(&plan.problem, point.x.clone(), stop_reason)
+        }
     }
 }

@@ -1,27 +1,32 @@
 //! Meets as many limits of one tier as it can.
 
 use super::search::Search;
-use crate::lower::Origin;
+use crate::lower::{Origin, Tier};
 use crate::search::Point;
 
-/// Sets of limits that a tier may try in the hope of meeting one more, beyond one for each limit that is missed: in a
-/// large case, and in one whose solves are cheap.
-const MOST_EXCHANGES: usize = 2;
-const MOST_CHEAP_EXCHANGES: usize = 60;
+/// Sets of limits that a tier may try in the hope of meeting one more, beyond one for each limit that is missed.
+const MOST_EXCHANGES: usize = 60;
 /// Sets that are looked at to find the next one worth trying.
 const MOST_SETS: usize = 5000;
 
 impl Search<'_, '_> {
     /// Holds as many of the limits as it can, and then the acceptable variations of the others. Returns those others.
-    pub(super) fn settle(&mut self, tier: &[usize]) -> Vec<usize> {
+    pub(super) fn settle(&mut self, tier: &Tier) -> Vec<usize> {
         let limits = &self.plan.limits;
-        self.hold_most(tier);
-        let missed: Vec<usize> = tier.iter().copied().filter(|limit| !self.held.contains(limit)).collect();
+        // Goals that an earlier tier met are weighed against their peers again.
+        let is_open = |limit: &usize| {
+            !matches!(limits[*limit].origin, Origin::Constraint(_)) && !self.convex.limits[*limit].is_eased
+        };
+        let open = Vec::from_iter(tier.limits.iter().copied().filter(is_open));
+        self.held.retain(|limit| !open.contains(limit));
+        // A safeguard that is brought near at once is met there, if it can be.
+        self.hold_most(&open, tier.yields_if_missed || open.iter().any(|&limit| limits[limit].is_goal()));
+        let missed: Vec<usize> = open.iter().copied().filter(|limit| !self.held.contains(limit)).collect();
         let is_variation = |limit: &usize| match limits[*limit].origin {
             Origin::Variation(goal) => missed.iter().any(|&missed| limits[missed].origin == Origin::Goal(goal)),
             _ => false,
         };
-        self.hold_most(&(0..limits.len()).filter(is_variation).collect::<Vec<_>>());
+        self.hold_most(&(0..limits.len()).filter(is_variation).collect::<Vec<_>>(), true);
         missed
     }
 
@@ -31,20 +36,24 @@ impl Search<'_, '_> {
         missed.fold((0, 0.0), |(count, total), &limit| (count + 1, total + self.convex.excess(limit, point)))
     }
 
-    fn hold_most(&mut self, limits: &[usize]) {
-        // A start that later goals have shaped could trap the search where only they are met.
+    fn hold_most(&mut self, limits: &[usize], tries_sets: bool) {
+        // Later goals may be all that stands in the way.
         if !self.failing(limits).is_empty()
-            && let Some(found) = self.fresh_compromise(limits)
-            && self.shortfall(limits, &found.point) <= self.shortfall(limits, &self.best.point)
+            && self.has_other_multipliers(limits)
+            && !self.is_stopped()
+            && let Some(found) = self.propose(limits)
+            && self.keeps_held(&found.point)
+            && self.shortfall(limits, &found.point) <= self.shortfall(limits, self.best())
         {
-            self.best = found;
+            self.accept(found);
         }
-        let exchanges = if self.convex.is_cheap() { MOST_CHEAP_EXCHANGES } else { MOST_EXCHANGES };
-        let (mut clashing, mut tries) = (Vec::new(), self.failing(limits).len() + exchanges);
+        let affordable = self.convex.affordable_solves;
+        let mut tries = if tries_sets { self.failing(limits).len() + affordable.min(MOST_EXCHANGES) } else { 0 };
+        let mut clashing = Vec::new();
         while let Some(set) = self.next_set(limits, &clashing).filter(|_| tries > 0 && !self.is_stopped()) {
             let clash = match self.rule_out(&set) {
                 Ok(clash) => clash,
-                Err(hint) if self.meet_all(&set, hint.as_deref(), usize::MAX) => continue,
+                Err(hint) if self.meet(&set, hint.as_deref(), 1 + affordable) => continue,
                 Err(_) => set,
             };
             clashing.push(clash);
@@ -65,26 +74,17 @@ impl Search<'_, '_> {
             keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
             *limits = keyed.into_iter().map(|entry| entry.1).collect();
         };
-        by(&|limit| self.best.proposer.price_paid(limit), &mut met);
-        by(&|limit| self.convex.excess(limit, &self.best.point), &mut failing);
-        // Leaving out a limit that does not bind cannot help a descent.
-        let is_free = |limit: &&usize| !self.convex.is_cheap() && self.best.proposer.price_paid(**limit) == 0.0;
-        let (kept, order) = (met.iter().take_while(is_free).count(), [&met[..], &failing].concat());
-        let sets = combinations(order.len() - kept, met.len() + 1 - kept).take(MOST_SETS);
-        sets.map(|places| {
-            (0..kept).chain(places.into_iter().map(|place| kept + place)).map(|place| order[place]).collect()
-        })
-        .find(|set: &Vec<usize>| !clashing.iter().any(|clash| clash.iter().all(|limit| set.contains(limit))))
+        by(&|limit| self.proposal.proposer.multiplier(limit), &mut met);
+        by(&|limit| self.convex.excess(limit, self.best()), &mut failing);
+        let order = [&met[..], &failing].concat();
+        let sets = combinations(order.len(), met.len() + 1).take(MOST_SETS);
+        sets.map(|places| places.into_iter().map(|place| order[place]).collect())
+            .find(|set: &Vec<usize>| !clashing.iter().any(|clash| clash.iter().all(|limit| set.contains(limit))))
     }
 
     /// The members of the set that are proven to clash, or else a fluence that nearly meets it, if the proof found one.
     fn rule_out(&mut self, set: &[usize]) -> Result<Vec<usize>, Option<Vec<f64>>> {
         let (&subject, others) = set.split_last().ok_or(None)?;
-        // In a large case a proof costs as much as a trial, so it is made only where it will be shown.
-        let will_be_shown = self.failing(others).is_empty() && self.plan.limits[subject].is_goal();
-        if !self.convex.is_cheap() && !will_be_shown {
-            return Err(None);
-        }
         let bound = self.prove(subject, others).ok_or(None)?;
         let clash = set.iter().copied().filter(|&limit| limit == subject || bound.rests_on(limit));
         if bound.rules_out { Ok(clash.collect()) } else { Err(bound.fluence.clone()) }

@@ -1,7 +1,7 @@
-//! The rules of priority and of stricter limits, against brute force over two beamlets. Each case is planned as a small
-//! one, and as a large one: by the descent alone, with no restarts and no branching.
+//! The rules of priority and of stricter limits, against brute force over two beamlets. Each case is planned with a
+//! patient's budget of work: no restarts, no exchanges and no branching.
 
-use crate::case::{Case, Distribution, Geometry, Structures};
+use crate::case::{Case, Companion, Distribution, Geometry, Structures};
 use crate::lower::{Budget, Plan, ReadGoal};
 use crate::report::{Findings, Report};
 use fastrand::Rng;
@@ -19,20 +19,25 @@ struct Example {
     case: Arc<Case>,
     /// The statistic of each organ's goal.
     statistics: [&'static str; 2],
+    has_rbe: bool,
 }
 
 impl Example {
-    fn new(random: &mut Rng) -> Self {
+    fn new(random: &mut Rng, voxels: usize, has_rbe: bool) -> Self {
         let mut row = |row: usize| {
-            let (least, spread) = if row < VOXELS { (0.9, 0.1) } else { (0.05, 0.8) };
+            let (least, spread) = if row < voxels { (0.9, 0.1) } else { (0.05, 0.8) };
             vec![least + spread * random.f64(), least + spread * random.f64()]
         };
-        let matrix = Matrix::from_dense(2, &(0..3 * VOXELS).map(&mut row).collect::<Vec<_>>());
+        let dose = Vec::from_iter((0..3 * voxels).map(&mut row));
+        let let_dose = Vec::from_iter(dose.iter().map(|row| vec![2.0 * row[0], 3.0 * row[1]]));
         let rows =
-            |k: usize| (STRUCTURES[k].to_owned(), (k * VOXELS..(k + 1) * VOXELS).map(|row| row as u32).collect());
-        let case = Case::new(vec![matrix], (0..3).map(rows).collect::<Structures>(), Geometry::default()).unwrap();
+            |k: usize| (STRUCTURES[k].to_owned(), (k * voxels..(k + 1) * voxels).map(|row| row as u32).collect());
+        let (structures, tissue) = ((0..3).map(rows).collect::<Structures>(), |value| Some(vec![value]));
+        let geometry = Geometry { alpha_x: tissue(0.1), beta_x: tissue(0.05), ..Geometry::default() };
+        let mut case = Case::new(vec![Matrix::from_dense(2, &dose)], structures, geometry).unwrap();
+        case.add_companion(Companion::LetDose, vec![Matrix::from_dense(2, &let_dose)]).unwrap();
         let mut statistic = || ["Dmean", "Dmax", "D50%", "V25Gy"][random.usize(..4)];
-        Self { case: Arc::new(case), statistics: [statistic(), statistic()] }
+        Self { case: Arc::new(case), statistics: [statistic(), statistic()], has_rbe }
     }
 
     /// The organs' goals have priorities 2 and 3, as many as there are limits.
@@ -43,13 +48,16 @@ impl Example {
         };
         let coverage = json!({"structure": "Target", "goal": "Dmin >= 60 Gy", "priority": 1});
         let goals: Vec<_> = std::iter::once(coverage).chain(limits.iter().enumerate().map(organ)).collect();
-        let model = serde_json::from_value(json!({"goals": goals})).unwrap();
+        let model = serde_json::from_value(
+            json!({"goals": goals, "fractions": 30, "rbe": self.has_rbe.then(|| json!({"model": "mcnamara"}))}),
+        )
+        .unwrap();
         Plan::new(Some(self.case.clone()), model, Budget::of(1000)).unwrap()
     }
 
-    fn solve(&self, limits: &[f64], is_large: bool) -> Report {
+    fn solve(&self, limits: &[f64]) -> Report {
         let mut plan = self.plan(limits);
-        plan.spare_work = if is_large { 0.0 } else { plan.spare_work };
+        plan.spare_work = 0.0;
         let report = rayon::scope(|_| plan.run(None, &|_| {}, &AtomicBool::new(false)).report);
         assert!(report.goals[0].pass && report.said.warnings.is_empty(), "{:?}", report.said.warnings);
         report
@@ -58,14 +66,18 @@ impl Example {
     /// The least value of the first organ's statistic among the plans that give the target 0.2 % more than its goal,
     /// and keep the hot spot limit.
     fn best(&self) -> f64 {
-        let Plan { anatomy, .. } = self.plan(&[0.0]);
+        let Plan { anatomy, problem, quantities, .. } = self.plan(&[0.0]);
+        let dose_of = |x: [f64; 2]| quantities.doses(&problem.products(&x)).nominal().unwrap().to_vec();
         let of = |goal: &ReadGoal, dose: &[f64]| -> Distribution {
             anatomy.volume(&goal.goal.structure).unwrap().distribution(dose)
         };
         let value = |step: u32| {
-            let dose = self.case.matrix().product(&[f64::from(step), f64::from(500 - step)]);
-            let factor = 1.002 * 60.0 / of(&anatomy.goals[0], &dose).dose_at(1.0);
-            let dose: Vec<f64> = dose.iter().map(|dose| factor * dose).collect();
+            let rescaled = |x: [f64; 2], _| {
+                let factor = 1.002 * 60.0 / of(&anatomy.goals[0], &dose_of(x)).dose_at(1.0);
+                x.map(|x| factor * x)
+            };
+            let dose =
+                dose_of((0..if self.has_rbe { 6 } else { 1 }).fold([f64::from(step), f64::from(500 - step)], rescaled));
             dose.iter().all(|&dose| dose < 68.8).then(|| anatomy.goals[1].value(&of(&anatomy.goals[1], &dose)))
         };
         (0..=500).filter_map(value).fold(f64::INFINITY, f64::min)
@@ -79,7 +91,7 @@ impl Example {
 
 fn examples() -> impl Iterator<Item = (u64, Example, f64)> {
     (0..std::env::var("BRUTE_FORCE").map_or(120, |count| count.parse().unwrap())).map(|seed| {
-        let example = Example::new(&mut Rng::with_seed(seed));
+        let example = Example::new(&mut Rng::with_seed(seed), VOXELS, seed % 3 == 0);
         let best = example.best();
         (seed, example, best)
     })
@@ -87,7 +99,7 @@ fn examples() -> impl Iterator<Item = (u64, Example, f64)> {
 
 #[test]
 fn an_earlier_priority_is_never_given_up_for_a_later_one() {
-    let (mut missed_when_large, mut contested, mut count) = (Vec::new(), 0, 0);
+    let (mut local_optima, mut contested, mut count) = (Vec::new(), 0, 0);
     for (seed, example, best) in examples() {
         // The first organ's goal can be met, just. The second's pulls as hard as any can.
         let limit = match example.statistics[0] {
@@ -96,16 +108,16 @@ fn an_earlier_priority_is_never_given_up_for_a_later_one() {
             "V25Gy" => best + 19.0,
             _ => best + 0.2,
         };
-        assert!(example.solve(&[limit, 0.0], false).goals[1].pass, "seed {seed}");
-        // The descent may stop at a local optimum, or at its price. The later goal must not be why.
-        let [alone, opposed] = [&[limit][..], &[limit, 0.0]].map(|limits| example.solve(limits, true).goals[1].clone());
+        let [alone, opposed] = [&[limit][..], &[limit, 0.0]].map(|limits| example.solve(limits).goals[1].clone());
+        assert!(opposed.pass || !example.is_convex(), "seed {seed}: {opposed:?}");
+        // A search may stop at a local optimum. The later goal must not be why.
         assert!(opposed.pass || opposed.value <= alone.value + SLACK, "seed {seed}: {opposed:?} against {alone:?}");
-        missed_when_large.extend((!opposed.pass).then_some(seed));
-        contested += usize::from(example.solve(&[100.0, 0.0], false).goals[1].value > limit);
+        local_optima.extend((!opposed.pass).then_some(seed));
+        contested += usize::from(example.solve(&[100.0, 0.0]).goals[1].value > limit);
         count += 1;
     }
-    println!("{contested} of {count} were contested; as large cases, these missed the goal: {missed_when_large:?}");
-    assert!(2 * contested >= count && 10 * missed_when_large.len() <= count);
+    println!("{contested} of {count} were contested; these missed a dose-volume goal: {local_optima:?}");
+    assert!(2 * contested >= count && 20 * local_optima.len() <= count);
 }
 
 #[test]
@@ -113,24 +125,37 @@ fn a_stricter_limit_never_gives_its_goal_a_worse_value() {
     let (mut local_optima, mut count) = (Vec::new(), 0);
     for (seed, example, best) in examples() {
         let limits = [best + 4.0, best + 0.5, 0.9 * best, 0.5 * best, 0.0].map(|limit| limit.min(100.0));
-        let values = |is_large| limits.map(|limit| example.solve(&[limit, 0.0], is_large).goals[1].value);
-        let is_monotone = |values: &[f64]| {
-            (0..values.len()).all(|k| values[k..].iter().all(|&stricter| stricter <= values[k] + SLACK))
-        };
-        let (small, large) = (values(false), values(true));
-        assert!(is_monotone(&small) && small[4] <= best + 0.1, "seed {seed}: {small:?} for {limits:?}");
-        assert!(is_monotone(&large) || !example.is_convex(), "seed {seed}: {large:?} for {limits:?}");
-        local_optima.extend((!is_monotone(&large)).then_some(seed));
+        let values = limits.map(|limit| example.solve(&[limit, 0.0]).goals[1].value);
+        let is_monotone = (0..values.len()).all(|k| values[k..].iter().all(|&stricter| stricter <= values[k] + SLACK));
+        assert!(
+            !example.is_convex() || (is_monotone && values[4] <= best + SLACK),
+            "seed {seed}: {values:?} for {limits:?}"
+        );
+        local_optima.extend((!is_monotone).then_some(seed));
         count += 1;
     }
-    println!("of {count}, a local optimum broke the rule in these as large cases: {local_optima:?}");
+    println!("of {count}, a local optimum of a dose-volume goal broke the rule in these: {local_optima:?}");
     assert!(25 * local_optima.len() <= count);
 }
 
 #[test]
+fn a_bound_from_some_of_the_voxels_holds_for_all() {
+    for (seed, statistic) in (0..).zip(["Dmean", "Dmax", "Dmean", "Dmax"]) {
+        let example = Example { statistics: [statistic; 2], ..Example::new(&mut Rng::with_seed(seed), 3000, false) };
+        let (best, goal) = (example.best(), example.solve(&[1.0]).goals[1].clone());
+        let bound = goal.proof.unwrap().best_possible.unwrap();
+        assert!(
+            (best - SLACK..=best).contains(&bound) && goal.value <= best + SLACK,
+            "{best}: {bound}, {}",
+            goal.value
+        );
+    }
+}
+
+#[test]
 fn a_bound_that_the_plan_beats_is_withdrawn() {
-    let example = Example { statistics: ["Dmean"; 2], ..Example::new(&mut Rng::with_seed(0)) };
-    let (plan, report) = (example.plan(&[1.0]), example.solve(&[1.0], false));
+    let example = Example { statistics: ["Dmean"; 2], ..Example::new(&mut Rng::with_seed(0), VOXELS, false) };
+    let (plan, report) = (example.plan(&[1.0]), example.solve(&[1.0]));
     let with_bound = |dose: f64| {
         let bounds = super::Bounds::from([(1, super::bounds::Bound::by_overlap(dose - 1.0, 0, 60.0))]);
         let solution = isodose_solver::Solution::new(&plan.problem, report.fluence.clone(), report.stop_reason);

@@ -15,11 +15,15 @@ const MARGIN: f64 = 1e-4;
 /// Where a tier stands among those of one priority.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 enum Place {
+    Cap,
     Floors,
+    /// At the last priority with coverage, the ceiling yields to the targets' goals and not to the organs'. So the
+    /// former are settled before the ceiling, and then again with the latter.
+    Targets,
+    HotSpot,
     Goals,
     /// Those of targets with no prescription, whose dose is only our guess.
     GuessedFloors,
-    HotSpot,
 }
 
 /// The least dose that `cold_spot` allows in a covered target.
@@ -35,20 +39,30 @@ pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSp
     let (goals, constraints) = (&builder.anatomy.goals, (0..builder.limits.len()).collect());
     let margin = MARGIN * builder.anatomy.dose_goals().map(|goal| goal.corner().0).fold(f64::MIN_POSITIVE, f64::max);
     let mut tiers: BTreeMap<(i64, Place), Vec<usize>> = BTreeMap::new();
+    let hot_spot = hot_spot.filter(|hot_spot| hot_spot.is_prescribed);
+    let last_coverage = goals.iter().filter(|goal| goal.is_at_least).map(ReadGoal::priority).fold(i64::MIN, i64::max);
     for (index, goal) in goals.iter().enumerate() {
         let limit = add_goal(builder, Origin::Goal(index), goal, margin)?;
         tiers.entry((goal.priority(), Place::Goals)).or_default().push(limit);
+        if hot_spot.is_some() && builder.anatomy.is_target(&goal.goal.structure) && goal.priority() == last_coverage {
+            tiers.entry((last_coverage, Place::Targets)).or_default().push(limit);
+        }
         goal.variation()
             .map(|variation| add_goal(builder, Origin::Variation(index), &variation, margin))
             .transpose()?;
     }
-    if let Some(hot_spot) = hot_spot.filter(|hot_spot| hot_spot.is_prescribed) {
-        let terms = hot_spot.terms(case, builder.quantities, builder.anatomy, hot_spot.dose - margin);
-        if !terms.is_empty() {
-            let terms = terms.into_iter().map(|term| with_penalty(&mut builder.terms, term)).collect();
-            builder.limits.push(DoseLimit::new(Origin::HotSpot, terms, USABLE_MARGIN * margin));
-            let coverage = goals.iter().filter(|goal| goal.is_at_least).map(ReadGoal::priority);
-            tiers.insert((coverage.fold(i64::MIN, i64::max), Place::HotSpot), vec![builder.limits.len() - 1]);
+    if let Some(hot_spot) = hot_spot {
+        let (model, anatomy) = (builder.model, builder.anatomy);
+        for (origin, limits, place) in [
+            (Origin::HotSpot, hot_spot.ceilings(case, model, anatomy), (last_coverage, Place::HotSpot)),
+            (Origin::Cap, HotSpot::even_limits(hot_spot.cap(), case, anatomy), (i64::MIN, Place::Cap)),
+        ] {
+            let terms = HotSpot::terms(case, builder.quantities, anatomy, &limits, margin);
+            if !terms.is_empty() {
+                let terms = terms.into_iter().map(|term| with_penalty(&mut builder.terms, term)).collect();
+                builder.limits.push(DoseLimit::new(origin, terms, USABLE_MARGIN * margin));
+                tiers.insert(place, vec![builder.limits.len() - 1]);
+            }
         }
     }
     for (name, Floor { dose, priority }) in floors(builder.model, builder.anatomy) {

@@ -12,6 +12,7 @@ pub const START_PERCENT: f64 = 105.0;
 const END_PERCENT: f64 = 50.0;
 /// Where it reaches its end. Photon plans fall to half their dose about this far from a large target.
 pub const DISTANCE_MM: f64 = 25.0;
+pub const MOST_PERCENT: f64 = 1e6;
 /// Different doses among the targets. Each needs a distance transform of the grid.
 const MOST_DOSES: usize = 32;
 
@@ -29,9 +30,11 @@ fn distinct_doses(model: &Model, anatomy: &Anatomy) -> Vec<f64> {
     doses
 }
 
-/// The memory that the ceilings take to make, or zero if the model has no `fall_off`.
+/// The memory that the ceilings take to make, or zero if the model has none.
 pub fn working_bytes(case: &Case, model: &Model, anatomy: &Anatomy) -> u64 {
-    let grid = case.geometry.grid.as_ref().filter(|_| model.terms().any(|spec| spec.function == FunctionName::FallOff));
+    let has_term = model.terms().any(|spec| spec.function == FunctionName::FallOff);
+    let of_hot_spot = usable_grid(case, model, anatomy).filter(|_| !anatomy.prescribed_or_covered().is_empty());
+    let grid = case.geometry.grid.as_ref().filter(|_| has_term).or(of_hot_spot);
     let for_one = grid.map_or(0, |grid| Extent::of(grid).bytes() + 9 * grid.voxel_of_row.len() as u64);
     for_one * distinct_doses(model, anatomy).len().min(MOST_DOSES) as u64
 }
@@ -72,7 +75,7 @@ pub fn ceilings(levels: &[DoseLevel], spec: &TermSpec, rows: &[u32]) -> Result<V
     let (start, end) = (spec.start_percent.unwrap_or(START_PERCENT), spec.end_percent.unwrap_or(END_PERCENT));
     let distance = spec.distance_mm.unwrap_or(DISTANCE_MM);
     require(distance > 0.0 && distance <= 1e6, "/distance_mm", distance, "positive, and at most 1e6")?;
-    require((0.0..=1e6).contains(&start), "/start_percent", start, "zero or more, and at most 1e6")?;
+    require((0.0..=MOST_PERCENT).contains(&start), "/start_percent", start, "zero or more, and at most 1e6")?;
     require((0.0..=start).contains(&end), "/end_percent", end, &format!("from 0 to `start_percent`, {start}"))?;
     let ceiling = |level: &DoseLevel, row: u32| {
         level.dose / 100.0 * (start - (start - end) * (level.distances_mm[row as usize] / distance).min(1.0))

@@ -118,7 +118,7 @@ impl Terms {
                 );
             }
         }
-        // The hot spot limit covers every row that a beamlet reaches.
+        // The hot spot limit, and with goals its cap too, covers every row that a beamlet reaches.
         let has_hot_spot = model.goals_first == Some(true) || !model.constraints.is_empty();
         let reached =
             case.filter(|_| has_hot_spot).map_or(0, |case| case.matrix().nonzeros() as u64).min(rows_of(case));
@@ -127,7 +127,8 @@ impl Terms {
             beamlets.cells().into_iter().map(|(beam, _, y)| (beam, y)).collect::<HashSet<_>>().len() as u64
         });
         terms.count += others + on_fluence + on_leaf_rows * leaf_rows;
-        terms.rows += scenarios * reached + 3 * variables * (on_fluence + on_leaf_rows);
+        terms.rows += (1 + u64::from(model.goals_first == Some(true))) * scenarios * reached
+            + 3 * variables * (on_fluence + on_leaf_rows);
         terms
     }
 }

@@ -19,7 +19,9 @@ pub enum Origin {
     Goal(usize),
     /// That goal's acceptable variation.
     Variation(usize),
+    /// The ceiling of `hot_spot`, and the cap that it never yields past.
     HotSpot,
+    Cap,
     /// The floor under this target.
     Floor(String),
 }
@@ -121,14 +123,19 @@ impl DoseLimit {
         &problem.terms[self.terms[0].maximum]
     }
 
-    /// sign · dose of the limit itself, without the margin that is aimed at.
+    /// sign · dose of the limit itself, in the row where that is highest.
     pub fn threshold(&self, problem: &Problem) -> f64 {
-        self.first_term(problem).offsets[0] + self.eased_by + self.worst_row_eased_by + self.tolerance / USABLE_MARGIN
+        self.first_term(problem).offsets.iter().copied().fold(f64::NEG_INFINITY, f64::max) + self.over_offsets()
+    }
+
+    /// How far the limit itself lies past the offsets that are aimed at.
+    pub fn over_offsets(&self) -> f64 {
+        self.eased_by + self.worst_row_eased_by + self.tolerance / USABLE_MARGIN
     }
 
     /// Whether the user asked for it, and it is no safeguard.
     pub fn is_goal(&self) -> bool {
-        !matches!(self.origin, Origin::HotSpot | Origin::Floor(_))
+        !matches!(self.origin, Origin::HotSpot | Origin::Cap | Origin::Floor(_))
     }
 
     /// The largest residual over the scenarios.

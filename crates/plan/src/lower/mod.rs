@@ -83,8 +83,7 @@ pub struct Plan {
     pub warnings: Vec<Warning>,
     pub footprint: Footprint,
     pub started: Instant,
-    /// Multiplications that a search may spend on extra solves, in one iteration of them all. At zero, every case is
-    /// treated as a large one.
+    /// Multiplications that a search may spend on extra solves, in one iteration of them all. A patient can afford none.
     pub spare_work: f64,
 }
 
@@ -130,8 +129,20 @@ impl Plan {
             Origin::Goal(index) => goal(*index),
             Origin::Variation(index) => format!("the acceptable variation of {}", goal(*index)),
             Origin::HotSpot => "the hot spot limit".into(),
+            Origin::Cap => "the cap on the dose".into(),
             Origin::Floor(name) => format!("the least dose in {name}"),
         }
+    }
+
+    /// How many extra solves a search may spend on one question. Size sets this budget, and nothing else.
+    pub fn affordable_solves(&self) -> usize {
+        let problem = &self.problem;
+        let n = problem.column_peaks().iter().filter(|&&peak| peak > 0.0).count() as f64;
+        let rows = problem.terms.iter().map(|term| term.rows.len()).sum::<usize>() + problem.variables();
+        // With a variable RBE each solve is several, and a proof loses too much for branching to help.
+        let spare_work = if problem.curves.is_some() { 0.0 } else { self.spare_work };
+        // A row or a variable costs a few hundred operations beside its part in the Newton matrix.
+        (spare_work / (rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0)) as usize
     }
 
     pub fn is_convex(&self) -> bool {

@@ -10,17 +10,17 @@ use isodose_solver::Products;
 /// Where and by how much the dose is over the hot spot limit.
 pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<Warning> {
     let (case, limit) = (plan.case.as_ref()?, plan.hot_spot.as_ref().filter(|limit| limit.is_prescribed)?);
-    let applies = limit.applies(&plan.anatomy, case.matrix().rows());
+    let ceilings = limit.ceilings(case, &plan.model, &plan.anatomy);
     let hottest_in = |row: usize| doses.iter().map(|dose| dose[row]).fold(f64::NEG_INFINITY, f64::max);
-    let over: Vec<usize> =
-        (0..applies.len()).filter(|&row| applies[row] && hottest_in(row) > limit.dose * (1.0 + 1e-9)).collect();
-    let row = over.iter().copied().max_by(|&a, &b| hottest_in(a).total_cmp(&hottest_in(b)))?;
+    let over: Vec<usize> = (0..ceilings.len()).filter(|&row| hottest_in(row) > ceilings[row] * (1.0 + 1e-9)).collect();
+    let excess = |row: usize| hottest_in(row) - ceilings[row];
+    let row = over.iter().copied().max_by(|&a, &b| excess(a).total_cmp(&excess(b)))?;
     let holders = case.structures.iter().filter(|(_, rows)| rows.contains(&(row as u32)));
     let scenario = doses.scenarios().find(|&scenario| doses[scenario][row] == hottest_in(row));
     Some(Warning::HotSpot {
         dose: hottest_in(row),
-        limit: limit.dose,
-        percent: plan.model.hot_spot()?,
+        limit: ceilings[row],
+        percent: limit.percent,
         voxels: over.len(),
         structure: holders.min_by_key(|(_, rows)| rows.len()).map(|(name, _)| name.clone()),
         row,

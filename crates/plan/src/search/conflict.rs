@@ -2,7 +2,7 @@
 
 use super::convex::{convex_constraints, with_constraints};
 use super::session::{Point, Session};
-use crate::lower::Plan;
+use crate::lower::{HotSpot, Plan};
 use isodose_solver::{
     AtConflict, Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum, WarmStart,
 };
@@ -101,15 +101,15 @@ fn add_hot_spot(plan: &Plan, before: &Point, worth: f64, problem: &mut Problem) 
     let (Some(case), Some(hot_spot), tolerance) = (&plan.case, &plan.hot_spot, plan.model.dose_tolerance()) else {
         return;
     };
-    let terms = hot_spot.terms(case, &plan.quantities, &plan.anatomy, hot_spot.dose - tolerance);
-    let excess = terms
-        .iter()
-        .map(|term| term.value(&before.products))
-        .fold(tolerance.max(f64::EPSILON * hot_spot.dose), f64::max);
+    let dose = hot_spot.highest_ceiling();
+    let limits = HotSpot::even_limits(dose, case, &plan.anatomy);
+    let terms = HotSpot::terms(case, &plan.quantities, &plan.anatomy, &limits, tolerance);
+    let excess =
+        terms.iter().map(|term| term.value(&before.products)).fold(tolerance.max(f64::EPSILON * dose), f64::max);
     let branches: Vec<Sum> = (0..terms.len())
         .map(|place| Sum { parts: vec![(1.0, problem.terms.len() + place)], ..Sum::default() })
         .collect();
-    let price = (!hot_spot.is_prescribed).then(|| worth / excess.max(LEAST_EXCESS * hot_spot.dose));
+    let price = (!hot_spot.is_prescribed).then(|| worth / excess.max(LEAST_EXCESS * dose));
     problem.constraints.extend(
         (!branches.is_empty()).then(|| Constraint { price, ..Constraint::new(Function { branches }, tolerance) }),
     );

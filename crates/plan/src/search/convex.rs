@@ -4,16 +4,12 @@
 
 use super::session::{Point, Session};
 use crate::lower::{DoseLimit, Origin, Plan};
-use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{
     AtConflict, Constraint, Function, InteriorSettings, Method, Problem, Shape, Slack, Sum, Thresholds, WarmStart,
 };
 
 /// A solve here only has to show which limits hold.
 const GAP: f64 = 0.03;
-/// Leaving a target with no dose costs as much as missing a goal by this many times that dose. With the objectives
-/// that are written for goals, a mean then gives way only where one Gy of it costs the targets over 3 Gy² on average.
-const REGULARISATION: f64 = 20.0;
 const MOST_ROUNDS: usize = 10;
 /// The rounds end when one takes less than this share off the misses.
 const LEAST_GAIN: f64 = 0.1;
@@ -22,8 +18,8 @@ const MOST_RESTARTS: usize = 400;
 const FEWEST_RESTARTS: usize = 4;
 /// The greatest ratio between two limits' weights. A wider range costs iterations.
 const WEIGHT_RANGE: f64 = 200.0;
-/// The lightest limit's weight against the regulariser, which then no longer holds it back.
-const LEAST_WEIGHT: f64 = 5.0;
+/// The finest relative gap that a small case's spare work buys.
+const FINEST_GAP: f64 = 2e-5;
 /// For one set of limits. Nearly every restart that succeeds is among the first few dozen.
 const MOST_RESTARTS_AT_ONCE: usize = 80;
 /// A restart multiplies each limit's weight and each beamlet by up to e to this power, either way.
@@ -36,9 +32,6 @@ pub struct ConvexSearch {
     /// How many extra solves the case can afford for one question, and how many restarts are left to the job.
     pub affordable_solves: usize,
     spare_restarts: usize,
-    /// In a large case, a small multiple of the first level is added to the penalties. The interior point needs a
-    /// third of the iterations for that, and the plan is then close to the final one.
-    regulariser: Option<Sum>,
     random: fastrand::Rng,
 }
 
@@ -71,39 +64,21 @@ pub fn hold(limit: &DoseLimit, base: &Problem, point: &Point, problem: &mut Prob
     Constraint { penalty: Some(limit.penalty()), ..Constraint::new(limit.function(), limit.tolerance - eased) }
 }
 
-/// The first level, scaled by its largest term at no dose. `None` if no term asks for a dose.
-fn regulariser(problem: &Problem) -> Option<Sum> {
-    let level = &problem.levels.first()?.branches[0];
-    let at_no_dose = |&(weight, index): &(f64, usize)| {
-        let term = &problem.terms[index];
-        (weight * term.value_at_zero(), max_abs(&term.offsets))
-    };
-    let (largest, dose) = level.parts.iter().map(at_no_dose).max_by(|a, b| a.0.total_cmp(&b.0))?;
-    let factor = Some(REGULARISATION * dose / largest).filter(|factor| factor.is_normal() && *factor > 0.0)?;
-    Some(level.scaled(factor))
-}
-
 impl ConvexSearch {
-    pub fn new(Plan { problem, limits, spare_work, .. }: &Plan) -> Self {
-        let n = problem.column_peaks().iter().filter(|&&peak| peak > 0.0).count() as f64;
-        let rows = problem.terms.iter().map(|term| term.rows.len()).sum::<usize>() + problem.variables();
-        // A row or a variable costs a few hundred operations beside its part in the Newton matrix.
-        // With a variable RBE each solve is several, and a proof loses too much for branching to help.
-        let spare_work = if problem.curves.is_some() { 0.0 } else { *spare_work };
-        let affordable_solves = (spare_work / (rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0)) as usize;
+    pub fn new(plan: &Plan) -> Self {
+        let (Plan { problem, limits, .. }, affordable_solves) = (plan, plan.affordable_solves());
         Self {
             base: with_constraints(problem, &convex_constraints(problem, limits)),
             limits: limits.clone(),
             affordable_solves,
             spare_restarts: affordable_solves.min(MOST_RESTARTS),
-            regulariser: (affordable_solves == 0).then(|| regulariser(problem)).flatten(),
             random: fastrand::Rng::with_seed(1),
         }
     }
 
-    /// Whether the case is small enough for solves that only may help.
-    pub fn is_cheap(&self) -> bool {
-        self.affordable_solves > 0
+    /// `gap`, or finer as far as the case can afford it.
+    pub fn affordable_gap(&self, gap: f64) -> f64 {
+        (gap / (1 + self.affordable_solves) as f64).max(FINEST_GAP)
     }
 
     pub fn meets_constraints(&self, point: &Point) -> bool {
@@ -145,7 +120,6 @@ impl ConvexSearch {
                 penalties.parts.push((weight * (problem.terms[penalty].rows.len() as f64).sqrt(), penalty));
             }
         }
-        self.regulariser.iter().for_each(|sum| penalties.add(sum));
         if let Some(from) = from {
             for &index in held {
                 let constraint = hold(&self.limits[index], &self.base, from, &mut problem);
@@ -196,8 +170,7 @@ impl ConvexSearch {
     ) -> Option<Point> {
         let (mut best, mut latest): (Option<(f64, Point)>, _) = (None, from.cloned());
         let (mut splits, lightest) = (false, sought.iter().map(|sought| sought.weight).fold(f64::INFINITY, f64::min));
-        let in_range =
-            |sought: &Sought| Sought { weight: LEAST_WEIGHT * (sought.weight / lightest).min(WEIGHT_RANGE), ..*sought };
+        let in_range = |sought: &Sought| Sought { weight: (sought.weight / lightest).min(WEIGHT_RANGE), ..*sought };
         let sought = &sought.iter().map(in_range).collect::<Vec<_>>();
         for _ in 0..MOST_ROUNDS {
             let Some(point) = self.solve_once(sought, held, latest.as_ref(), splits, session) else { break };
@@ -210,7 +183,7 @@ impl ConvexSearch {
             if missed_by == 0.0
                 || !may_gain
                 || session.stop_reason().is_some()
-                || (!has_gained && (splits || !self.is_cheap()))
+                || (!has_gained && (splits || self.affordable_solves == 0))
             {
                 break;
             }
@@ -224,7 +197,7 @@ impl ConvexSearch {
         let matters = |index: usize| {
             let limit = &self.limits[index];
             limit.has_choice(&self.base)
-                && (self.is_cheap() || !self.holds(index, point) || (had_no_choice && limit.exempts_much()))
+                && (self.affordable_solves > 0 || !self.holds(index, point) || (had_no_choice && limit.exempts_much()))
         };
         sought.iter().map(|sought| sought.limit).chain(held.iter().copied()).any(matters)
     }

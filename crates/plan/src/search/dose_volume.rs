@@ -85,7 +85,7 @@ pub fn minimise(
     solution
 }
 
-fn round_method(method: &Method, level: usize) -> Method {
+pub fn round_method(method: &Method, level: usize) -> Method {
     match method {
         Method::Interior(settings) => Method::Interior(InteriorSettings {
             gap: settings.gap.max(ROUND_GAP),

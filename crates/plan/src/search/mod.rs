@@ -9,7 +9,7 @@ pub mod dose_volume;
 pub mod pareto;
 mod session;
 
-pub use convex::{ConvexSearch, Sought, convex_constraints, with_constraints};
+pub use convex::{ConvexSearch, Sought, convex_constraints, hold, with_constraints};
 pub use session::{Point, Session};
 
 use super::lower::Plan;

@@ -49,10 +49,11 @@ pub fn support(stage: &Stage, program: &Program, point: &Point, best: &Candidate
     let mut allowances = stage.widenings();
     let whole = bound(&allowances).if_finite()?.value();
     let loss = (tuning::SUPPORT_LOSS * whole.abs()).min((whole - threshold).abs() / 2.0);
-    drop_weakest(&limit_multipliers(stage, program, point), &mut allowances, |kept| {
-        bound(kept).value() >= whole - loss
-    });
-    Some(Support { constraints: taking_part(&allowances), bound: bound(&allowances) })
+    let multipliers = limit_multipliers(stage, program, point);
+    drop_weakest(&multipliers, &mut allowances, |kept| bound(kept).value() >= whole - loss);
+    let mut constraints = taking_part(&allowances);
+    constraints.sort_by(|&a, &b| multipliers[b].total_cmp(&multipliers[a]));
+    Some(Support { constraints, bound: bound(&allowances) })
 }
 
 /// Leaves out each limit that the claim `holds` without, from the smallest multiplier up.

@@ -24,6 +24,7 @@ impl LowerBound {
 /// A bound that holds with these constraints alone.
 #[derive(Debug, Clone)]
 pub struct Support {
+    /// The one with the largest multiplier first.
     pub constraints: Vec<usize>,
     pub bound: LowerBound,
 }
