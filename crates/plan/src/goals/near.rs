@@ -5,7 +5,7 @@
 //! A volume is found by bisection.
 
 use super::safeguards::SAFEGUARD_ROOM;
-use super::search::Search;
+use super::search::{FailedTry, Search};
 use crate::lower::{DoseLimit, Origin};
 
 /// How far past its best a missed goal is held, as a share of the prescription: 0.56 Gy of 70.
@@ -33,6 +33,7 @@ impl Search<'_, '_> {
                 self.tighten(goal);
             }
         }
+        self.failed_tries.clear();
         // A ceiling that has not yielded lies under the cap.
         let has = |origin: Origin| self.held.iter().position(|&limit| plan.limits[limit].origin == origin);
         if let (Some(ceiling), Some(cap)) = (has(Origin::HotSpot), has(Origin::Cap)) {
@@ -48,9 +49,16 @@ impl Search<'_, '_> {
     fn bring_goals_near(&mut self, goals: &[usize]) {
         let mut proposal = None;
         if !self.failing(goals).is_empty() && !self.is_stopped() {
-            // A convex solve keeps the exempt voxels that it is given. The descent trades them for better ones.
-            proposal = self.propose(goals);
-            let found = self.polish_from(goals, &self.held.clone(), proposal.as_ref().map(|proposal| &proposal.point));
+            let is_alike = |tried: &&FailedTry| {
+                tried.goals == goals
+                    && tried.held.iter().all(|limit| self.held.contains(limit))
+                    && self.keeps_held(&tried.point)
+            };
+            let found = self.failed_tries.iter().find(is_alike).map(|tried| tried.point.clone()).or_else(|| {
+                // A convex solve keeps the exempt voxels that it is given. The descent trades them for better ones.
+                proposal = self.propose(goals);
+                self.polish_from(goals, &self.held.clone(), proposal.as_ref().map(|proposal| &proposal.point))
+            });
             if let Some(found) =
                 found.filter(|found| self.total_miss(goals, found) < self.total_miss(goals, self.best()))
             {

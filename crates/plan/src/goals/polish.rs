@@ -9,7 +9,8 @@ use isodose_solver::{AtConflict, Function, InteriorSettings, Method, Problem, Su
 const GAP: f64 = 0.003;
 /// A goal that can be met is taken this share of the prescription inside its limit, which is more than `GAP`.
 const SPARE: f64 = 0.005;
-/// Choices of exempt voxels. They end sooner once one gains less than `GAP`.
+/// Choices of exempt voxels. They end sooner once one gains less than this many gaps.
+const LEAST_GAIN: f64 = 2.0;
 const MOST_ROUNDS: usize = 8;
 
 impl Search<'_, '_> {
@@ -61,7 +62,7 @@ impl Search<'_, '_> {
             };
             let has_choice = goals.iter().any(|&goal| self.convex.limits[goal].exempts_much())
                 || goals.iter().chain(held).any(may_gain);
-            let is_done = self.convex.all_hold(goals, &point) || before - miss < gap || !has_choice;
+            let is_done = self.convex.all_hold(goals, &point) || before - miss < LEAST_GAIN * gap || !has_choice;
             best = Some((miss, point));
             if is_done {
                 break;

@@ -23,6 +23,12 @@ pub(super) struct Proposal<'a> {
     pub proposer: Proposer<'a>,
 }
 
+pub(super) struct FailedTry {
+    pub goals: Vec<usize>,
+    pub held: Vec<usize>,
+    pub point: Point,
+}
+
 pub(super) struct Search<'a, 'b> {
     pub plan: &'a Plan,
     pub session: &'a mut Session<'b>,
@@ -37,6 +43,8 @@ pub(super) struct Search<'a, 'b> {
     /// From convex solves since then. It keeps all that is held, with no regard for the objectives.
     pub polished: Option<Point>,
     pub held: Vec<usize>,
+    /// Where tries at meeting some goals ended. Bringing the same ones near would end there too.
+    pub failed_tries: Vec<FailedTry>,
     pub bounds: Bounds,
 }
 
@@ -61,6 +69,7 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
         proposal,
         polished: None,
         held: held.collect(),
+        failed_tries: Vec::new(),
         bounds: Bounds::new(),
     };
     if let Some(failed) = search.begin(start.is_some()) {
@@ -70,6 +79,9 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
     for (rank, tier) in plan.tiers.iter().enumerate() {
         search.propose_from(rank);
         missed.extend(search.settle(tier));
+        // A target's upper limit that is missed comes near only under the ceiling, in the tier that has it again.
+        let comes_again = |limit: &usize| plan.tiers[rank + 1..].iter().any(|later| later.limits.contains(limit));
+        missed.retain(|limit| !comes_again(limit) || plan.limits[*limit].first_term(&plan.problem).sign < 0.0);
         if !tier.yields_if_missed {
             search.bring_near(&std::mem::take(&mut missed));
         }
@@ -197,6 +209,12 @@ impl<'a> Search<'a, '_> {
         let failing = self.failing(limits);
         let met = Vec::from_iter(all.iter().copied().filter(|limit| !failing.contains(limit)));
         let polished = self.polish_from(&failing, &met, near.as_ref());
+        self.failed_tries.extend(
+            polished
+                .clone()
+                .map(|point| FailedTry { goals: failing, held: met, point })
+                .filter(|_| limits.iter().all(|&limit| !self.convex.limits[limit].is_eased)),
+        );
         let found = match polished {
             Some(point) if self.meets_all(limits, &point) => Some(point),
             point if tries > 1 => {

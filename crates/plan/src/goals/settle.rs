@@ -23,7 +23,9 @@ impl Search<'_, '_> {
         self.hold_most(&open, tier.yields_if_missed || open.iter().any(|&limit| limits[limit].is_goal()));
         let missed: Vec<usize> = open.iter().copied().filter(|limit| !self.held.contains(limit)).collect();
         let is_variation = |limit: &usize| match limits[*limit].origin {
-            Origin::Variation(goal) => missed.iter().any(|&missed| limits[missed].origin == Origin::Goal(goal)),
+            Origin::Variation(goal) if !self.held.contains(limit) => {
+                missed.iter().any(|&missed| limits[missed].origin == Origin::Goal(goal))
+            }
             _ => false,
         };
         self.hold_most(&(0..limits.len()).filter(is_variation).collect::<Vec<_>>(), true);
