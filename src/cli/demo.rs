@@ -52,6 +52,11 @@ pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
     files.iter().try_for_each(|(field, name)| form.file(field, name, &folder.join(name)))?;
     let (id, report) = plan_over_http(&url, form)?;
     display::print(&format!("\n{}\n{}", display::dose_tables(&report), display::verdict(&report)))?;
+    if report.goals.iter().any(|goal| goal.proof.as_ref().is_some_and(|proof| proof.out_of_reach)) {
+        display::print(
+            "\nThe demo asks too much of one organ on purpose, to show a proof that a goal is out of reach.\n",
+        )?;
+    }
     runtime.block_on(server.run_until(async {
         if arguments.keep {
             let stop = server::stop_signal();

@@ -5,7 +5,7 @@ use super::case::{Case, Dvh, PerScenario};
 use super::delivery;
 use super::error::InputError;
 use super::goals;
-use super::lower::{Budget, Draft, Plan};
+use super::lower::{BeamChoice, Budget, Draft, Plan, Scanning, Treatment};
 use super::model::Model;
 use super::normalise;
 use super::outcome::Outcome;
@@ -56,12 +56,24 @@ pub struct Progress {
     pub working_on: Option<String>,
 }
 
+/// What narrows the ideal fluence, in this order.
+enum Stage<'a> {
+    Beams(&'a BeamChoice),
+    Leaves(&'a Treatment),
+    Spots(&'a Scanning),
+}
+
+fn keep<T>((finding, solution): (T, Solution), place: &mut Option<T>) -> Solution {
+    *place = Some(finding);
+    solution
+}
+
 impl Plan {
     /// Errors point into the request, so they start with `/model`, but for memory, which the case takes too.
     pub fn new(case: Option<Arc<Case>>, model: Model, budget: Budget) -> Result<Self, InputError> {
         Draft::new(case, model, budget)
             .and_then(goals::write_objectives)
-            .and_then(|draft| Self::lower(draft, goals::add_tiers))
+            .and_then(Self::lower)
             .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
     }
 
@@ -102,6 +114,9 @@ impl Plan {
             return planned;
         }
         let (mut solution, mut findings) = self.search(start.as_ref(), session);
+        let unfinished =
+            activity.lock().unwrap_or_else(PoisonError::into_inner).take().filter(|_| session.stop_reason().is_some());
+        self.warnings.extend(unfinished.map(|working_on| Warning::Unfinished { working_on }));
         findings.normalization = self.normalize(&mut solution);
         self.report(solution, findings)
     }
@@ -109,20 +124,24 @@ impl Plan {
     fn search(&self, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Findings) {
         let (mut solution, goal_bounds) = goals::solve(self, start, session);
         let mut findings = Findings { goal_bounds, ..Findings::default() };
-        if let Some(choice) = self.beam_choice.as_ref().filter(|_| solution.conflict.is_none()) {
-            let chosen;
-            (chosen, solution) = beams::choose(self, choice, solution, session);
-            findings.chosen = Some(chosen);
-        }
-        if let Some(treatment) = self.treatment.as_ref().filter(|_| solution.conflict.is_none()) {
-            let delivered;
-            (delivered, solution) = delivery::deliver(self, treatment, solution, session);
-            findings.delivered = Some(delivered);
-        }
-        if let Some(scanning) = self.scanning.as_ref().filter(|_| solution.conflict.is_none()) {
-            let scanned;
-            (scanned, solution) = delivery::scan(self, scanning, solution, session);
-            findings.scanned = Some(scanned);
+        let stages = [
+            self.beam_choice.as_deref().map(Stage::Beams),
+            self.treatment.as_deref().map(Stage::Leaves),
+            self.scanning.as_deref().map(Stage::Spots),
+        ];
+        for stage in stages.into_iter().flatten() {
+            if solution.conflict.is_some() {
+                break;
+            }
+            solution = match stage {
+                Stage::Beams(choice) => keep(beams::choose(self, choice, solution, session), &mut findings.chosen),
+                Stage::Leaves(treatment) => {
+                    keep(delivery::deliver(self, treatment, solution, session), &mut findings.delivered)
+                }
+                Stage::Spots(scanning) => {
+                    keep(delivery::scan(self, scanning, solution, session), &mut findings.scanned)
+                }
+            };
         }
         if let Some(clash) = &mut solution.conflict {
             findings.conflict_is_irreducible = conflict::make_irreducible(&self.problem, clash, &solution.x, session);

@@ -149,6 +149,8 @@ pub enum Warning {
     DicomNotLinked { fields: Vec<String> },
 
     // The finished plan.
+    #[error("the plan is unfinished: the run was stopped while it worked on {working_on}")]
+    Unfinished { working_on: String },
     #[error(
         "hot spot: {dose:.1} Gy in {} (row {row}{}{}) is {:.1} Gy over `hot_spot`, whose {percent} % allows {limit:.1} Gy there. Voxels over it: {voxels}",
         structure.as_ref().map_or("no structure".into(), |name| format!("`{name}`")),

@@ -74,7 +74,9 @@ function claim(result) {
         (term) => FUNCTIONS[term.function]?.role !== "convex",
       );
       const proof = model.goals_first
-        ? "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared."
+        ? stop
+          ? ""
+          : "Goals were met in order of priority; then the targets were brought to their prescription and the organs spared."
         : isNotConvex
           ? "With dose-volume terms no plan can be proven the best, so a better one may exist."
           : (costOfRestriction(result) ??

@@ -1,7 +1,7 @@
 //! What the machine and the case's beamlets allow along one arc, and the projection on that. Lengths are in places.
 
+use super::collimator::ROUNDING_MM;
 use super::motion::Path;
-use super::motion::ROUNDING_MM;
 use crate::lower::{GantryArc, Treatment};
 
 /// With no `max_seconds`, the leaves get this much time for each degree, which is 75 s for a full turn.

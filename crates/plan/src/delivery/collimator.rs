@@ -6,6 +6,11 @@ use crate::lower::{FEWEST_LEAVES, Treatment};
 use crate::model::Machine;
 use std::ops::Range;
 
+/// Positions are stated to a thousandth of a mm, so that files hold them exactly.
+pub const STEPS_PER_MM: f64 = 1e3;
+/// The most by which that changes the distance between two leaves, with a margin.
+pub const ROUNDING_MM: f64 = 2.0 / STEPS_PER_MM;
+
 /// Beams further apart than this many rows share no collimator.
 const MOST_SPARE_LEAVES: usize = 400;
 
@@ -167,7 +172,7 @@ impl<'a> Collimator<'a> {
 
     /// The least position of a right tip and the greatest of a left one, which the overtravel sets.
     pub fn overtravel(&self) -> [f64; 2] {
-        let reach = self.machine.overtravel_mm - super::motion::ROUNDING_MM;
+        let reach = self.machine.overtravel_mm - ROUNDING_MM;
         [-reach, reach].map(|mm| self.in_places(mm - self.map.x_mm(0)))
     }
 }

@@ -1,13 +1,8 @@
 //! A field as a technique gives it, before it is put in the machine's terms, and the exposure that it gives each beam.
 
-use super::collimator::{Collimator, Jaws};
+use super::collimator::{Collimator, Jaws, STEPS_PER_MM};
 use super::places::{Openings, Places};
 use crate::lower::{GantryArc, Piece};
-
-/// Positions are stated to a thousandth of a mm, so that files hold them exactly.
-const STEPS_PER_MM: f64 = 1e3;
-/// The most by which that changes the distance between two leaves, with a margin.
-pub const ROUNDING_MM: f64 = 2.0 / STEPS_PER_MM;
 
 pub struct Motion<'a> {
     /// For an arc, that of its first beam.

@@ -2,8 +2,9 @@
 //! A field's MU follow from them: the rises along its slowest strip, and the leaves' travel. The leak and the gap grow
 //! with those MU, so modulation has a price, and the problem stays convex.
 
+use super::collimator::ROUNDING_MM;
 use super::collimator::{Collimator, Jaws};
-use super::motion::{Motion, ROUNDING_MM};
+use super::motion::Motion;
 use super::places::Places;
 use super::start::Start;
 use super::sweep::{Sweep, rises};

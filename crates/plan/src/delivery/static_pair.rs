@@ -1,7 +1,7 @@
 //! A pair of leaves that stands still while the beam is on, and where it may stand.
 
 use super::collimator::Collimator;
-use super::motion::ROUNDING_MM;
+use super::collimator::ROUNDING_MM;
 
 /// In places. Where the banks must part, the outermost tips can move out this far.
 const ROOM_TO_MOVE: f64 = 1.5;

@@ -1,8 +1,9 @@
 //! Step and shoot, by direct aperture optimisation. The variables are each segment's MU and the tips of its leaves.
 //! That is not convex, so the start matters: each beam's sweep, cut into segments of equal MU.
 
+use super::collimator::ROUNDING_MM;
 use super::collimator::{Collimator, Jaws};
-use super::motion::{Motion, ROUNDING_MM};
+use super::motion::Motion;
 use super::places::{Openings, Places, Slopes};
 use super::start::Start;
 use super::static_pair::{Pair, bank_ranges};

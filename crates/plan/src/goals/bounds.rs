@@ -8,7 +8,7 @@ use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
 use crate::search::{Session, convex_constraints};
 use indexmap::IndexSet;
-use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Switch, WarmStart};
+use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Switch, Thresholds, WarmStart};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -16,8 +16,12 @@ use std::sync::Arc;
 const GAP: f64 = 0.004;
 /// A tight proof keeps this many times the voxels of the first. With all of them it gains under 0.5 Gy, at six times the cost.
 const WIDE: f64 = 10.0;
+/// With too many beamlets to factor, rounds find the open ones. That is quick only while there are few rows.
+const WIDE_WITHOUT_FACTORS: f64 = 2.0;
+/// The first round's set has one beamlet of so many, which is enough to reach every row.
+const BEAMLETS_FOR_A_PLACE: usize = 12;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
-const MOST_ITERATIONS: u64 = 100;
+const MOST_ITERATIONS: u64 = 150;
 /// Branches of one proof, for each solve that the case can afford, and at the most.
 const BRANCHES_FOR_A_SOLVE: usize = 4;
 const MOST_BRANCHES: usize = 400;
@@ -94,11 +98,12 @@ impl Question<'_> {
             .collect();
         let reached =
             if convex.all_hold(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
-        let narrow = nearby_rows(self, premises, if must_be_tight { WIDE } else { 1.0 });
+        let wide = if plan.can_afford_factors() { WIDE } else { WIDE_WITHOUT_FACTORS };
+        let narrow = nearby_rows(self, premises, if must_be_tight { wide } else { 1.0 });
         let (mut found, mut rows) = (self.branch_and_bound(&causes, &narrow, reached, session), narrow);
         if !must_be_tight
             && !self.rules_out(found.miss)
-            && let wide = nearby_rows(self, premises, WIDE)
+            && let wide = nearby_rows(self, premises, wide)
             && wide != rows
         {
             (found, rows) = (self.branch_and_bound(&causes, &wide, reached, session), wide);
@@ -218,6 +223,13 @@ impl Question<'_> {
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;
+        if !self.plan.can_afford_factors() {
+            settings.thresholds = Thresholds {
+                fewest_for_working_set: usize::MAX,
+                most_for_cheap_factors: usize::MAX,
+                most_without_working_set: problem.variables() / BEAMLETS_FOR_A_PLACE,
+            };
+        }
         let start = Some(WarmStart::at(self.point.x.clone()));
         let mut solution = session.solve(&problem, &Method::Interior(settings), start.as_ref());
         let level = solution.levels.pop().unwrap_or_default();

@@ -1,5 +1,5 @@
 //! Planning from goals. A model of goals gets default `objectives`, and its goals and safeguards become limits in
-//! `tiers`. The `search` takes these in order: the `proposer` descends, and what it leaves open a `polish` decides.
+//! tiers. The `search` takes these in order: the `proposer` descends, and what it leaves open a `polish` decides.
 //! `settle` meets what it can, the other goals are brought `near`, and the `safeguards` yield where they must.
 //! For each missed goal, `bounds` proves how near any plan can come, and `explanation` puts that in words.
 //! Delivery and the choice of beams take their `demands` from the plan that was found, may solve a `narrowed` one, and
@@ -23,7 +23,6 @@ mod search;
 mod settle;
 #[cfg(test)]
 mod tests;
-mod tiers;
 
 pub use bounds::Bounds;
 pub use demands::{Demand, Demands};
@@ -32,4 +31,3 @@ pub use explanation::{Proof, blockers, explain};
 pub use narrowed::{has_plan, solve_with, with_bound_of};
 pub use objectives::write_objectives;
 pub use score::Score;
-pub use tiers::{add_tiers, floors};

@@ -57,6 +57,9 @@ impl Search<'_, '_> {
             let found = self.failed_tries.iter().find(is_alike).map(|tried| tried.point.clone()).or_else(|| {
                 // A convex solve keeps the exempt voxels that it is given. The descent trades them for better ones.
                 proposal = self.propose(goals);
+                if self.settles_for(goals, proposal.as_ref()) {
+                    return None;
+                }
                 self.polish_from(goals, &self.held.clone(), proposal.as_ref().map(|proposal| &proposal.point))
             });
             if let Some(found) =

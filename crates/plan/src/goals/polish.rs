@@ -43,7 +43,7 @@ impl Search<'_, '_> {
         let mut settings =
             InteriorSettings { needs_bound: false, at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(gap) };
         // The estimate is of no use where the optimum is a vertex.
-        (settings.shortcuts.estimate, settings.shortcuts.subspace) = (Switch::Off, Switch::Off);
+        settings.shortcuts.estimate = Switch::Off;
         let mut best: Option<(f64, Point)> = None;
         for round in 0..MOST_ROUNDS {
             let from = best.as_ref().map_or(from, |best| &best.1);

@@ -15,7 +15,9 @@ const SHAPE_GAP: f64 = 0.03;
 
 impl Search<'_, '_> {
     pub(super) fn bring_safeguards_near(&mut self, safeguards: &[usize]) {
-        if !self.failing(safeguards).is_empty() && !self.is_stopped() {
+        let is_open = !self.failing(safeguards).is_empty() && !self.is_stopped();
+        let proposal = (is_open && !self.plan.can_afford_factors()).then(|| self.propose(safeguards)).flatten();
+        if is_open && !self.settles_for(safeguards, proposal.as_ref()) {
             self.announce(safeguards);
             let sought = Vec::from_iter(safeguards.iter().map(|&limit| Sought { limit, weight: 1.0 }));
             if let Some(least) =

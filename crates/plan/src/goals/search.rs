@@ -14,6 +14,8 @@ use isodose_solver::{Layout, LevelResult, Problem, Solution, StopReason, WarmSta
 const WORTH_A_PROOF: f64 = 0.005;
 /// After so many in a row, what is held leaves too little room for the descent, and convex solves go on alone.
 const MOST_FAILED_DESCENTS: usize = 3;
+/// A bound from few voxels lies up to this share of the prescription under the best plan.
+const NEAR_ITS_BOUND: f64 = 0.15;
 const NAMED_IN_PROGRESS: usize = 3;
 
 /// Where a descent ended, with its multipliers.
@@ -194,6 +196,26 @@ impl<'a> Search<'a, '_> {
         self.keeps_held(point) && self.convex.all_hold(limits, point)
     }
 
+    /// Where a polish costs tens of plain solves, it is kept for the cap, and for a convex goal that a plan may yet meet
+    /// or that `point` leaves far from its bound. For all else the descent's word is taken.
+    pub fn is_worth_a_polish(&self, index: usize, point: &Point) -> bool {
+        let (limit, problem) = (&self.plan.limits[index], &self.plan.problem);
+        let is_near = |bound: &Bound| {
+            bound.rules_out && limit.miss(problem, &point.products) - bound.miss < NEAR_ITS_BOUND * self.size(index)
+        };
+        let is_open = limit.is_goal() && !limit.exempts_much() && !self.bounds.get(&index).is_some_and(is_near);
+        self.plan.can_afford_factors() || limit.origin == Origin::Cap || (is_open && !self.convex.holds(index, point))
+    }
+
+    /// Takes a proposal for these missed limits in place of a polish, if none of them is worth one.
+    pub fn settles_for(&mut self, limits: &[usize], proposal: Option<&Proposal<'a>>) -> bool {
+        let suffices = |proposal: &&Proposal| {
+            self.keeps_held(&proposal.point)
+                && !limits.iter().any(|&limit| self.is_worth_a_polish(limit, &proposal.point))
+        };
+        proposal.filter(suffices).cloned().map(|proposal| self.accept(proposal)).is_some()
+    }
+
     /// Takes a plan that meets all these limits, if it finds one: by a descent, and then in so many convex `tries`. The
     /// first is a polish, and the others start from `hint` and from random plans.
     pub fn meet(&mut self, limits: &[usize], hint: Option<&[f64]>, tries: usize) -> bool {
@@ -203,6 +225,9 @@ impl<'a> Search<'a, '_> {
                 return true;
             }
             _ if tries == 0 || self.is_stopped() => return false,
+            Some(proposal) if !limits.iter().any(|&limit| self.is_worth_a_polish(limit, &proposal.point)) => {
+                return false;
+            }
             proposal => proposal.map(|proposal| proposal.point),
         };
         let all = [&self.held, limits].concat();
@@ -248,7 +273,8 @@ impl<'a> Search<'a, '_> {
         let known = self.bounds.get(&subject).filter(|bound| bound.holds_under(&self.held));
         let known = known.map_or(f64::NEG_INFINITY, |bound| bound.miss);
         let worth = WORTH_A_PROOF * if asked.is_in_volume { 1.0 } else { self.size(subject) };
-        if asked.miss(&self.plan.problem, &point.products) - known <= worth || self.is_stopped() {
+        let is_enough = asked.miss(&self.plan.problem, &point.products) - known <= worth;
+        if is_enough || (self.bounds.contains_key(&subject) && !self.plan.can_afford_factors()) || self.is_stopped() {
             return;
         }
         self.session.announce(format!("a proof for {}", self.plan.describe(&asked.origin)));

@@ -25,6 +25,7 @@ mod prescription;
 mod scanning;
 mod term_checks;
 mod terms;
+mod tiers;
 mod treatment;
 mod unused;
 
@@ -36,12 +37,12 @@ pub use budget::Budget;
 pub use dicom_values::TextType;
 pub use goal::{Metric, ReadGoal};
 pub use hot_spot::{HotSpot, reference_dose};
-pub use limit::{DoseLimit, DvhPenalty, LimitTerms, Origin, Tier, USABLE_MARGIN};
+pub use limit::{DoseLimit, DvhPenalty, Origin, Tier};
 pub use names::{define, define_the_body};
 pub use patient::{DicomFile, dicom_patient, dicom_warnings};
 pub use scanning::{IONS, Scanning};
 pub use term_checks::may_be_negative;
-pub use terms::{TermBuilder, share_that_may_miss};
+pub use tiers::floors;
 pub use treatment::{FEWEST_LEAVES, SWEEP_CONTROL_POINTS, Treatment, machine_name};
 
 use super::case::Case;
@@ -54,6 +55,7 @@ use isodose_solver::linalg::Matrix;
 use isodose_solver::{Function, Method, Problem, Sum};
 use std::sync::Arc;
 use std::time::Instant;
+use terms::TermBuilder;
 
 /// A checked model, ready to run.
 #[derive(Clone)]
@@ -87,6 +89,7 @@ pub struct Plan {
     pub spare_work: f64,
 }
 
+const MOST_FACTORED: usize = 4000;
 /// A second or so.
 const SPARE_WORK: f64 = 3e8;
 
@@ -100,9 +103,6 @@ pub struct Draft<'a> {
     warnings: Vec<Warning>,
     started: Instant,
 }
-
-/// Adds the goals' limits to those of a model whose goals come first.
-pub type AddTiers = fn(&mut TermBuilder, &Case, Option<&HotSpot>) -> Result<Vec<Tier>, InputError>;
 
 impl Plan {
     pub fn variables(&self) -> usize {
@@ -145,11 +145,16 @@ impl Plan {
         (spare_work / (rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0)) as usize
     }
 
+    /// Whether a linear program over all the beamlets costs only a few plain solves. Past this size it costs tens.
+    pub fn can_afford_factors(&self) -> bool {
+        self.variables() <= MOST_FACTORED
+    }
+
     pub fn is_convex(&self) -> bool {
         self.limits.is_empty() && self.penalties.is_empty()
     }
 
-    pub fn lower(draft: Draft, add_tiers: AddTiers) -> Result<Self, InputError> {
+    pub fn lower(draft: Draft) -> Result<Self, InputError> {
         let Draft { case, mut model, anatomy, budget, variables, mut warnings, started } = draft;
         if model.objectives.is_empty() && model.constraints.is_empty() {
             return Err(match model.goals_first {
@@ -228,7 +233,7 @@ impl Plan {
         };
         let hot_spot = HotSpot::new(&model, &anatomy);
         let tiers = match case.as_deref().filter(|_| model.goals_first == Some(true)) {
-            Some(case) => add_tiers(&mut builder, case, hot_spot.as_ref())?,
+            Some(case) => tiers::add_tiers(&mut builder, case, hot_spot.as_ref())?,
             None => Vec::new(),
         };
         let TermBuilder { terms, extra_rows, curve_means, limits, penalties, warnings, .. } = builder;

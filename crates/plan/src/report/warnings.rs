@@ -2,8 +2,8 @@
 
 use super::goals::GoalResult;
 use crate::case::{PerScenario, Scenario};
-use crate::goals::{Bounds, blockers, floors};
-use crate::lower::{Origin, Plan};
+use crate::goals::{Bounds, blockers};
+use crate::lower::{Origin, Plan, floors};
 use crate::warning::Warning;
 use isodose_solver::Products;
 

@@ -37,7 +37,11 @@ impl<'a> Session<'a> {
         Self { monitor, announce, work: Work::default(), level: 0, shows_bounds: true }
     }
 
+    /// After a stop, the last activity stays as what was left unfinished.
     pub fn announce(&self, activity: String) {
+        if self.stop_reason().is_some() {
+            return;
+        }
         tracing::debug!(self.work.iterations, activity, "next step");
         (self.announce)(activity);
     }

@@ -18,14 +18,6 @@ pub struct Estimate {
     pub gradients: u64,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Effort {
-    /// Enough to show the open variables.
-    Rough,
-    /// Most variables will stay where it leaves them.
-    Final,
-}
-
 /// Where the program keeps the multipliers of one branch of a limit.
 enum Home<'a> {
     Rows(&'a Family),
@@ -87,7 +79,6 @@ pub fn estimate(
     stage: &Stage,
     earlier: Option<&Restart>,
     guess: Option<&[f64]>,
-    effort: Effort,
 ) -> Result<Estimate, Interrupted> {
     let (layout, program, nothing) = (context.layout, &Program::new(context, stage, &[]), Function::zero());
     let objective = if let Task::Minimise(objective) = stage.task { objective } else { &nothing };
@@ -114,22 +105,13 @@ pub fn estimate(
             .map(|limit| limit.violation(layout, &descent.r))
             .fold(0.0, f64::max)
     };
-    let fewest =
-        if earlier.is_none() && effort == Effort::Rough { tuning::FEWEST_COLD_CYCLES } else { tuning::FEWEST_CYCLES };
-    let mut value = f64::INFINITY;
+    let fewest = if earlier.is_none() { tuning::FEWEST_COLD_CYCLES } else { tuning::FEWEST_CYCLES };
     for cycle in 1..=tuning::MOST_CYCLES {
         descent.stretch(if cycle == 1 { tuning::ROUNDS_IN_FIRST_CYCLE } else { tuning::ROUNDS_IN_A_CYCLE }, &|| {
             context.monitor.stop_reason().is_some()
         })?;
-        let before = std::mem::replace(&mut value, layout.value(objective, &descent.r));
         let open = descent.x.iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
-        let is_enough = match effort {
-            Effort::Rough => (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64,
-            Effort::Final => {
-                (before - value).abs() < tuning::SETTLED_GAPS * context.settings.gap * value.abs()
-                    && violation(&descent) < tuning::SETTLED_VIOLATION
-            }
-        };
+        let is_enough = (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64;
         if is_enough && cycle >= fewest {
             break;
         }
@@ -152,7 +134,7 @@ pub fn estimate(
     }
     let (x, reduced_costs) = (descent.x.clone(), descent.gradient.clone());
     Ok(Estimate {
-        restart: Restart { x, reduced_costs, objective: value, functions, rows },
+        restart: Restart { x, reduced_costs, objective: layout.value(objective, &descent.r), functions, rows },
         is_finite: descent.is_finite(),
         is_plausible: descent.is_finite() && violation(&descent) < tuning::PLAUSIBLE_VIOLATION,
         gradients: descent.gradients,

@@ -5,27 +5,21 @@ use super::formulation::{Limit, Stage, Task};
 use super::recovery;
 use super::run::End;
 use super::settings::InteriorSettings;
-use super::subspace;
 use crate::layout::{COLUMN_SPREAD, Layout};
-use crate::{LevelResult, Monitor, Solution, StallCause, StopReason, WarmStart, Work};
+use crate::{LevelResult, Monitor, Solution, StallCause, StopReason, WarmStart};
 
 pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
     let (problem, units) = (layout.problem, layout.column_units(COLUMN_SPREAD));
     let context = Context::new(layout, monitor, settings, &units);
-    let mut tried = Work::default();
-    if let Some(found) = subspace::solve(context, start, solve, &mut tried) {
-        tried.dose_products += layout.stack.products();
-        return Solution { work: tried, ..found };
-    }
     let x = problem.clamped(start.map(|start| start.x.as_slice()));
-    let mut solution = Solution { work: tried, ..Solution::new(problem, x, StopReason::ConstraintsMet) };
+    let mut solution = Solution::new(problem, x, StopReason::ConstraintsMet);
     let mut limits: Vec<Limit> = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
     let (mut warm_start, mut counted_products) = (WarmStart::default(), 0);
     for level in 0..problem.levels.len().max(1) {
         let task = problem.levels.get(level).map_or(Task::Feasibility, Task::Minimise);
         let mut stage =
             Stage { task, limits, level, is_safeguarded: false, earlier_iterations: solution.work.iterations };
-        let mut run = recovery::solve_level(context, &mut stage, start, solve, &mut solution);
+        let mut run = recovery::solve_level(context, &mut stage, start, &mut solution);
         limits = stage.limits;
         run.work.dose_products +=
             layout.stack.products() - std::mem::replace(&mut counted_products, layout.stack.products());

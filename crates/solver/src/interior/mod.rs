@@ -4,7 +4,7 @@
 //! `levels` takes the priorities in turn, and for each `recovery` calls `pricing`. That chooses a `working_set`, with
 //! an `estimate` where one is cheap, and revises it while the main loop in `path` runs. The loop takes a `formulation`
 //! and a `start`, and repeats: a `step` with directions from `kkt`, a `proof` recorded in the `run`, and `termination`.
-//! A large problem that needs no bound goes through `subspace`. Their numbers are in `tuning`.
+//! Their numbers are in `tuning`.
 
 mod context;
 mod estimate;
@@ -19,7 +19,6 @@ mod run;
 mod settings;
 mod start;
 mod step;
-mod subspace;
 mod termination;
 #[cfg(test)]
 mod tests;

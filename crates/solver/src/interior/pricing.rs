@@ -2,7 +2,7 @@
 //! lacks, and a bound never depends on the choice of set.
 
 use super::context::Context;
-use super::estimate::{self, Effort, Estimate};
+use super::estimate::{self, Estimate};
 use super::formulation::{Candidate, Stage, Task};
 use super::path::Path;
 use super::run::{End, Run};
@@ -34,7 +34,7 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
             && is_worth_an_estimate(context, stage, n, is_large),
     );
     let earlier = resumed.map(|resumed| resumed.0);
-    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess, Effort::Rough).ok()).flatten();
+    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess).ok()).flatten();
     let estimated = estimate.as_ref().filter(|estimate| estimate.is_finite).and_then(|estimate| {
         let (set, open) = WorkingSet::around(context, &estimate.restart);
         let set = if shortcuts.working_set.or_if(true) { set } else { WorkingSet::of_all() };
@@ -125,7 +125,7 @@ fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: boo
         && matches!(stage.task, Task::Minimise(_))
         && !stage.is_safeguarded
         && context.layout.problem.levels.len() == 1
-        && (context.settings.needs_bound || is_large || stage.has_prices())
+        && (context.settings.needs_bound || n > thresholds.most_for_cheap_factors || is_large || stage.has_prices())
         && estimate::is_cheap(context)
 }
 

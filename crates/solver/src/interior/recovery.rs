@@ -4,9 +4,10 @@ use super::context::Context;
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray;
 use super::run::{End, Run};
-use super::settings::AtConflict;
+use super::settings::{AtConflict, InteriorSettings};
 use super::{pricing, tuning};
-use crate::{Solution, StallCause, StopReason, WarmStart, Work};
+use crate::layout::{COLUMN_SPREAD, Layout};
+use crate::{Function, Monitor, Solution, StallCause, StopReason, WarmStart, Work};
 
 #[derive(Debug, Clone, Copy)]
 enum Remedy {
@@ -26,13 +27,7 @@ const REMEDIES: [Remedy; 5] =
     [Remedy::MinimiseViolation, Remedy::WidenLimits, Remedy::FindRay, Remedy::Retry, Remedy::RetrySafeguarded];
 
 /// Leaves any conflict or ray in `solution`, and in `stage` the limits as they were last widened.
-pub fn solve_level(
-    context: Context,
-    stage: &mut Stage,
-    start: Option<&WarmStart>,
-    solve: ray::Solve,
-    solution: &mut Solution,
-) -> Run {
+pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart>, solution: &mut Solution) -> Run {
     let mut known = (stage.level > 0).then(|| solution.x.clone());
     let mut run = pricing::solve(context, stage, start, known.as_deref());
     let needs_phase_one = !run.best.is_met && stage.level == 0;
@@ -70,9 +65,7 @@ pub fn solve_level(
                 stage.limits.iter_mut().zip(used).for_each(|(limit, used)| limit.loosen(used));
             }
             Remedy::FindRay if let (Task::Minimise(objective), None) = (stage.task, &solution.conflict) => {
-                let mut work = Work::default();
-                solution.ray = ray::find(context, objective, &stage.limits, solve, &mut work);
-                run.work.append(&work);
+                solution.ray = find_ray(context, objective, &stage.limits, &mut run.work);
                 if solution.ray.is_some() {
                     run.end = End::Stopped(StopReason::Unbounded);
                 }
@@ -95,6 +88,20 @@ pub fn solve_level(
         tracing::debug!(?remedy, ?run.end);
     }
     run
+}
+
+fn find_ray(context: Context, objective: &Function, limits: &[Limit], work: &mut Work) -> Option<Vec<f64>> {
+    let (far, steep_enough) = ray::recession_problem(context, objective, limits)?;
+    let (monitor, settings) =
+        (Monitor { observer: &|_| {}, ..*context.monitor }, InteriorSettings::with_gap(tuning::RAY_GAP));
+    let layout = Layout::new(&far, &|| monitor.stop_reason().is_some()).ok()?;
+    let (units, task) = (layout.column_units(COLUMN_SPREAD), Task::Minimise(&far.levels[0]));
+    let limits = far.constraints.iter().map(|constraint| Limit::of(&far, constraint)).collect();
+    let mut stage = Stage { task, limits, level: 0, is_safeguarded: false, earlier_iterations: 0 };
+    let mut solution = Solution::new(&far, far.clamped(None), StopReason::Converged);
+    let run = solve_level(Context::new(&layout, &monitor, &settings, &units), &mut stage, None, &mut solution);
+    work.append(&run.work);
+    (run.best.is_met && solution.conflict.is_none() && run.best.objective < steep_enough).then_some(run.best.x)
 }
 
 fn minimise_violation(context: Context, stage: &Stage, nearest: &[f64]) -> Run {

@@ -59,8 +59,6 @@ pub struct Shortcuts {
     pub working_set: Switch,
     /// Without an estimate, the variables in the Newton system are found in rounds.
     pub column_generation: Switch,
-    /// Where no bound is needed, most variables stay at a first-order estimate.
-    pub subspace: Switch,
     /// The squared terms' Hessian is formed once.
     pub constant_hessian: Switch,
     /// The preconditioner is factored in f32.
@@ -97,7 +95,7 @@ type Field = fn(&mut Shortcuts) -> &mut Switch;
 
 impl Shortcuts {
     /// For the tests and the benchmark that try them one by one.
-    pub const EACH: [(&str, Field); 10] = [
+    pub const EACH: [(&str, Field); 9] = [
         ("constant hessian", |all| &mut all.constant_hessian),
         ("sparsified preconditioner", |all| &mut all.sparsified_preconditioner),
         ("mixed precision", |all| &mut all.mixed_precision),
@@ -107,7 +105,6 @@ impl Shortcuts {
         ("estimate", |all| &mut all.estimate),
         ("working set", |all| &mut all.working_set),
         ("column generation", |all| &mut all.column_generation),
-        ("subspace", |all| &mut all.subspace),
     ];
 
     pub fn all(switch: Switch) -> Self {
@@ -116,7 +113,6 @@ impl Shortcuts {
             estimate: switch,
             working_set: switch,
             column_generation: switch,
-            subspace: switch,
             constant_hessian: switch,
             mixed_precision: switch,
             sparsified_preconditioner: switch,

@@ -98,9 +98,8 @@ fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
 
 #[test]
 fn every_shortcut_proves_the_same_optimum() {
-    // The others act only with an estimate, or where no bound is needed.
-    let each: Vec<_> =
-        Shortcuts::EACH.into_iter().filter(|each| !["working set", "subspace"].contains(&each.0)).collect();
+    // The working set acts only with an estimate.
+    let each: Vec<_> = Shortcuts::EACH.into_iter().filter(|each| each.0 != "working set").collect();
     let (mut decided, mut changed_the_path) = (0, vec![0; each.len()]);
     for seed in 0..ORGAN_SHAPES.len() as u64 {
         let problem = disc(seed, 48, 50);
@@ -222,24 +221,6 @@ fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_smal
     assert_eq!(capped(3 * problem.variables() / 4).stop_reason, StopReason::GapReached);
     let starved = capped(problem.variables() / 8);
     assert_eq!(starved.stall_cause, Some(crate::StallCause::WorkingSetExhausted));
-}
-
-#[test]
-fn a_subspace_gives_a_good_plan_within_the_limits_and_claims_no_bound() {
-    let mut sampled = 0;
-    for seed in 0..ORGAN_SHAPES.len() as u64 {
-        let problem = disc(seed, 48, 50);
-        let Some(optimum) = solve(&problem, 1e-4, Shortcuts::default()).levels[0].best else { continue };
-        let shortcuts = Shortcuts { subspace: Switch::On, ..Shortcuts::default() };
-        let settings = InteriorSettings { shortcuts, needs_bound: false, ..InteriorSettings::with_gap(1e-2) };
-        let found = crate::solve(&problem, &Method::Interior(settings), None, &QUIET);
-        let layout = Layout::new(&problem, &|| false).unwrap();
-        let value = |function| layout.value(function, &layout.product(&found.x));
-        assert!(problem.constraints.iter().all(|limit| value(&limit.function) <= 1e-3), "seed {seed}");
-        assert!((0.999 * optimum..1.05 * optimum).contains(&value(&problem.levels[0])), "seed {seed}");
-        sampled += usize::from(found.levels[0].lower_bound.is_none());
-    }
-    assert!(sampled >= ORGAN_SHAPES.len() - 1, "only {sampled} problems were solved in a subspace");
 }
 
 /// Calls `test` at the first iterate of a small problem.

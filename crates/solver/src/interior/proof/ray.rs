@@ -5,23 +5,14 @@
 
 use crate::interior::context::Context;
 use crate::interior::formulation::Limit;
-use crate::interior::settings::InteriorSettings;
 use crate::interior::tuning;
 use crate::layout::Layout;
 use crate::linalg::vector::max_abs;
 use crate::terms::Kind;
-use crate::{Constraint, Function, Monitor, Problem, Shape, Solution, Sum, Term, WarmStart, Work};
+use crate::{Constraint, Function, Problem, Shape, Sum, Term};
 
-/// The whole method, which the search for a ray calls on a problem of its own.
-pub type Solve = fn(&Layout, &InteriorSettings, Option<&WarmStart>, &Monitor) -> Solution;
-
-pub fn find(
-    context: Context,
-    objective: &Function,
-    limits: &[Limit],
-    solve: Solve,
-    work: &mut Work,
-) -> Option<Vec<f64>> {
+/// The problem over directions, and the slope that its optimum must lie under. `None` if there can be no ray.
+pub fn recession_problem(context: Context, objective: &Function, limits: &[Limit]) -> Option<(Problem, f64)> {
     let problem = context.layout.problem;
     let has_open_side = problem.lower.iter().chain(&problem.upper).any(|bound| bound.is_infinite());
     if problem.floor(objective).is_finite() || !has_open_side {
@@ -41,11 +32,7 @@ pub fn find(
             far.constraints.push(Constraint::new(function, tuning::RAY_FLAT * size));
         }
     }
-    let monitor = Monitor { observer: &|_| {}, ..*context.monitor };
-    let layout = Layout::new(&far, &|| monitor.stop_reason().is_some()).ok()?;
-    let solution = solve(&layout, &InteriorSettings::with_gap(tuning::RAY_GAP), None, &monitor);
-    *work = solution.work;
-    solution.levels[0].best.filter(|&slope| slope < -tuning::RAY_FALLING * size).map(|_| solution.x)
+    Some((far, -tuning::RAY_FALLING * size))
 }
 
 /// The function's slope far along a direction, and the size of its coefficients.

@@ -146,12 +146,6 @@ pub const MOST_CYCLES: usize = 10;
 /// over the share of that work which a further cycle saves.
 pub const FACTOR_WORK_PER_BYTE: f64 = 80.0;
 
-/// Multiple of the gap by which a cycle may change the objective of an estimate that has settled.
-pub const SETTLED_GAPS: f64 = 0.5;
-
-/// Share of a limit's size by which such an estimate may break it. A sample of the variables can mend that much.
-pub const SETTLED_VIOLATION: f64 = 3e-4;
-
 /// Share of a limit's size by which an estimate may break it and still be a start. Where the limits can be met it
 /// ends under a fifth of this, and where they clash far over it.
 pub const PLAUSIBLE_VIOLATION: f64 = 0.005;
@@ -164,11 +158,3 @@ pub const ROW_STIFFNESS: f64 = 1000.0;
 
 /// The same for a limit on a sum, which acts on all its rows at once.
 pub const SUM_STIFFNESS: f64 = 3.0;
-
-// Subspaces
-
-/// Variables in the first sample. Their factor costs about as much as a product with a large matrix.
-pub const FIRST_SUBSPACE: usize = 1500;
-
-/// Factor by which a sample grows when it cannot meet the limits.
-pub const SUBSPACE_GROWTH: usize = 2;

@@ -1,10 +1,12 @@
 //! Goals as limits, in the order in which they are settled.
 
+use super::anatomy::Anatomy;
+use super::goal::ReadGoal;
+use super::hot_spot::HotSpot;
+use super::limit::{DoseLimit, LimitTerms, Origin, Tier, USABLE_MARGIN};
+use super::terms::{TermBuilder, share_that_may_miss};
 use crate::case::Case;
 use crate::error::InputError;
-use crate::lower::{
-    Anatomy, DoseLimit, HotSpot, LimitTerms, Origin, ReadGoal, TermBuilder, Tier, USABLE_MARGIN, share_that_may_miss,
-};
 use crate::model::{Form, FunctionName, Model, Source, TermSpec};
 use isodose_solver::{Shape, Term};
 use std::collections::BTreeMap;
