@@ -307,3 +307,43 @@ fn a_light_beam_that_is_needed_gets_a_segment() {
     );
     assert_near(&Server::start().solve(&job)["structures"]["Low"]["min"], 10.0, 0.1);
 }
+
+#[test]
+fn one_segment_spans_two_peaks() {
+    let dose = Vec::from_iter((0..5).map(|row| Vec::from_iter((0..5).map(|column| f64::from(row == column)))));
+    let beamlets = json!({"beam": vec![0; 5], "x_mm": [-20, -10, 0, 10, 20], "y_mm": vec![0; 5], "width_mm": 10, "gantry_degrees": [0]});
+    let model = json!({
+        "objectives": [{"function": "mean_dose", "structure": "Body"}],
+        "constraints": [{"function": "min_dose", "structure": "Ends", "at_least": 40}],
+        "fractions": 20,
+        "delivery": {"technique": "step_and_shoot", "max_segments": 1},
+    });
+    let job = json!({"dose": dose, "structures": {"Ends": [0, 4], "Body": [0, 1, 2, 3, 4]}, "geometry": {"beamlets": beamlets}, "model": model});
+    assert_eq!(Server::start().solve(&job)["outcome"], "feasible");
+}
+
+#[test]
+fn spots_that_keep_the_limits_are_found_whenever_some_do() {
+    let (server, mut attainable) = (Server::start(), 0);
+    for seed in 0..40 {
+        let random = &mut fastrand::Rng::with_seed(seed);
+        let dose = Vec::from_iter((0..8).map(|_| [(); 6].map(|()| 0.1 + random.f64())));
+        // Two spots at the least MU or more keep the limits, with little to spare.
+        let witness =
+            [(random.usize(..3), 20.0 + 10.0 * random.f64()), (random.usize(3..6), 20.0 + 10.0 * random.f64())];
+        let doses = Vec::from_iter(dose.iter().map(|row| witness.iter().map(|&(spot, x)| row[spot] * x).sum::<f64>()));
+        let [least, most] = [f64::min, f64::max].map(|pick| doses[..4].iter().copied().reduce(pick).unwrap());
+        let model = json!({
+            "objectives": [{"function": "mean_dose", "structure": "O"}],
+            "constraints": [{"function": "min_dose", "structure": "T", "at_least": 0.99 * least}, {"function": "max_dose", "structure": "T", "at_most": 1.01 * most}],
+            "fractions": 1,
+            "delivery": {"technique": "spot_scanning", "mu_per_fluence": 1, "min_spot_mu": 19},
+        });
+        let beamlets = json!({"beam": vec![0; 6], "x_mm": [0, 5, 10, 15, 20, 25], "y_mm": vec![0; 6], "width_mm": 5, "energy_mev": vec![100; 6], "gantry_degrees": [0]});
+        let geometry = json!({"radiation": "protons", "beamlets": beamlets});
+        let result = server.solve(&json!({"dose": dose, "structures": {"T": [0, 1, 2, 3], "O": [4, 5, 6, 7]}, "geometry": geometry, "model": model}));
+        assert!(numbers(&result["fluence"]).iter().all(|&x| x == 0.0 || x >= 19.0), "seed {seed}");
+        attainable += usize::from(result["outcome"] != "unresolved");
+    }
+    assert_eq!(attainable, 40);
+}

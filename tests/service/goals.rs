@@ -461,3 +461,28 @@ fn no_fluence_on_a_fine_grid_beats_a_proven_bound() {
     );
     assert!(10 * proven >= 7 * beyond_the_grid && beyond_the_grid >= 20);
 }
+
+#[test]
+fn a_first_priority_that_scaling_down_meets_is_met_with_thousands_of_beamlets() {
+    let dose = [1.0, 0.2, 0.3, 0.4].map(|entry| vec![entry; 4100]);
+    let model = json!({"goals": goals(&[("O", "D50% <= 3 Gy", 1), ("T", "Dmin >= 60 Gy", 2)]), "prescription": 60});
+    let result = Server::start().solve(&of_structures(json!(dose), json!({"T": [0], "O": [1, 2, 3]}), model));
+    assert_eq!(passes(&result), [true, false]);
+    assert_near(&result["goals"][1]["value"], 9.5, 0.5);
+}
+
+#[test]
+fn a_stopped_plan_keeps_its_dose_and_says_what_is_unfinished() {
+    let server = Server::start();
+    let model = with(&example("phantom-goals.json"), "/beam_selection", json!({"count": 4}));
+    let id = server.post("/v1/jobs", &json!({"case_id": server.add_phantom(), "model": model})).id(202);
+    assert!(
+        server
+            .events(&id, &[])
+            .any(|event| event.data["working_on"].as_str().is_some_and(|words| words.contains("beams")))
+    );
+    server.cancel(&id);
+    let result = server.result(&id);
+    assert!(number(&result["structures"]["PTV70"]["mean"]) > 50.0, "{}", result["structures"]["PTV70"]);
+    assert_eq!(warns(&result, "the plan is unfinished"), result["stop_reason"] == "cancelled");
+}

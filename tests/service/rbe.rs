@@ -110,3 +110,35 @@ fn scenarios_keep_their_let_in_any_order_of_upload_and_other_pairs_are_another_c
         assert!(crossed.0 != right.0 && crossed.1 < right.1 - 5.0, "{crossed:?} {right:?}");
     }
 }
+
+#[test]
+fn an_objective_does_not_lead_the_search_away_from_limits_that_can_be_met() {
+    let dose =
+        json!([[0.256, 0.893], [1.291, 0.9], [0.251, 1.436], [0, 0], [0.097, 0.499], [0.532, 0.148], [0.303, 0.2]]);
+    let let_dose = json!([
+        [2.195, 5.705],
+        [14.305, 10.321],
+        [0.297, 3.504],
+        [0, 0],
+        [1.037, 1.679],
+        [2.734, 1.433],
+        [2.672, 1.276]
+    ]);
+    let model = json!({
+        "fractions": 30,
+        "rbe": {"model": "wedenberg"},
+        "objectives": [
+            {"function": "cold_tail_mean", "structure": "T", "volume": 50, "maximize": true, "quantity": "effect"},
+            {"function": "max_dose", "structure": "A", "quantity": "let_dose", "weight": 0.1},
+            {"function": "geud", "structure": "B", "power": 6, "weight": 0.1},
+            {"function": "upper_tail", "structure": "B", "dose": 14.7, "weight": 0.1},
+        ],
+        "constraints": [
+            {"function": "geud", "structure": "T", "power": -5, "at_least": 45.45},
+            {"function": "geud", "structure": "T", "quantity": "physical_dose", "power": 4, "at_most": 38.25},
+            {"function": "eud_power", "structure": "B", "at_most": 606},
+        ],
+    });
+    let job = json!({"dose": dose, "let_dose": let_dose, "structures": {"T": [0, 1, 2], "A": [2, 3, 4], "B": [5, 6]}, "model": model});
+    assert_eq!(Server::start().solve(&job)["outcome"], "feasible");
+}

@@ -1,7 +1,7 @@
 //! Planning from goals. A model of goals gets default `objectives`, and its goals and safeguards become limits in
 //! tiers. The `search` takes these in order: the `proposer` descends, and what it leaves open a `polish` decides.
-//! `settle` meets what it can, the other goals are brought `near`, and the `safeguards` yield where they must.
-//! For each missed goal, `bounds` proves how near any plan can come, and `explanation` puts that in words.
+//! `settle` chooses the goals to `meet`, the others are brought `near`, and the `safeguards` yield where they must.
+//! For each missed goal, `proofs` asks `bounds` how near any plan can come, and `explanation` puts that in words.
 //! Delivery and the choice of beams take their `demands` from the plan that was found, may solve a `narrowed` one, and
 //! compare plans by their `score`.
 
@@ -9,11 +9,13 @@ mod bounds;
 mod demands;
 mod entry;
 mod explanation;
+mod meet;
 mod narrowed;
 mod near;
 mod nearby;
 mod objectives;
 mod polish;
+mod proofs;
 mod proposer;
 mod question;
 mod relaxation;

@@ -1,21 +1,16 @@
 //! Settles the tiers in order. In each, as many limits as can be are met and then held, and the others are held a
 //! little short of their best. The descent proposes plans, and convex solves decide whatever it leaves open.
 
-use super::bounds::{Bound, Bounds};
+use super::bounds::Bounds;
 use super::proposer::{self, Proposer, TRIAL_WEIGHT, penalty_weights};
-use super::question::Question;
 use crate::lower::{Origin, Plan};
 use crate::search::dose_volume::{self, Held};
 use crate::search::{ConvexSearch, Point, Session, Sought};
 use isodose_solver::descent::Approximate;
 use isodose_solver::{Layout, LevelResult, Problem, Solution, StopReason, WarmStart};
 
-/// A bound within this share of the prescription, or of the volume, of what a plan has is not worth proving anew.
-const WORTH_A_PROOF: f64 = 0.005;
 /// After so many in a row, what is held leaves too little room for the descent, and convex solves go on alone.
 const MOST_FAILED_DESCENTS: usize = 3;
-/// A bound from few voxels lies up to this share of the prescription under the best plan.
-const NEAR_ITS_BOUND: f64 = 0.15;
 const NAMED_IN_PROGRESS: usize = 3;
 
 /// Where a descent ended, with its multipliers.
@@ -184,110 +179,6 @@ impl<'a> Search<'a, '_> {
             self.has_other_multipliers(limits) || limits.iter().any(|&limit| self.convex.limits[limit].is_eased);
         let sought = Vec::from_iter(limits.iter().map(|&limit| Sought { limit, weight: TRIAL_WEIGHT }));
         self.descend(if is_cold { &self.cold } else { &self.proposal.proposer }.clone(), None, &sought)
-    }
-
-    /// Polishes with the exempt voxels of a proposal, or if that finds no plan with those of the best one.
-    pub fn polish_from(&mut self, goals: &[usize], held: &[usize], proposal: Option<&Point>) -> Option<Point> {
-        let best = self.best().clone();
-        proposal.and_then(|from| self.polish(goals, held, from)).or_else(|| self.polish(goals, held, &best))
-    }
-
-    fn meets_all(&self, limits: &[usize], point: &Point) -> bool {
-        self.keeps_held(point) && self.convex.all_hold(limits, point)
-    }
-
-    /// Where a polish costs tens of plain solves, it is kept for the cap, and for a convex goal that a plan may yet meet
-    /// or that `point` leaves far from its bound. For all else the descent's word is taken.
-    pub fn is_worth_a_polish(&self, index: usize, point: &Point) -> bool {
-        let (limit, problem) = (&self.plan.limits[index], &self.plan.problem);
-        let is_near = |bound: &Bound| {
-            bound.rules_out && limit.miss(problem, &point.products) - bound.miss < NEAR_ITS_BOUND * self.size(index)
-        };
-        let is_open = limit.is_goal() && !limit.exempts_much() && !self.bounds.get(&index).is_some_and(is_near);
-        self.plan.can_afford_factors() || limit.origin == Origin::Cap || (is_open && !self.convex.holds(index, point))
-    }
-
-    /// Takes a proposal for these missed limits in place of a polish, if none of them is worth one.
-    pub fn settles_for(&mut self, limits: &[usize], proposal: Option<&Proposal<'a>>) -> bool {
-        let suffices = |proposal: &&Proposal| {
-            self.keeps_held(&proposal.point)
-                && !limits.iter().any(|&limit| self.is_worth_a_polish(limit, &proposal.point))
-        };
-        proposal.filter(suffices).cloned().map(|proposal| self.accept(proposal)).is_some()
-    }
-
-    /// Takes a plan that meets all these limits, if it finds one: by a descent, and then in so many convex `tries`. The
-    /// first is a polish, and the others start from `hint` and from random plans.
-    pub fn meet(&mut self, limits: &[usize], hint: Option<&[f64]>, tries: usize) -> bool {
-        let near = match self.propose(limits) {
-            Some(proposal) if self.meets_all(limits, &proposal.point) => {
-                self.accept(proposal);
-                return true;
-            }
-            _ if tries == 0 || self.is_stopped() => return false,
-            Some(proposal) if !limits.iter().any(|&limit| self.is_worth_a_polish(limit, &proposal.point)) => {
-                return false;
-            }
-            proposal => proposal.map(|proposal| proposal.point),
-        };
-        let all = [&self.held, limits].concat();
-        let failing = self.failing(limits);
-        let met = Vec::from_iter(all.iter().copied().filter(|limit| !failing.contains(limit)));
-        let polished = self.polish_from(&failing, &met, near.as_ref());
-        self.failed_tries.extend(
-            polished
-                .clone()
-                .map(|point| FailedTry { goals: failing, held: met, point })
-                .filter(|_| limits.iter().all(|&limit| !self.convex.limits[limit].is_eased)),
-        );
-        let found = match polished {
-            Some(point) if self.meets_all(limits, &point) => Some(point),
-            point if tries > 1 => {
-                let near = point.or(near).unwrap_or_else(|| self.best().clone());
-                self.convex.meet(&all, &near, hint, tries - 1, self.session)
-            }
-            _ => None,
-        };
-        found.map(|found| self.polished = Some(found)).is_some()
-    }
-
-    /// Tries to rule a limit out under `others` and those that are met and held, and keeps the bound.
-    pub fn prove(&mut self, subject: usize, others: &[usize]) -> Option<&Bound> {
-        let (plan, limits) = (self.plan, &self.convex.limits);
-        let premises: Vec<usize> =
-            self.held.iter().chain(others).copied().filter(|&limit| !limits[limit].is_eased).collect();
-        let is_known = self.bounds.get(&subject).is_some_and(|bound| bound.answers(&premises));
-        if !is_known && !self.is_stopped() {
-            self.session.announce(format!("a proof for {}", plan.describe(&limits[subject].origin)));
-            let point = self.polished.as_ref().unwrap_or(&self.proposal.point);
-            let question = Question { plan, convex: &self.convex, subject, point };
-            self.bounds.insert(subject, question.bound(&premises, false, self.session));
-        }
-        self.bounds.get(&subject).filter(|bound| bound.answers(&premises))
-    }
-
-    /// Bounds a missed goal as tightly as it can, under all else that is held: the other missed goals too.
-    pub fn tighten(&mut self, subject: usize) {
-        let (asked, point) =
-            (self.plan.limits[subject].clone(), self.polished.as_ref().unwrap_or(&self.proposal.point));
-        let known = self.bounds.get(&subject).filter(|bound| bound.holds_under(&self.held));
-        let known = known.map_or(f64::NEG_INFINITY, |bound| bound.miss);
-        let worth = WORTH_A_PROOF * if asked.is_in_volume { 1.0 } else { self.size(subject) };
-        let is_enough = asked.miss(&self.plan.problem, &point.products) - known <= worth;
-        if is_enough || (self.bounds.contains_key(&subject) && !self.plan.can_afford_factors()) || self.is_stopped() {
-            return;
-        }
-        self.session.announce(format!("a proof for {}", self.plan.describe(&asked.origin)));
-        let is_own = |limit: usize| {
-            limit == subject
-                || matches!((&asked.origin, &self.plan.limits[limit].origin), (Origin::Goal(a), Origin::Variation(b)) if a == b)
-        };
-        let premises = Vec::from_iter(self.held.iter().copied().filter(|&limit| !is_own(limit)));
-        let held = std::mem::replace(&mut self.convex.limits[subject], asked);
-        let bound =
-            Question { plan: self.plan, convex: &self.convex, subject, point }.bound(&premises, true, self.session);
-        self.convex.limits[subject] = held;
-        self.bounds.extend((bound.miss > known).then_some((subject, bound)));
     }
 
     /// Minimises the objectives under all that is held.
