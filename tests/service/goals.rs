@@ -486,3 +486,15 @@ fn a_stopped_plan_keeps_its_dose_and_says_what_is_unfinished() {
     assert!(number(&result["structures"]["PTV70"]["mean"]) > 50.0, "{}", result["structures"]["PTV70"]);
     assert_eq!(warns(&result, "the plan is unfinished"), result["stop_reason"] == "cancelled");
 }
+
+#[test]
+fn a_floor_that_cannot_be_kept_does_not_break_the_ceiling() {
+    // Each of T's 40 voxels has its own beamlet, and the first gives H twice its dose.
+    let entry = |row: usize, column: usize| f64::from(row % 40 == column) * (1 + row / 40) as f64;
+    let dose = Vec::from_iter((0..41).map(|row| Vec::from_iter((0..40).map(|column| entry(row, column)))));
+    let model = json!({"goals": goals(&[("T", "D90% >= 57 Gy", 1)]), "prescription": 60});
+    let result =
+        Server::start().solve(&of_structures(json!(dose), json!({"T": Vec::from_iter(0..40), "H": [40]}), model));
+    assert_eq!((passes(&result), hot_spot_warning(&result)), (vec![true], None));
+    assert_near(&result["structures"]["T"]["min"], 33.0, 1.5);
+}

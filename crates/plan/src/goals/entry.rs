@@ -13,6 +13,6 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
         true => (crate::search::solve(plan, start, session), None),
         false => search::solve(plan, start, session),
     };
-    (session.shows_bounds, session.level) = (false, 0);
+    (session.shows_bounds, session.explains_goals, session.level) = (false, false, 0);
     found
 }

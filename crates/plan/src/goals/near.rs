@@ -20,16 +20,17 @@ impl Search<'_, '_> {
     pub(super) fn bring_near(&mut self, missed: &[usize]) {
         let (plan, mut rest) = (self.plan, missed.to_vec());
         let is_floor = |limit: &&usize| matches!(plan.limits[**limit].origin, Origin::Floor(_));
-        missed.iter().filter(is_floor).for_each(|&limit| _ = self.prove(limit, &[]));
         let mut take = |is_wanted: &dyn Fn(&DoseLimit) -> bool| {
             Vec::from_iter(rest.extract_if(.., |limit| is_wanted(&plan.limits[*limit])))
         };
         let is_coverage = |limit: &DoseLimit| limit.is_goal() && limit.first_term(&plan.problem).sign < 0.0;
         self.bring_goals_near(&take(&is_coverage));
+        self.bring_safeguards_near(&take(&|limit| matches!(limit.origin, Origin::HotSpot | Origin::Cap)));
+        missed.iter().filter(is_floor).for_each(|&limit| _ = self.prove(limit, &[]));
         self.bring_safeguards_near(&take(&|limit| !limit.is_goal()));
         self.bring_goals_near(&rest);
         for &goal in missed {
-            if self.convex.limits[goal].is_eased {
+            if self.convex.limits[goal].is_eased && self.session.explains_goals {
                 self.tighten(goal);
             }
         }

@@ -4,7 +4,7 @@ use super::bounds::Bound;
 use super::search::Search;
 use crate::lower::Origin;
 use crate::search::{Point, Sought, dose_volume, hold};
-use isodose_solver::{Constraint, InteriorSettings, Method, Problem, WarmStart};
+use isodose_solver::{Constraint, InteriorSettings, Method, Problem, Shape, WarmStart};
 use std::collections::HashSet;
 
 /// How far past its dose each of those voxels is then held, as a share of the prescription.
@@ -45,10 +45,12 @@ impl Search<'_, '_> {
             problem.constraints.push(constraint);
         }
         for &index in safeguards {
-            let mut total = self.convex.limits[index].penalty();
-            let least = base.value(&total, &from.products);
-            total.branches.iter_mut().for_each(|sum| sum.constant -= (1.0 + MISS_ROOM / 2.0) * least);
-            problem.constraints.push(Constraint::new(total, MISS_ROOM / 2.0 * least));
+            let (mut total, power) = (self.convex.limits[index].penalty(), self.convex.limits[index].penalty_power());
+            total.terms().for_each(|term| problem.terms[term].shape = Shape::Hinge(power));
+            let least = problem.value(&total, &from.products);
+            let room = power * MISS_ROOM / 2.0 * least;
+            total.branches.iter_mut().for_each(|sum| sum.constant -= least + room);
+            problem.constraints.push(Constraint::new(total, room));
         }
         let method = dose_volume::round_method(&Method::Interior(InteriorSettings::with_gap(SHAPE_GAP)), 0);
         let start = WarmStart::at(from.x.clone());

@@ -80,7 +80,11 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
         let comes_again = |limit: &usize| plan.tiers[rank + 1..].iter().any(|later| later.limits.contains(limit));
         missed.retain(|limit| !comes_again(limit) || plan.limits[*limit].first_term(&plan.problem).sign < 0.0);
         if !tier.yields_if_missed {
-            search.bring_near(&std::mem::take(&mut missed));
+            // A floor that cannot be kept is no reason to break the ceiling, so it waits for that too.
+            let next = plan.tiers.get(rank + 1).map(|next| &plan.limits[next.limits[0]].origin);
+            let waits =
+                |limit: usize| next == Some(&Origin::HotSpot) && matches!(plan.limits[limit].origin, Origin::Floor(_));
+            search.bring_near(&Vec::from_iter(missed.extract_if(.., |limit| !waits(*limit))));
         }
     }
     (search.finish(), Some(search.bounds))

@@ -138,6 +138,11 @@ impl DoseLimit {
         !matches!(self.origin, Origin::HotSpot | Origin::Cap | Origin::Floor(_))
     }
 
+    /// Of the rows' misses in its penalty. Over the ceiling many small ones are better than one hot spot.
+    pub fn penalty_power(&self) -> f64 {
+        if self.origin == Origin::HotSpot { 2.0 } else { 1.0 }
+    }
+
     /// The largest residual over the scenarios.
     pub fn function(&self) -> Function {
         self.of_terms(|terms| terms.maximum)

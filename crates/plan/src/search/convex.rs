@@ -115,7 +115,7 @@ impl ConvexSearch {
             let limit = &self.limits[index];
             limit.choose_voxels(&self.base, from.map(|from| &from.products), splits, &mut problem);
             for penalty in limit.terms.iter().map(|terms| terms.penalty) {
-                problem.terms[penalty].shape = Shape::Hinge(1.0);
+                problem.terms[penalty].shape = Shape::Hinge(limit.penalty_power());
                 // A mean over many voxels would let a few of them miss cheaply, and their sum would drown the other limits.
                 penalties.parts.push((weight * (problem.terms[penalty].rows.len() as f64).sqrt(), penalty));
             }
@@ -132,7 +132,7 @@ impl ConvexSearch {
             weight
                 * (shares.len() as f64).sqrt()
                 * shares.iter().copied().fold(1.0, f64::min)
-                * self.limits[index].tolerance
+                * self.limits[index].tolerance.powf(self.limits[index].penalty_power())
         };
         let slack = Slack { relative: 0.0, absolute: sought.iter().map(unnoticed).fold(f64::INFINITY, f64::min) };
         Problem { levels: vec![Function { branches: vec![penalties] }], slack, ..problem }

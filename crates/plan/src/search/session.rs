@@ -11,6 +11,8 @@ pub struct Session<'a> {
     pub level: usize,
     /// Whether the solves' bounds hold for the user's model, and so may be shown.
     pub shows_bounds: bool,
+    /// Whether the bounds on missed goals will be shown. With only some of the beamlets they are not.
+    pub explains_goals: bool,
 }
 
 /// A fluence, with each operand's product.
@@ -34,7 +36,7 @@ impl Point {
 
 impl<'a> Session<'a> {
     pub fn new(monitor: Monitor<'a>, announce: &'a dyn Fn(String)) -> Self {
-        Self { monitor, announce, work: Work::default(), level: 0, shows_bounds: true }
+        Self { monitor, announce, work: Work::default(), level: 0, shows_bounds: true, explains_goals: true }
     }
 
     /// After a stop, the last activity stays as what was left unfinished.
