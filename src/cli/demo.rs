@@ -53,9 +53,8 @@ pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
     let (id, report) = plan_over_http(&url, form)?;
     display::print(&format!("\n{}\n{}", display::dose_tables(&report), display::verdict(&report)))?;
     if report.goals.iter().any(|goal| goal.proof.as_ref().is_some_and(|proof| proof.out_of_reach)) {
-        display::print(
-            "\nThe demo asks too much of one organ on purpose, to show a proof that a goal is out of reach.\n",
-        )?;
+        let purpose = "The demo asks too much of one organ on purpose, to show a proof that a goal is out of reach.";
+        display::print(&format!("\n{purpose}\n{}", display::missed_goals(&report)))?;
     }
     runtime.block_on(server.run_until(async {
         if arguments.keep {

@@ -222,7 +222,7 @@ def test_sliders_move_along_a_front(page, server, phantom):
 
 def test_a_key_is_asked_for_and_users_text_stays_text(page, locked_server, tmp_path):
     name = "<img src=x onerror=alert(1)>"
-    (tmp_path / "matrix.csv").write_text("0,0,1\n1,0,2\n")
+    (tmp_path / "matrix.csv").write_text("0,0,1\n1,0,1\n")
     (tmp_path / "structures.json").write_text(json.dumps({name: [0], "__proto__": [1]}))
     (tmp_path / "sheet.csv").write_text(f"structure;goal\n{name};Dmin >= 10,5 Gy\n")
     addresses, page.provoked = [], [401]

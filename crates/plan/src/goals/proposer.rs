@@ -8,7 +8,7 @@ use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Constraint, Function, Method, Problem, Shape, Sum};
 
 /// Weights are in objectives for a miss of the whole prescription. At this one, a miss of 1 % weighs as much as two plans.
-const FIRST_WEIGHT: f64 = 200.0;
+pub const FIRST_WEIGHT: f64 = 200.0;
 /// For limits that are sought alone. At a higher one, a goal that cannot be met pulls the descent off those that are held.
 pub const TRIAL_WEIGHT: f64 = 50.0;
 /// Where all tiers are sought at once, each priority weighs this share of the one before it.

@@ -2,7 +2,7 @@
 //! little short of their best. The descent proposes plans, and convex solves decide whatever it leaves open.
 
 use super::bounds::Bounds;
-use super::proposer::{self, Proposer, TRIAL_WEIGHT, penalty_weights};
+use super::proposer::{self, FIRST_WEIGHT, Proposer, TRIAL_WEIGHT, penalty_weights};
 use crate::lower::{Origin, Plan};
 use crate::search::dose_volume::{self, Held};
 use crate::search::{ConvexSearch, Point, Session, Sought};
@@ -182,7 +182,16 @@ impl<'a> Search<'a, '_> {
         let is_cold =
             self.has_other_multipliers(limits) || limits.iter().any(|&limit| self.convex.limits[limit].is_eased);
         let sought = Vec::from_iter(limits.iter().map(|&limit| Sought { limit, weight: TRIAL_WEIGHT }));
-        self.descend(if is_cold { &self.cold } else { &self.proposal.proposer }.clone(), None, &sought)
+        let first = self.descend(if is_cold { &self.cold } else { &self.proposal.proposer }.clone(), None, &sought)?;
+        // No convex solve can mend a poor choice of many exempt voxels, so there the descent presses on.
+        let is_open =
+            |&limit: &usize| self.convex.limits[limit].exempts_much() && !self.convex.holds(limit, &first.point);
+        if !limits.iter().any(is_open) || !self.keeps_held(&first.point) {
+            return Some(first);
+        }
+        let sought = Vec::from_iter(limits.iter().map(|&limit| Sought { limit, weight: FIRST_WEIGHT }));
+        let second = self.descend(first.proposer.clone(), None, &sought);
+        second.filter(|second| self.keeps_held(&second.point)).or(Some(first))
     }
 
     /// Minimises the objectives under all that is held.
