@@ -28,6 +28,7 @@ mod queue;
 mod rbe;
 mod reference;
 mod refusals;
+mod safeguards;
 mod site;
 mod storage;
 mod support;

@@ -39,6 +39,7 @@ impl Search<'_, '_> {
 
     /// `from` suggests the exempt voxels, and need not keep anything. The plan keeps `held` and the constraints.
     pub(super) fn polish(&mut self, goals: &[usize], held: &[usize], from: &Point) -> Option<Point> {
+        goals.first()?;
         let gap = self.convex.affordable_gap(GAP);
         let mut settings =
             InteriorSettings { needs_bound: false, at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(gap) };

@@ -76,7 +76,7 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
     for (rank, tier) in plan.tiers.iter().enumerate() {
         search.propose_from(rank);
         missed.extend(search.settle(tier));
-        // A target's upper limit that is missed comes near only under the ceiling, in the tier that has it again.
+        // An upper limit that is missed comes near only under the ceiling, in the tier that has it again.
         let comes_again = |limit: &usize| plan.tiers[rank + 1..].iter().any(|later| later.limits.contains(limit));
         missed.retain(|limit| !comes_again(limit) || plan.limits[*limit].first_term(&plan.problem).sign < 0.0);
         if !tier.yields_if_missed {

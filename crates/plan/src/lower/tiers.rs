@@ -19,8 +19,8 @@ const MARGIN: f64 = 1e-4;
 enum Place {
     Cap,
     Floors,
-    /// At the last priority with coverage, the ceiling yields to the targets' goals and not to the organs'. So the
-    /// former are settled before the ceiling, and then again with the latter.
+    /// At the last priority with coverage, the ceiling does not yield to goals on an organ's mean or a large part of it.
+    /// So the others are settled before the ceiling, and then again with those.
     Targets,
     HotSpot,
     Goals,
@@ -46,7 +46,9 @@ pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSp
     for (index, goal) in goals.iter().enumerate() {
         let limit = add_goal(builder, Origin::Goal(index), goal, margin)?;
         tiers.entry((goal.priority(), Place::Goals)).or_default().push(limit);
-        if hot_spot.is_some() && builder.anatomy.is_target(&goal.goal.structure) && goal.priority() == last_coverage {
+        let is_bulk = goal.corner().1.is_none() || builder.limits[limit].exempts_much();
+        let spares_bulk = is_bulk && !builder.anatomy.is_target(&goal.goal.structure);
+        if hot_spot.is_some() && !spares_bulk && goal.priority() == last_coverage {
             tiers.entry((last_coverage, Place::Targets)).or_default().push(limit);
         }
         goal.variation()
