@@ -6,9 +6,9 @@
 use super::links::{Link, Links, MeanLink};
 use super::operand::Block;
 use super::terms::{Kind, Lowering};
-use super::{Function, OperandId, PerOperand, Problem, Sum, Term};
+use super::{Function, Monitor, OperandId, PerOperand, Problem, Sum, Term};
 use crate::linalg::vector::scaled;
-use crate::linalg::{Interrupt, Interrupted, Isa, Stack};
+use crate::linalg::{Interrupted, Isa, Stack};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -33,8 +33,8 @@ pub struct Layout<'a> {
 }
 
 impl<'a> Layout<'a> {
-    pub fn new(problem: &'a Problem, interrupt: Interrupt) -> Result<Self, Interrupted> {
-        let isa = Isa::best();
+    pub fn new(problem: &'a Problem, monitor: &Monitor) -> Result<Self, Interrupted> {
+        let (isa, interrupt) = (Isa::best(), &|| monitor.stop_reason().is_some());
         let (mut blocks, mut block_operands, mut stacked) = (Vec::new(), Vec::new(), 0);
         let mut positions = vec![Vec::new(); problem.terms.len()];
         let mut term_blocks = vec![Vec::new(); problem.terms.len()];

@@ -2,12 +2,12 @@
 //!
 //! A `problem` is made of `terms` over `operand`s. `layout` stacks the rows that it uses, and `interior` or
 //! `level_set` turns that into a `solution`. `descent` proposes points where a problem is large or not convex.
-//! A `curve` makes some rows a smooth function of others, and `curved` solves such a problem locally. `linalg` has the kernels.
+//! A `curve` makes some rows a smooth function of others, and `sequential` solves such a problem locally.
+//! `linalg` has the kernels.
 //!
 //! This crate is a part of `isodose`, whose API is the stable one.
 
 mod curve;
-mod curved;
 pub mod descent;
 mod empty_rows;
 mod interior;
@@ -19,6 +19,7 @@ mod monitor;
 mod operand;
 mod per_operand;
 mod problem;
+pub mod sequential;
 mod solution;
 mod stop;
 mod terms;
@@ -26,7 +27,6 @@ mod warm_start;
 mod work;
 
 pub use curve::{Curve, Curves, Mean, Response};
-pub use curved::relaxation;
 pub use interior::{
     AtConflict, Conflict, InteriorSettings, LARGEST_WORKING_SET, LowerBound, Shortcuts, Support, Switch, Thresholds,
 };
@@ -53,15 +53,13 @@ pub enum Method {
 pub fn solve(problem: &Problem, method: &Method, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
     if let (Method::Interior(settings), Some(_)) = (method, &problem.curves) {
         return match problem.is_curved() {
-            true => {
-                curved::solve(problem.with_empty_rows_merged().as_ref().unwrap_or(problem), settings, start, monitor)
-            }
+            true => sequential::curved::solve(problem, settings, start, monitor),
             false => solve(&Problem { curves: None, ..problem.without_unused_terms() }, method, start, monitor),
         };
     }
     let merged = matches!(method, Method::Interior(_)).then(|| problem.with_empty_rows_merged()).flatten();
     let problem = merged.as_ref().unwrap_or(problem);
-    let layout = match Layout::new(problem, &|| monitor.stop_reason().is_some()) {
+    let layout = match Layout::new(problem, monitor) {
         Ok(layout) => layout,
         Err(Interrupted) => {
             let x = problem.clamped(start.map(|start| start.x.as_slice()));

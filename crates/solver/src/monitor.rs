@@ -30,6 +30,18 @@ pub struct Monitor<'a> {
 }
 
 impl Monitor<'_> {
+    /// It tells nobody, and never stops.
+    #[cfg(test)]
+    pub const SILENT: Self = {
+        static NEVER: AtomicBool = AtomicBool::new(false);
+        Self { observer: &|_| {}, cancelled: &NEVER, deadline: None, largest_working_set: usize::MAX }
+    };
+
+    /// For a side calculation, which is not reported.
+    pub fn silent(&self) -> Self {
+        Self { observer: &|_| {}, ..*self }
+    }
+
     pub fn stop_reason(&self) -> Option<StopReason> {
         if self.cancelled.load(Ordering::Relaxed) {
             Some(StopReason::Cancelled)

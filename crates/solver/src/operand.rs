@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 /// A Gram matrix is scaled to this, which keeps its small entries far above subnormal numbers.
 const LARGEST_ENTRY: f64 = 1e15;
 /// What a group of rows may leave out of an inexact one, as a share of a column's diagonal entry.
-pub const NEGLIGIBLE: f64 = 1e-5;
+const NEGLIGIBLE: f64 = 1e-5;
 
 pub type Operands = PerOperand<Arc<Operand>>;
 
@@ -32,8 +32,8 @@ pub struct Block {
 
 #[derive(Clone)]
 struct KeptGram {
-    /// Its columns, what it may leave out, and how many entries it was formed from. Each can change its bits.
-    key: (Vec<u32>, f64, usize),
+    /// Its columns, and how many entries it was formed from. Each can change its bits.
+    key: (Vec<u32>, usize),
     gram: Arc<Gram>,
 }
 
@@ -120,18 +120,17 @@ impl Block {
         &self,
         tiles: &Arc<Tiles>,
         columns: &[u32],
-        negligible: f64,
         isa: Isa,
         interrupt: Interrupt,
     ) -> Result<Arc<Gram>, Interrupted> {
-        let key = (columns.to_vec(), negligible, tiles.stored());
+        let key = (columns.to_vec(), tiles.stored());
         let kept = self.kept_gram().clone().filter(|kept| kept.key == key);
         let gram = match kept {
             Some(kept) => kept.gram,
             None => {
                 self.kept_gram().take();
                 let stack = Stack::new(vec![tiles.clone()], tiles.column_peaks.len(), isa);
-                Arc::new(Gram::new(&stack, &vec![1.0; self.rows.len()], &[], columns, negligible, interrupt)?)
+                Arc::new(Gram::new(&stack, &vec![1.0; self.rows.len()], &[], columns, false, interrupt)?)
             }
         };
         *self.kept_gram() = Some(KeptGram { key, gram: gram.clone() });
@@ -141,13 +140,12 @@ impl Block {
 
 impl Gram {
     /// Aᵀ diag(weights) A + Σ weight · part, over the rising `columns`. A part is over those, or over all columns.
-    /// With a `negligible` of zero it is exact.
     pub fn new(
         stack: &Stack,
         weights: &[f64],
         parts: &[(f64, Arc<Gram>)],
         columns: &[u32],
-        negligible: f64,
+        is_exact: bool,
         interrupt: Interrupt,
     ) -> Result<Self, Interrupted> {
         let mut diagonal = vec![0.0; stack.columns()];
@@ -169,8 +167,7 @@ impl Gram {
         let columns = Columns::new(stack.columns(), columns.to_vec(), vec![unit.sqrt().recip(); columns.len()]);
         // With few rows the saving is small, and each row's error weighs more.
         let has_few_rows = weights.iter().filter(|&&weight| weight != 0.0).count() < 2 * entries.len();
-        let negligible =
-            if negligible == 0.0 || has_few_rows { Vec::new() } else { vector::scaled(negligible, &entries) };
+        let negligible = if is_exact || has_few_rows { Vec::new() } else { vector::scaled(NEGLIGIBLE, &entries) };
         GramSum { stack, weights, dense_rows: &[], columns: &columns, negligible: &negligible }
             .add_to(&mut matrix, interrupt)?;
         Ok(Self { matrix, unit })

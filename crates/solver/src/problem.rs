@@ -287,6 +287,15 @@ impl Problem {
         function.value(|term| self.terms[term].value(products))
     }
 
+    /// How far the constraint is missed beyond its tolerance.
+    pub fn miss(&self, constraint: &Constraint, products: &Products) -> f64 {
+        (self.value(&constraint.function, products) - constraint.tolerance).max(0.0)
+    }
+
+    pub fn is_met(&self, products: &Products) -> bool {
+        self.constraints.iter().all(|constraint| self.miss(constraint, products) == 0.0)
+    }
+
     /// The term that a sum bounds row by row, if that is all it does.
     pub fn row_limit(&self, sum: &Sum) -> Option<usize> {
         let &[(weight, index)] = sum.parts.as_slice() else { return None };

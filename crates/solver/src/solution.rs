@@ -35,6 +35,11 @@ pub struct Solution {
 }
 
 impl Solution {
+    /// Whether its point meets the constraints.
+    pub fn is_met(&self) -> bool {
+        self.levels.first().map_or(self.stop_reason == StopReason::ConstraintsMet, |level| level.best.is_some())
+    }
+
     pub fn new(problem: &Problem, x: Vec<f64>, stop_reason: StopReason) -> Self {
         Self {
             x,

@@ -2,9 +2,9 @@
 
 mod search;
 
-use crate::goals::{Score, has_plan, solve_with, with_bound_of};
+use crate::goals::{solve_with, with_bound_of};
 use crate::lower::{BeamChoice, Plan};
-use crate::search::{Point, Session};
+use crate::search::{Point, Requirements, Session};
 use isodose_solver::Solution;
 use isodose_solver::linalg::vector::{dot, scaled};
 
@@ -37,16 +37,20 @@ pub fn choose(plan: &Plan, choice: &BeamChoice, all: Solution, session: &mut Ses
     let (ranked, rough) = search::ranked_sets(plan, choice, &point, session);
     session.announce("the plan with the chosen beams".into());
     let most_solves = (plan.affordable_solves() / if plan.is_convex() { 1 } else { SOLVES_IN_A_SEARCH }).min(MOST_SETS);
-    let mut best: Option<(Score, &Vec<usize>, Solution)> = None;
+    let (requirements, limits) =
+        (Requirements::new(plan), Vec::from_iter(plan.tiers.iter().flat_map(|tier| tier.limits.clone())));
+    let (counted, mut best) = ([requirements.hard_limits(), limits].concat(), None::<(_, &Vec<usize>, Solution)>);
     for (rank, set) in ranked.iter().enumerate() {
-        let wanted = if best.as_ref().is_some_and(|best| has_plan(&best.2)) { 1 } else { SETS_WITHOUT_A_PLAN };
+        let wanted = if best.as_ref().is_some_and(|best| best.2.is_met()) { 1 } else { SETS_WITHOUT_A_PLAN };
         if rank >= most_solves.max(wanted) || (rank > 0 && session.stop_reason().is_some()) {
             break;
         }
         let columns = choice.columns_of(set);
         let start = (rank == 0).then(|| with_its_dose_on(&columns, &rough, plan.problem.column_peaks())).flatten();
         let found = solve_with(plan, &columns, &plan.problem.lower, start.as_deref(), session);
-        let score = Score::of(plan, &found.x);
+        let products = plan.problem.products(&found.x);
+        let levels = Vec::from_iter(plan.problem.levels.iter().map(|level| plan.problem.value(level, &products)));
+        let score = (requirements.score(&counted, &products), levels);
         best = best.filter(|best| best.0 <= score).or(Some((score, set, found)));
     }
     let (set, own) = best.map_or_else(|| (&ranked[0], all.clone()), |best| (best.1, best.2));

@@ -5,7 +5,7 @@ use crate::goals::Demands;
 use crate::lower::{BeamChoice, Plan};
 use crate::search::{Point, Session};
 use isodose_solver::Layout;
-use isodose_solver::descent::{Approximate, Subsets, Trial};
+use isodose_solver::descent::{Approximate, Descent, SOFT};
 use isodose_solver::linalg::vector::dot;
 use std::collections::BTreeMap;
 
@@ -14,8 +14,6 @@ const DROPPED_SHARE: f64 = 0.15;
 const ROUNDS_AFTER_DROPPING: usize = 3;
 /// Rounds by which a set is judged. They leave it a few % over its optimum, but every set alike.
 const JUDGING_ROUNDS: usize = 4;
-/// Limits have this share of their usual stiffness. That converges sooner, and the Lagrangian allows for their misses.
-const SOFTENING: f64 = 0.03;
 /// Sets that are judged. A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
 const FEWEST_TRIALS: usize = 45;
 const MOST_TRIALS: usize = 300;
@@ -28,12 +26,11 @@ type Set = Vec<usize>;
 
 struct Search<'a, 'b> {
     choice: &'a BeamChoice,
-    subsets: Subsets<'a>,
     peaks: &'a [f64],
     session: &'a mut Session<'b>,
     /// The best set so far, and where its descent ended.
     set: Set,
-    trial: Trial<'a>,
+    trial: Descent<'a>,
     /// Of each full set that was tried.
     values: BTreeMap<Set, f64>,
 }
@@ -50,21 +47,21 @@ fn without_weakest(choice: &BeamChoice, set: &[usize], count: usize, strength: i
 
 impl<'a> Search<'a, '_> {
     /// Here and below, `None` means that the run was stopped.
-    fn descend(&mut self, set: &[usize], x: &[f64], rounds: usize) -> Option<Trial<'a>> {
-        let (monitor, lagrangian) = (self.session.silent(), self.trial.lagrangian.clone());
-        let trial = self
-            .subsets
-            .minimise(&self.choice.columns_of(set), x, lagrangian, rounds, &|| monitor.stop_reason().is_some())
-            .ok()?;
+    fn descend(&mut self, set: &[usize], x: &[f64], rounds: usize) -> Option<Descent<'a>> {
+        let (mut trial, columns) = (self.trial.clone(), self.choice.columns_of(set));
+        trial.move_to(x, &columns);
+        trial.rounds_over(&columns, rounds, &self.session.silent()).ok()?;
+        trial.lagrangian.update(1.0);
         self.session.count_iteration(rounds as u64, None, 0.0);
         Some(trial)
     }
 
     fn eliminate(&mut self) -> Option<()> {
+        self.trial = self.descend(&self.set.clone(), &self.trial.x.clone(), 1)?;
         while self.set.len() > self.choice.count {
             let count = ((DROPPED_SHARE * self.set.len() as f64) as usize).clamp(1, self.set.len() - self.choice.count);
             // What each beamlet would cost if it alone were shut.
-            let (x, inverse) = (self.trial.x.clone(), &self.subsets.inverse_diagonal);
+            let (x, inverse) = (self.trial.x.clone(), &self.trial.inverse_diagonal);
             let loss = |j: usize| if inverse[j] > 0.0 { x[j] * x[j] / inverse[j] } else { 0.0 };
             let set = without_weakest(self.choice, &self.set, count, loss);
             self.trial = self.descend(&set, &x, ROUNDS_AFTER_DROPPING)?;
@@ -74,20 +71,19 @@ impl<'a> Search<'a, '_> {
     }
 
     /// From an even fluence with the best plan's dose, so that no set has a head start.
-    fn judge(&mut self, set: &Set) -> Option<Trial<'a>> {
+    fn judge(&mut self, set: &Set) -> Option<Descent<'a>> {
         let columns = self.choice.columns_of(set);
         let level = dot(&self.trial.x, self.peaks) / columns.iter().map(|&j| self.peaks[j as usize]).sum::<f64>();
-        let mut x = vec![0.0; self.peaks.len()];
-        columns.iter().filter(|_| level.is_finite()).for_each(|&j| x[j as usize] = level);
-        let trial = self.descend(set, &x, JUDGING_ROUNDS)?;
-        self.values.insert(set.clone(), if trial.value.is_nan() { f64::INFINITY } else { trial.value });
+        let x = vec![if level.is_finite() { level } else { 0.0 }; self.peaks.len()];
+        let mut trial = self.descend(set, &x, JUDGING_ROUNDS)?;
+        self.values.insert(set.clone(), trial.lagrangian.value().min(f64::INFINITY));
         Some(trial)
     }
 
     /// The candidates outside the set: by how steeply they would lower the Lagrangian, steepest first.
     fn steepest(&mut self) -> Vec<usize> {
-        let gradient = self.subsets.gradient(&mut self.trial);
-        let gain = |j: &u32| gradient[*j as usize].min(0.0).powi(2) * self.subsets.inverse_diagonal[*j as usize];
+        let gradient = self.trial.lagrangian.gradient();
+        let gain = |j: &u32| gradient[*j as usize].min(0.0).powi(2) * self.trial.inverse_diagonal[*j as usize];
         self.outside_by(|each| -self.choice.candidates[each].columns.iter().map(gain).sum::<f64>())
     }
 
@@ -162,20 +158,17 @@ pub fn ranked_sets(plan: &Plan, choice: &BeamChoice, all: &Point, session: &mut 
         (vec![without_weakest(choice, set, set.len() - choice.count, |j| x[j].abs() * peaks[j])], x.to_vec())
     };
     let required = choice.candidates.iter().filter(|each| each.is_required).count();
-    let (demands, monitor) = (Demands::new(plan, all, false), session.silent());
-    let interrupt = &|| monitor.stop_reason().is_some();
+    let demands = Demands::new(plan, all, false);
     let has_choice = (required + 1..everything.len()).contains(&choice.count);
-    let Some(Ok(layout)) = has_choice.then(|| Layout::new(&demands.problem, interrupt)) else {
+    let Some(Ok(layout)) = has_choice.then(|| Layout::new(&demands.problem, &session.silent())) else {
         return strongest(&everything, &all.x);
     };
-    let (matrix, (mut lagrangian, _)) =
-        (Approximate::new(&layout), demands.lagrangian(&layout, &layout.product(&all.x)));
-    lagrangian.penalties.iter_mut().for_each(|penalty| penalty.stiffen(SOFTENING));
-    let subsets = Subsets::new(&matrix, &lagrangian);
-    let Ok(trial) = subsets.minimise(&choice.columns_of(&everything), &all.x, lagrangian, 1, interrupt) else {
-        return strongest(&everything, &all.x);
-    };
-    let mut search = Search { choice, subsets, peaks, session, set: everything, trial, values: BTreeMap::new() };
+    let matrix = Approximate::new(&layout);
+    let mut lagrangian = demands.lagrangian(&matrix, &all.x);
+    // The Lagrangian's value allows for what the limits are then missed by.
+    lagrangian.scale_penalties(SOFT);
+    let trial = Descent::new(lagrangian, all.x.clone());
+    let mut search = Search { choice, peaks, session, set: everything, trial, values: BTreeMap::new() };
     let most_trials = (SPARE_BYTES / matrix.step_bytes()).clamp(FEWEST_TRIALS, MOST_TRIALS);
     if search.eliminate().and_then(|()| search.improve(most_trials)).is_none() {
         return strongest(&search.set, &search.trial.x);

@@ -87,8 +87,8 @@ fn optimise<'a>(
         Technique::Vmat => Box::new(Vmat::new(&start, collimators, treatment, plan.problem.column_peaks())),
         Technique::StepAndShoot | Technique::SpotScanning => Box::new(StepAndShoot::new(&start, treatment)),
     };
-    let (demands, monitor) = (Demands::new(plan, ideal, true), session.silent());
-    let Ok(layout) = Layout::new(&demands.problem, &|| monitor.stop_reason().is_some()) else {
+    let demands = Demands::new(plan, ideal, true);
+    let Ok(layout) = Layout::new(&demands.problem, &session.silent()) else {
         return (Candidate::of(&*variables, plan.variables()), Cause::Stopped);
     };
     let (matrix, open_mu) = (Approximate::new(&layout), start.usual_mu * start.beams.len() as f64);

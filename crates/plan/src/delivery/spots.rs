@@ -5,10 +5,10 @@
 //! is solved over the open spots with their least MU as a bound, which makes its limits exact.
 
 use crate::cause::Cause;
-use crate::goals::{Demands, has_plan, solve_with, with_bound_of};
+use crate::goals::{Demands, solve_with, with_bound_of};
 use crate::lower::{Plan, Scanning};
 use crate::search::{Point, Session};
-use isodose_solver::descent::{Approximate, Correction, Descent};
+use isodose_solver::descent::{Approximate, Descent};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Layout, Solution, StopReason};
 
@@ -58,7 +58,7 @@ impl Spots<'_> {
 
     /// Decides each undecided spot that is within the share `reach` of its least from either choice.
     fn decide(&self, descent: &mut Descent, reach: f64, is_last: bool) {
-        let (x, (mut lower, mut upper)) = (descent.x(), (descent.bounds().0.to_vec(), descent.bounds().1.to_vec()));
+        let Descent { x, lower, upper, .. } = descent;
         for j in 0..x.len() {
             let share = x[j] / self.least[j];
             match () {
@@ -69,21 +69,20 @@ impl Spots<'_> {
                 () => {}
             }
         }
-        descent.set_bounds(lower, upper);
+        descent.restart();
     }
 
-    /// Takes back each decision whose price says that the other choice may be better.
+    /// Takes back each decision whose reduced cost says that the other choice may be better.
     fn reconsider(&self, descent: &mut Descent) {
-        let (mut lower, mut upper) = (descent.bounds().0.to_vec(), descent.bounds().1.to_vec());
-        for (j, (gradient, inverse)) in descent.gradient().iter().zip(descent.inverse_diagonal()).enumerate() {
-            let wanted_change = -gradient * inverse / UNCOMPENSATED / self.least[j];
+        let Descent { x, lower, upper, gradient, inverse_diagonal, .. } = descent;
+        for (j, (gradient, inverse)) in gradient.iter().zip(inverse_diagonal).enumerate() {
+            let wanted_change = -gradient * *inverse / UNCOMPENSATED / self.least[j];
             if upper[j] == 0.0 && wanted_change > 0.5 {
                 upper[j] = self.most[j];
-            } else if self.floor[j] <= 0.0 && (wanted_change < -0.5 || descent.x()[j] > self.least[j]) {
+            } else if self.floor[j] <= 0.0 && (wanted_change < -0.5 || x[j] > self.least[j]) {
                 lower[j] = 0.0;
             }
         }
-        descent.set_bounds(lower, upper);
     }
 
     /// Depth-first search for spots that keep the constraints, in as many solves as the case can afford. Each branch
@@ -97,7 +96,7 @@ impl Spots<'_> {
         for _ in 0..plan.affordable_solves().min(MOST_BRANCHES) {
             let (allowed, lower) = branches.pop().filter(|_| session.stop_reason().is_none())?;
             let solved = (!allowed.is_empty()).then(|| solve_with(plan, &allowed, &lower, None, session));
-            let Some(solution) = solved.filter(has_plan) else { continue };
+            let Some(solution) = solved.filter(Solution::is_met) else { continue };
             let share = |j: u32| solution.x[j as usize] / self.least[j as usize];
             let undecided = allowed.iter().copied().filter(|&j| lower[j as usize] == 0.0 && share(j) < 1.0);
             let Some(spot) = undecided.min_by(|&a, &b| (share(a) - 0.5).abs().total_cmp(&(share(b) - 0.5).abs()))
@@ -114,28 +113,20 @@ impl Spots<'_> {
 
     /// A fluence with every spot decided. `None` if the descent was stopped or failed.
     fn descend(&self, plan: &Plan, ideal: &Point, session: &mut Session) -> Option<Vec<f64>> {
-        let (demands, monitor) = (Demands::new(plan, ideal, false), session.silent());
-        let interrupt = || monitor.stop_reason().is_some();
-        let layout = Layout::new(&demands.problem, &interrupt).ok()?;
-        let (matrix, r) = (Approximate::new(&layout), layout.product(&ideal.x));
-        let mut descent = Descent::new(&matrix, demands.lagrangian(&layout, &r).0, ideal.x.clone(), r);
+        let demands = Demands::new(plan, ideal, false);
+        let layout = Layout::new(&demands.problem, &session.silent()).ok()?;
+        let matrix = Approximate::new(&layout);
+        let mut descent = Descent::new(demands.lagrangian(&matrix, &ideal.x), ideal.x.clone());
         let lower = (0..ideal.x.len()).map(|j| if self.floor[j] > 0.0 { self.least[j].min(self.most[j]) } else { 0.0 });
-        descent.set_bounds(lower.collect(), self.most.clone());
+        (descent.lower, descent.upper) = (lower.collect(), self.most.clone());
         let mut best = (f64::INFINITY, None);
         for rounds in PASSES {
             for round in 1..=rounds {
                 self.decide(&mut descent, 0.5 * round as f64 / rounds as f64, round == rounds);
-                descent.round(Correction::ProductsAndGradient, &interrupt).ok()?;
-                let objective = layout.value(&layout.problem.levels[0], descent.r());
-                let violation =
-                    descent.lagrangian.penalties.iter().map(|penalty| penalty.worst - penalty.give).fold(0.0, f64::max);
-                session.count_iteration(descent.take_gradients(), Some(objective), violation);
+                session.cycle(&mut descent, 1)?;
             }
-            let value = descent.value();
-            tracing::debug!(value, "spots decided");
-            if descent.is_finite() && value < best.0 {
-                best = (value, Some(descent.x().to_vec()));
-            }
+            let value = descent.lagrangian.value();
+            best = if value < best.0 { (value, Some(descent.x.clone())) } else { best };
             self.reconsider(&mut descent);
         }
         best.1
@@ -170,7 +161,7 @@ pub fn scan(plan: &Plan, scanning: &Scanning, ideal: Solution, session: &mut Ses
         let open: Vec<u32> = (0..).zip(&x).filter(|spot| *spot.1 > 0.0).map(|spot| spot.0).collect();
         let solved = (session.stop_reason().is_none() && !open.is_empty())
             .then(|| solve_with(plan, &open, &least, Some(&x), session));
-        match solved.filter(has_plan) {
+        match solved.filter(Solution::is_met) {
             Some(solution) => {
                 found = Some(solution);
                 break;
@@ -178,7 +169,7 @@ pub fn scan(plan: &Plan, scanning: &Scanning, ideal: Solution, session: &mut Ses
             None => drop(found.get_or_insert(Solution::new(problem, x, StopReason::Converged))),
         }
     }
-    let found = found.map(|found| if has_plan(&found) { found } else { spots.branch(plan, session).unwrap_or(found) });
+    let found = found.map(|found| if found.is_met() { found } else { spots.branch(plan, session).unwrap_or(found) });
     let mut solution = found.unwrap_or_else(|| ideal.clone());
     solution.stop_reason = session.stop_reason().unwrap_or(StopReason::Converged);
     solution.multipliers.fill(None);

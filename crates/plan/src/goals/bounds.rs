@@ -14,14 +14,12 @@ use std::sync::Arc;
 
 /// The relative gap of a relaxation, which itself loses more unless it can branch.
 const GAP: f64 = 0.004;
-/// A tight proof keeps this many times the voxels of the first. With all of them it gains under 0.5 Gy, at six times the cost.
-const WIDE: f64 = 10.0;
-/// With too many beamlets to factor, rounds find the open ones. That is quick only while there are few rows.
-const WIDE_WITHOUT_FACTORS: f64 = 2.0;
+/// With more beamlets than this, rounds find the open ones. That is quick only while there are few rows.
+const MOST_FACTORED: usize = 4000;
 /// The first round's set has one beamlet of so many, which is enough to reach every row.
 const BEAMLETS_FOR_A_PLACE: usize = 12;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
-const MOST_ITERATIONS: u64 = 150;
+const MOST_ITERATIONS: u64 = 60;
 /// Branches of one proof, for each solve that the case can afford, and at the most.
 const BRANCHES_FOR_A_SOLVE: usize = 4;
 const MOST_BRANCHES: usize = 400;
@@ -89,38 +87,26 @@ impl Bound {
 impl Question<'_> {
     /// With `must_be_tight` false, it is enough to rule the limit out.
     pub fn bound(&self, premises: &[usize], must_be_tight: bool, session: &mut Session) -> Bound {
-        let Self { plan, convex, subject, point } = *self;
-        let (limit, problem) = (&convex.limits[subject], &plan.problem);
+        let Self { plan, requirements, subject, point } = *self;
+        let (limit, problem) = (&requirements.limits[subject], &plan.problem);
         let has_own_bounds = problem.lower.iter().any(|&x| x > 0.0) || problem.upper.iter().any(|x| x.is_finite());
-        let causes: Vec<Cause> = (convex_constraints(problem, &plan.limits).into_iter().map(Cause::Constraint))
+        let causes: Vec<Cause> = (convex_constraints(plan).into_iter().map(Cause::Constraint))
             .chain(premises.iter().copied().map(Cause::Limit))
             .chain(has_own_bounds.then_some(Cause::Variables))
             .collect();
         let reached =
-            if convex.all_hold(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
-        let wide = if plan.can_afford_factors() { WIDE } else { WIDE_WITHOUT_FACTORS };
-        let narrow = nearby_rows(self, premises, if must_be_tight { wide } else { 1.0 });
-        let (mut found, mut rows) = (self.branch_and_bound(&causes, &narrow, reached, session), narrow);
-        if !must_be_tight
-            && !self.rules_out(found.miss)
-            && let wide = nearby_rows(self, premises, wide)
-            && wide != rows
-        {
-            (found, rows) = (self.branch_and_bound(&causes, &wide, reached, session), wide);
-        }
+            if requirements.are_met(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
+        let is_wide = (must_be_tight || requirements.affordable_solves > 0) && plan.variables() <= MOST_FACTORED;
+        let rows = nearby_rows(self, premises, is_wide);
+        let mut found = self.branch_and_bound(&causes, &rows, reached, session);
 
         // The certificate has left out what it could. Only a new proof shows whether the rest is needed.
         let size = if limit.is_in_volume { found.miss } else { limit.threshold(problem) + found.miss };
         let spare = if self.rules_out(found.miss) { (found.miss - limit.allowed_miss()) / 2.0 } else { f64::INFINITY };
         let enough = found.miss - (LEAST_WORTH * size.abs()).min(spare);
-        for cause in found
-            .causes
-            .clone()
-            .into_iter()
-            .rev()
-            .enumerate()
-            .filter(|each| each.0 < convex.affordable_solves || each.1 == Cause::Variables)
-            .map(|each| each.1)
+        let lightest_first = found.causes.clone().into_iter().rev().enumerate();
+        for (_, cause) in
+            lightest_first.filter(|each| each.0 < requirements.affordable_solves || each.1 == Cause::Variables)
         {
             let fewer: Vec<Cause> = found.causes.iter().copied().filter(|&other| other != cause).collect();
             if fewer.len() < found.causes.len() && enough.is_finite() {
@@ -130,17 +116,17 @@ impl Question<'_> {
         }
 
         let with_dose = |cause: Cause| {
-            let limit = cause.limit().map(|limit| &convex.limits[limit]);
+            let limit = cause.limit().map(|limit| &requirements.limits[limit]);
             (cause, limit.map_or(0.0, |limit| limit.first_term(problem).sign * limit.threshold(problem)))
         };
-        let eased = found.causes.iter().filter_map(Cause::limit).filter(|&limit| convex.limits[limit].is_eased);
+        let eased = found.causes.iter().filter_map(Cause::limit).filter(|&limit| requirements.limits[limit].is_eased);
         Bound {
             miss: if found.miss > self.trivial_miss() || self.rules_out(found.miss) {
                 found.miss
             } else {
                 f64::NEG_INFINITY
             },
-            eased: eased.map(|limit| (limit, convex.limits[limit].allowed_miss())).collect(),
+            eased: eased.map(|limit| (limit, requirements.limits[limit].allowed_miss())).collect(),
             rules_out: self.rules_out(found.miss),
             causes: found.causes.into_iter().map(with_dose).collect(),
             premises: premises.to_vec(),
@@ -149,12 +135,12 @@ impl Question<'_> {
     }
 
     fn rules_out(&self, miss: f64) -> bool {
-        miss > self.convex.limits[self.subject].allowed_miss() + 1e-9
+        miss > self.requirements.limits[self.subject].allowed_miss() + 1e-9
     }
 
     /// The miss that needs no proof: that of no volume, or of no dose.
     fn trivial_miss(&self) -> f64 {
-        let (plan, limit) = (self.plan, &self.convex.limits[self.subject]);
+        let (plan, limit) = (self.plan, &self.requirements.limits[self.subject]);
         match limit.first_term(&plan.problem).sign {
             _ if limit.is_in_volume => 0.0,
             1.0 if !may_be_negative(plan.case.as_deref(), &plan.model) => -limit.threshold(&plan.problem),
@@ -163,13 +149,13 @@ impl Question<'_> {
     }
 
     fn base(&self, premises: &[Cause]) -> Problem {
-        let mut base = self.convex.base.clone();
+        let mut base = self.requirements.base.clone();
         if !premises.contains(&Cause::Variables) {
             base.lower.iter_mut().for_each(|lower| *lower = lower.min(0.0));
             base.upper.fill(f64::INFINITY);
         }
         // Each branch prepares other rows, which would crowd what the case keeps for later jobs.
-        if self.convex.affordable_solves > 0 {
+        if self.requirements.affordable_solves > 0 {
             base.operands = base.operands.map(|operand| Arc::new(Operand::new(operand.matrix.clone())));
         }
         base
@@ -179,7 +165,7 @@ impl Question<'_> {
     fn branch_and_bound(&self, premises: &[Cause], rows: &[bool], enough: f64, session: &mut Session) -> Branch {
         let relaxation = Relaxation::new(self, self.base(premises), premises, rows);
         let (trivial, most) =
-            (self.trivial_miss(), (BRANCHES_FOR_A_SOLVE * self.convex.affordable_solves).min(MOST_BRANCHES));
+            (self.trivial_miss(), (BRANCHES_FOR_A_SOLVE * self.requirements.affordable_solves).min(MOST_BRANCHES));
         let root = Branch { decisions: Vec::new(), miss: trivial, causes: IndexSet::new(), fluence: None, next: None };
         let mut branches = vec![self.solve(&relaxation, root, session)];
         let lowest = |branches: &[Branch]| {
@@ -188,7 +174,7 @@ impl Question<'_> {
             (0..branches.len()).min_by(|&a, &b| order(&branches[a], &branches[b])).unwrap_or(0)
         };
         let near_enough =
-            enough - 2.0 * self.convex.affordable_gap(GAP) * (relaxation.offset + enough).abs().min(f64::MAX);
+            enough - 2.0 * self.requirements.affordable_gap(GAP) * (relaxation.offset + enough).abs().min(f64::MAX);
         while 2 * branches.len() < most && session.stop_reason().is_none() {
             let place = lowest(&branches);
             let Some(decision) = branches[place].next.filter(|_| branches[place].miss < near_enough) else { break };
@@ -202,8 +188,8 @@ impl Question<'_> {
         let mut found = branches[lowest(&branches)].clone();
         found.causes = branches.into_iter().flat_map(|branch| branch.causes).collect();
         found.causes.extend(premises.iter().filter(|&&cause| cause == Cause::Variables));
-        if self.convex.limits[self.subject].is_in_volume {
-            found.miss = self.convex.limits[self.subject].least_possible_share(&self.plan.problem, found.miss);
+        if self.requirements.limits[self.subject].is_in_volume {
+            found.miss = self.requirements.limits[self.subject].least_possible_share(&self.plan.problem, found.miss);
         }
         if found.miss <= trivial {
             found.causes.clear();
@@ -213,17 +199,21 @@ impl Question<'_> {
 
     /// Raises the bound that the branch has from its parent, if it can.
     fn solve(&self, relaxation: &Relaxation, mut branch: Branch, session: &mut Session) -> Branch {
-        let (limit, (problem, causes)) = (&self.convex.limits[self.subject], relaxation.problem(&branch.decisions));
-        let problem =
-            if problem.curves.is_some() { isodose_solver::relaxation(&problem, &self.point.products) } else { problem };
+        let (limit, (problem, causes)) =
+            (&self.requirements.limits[self.subject], relaxation.problem(&branch.decisions));
+        let problem = if problem.curves.is_some() {
+            isodose_solver::sequential::relaxation(&problem, &self.point.products)
+        } else {
+            problem
+        };
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
-        let mut settings = InteriorSettings::with_gap(self.convex.affordable_gap(GAP));
+        let mut settings = InteriorSettings::with_gap(self.requirements.affordable_gap(GAP));
         (settings.at_conflict, settings.most_iterations) = (AtConflict::Stop, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;
-        if !self.plan.can_afford_factors() {
+        if problem.variables() > MOST_FACTORED {
             settings.thresholds = Thresholds {
                 fewest_for_working_set: usize::MAX,
                 most_for_cheap_factors: usize::MAX,

@@ -2,7 +2,7 @@
 
 use super::bounds::{Bound, Bounds};
 use super::question::Cause;
-use crate::lower::{Origin, Plan, Tier};
+use crate::lower::{DoseLimit, Origin, Plan};
 use crate::model::notation::statistic_in;
 use crate::warning::Warning;
 use isodose_solver::Products;
@@ -142,10 +142,9 @@ pub fn blockers(plan: &Plan, bounds: &Bounds, safeguard: &Origin) -> Option<Stri
             _ => format!("No plan can avoid that while {}", listed(clauses)),
         });
     }
-    let is_before = |tier: &&Tier| tier.limits.iter().all(|&limit| plan.limits[limit].origin != *safeguard);
-    let earlier =
-        plan.tiers.iter().take_while(is_before).flat_map(|tier| &tier.limits).map(|&limit| &plan.limits[limit]);
-    let opposed = earlier.filter(|limit| limit.first_term(&plan.problem).sign > 0.0);
+    let rank = plan.limits.iter().find(|limit| limit.origin == *safeguard)?.rank;
+    let is_earlier = |limit: &&DoseLimit| limit.rank < rank && !matches!(limit.origin, Origin::Variation(_));
+    let opposed = plan.limits.iter().filter(is_earlier).filter(|limit| limit.first_term(&plan.problem).sign > 0.0);
     let names: Vec<String> = opposed.map(|limit| plan.describe(&limit.origin)).collect();
     (!names.is_empty()).then(|| format!("It ranks after {}", listed(names)))
 }

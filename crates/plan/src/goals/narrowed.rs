@@ -2,6 +2,7 @@
 
 use crate::lower::Plan;
 use crate::search::Session;
+use isodose_solver::linalg::vector::{gathered, scattered};
 use isodose_solver::{Operand, Solution, WarmStart};
 use std::sync::Arc;
 
@@ -14,23 +15,17 @@ pub fn solve_with(
     start: Option<&[f64]>,
     session: &mut Session,
 ) -> Solution {
-    let own = |values: &[f64]| columns.iter().map(|&j| values[j as usize]).collect();
+    let own = |values: &[f64]| gathered(values, columns);
     let mut narrow = plan.clone();
     narrow.problem.operands =
         plan.problem.operands.map(|operand| Arc::new(Operand::new(operand.matrix.of_columns(columns))));
     (narrow.problem.lower, narrow.problem.upper) = (own(lower), own(&plan.problem.upper));
-    let (mut solution, _) = super::entry::solve(&narrow, start.map(|x| WarmStart::at(own(x))).as_ref(), session);
+    let (mut solution, _) = super::search::solve(&narrow, start.map(|x| WarmStart::at(own(x))).as_ref(), session);
     let levels = solution.levels.iter_mut().map(|level| &mut level.x);
     for x in levels.chain([&mut solution.x]).chain(&mut solution.ray).filter(|x| !x.is_empty()) {
-        let mut whole = vec![0.0; plan.variables()];
-        columns.iter().zip(&*x).for_each(|(&j, &value)| whole[j as usize] = value);
-        *x = whole;
+        *x = scattered(x, columns, plan.variables());
     }
     solution
-}
-
-pub fn has_plan(solution: &Solution) -> bool {
-    solution.conflict.is_none() && solution.levels.first().is_none_or(|level| level.best.is_some())
 }
 
 /// `restricted`, with only the claims that hold for any restriction. Each such plan is also one of the unrestricted

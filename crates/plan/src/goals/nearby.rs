@@ -14,6 +14,8 @@ const SAMPLED: f64 = 120.0;
 const OWN_FOR_EACH_EXEMPT: f64 = 2.0;
 /// A row this share of its dose from a limit counts half as binding as one at it.
 const BINDING_WIDTH: f64 = 0.02;
+/// A bound that is shown keeps this many times those rows. With all of them it gains under 0.5 Gy, at six times the cost.
+const WIDE: f64 = 10.0;
 
 fn keep_highest(rows: &[u32], score: impl Fn(usize) -> f64, count: f64, kept: &mut [bool]) {
     let mut ranked: Vec<(f64, u32)> = rows.iter().enumerate().map(|(place, &row)| (score(place), row)).collect();
@@ -38,10 +40,11 @@ fn coupling(Question { plan, point, .. }: &Question, term: &Term) -> Vec<f64> {
     main.product(&fluence)
 }
 
-/// For each voxel, whether it takes part in a proof from the limits `held`. `breadth` is a factor on the numbers of rows above.
-pub fn nearby_rows(question: &Question, held: &[usize], breadth: f64) -> Vec<bool> {
-    let Question { plan, convex, subject, point } = *question;
-    let term_of = |limit: usize| convex.limits[limit].first_term(&plan.problem);
+/// For each voxel, whether it takes part in a proof from the limits `held`.
+pub fn nearby_rows(question: &Question, held: &[usize], is_wide: bool) -> Vec<bool> {
+    let breadth = if is_wide { WIDE } else { 1.0 };
+    let Question { plan, requirements, subject, point } = *question;
+    let term_of = |limit: usize| requirements.limits[limit].first_term(&plan.problem);
     let (own, coupling) = (term_of(subject), coupling(question, term_of(subject)));
     let (mut kept, mut in_targets) = (vec![false; coupling.len()], Vec::new());
     for term in held.iter().map(|&limit| term_of(limit)).filter(|term| plan.quantities.is_by_voxel(term.operand)) {
@@ -56,7 +59,7 @@ pub fn nearby_rows(question: &Question, held: &[usize], breadth: f64) -> Vec<boo
         in_targets.extend(term.rows.iter().filter(|_| term.sign < 0.0));
     }
     if plan.quantities.is_by_voxel(own.operand) {
-        let (limit, residuals) = (&convex.limits[subject], own.residuals_at(&point.products));
+        let (limit, residuals) = (&requirements.limits[subject], own.residuals_at(&point.products));
         let exempt = if limit.is_in_volume { limit.miss(&plan.problem, &point.products) } else { limit.share };
         let count = breadth * MOST_COUPLED + OWN_FOR_EACH_EXEMPT * exempt * own.rows.len() as f64;
         keep_highest(&own.rows, |place| residuals[place], count, &mut kept);

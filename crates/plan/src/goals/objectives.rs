@@ -18,7 +18,7 @@ const TARGET_AIM: f64 = 1.012;
 const TARGET_WEIGHT: f64 = 300.0;
 /// Of a voxel that is over its ceiling, against an equally cold voxel of the targets: inside them, and outside.
 const WARM_WEIGHT: f64 = 0.33;
-const SPILL_WEIGHT: f64 = 0.1;
+const SPILL_WEIGHT: f64 = 0.13;
 /// Around a small target the dose falls to half within about the target's radius, but never within less than this.
 const LEAST_DISTANCE_MM: f64 = 8.0;
 /// Of the mean dose of an organ of the last priority, in units of the highest dose.

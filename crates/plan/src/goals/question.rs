@@ -1,13 +1,13 @@
 //! What a proof about a limit is asked, and what it may rest on.
 
 use crate::lower::{Origin, Plan};
-use crate::search::{ConvexSearch, Point};
+use crate::search::{Point, Requirements};
 
 /// How near the limit `subject` can a plan come? `point` is the nearest that is known.
 #[derive(Clone, Copy)]
 pub struct Question<'a> {
     pub plan: &'a Plan,
-    pub convex: &'a ConvexSearch,
+    pub requirements: &'a Requirements,
     pub subject: usize,
     pub point: &'a Point,
 }

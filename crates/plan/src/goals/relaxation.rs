@@ -124,9 +124,9 @@ fn add(problem: &mut Problem, weight: f64, term: Term, constant: f64) -> Sum {
 impl<'a> Relaxation<'a> {
     /// `base` has the matrices and the bounds on the fluence. `rows` says which voxels take part.
     pub fn new(question: &'a Question<'a>, mut base: Problem, premises: &[Cause], rows: &[bool]) -> Self {
-        let Question { plan, convex, subject, .. } = *question;
+        let Question { plan, requirements, subject, .. } = *question;
         let mut causes = Vec::new();
-        let model_constraints = convex_constraints(&plan.problem, &plan.limits).into_iter().map(Cause::Constraint);
+        let model_constraints = convex_constraints(plan).into_iter().map(Cause::Constraint);
         for (mut constraint, cause) in std::mem::take(&mut base.constraints).into_iter().zip(model_constraints) {
             if premises.contains(&cause) {
                 // The plan may use the tolerance, and must not beat the bound by that.
@@ -138,7 +138,7 @@ impl<'a> Relaxation<'a> {
         let held: Vec<usize> = premises.iter().filter_map(Cause::limit).collect();
         let mut parts = Vec::new();
         for index in std::iter::once(subject).chain(held.iter().copied()) {
-            let (limit, cap) = (&convex.limits[index], question.cap(index, &held));
+            let (limit, cap) = (&requirements.limits[index], question.cap(index, &held));
             for term in limit.terms.iter().map(|terms| &plan.problem.terms[terms.maximum]) {
                 let allowed = match index == subject {
                     true if limit.is_in_volume => f64::INFINITY,
@@ -159,9 +159,9 @@ impl<'a> Relaxation<'a> {
             }
         }
         let own_causes = parts[0].cap.and_then(|cap| cap.source).map(Cause::Limit).into_iter().collect();
-        let offset = if convex.limits[subject].is_in_volume { 0.0 } else { parts[0].threshold.abs() };
+        let offset = if requirements.limits[subject].is_in_volume { 0.0 } else { parts[0].threshold.abs() };
         base.slack =
-            Slack { relative: 0.0, absolute: if offset > 0.0 { convex.limits[subject].tolerance } else { 1e-4 } };
+            Slack { relative: 0.0, absolute: if offset > 0.0 { requirements.limits[subject].tolerance } else { 1e-4 } };
         Self { question, base, causes, parts, own_causes, offset }
     }
 
@@ -170,7 +170,7 @@ impl<'a> Relaxation<'a> {
     pub fn problem(&self, decisions: &[Decision]) -> (Problem, Vec<Vec<Cause>>) {
         let (mut problem, mut causes, mut branches) = (self.base.clone(), self.causes.clone(), Vec::new());
         for (index, part) in self.parts.iter().enumerate() {
-            let (split, limit) = (part.split(index, decisions), &self.question.convex.limits[part.limit]);
+            let (split, limit) = (part.split(index, decisions), &self.question.requirements.limits[part.limit]);
             let (is_subject, kept) = (part.limit == self.question.subject, part.term(&split.kept, Shape::Max));
             if is_subject && !limit.is_in_volume {
                 branches.extend(kept.map(|(term, _)| add(&mut problem, 1.0, term, self.offset)));
@@ -227,7 +227,8 @@ impl<'a> Relaxation<'a> {
     /// the subject misses by no more than `miss`: nothing is then lost in the relaxation.
     pub fn voxel_to_decide(&self, decisions: &[Decision], products: &Products, miss: f64) -> Option<Decision> {
         let furthest = |(index, part): (usize, &Part)| {
-            let (split, tolerance) = (part.split(index, decisions), self.question.convex.limits[part.limit].tolerance);
+            let (split, tolerance) =
+                (part.split(index, decisions), self.question.requirements.limits[part.limit].tolerance);
             let (level, left) = match part.limit == self.question.subject {
                 true if part.allowed.is_infinite() => (0.0, miss - split.exempt),
                 true => (miss, split.left),
@@ -247,7 +248,7 @@ impl<'a> Relaxation<'a> {
 
 impl Question<'_> {
     fn cap(&self, index: usize, held: &[usize]) -> Option<Cap> {
-        let (problem, limits) = (&self.plan.problem, &self.convex.limits);
+        let (problem, limits) = (&self.plan.problem, &self.requirements.limits);
         let (limit, term) = (&limits[index], limits[index].first_term(problem));
         if limit.share == 0.0 && !(limit.is_in_volume && index == self.subject) {
             return None;

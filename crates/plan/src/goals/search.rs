@@ -1,113 +1,96 @@
 //! Settles the tiers in order. In each, as many limits as can be are met and then held, and the others are held a
-//! little short of their best. The descent proposes plans, and convex solves decide whatever it leaves open.
+//! little short of their best. The descent proposes plans, and convex solves decide what it leaves in doubt.
 
 use super::bounds::Bounds;
-use super::proposer::{self, FIRST_WEIGHT, Proposer, TRIAL_WEIGHT, penalty_weights};
+use super::proposer::{Proposal, penalty_weights, smooth_objective};
 use crate::lower::{Origin, Plan};
-use crate::search::dose_volume::{self, Held};
-use crate::search::{ConvexSearch, Point, Session, Sought};
+use crate::search::{Elastic, Point, Requirements, Session};
 use isodose_solver::descent::Approximate;
-use isodose_solver::{Layout, LevelResult, Problem, Solution, StopReason, WarmStart};
+use isodose_solver::{Layout, LevelResult, Solution, StopReason, WarmStart};
 
+/// For limits that are sought with no later ones. A goal that cannot be met then ends under 1 Gy from its best. At a
+/// higher weight it pulls the descent off the limits that are held.
+const TRIAL_WEIGHT: f64 = 100.0;
 /// After so many in a row, what is held leaves too little room for the descent, and convex solves go on alone.
 const MOST_FAILED_DESCENTS: usize = 3;
 const NAMED_IN_PROGRESS: usize = 3;
 
-/// Where a descent ended, with its multipliers.
-#[derive(Clone)]
-pub(super) struct Proposal<'a> {
-    pub point: Point,
-    pub proposer: Proposer<'a>,
-}
-
-pub(super) struct FailedTry {
-    pub goals: Vec<usize>,
-    pub held: Vec<usize>,
-    pub point: Point,
-}
-
 pub(super) struct Search<'a, 'b> {
     pub plan: &'a Plan,
     pub session: &'a mut Session<'b>,
-    /// It has the limits as they now stand.
-    pub convex: ConvexSearch,
-    /// A descent that has not yet moved.
-    cold: Proposer<'a>,
+    pub requirements: Requirements,
+    /// A descent that has not yet moved, and the last one.
+    cold: Proposal<'a>,
+    pub latest: Proposal<'a>,
     /// Descents in a row that broke what is held.
     failed_descents: usize,
-    /// The last that kept all that was held then. It minimises the objectives too.
+    /// The last that was accepted. It minimises the objectives too.
     pub proposal: Proposal<'a>,
     /// From convex solves since then. It keeps all that is held, with no regard for the objectives.
     pub polished: Option<Point>,
     pub held: Vec<usize>,
-    /// Where tries at meeting some goals ended. Bringing the same ones near would end there too.
-    pub failed_tries: Vec<FailedTry>,
     pub bounds: Bounds,
 }
 
-/// There are no bounds if no plan was found that meets the model's constraints.
+/// Solves the plan's problem by whatever it takes. Where goals came first and the model's constraints are met, also
+/// returns the bounds on the missed goals.
 pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Option<Bounds>) {
-    let (convex, monitor) = (ConvexSearch::new(plan), session.silent());
-    let problem = proposer::problem(plan, &convex.base);
-    let Ok(layout) = Layout::new(&problem, &|| monitor.stop_reason().is_some()) else {
-        return (crate::search::solve(plan, start, session), None);
-    };
+    session.shows_bounds &= plan.is_convex();
+    let found = (!plan.tiers.is_empty()).then(|| settle_tiers(plan, start, session)).flatten();
+    let found = found.unwrap_or_else(|| (crate::search::solve(plan, start, session), None));
+    (session.shows_bounds, session.explains_goals) = (false, false);
+    found
+}
+
+/// `None` if it was stopped before it began.
+fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> Option<(Solution, Option<Bounds>)> {
+    let (requirements, (objective, is_whole)) = (Requirements::new(plan), smooth_objective(plan));
+    let problem = requirements.for_descent(objective);
+    let layout = Layout::new(&problem, &session.silent()).ok()?;
     let matrix = Approximate::new(&layout);
-    let cold = Proposer::new(plan, &matrix);
-    let point = Point::new(&convex.base, plan.problem.clamped(start.map(|start| &start.x[..])));
-    let proposal = Proposal { point, proposer: cold.clone() };
-    let held = (0..plan.limits.len()).filter(|&limit| matches!(plan.limits[limit].origin, Origin::Constraint(_)));
+    let cold =
+        Proposal::new(&requirements, &matrix, start.map(|start| &start.x[..]).filter(|x| x.iter().any(|&x| x != 0.0)));
+    let (held, latest, proposal, bounds) = (requirements.hard_limits(), cold.clone(), cold.clone(), Bounds::new());
     let mut search = Search {
         plan,
         session,
-        convex,
+        requirements,
         cold,
+        latest,
         failed_descents: 0,
         proposal,
         polished: None,
-        held: held.collect(),
-        failed_tries: Vec::new(),
-        bounds: Bounds::new(),
+        held,
+        bounds,
     };
-    if let Some(failed) = search.begin(start.is_some()) {
-        return (failed, None);
+    if let Some(failed) = search.begin() {
+        return Some((failed, None));
     }
-    let mut missed = Vec::new();
-    for (rank, tier) in plan.tiers.iter().enumerate() {
-        search.propose_from(rank);
-        missed.extend(search.settle(tier));
-        // An upper limit that is missed comes near only under the ceiling, in the tier that has it again.
-        let comes_again = |limit: &usize| plan.tiers[rank + 1..].iter().any(|later| later.limits.contains(limit));
-        missed.retain(|limit| !comes_again(limit) || plan.limits[*limit].first_term(&plan.problem).sign < 0.0);
-        if !tier.yields_if_missed {
-            // A floor that cannot be kept is no reason to break the ceiling, so it waits for that too.
-            let next = plan.tiers.get(rank + 1).map(|next| &plan.limits[next.limits[0]].origin);
-            let waits =
-                |limit: usize| next == Some(&Origin::HotSpot) && matches!(plan.limits[limit].origin, Origin::Floor(_));
-            search.bring_near(&Vec::from_iter(missed.extract_if(.., |limit| !waits(*limit))));
-        }
+    for tier in &plan.tiers {
+        search.settle(&tier.limits);
+        search.bring_near(&Vec::from_iter(tier.due.iter().copied().filter(|limit| !search.held.contains(limit))));
     }
-    (search.finish(), Some(search.bounds))
+    Some((search.finish(is_whole), Some(search.bounds)))
 }
 
 impl<'a> Search<'a, '_> {
     /// Seeks all tiers at once, which often settles them all. Returns a solution only if the constraints cannot be kept.
-    fn begin(&mut self, has_start: bool) -> Option<Solution> {
+    fn begin(&mut self) -> Option<Solution> {
         self.ease_floors_in_overlaps();
         self.session.announce("all goals at once".into());
-        let from = self.proposal.point.x.clone();
-        let from = Some(&from[..]).filter(|x| has_start && x.iter().any(|&x| x != 0.0));
-        if let Some(first) = self.descend(self.cold.clone(), from, &penalty_weights(self.plan, 0)) {
-            self.proposal = first;
+        let is_sought = |each: &Elastic| !matches!(self.plan.limits[each.0].origin, Origin::Variation(_));
+        let elastic = Vec::from_iter(penalty_weights(self.plan).into_iter().enumerate().filter(is_sought));
+        if let Some(first) = self.descend(self.cold.clone(), &elastic) {
+            self.accept(first);
         }
-        if self.keeps_held(&self.proposal.point) {
+        if self.keeps_held(self.best()) {
             return None;
         }
         // The goals must have no say in whether the constraints can be kept.
         self.session.announce("the constraints".into());
-        let start = self.is_stopped().then(|| WarmStart::at(self.proposal.point.x.clone()));
+        let start = self.is_stopped().then(|| WarmStart::at(self.best().x.clone()));
         let solution = crate::search::solve(self.plan, start.as_ref(), self.session);
-        self.polished = Some(Point::new(&self.convex.base, solution.x.clone()));
+        self.polished = Some(Point::new(&self.requirements.base, solution.x.clone()));
         (!self.keeps_held(self.best())).then_some(solution)
     }
 
@@ -121,11 +104,11 @@ impl<'a> Search<'a, '_> {
     }
 
     pub fn keeps_held(&self, point: &Point) -> bool {
-        self.convex.meets_constraints(point) && self.convex.all_hold(&self.held, point)
+        self.requirements.are_met(&self.held, point)
     }
 
     pub fn failing(&self, limits: &[usize]) -> Vec<usize> {
-        limits.iter().copied().filter(|&limit| !self.convex.holds(limit, self.best())).collect()
+        limits.iter().copied().filter(|&limit| !self.requirements.holds(limit, self.best())).collect()
     }
 
     /// What a limit's misses are measured against: the prescription, or for another quantity its own value.
@@ -135,86 +118,92 @@ impl<'a> Search<'a, '_> {
             Origin::Goal(goal) | Origin::Variation(goal) if !self.plan.anatomy.goals[goal].is_of_dose() => {
                 Some(limit.threshold(&self.plan.problem).abs()).filter(|size| size.is_normal()).unwrap_or(1.0)
             }
-            _ => self.cold.weighing.dose,
+            _ => self.requirements.dose,
         }
     }
 
-    pub fn announce(&self, limits: &[usize]) {
+    pub fn describe(&self, limits: &[usize]) -> String {
         let words =
             limits.iter().take(NAMED_IN_PROGRESS).map(|&limit| self.plan.describe(&self.plan.limits[limit].origin));
-        self.session.announce(words.collect::<Vec<_>>().join("; "));
+        words.collect::<Vec<_>>().join("; ")
     }
 
     /// The plan may break anything.
-    fn descend(&mut self, mut proposer: Proposer<'a>, from: Option<&[f64]>, sought: &[Sought]) -> Option<Proposal<'a>> {
-        if self.failed_descents == MOST_FAILED_DESCENTS {
+    fn descend(&mut self, from: Proposal<'a>, elastic: &[Elastic]) -> Option<Proposal<'a>> {
+        if self.failed_descents == MOST_FAILED_DESCENTS || self.is_stopped() {
             return None;
         }
-        let x = proposer.run(&self.convex, sought, &self.held, from, self.session)?;
-        let point = Point::new(&self.convex.base, x);
-        tracing::debug!(keeps_held = self.keeps_held(&point), "descended");
-        self.failed_descents = if self.keeps_held(&point) { 0 } else { self.failed_descents + 1 };
-        Some(Proposal { point, proposer })
+        let polished = self.polished.as_ref().filter(|_| from.growth > 1.0);
+        self.latest = from.descend(&self.requirements, elastic, &self.held, polished, self.session)?;
+        // With the polish's exempt voxels it is sure of a plan. From there it may find better ones.
+        if polished.is_some() && !elastic.is_empty() && self.keeps_held(&self.latest.point) {
+            let traded = self.latest.clone().descend(&self.requirements, elastic, &self.held, None, self.session);
+            self.latest = traded.filter(|traded| self.keeps_held(&traded.point)).unwrap_or(self.latest.clone());
+        }
+        self.failed_descents = if self.keeps_held(&self.latest.point) { 0 } else { self.failed_descents + 1 };
+        tracing::debug!(self.failed_descents, "descended");
+        Some(self.latest.clone())
     }
 
     pub fn accept(&mut self, proposal: Proposal<'a>) {
         (self.proposal, self.polished) = (proposal, None);
     }
 
-    /// After a polish, looks again for a plan that minds the objectives and the tiers from `rank` on.
-    fn propose_from(&mut self, rank: usize) {
-        if self.polished.is_some() && !self.is_stopped() {
-            let found = self.descend(self.proposal.proposer.clone(), None, &penalty_weights(self.plan, rank));
-            found.filter(|found| self.keeps_held(&found.point)).into_iter().for_each(|found| self.accept(found));
-        }
-    }
-
-    /// Whether a limit that is neither held nor among these has a multiplier in the last proposal.
-    pub fn has_other_multipliers(&self, limits: &[usize]) -> bool {
-        let is_other = |limit: usize| !limits.contains(&limit) && !self.held.contains(&limit);
-        (0..self.plan.limits.len()).any(|limit| is_other(limit) && self.proposal.proposer.multiplier(limit) > 0.0)
-    }
-
-    /// A descent for these limits alone. It starts cold if others have shaped the last, or it could stay where they
-    /// led, and for an eased limit, so that it ends as if that had been asked for.
+    /// A descent for these limits alone, under all that is held, unless one of the last two was that already.
     pub fn propose(&mut self, limits: &[usize]) -> Option<Proposal<'a>> {
-        self.announce(&self.failing(limits));
-        let is_cold =
-            self.has_other_multipliers(limits) || limits.iter().any(|&limit| self.convex.limits[limit].is_eased);
-        let sought = Vec::from_iter(limits.iter().map(|&limit| Sought { limit, weight: TRIAL_WEIGHT }));
-        let first = self.descend(if is_cold { &self.cold } else { &self.proposal.proposer }.clone(), None, &sought)?;
-        // No convex solve can mend a poor choice of many exempt voxels, so there the descent presses on.
-        let is_open =
-            |&limit: &usize| self.convex.limits[limit].exempts_much() && !self.convex.holds(limit, &first.point);
-        if !limits.iter().any(is_open) || !self.keeps_held(&first.point) {
-            return Some(first);
+        let has_other_multipliers = |proposal: &Proposal| {
+            let others =
+                (0..self.plan.limits.len()).filter(|limit| !limits.contains(limit) && !self.held.contains(limit));
+            others.into_iter().any(|limit| proposal.penalty(limit).total_multiplier() > 0.0)
+        };
+        let is_for_these = |proposal: &&Proposal| {
+            let is_tried = |&limit: &usize| {
+                let (tried, asked) = (proposal.penalty(limit).demand, self.requirements.demand(limit, TRIAL_WEIGHT));
+                self.requirements.holds(limit, &proposal.point)
+                    || ((tried.weight >= asked.weight || (tried.is_by_row && tried.weight > 0.0))
+                        && (tried.bound, tried.exempt) == (asked.bound, asked.exempt))
+            };
+            let is_held =
+                |&limit: &usize| proposal.penalty(limit).demand == self.requirements.demand(limit, f64::INFINITY);
+            let has_held = self.held.iter().all(is_held) || self.keeps_held(&proposal.point);
+            !has_other_multipliers(proposal) && limits.iter().all(is_tried) && has_held
+        };
+        if let Some(known) = [&self.proposal, &self.latest].into_iter().find(is_for_these) {
+            return Some(known.clone());
         }
-        let sought = Vec::from_iter(limits.iter().map(|&limit| Sought { limit, weight: FIRST_WEIGHT }));
-        let second = self.descend(first.proposer.clone(), None, &sought);
-        second.filter(|second| self.keeps_held(&second.point)).or(Some(first))
+        self.session.announce(self.describe(&self.failing(limits)));
+        // From where other limits have led it, the exempt voxels could stay where they suit those. With spare work, an
+        // eased limit also ends as if that had been asked for.
+        let is_eased = limits.iter().any(|&limit| self.requirements.limits[limit].is_eased);
+        let is_cold =
+            if is_eased { self.requirements.affordable_solves > 0 } else { has_other_multipliers(&self.proposal) };
+        let elastic = Vec::from_iter(limits.iter().map(|&limit| (limit, TRIAL_WEIGHT)));
+        self.descend(if is_cold { &self.cold } else { &self.proposal }.clone(), &elastic)
     }
 
-    /// Minimises the objectives under all that is held.
-    fn finish(&mut self) -> Solution {
+    /// Minimises the objectives under all that is held. With `is_whole`, the descent's objective is all of them.
+    fn finish(&mut self, is_whole: bool) -> Solution {
         let plan = self.plan;
-        if self.polished.is_some() || !proposer::can_finish(plan) {
+        if self.polished.is_some() || !is_whole {
             self.session.announce("the prescription and the organs".into());
         }
-        self.propose_from(plan.tiers.len());
-        if !self.is_stopped() && (self.polished.is_some() || !proposer::can_finish(plan)) {
-            let limits = self.held.iter().map(|&limit| &self.convex.limits[limit]).collect();
-            let problem = Problem { terms: self.convex.base.terms.clone(), ..plan.problem.clone() };
-            let held = Held { limits, witness: Some(self.best().clone()) };
-            let solution = dose_volume::minimise(plan, &problem, &held, None, self.session);
+        if self.polished.is_some()
+            && let Some(found) = self.descend(self.proposal.clone(), &[])
+            && self.keeps_held(&found.point)
+        {
+            self.accept(found);
+        }
+        if !self.is_stopped() && (self.polished.is_some() || !is_whole) {
+            let (from, start) = (self.best().clone(), WarmStart::at(self.best().x.clone()));
+            let solution = self.requirements.minimise(plan, &self.held, Some(&from), Some(&start), self.session);
             if !self.is_stopped() {
                 return solution;
             }
         }
-        // A polished plan has no shape. It is the better one only if it meets a goal that the proposal misses.
-        let met = Vec::from_iter(self.held.iter().copied().filter(|&limit| !self.convex.limits[limit].is_eased));
-        let Proposal { point, .. } = &self.proposal;
+        // A polished plan has no shape. It is the better one only if it keeps a limit that the proposal breaks.
+        let met = Vec::from_iter(self.held.iter().copied().filter(|&limit| !self.requirements.limits[limit].is_eased));
         let point =
-            if self.convex.meets_constraints(point) && self.convex.all_hold(&met, point) { point } else { self.best() };
+            Some(&self.proposal.point).filter(|point| self.requirements.are_met(&met, point)).unwrap_or(self.best());
         let level = |level| LevelResult {
             best: Some(plan.problem.value(level, &point.products)),
             x: point.x.clone(),

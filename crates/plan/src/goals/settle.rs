@@ -1,61 +1,56 @@
 //! Meets as many limits of one tier as it can.
 
 use super::search::Search;
-use crate::lower::{Origin, Tier};
-use crate::search::Point;
+use crate::lower::Origin;
+use itertools::Itertools;
 
 /// Sets of limits that a tier may try in the hope of meeting one more, beyond one for each limit that is missed.
 const MOST_EXCHANGES: usize = 60;
 /// Sets that are looked at to find the next one worth trying.
 const MOST_SETS: usize = 5000;
+/// A limit that its tier's descent misses by this share of its size gets no try of its own, but with spare work.
+const WORTH_A_TRY: f64 = 0.1;
 
 impl Search<'_, '_> {
-    /// Holds as many of the limits as it can, and then the acceptable variations of the others. Returns those others.
-    pub(super) fn settle(&mut self, tier: &Tier) -> Vec<usize> {
+    /// Holds as many of the limits as it can, and then the acceptable variations of the others.
+    pub(super) fn settle(&mut self, tier: &[usize]) {
         let limits = &self.plan.limits;
         // Goals that an earlier tier met are weighed against their peers again.
-        let is_open = |limit: &usize| {
-            !matches!(limits[*limit].origin, Origin::Constraint(_)) && !self.convex.limits[*limit].is_eased
-        };
-        let open = Vec::from_iter(tier.limits.iter().copied().filter(is_open));
+        let open = tier.iter().copied().filter(|&limit| !self.requirements.limits[limit].is_eased).collect_vec();
         self.held.retain(|limit| !open.contains(limit));
-        // A safeguard that is brought near at once is met there, if it can be.
-        self.hold_most(&open, tier.yields_if_missed || open.iter().any(|&limit| limits[limit].is_goal()));
-        let missed: Vec<usize> = open.iter().copied().filter(|limit| !self.held.contains(limit)).collect();
-        let is_variation = |limit: &usize| match limits[*limit].origin {
-            Origin::Variation(goal) if !self.held.contains(limit) => {
-                missed.iter().any(|&missed| limits[missed].origin == Origin::Goal(goal))
-            }
-            _ => false,
-        };
-        self.hold_most(&(0..limits.len()).filter(is_variation).collect::<Vec<_>>(), true);
-        missed
+        self.hold_most(&open);
+        let is_missed =
+            |goal| open.iter().any(|limit| limits[*limit].origin == Origin::Goal(goal) && !self.held.contains(limit));
+        let variations =
+            limits.iter().positions(|limit| matches!(limit.origin, Origin::Variation(goal) if is_missed(goal)));
+        self.hold_most(&variations.filter(|limit| !self.held.contains(limit)).collect_vec());
     }
 
-    /// How many of the limits the plan misses, and by how many Gy in all.
-    fn shortfall(&self, limits: &[usize], point: &Point) -> (usize, f64) {
-        let missed = limits.iter().filter(|&&limit| !self.convex.holds(limit, point));
-        missed.fold((0, 0.0), |(count, total), &limit| (count + 1, total + self.convex.excess(limit, point)))
-    }
-
-    fn hold_most(&mut self, limits: &[usize], tries_sets: bool) {
-        // Later goals may be all that stands in the way.
+    fn hold_most(&mut self, limits: &[usize]) {
         if !self.failing(limits).is_empty()
-            && self.has_other_multipliers(limits)
-            && !self.is_stopped()
             && let Some(found) = self.propose(limits)
             && self.keeps_held(&found.point)
-            && self.shortfall(limits, &found.point) <= self.shortfall(limits, self.best())
+            && self.requirements.score(limits, &found.point.products)
+                <= self.requirements.score(limits, &self.best().products)
         {
             self.accept(found);
         }
-        let affordable = self.convex.affordable_solves;
-        let mut tries = if tries_sets { self.failing(limits).len() + affordable.min(MOST_EXCHANGES) } else { 0 };
-        let mut clashing = Vec::new();
+        let (affordable, failing) = (self.requirements.affordable_solves, self.failing(limits));
+        let (mut tries, mut clashing) = (failing.len() + affordable.min(MOST_EXCHANGES), Vec::new());
         while let Some(set) = self.next_set(limits, &clashing).filter(|_| tries > 0 && !self.is_stopped()) {
-            let clash = match self.rule_out(&set) {
+            // Random plans are for each goal's first try, and get fewer with each exchange.
+            let spare = affordable.div_ceil((1 + clashing.len().saturating_sub(failing.len())).pow(2));
+            // A polish may lead out of the descent's choice of many exempt voxels. Any case can afford one for each tier.
+            let is_local =
+                clashing.is_empty() && set.last().is_some_and(|&limit| self.plan.limits[limit].exempts_much());
+            let polishes = if spare > 0 { 1 + spare } else { usize::from(is_local) };
+            let is_far =
+                |&limit: &usize| self.requirements.excess(limit, &self.proposal.point) > WORTH_A_TRY * self.size(limit);
+            let is_hopeless = affordable == 0 && self.polished.is_none() && set.last().is_some_and(is_far);
+            let clash = match if is_hopeless { Ok(set.clone()) } else { self.rule_out(&set) } {
+                Ok(_) if is_hopeless && self.scale_down(&set) => continue,
                 Ok(clash) => clash,
-                Err(hint) if self.meet(&set, hint.as_deref(), 1 + affordable) => continue,
+                Err(hint) if self.meet(&set, hint.as_deref(), polishes) => continue,
                 Err(_) => set,
             };
             clashing.push(clash);
@@ -66,22 +61,21 @@ impl Search<'_, '_> {
     }
 
     /// A set with one more limit than the best plan meets, and none of `clashing` inside it. First come the met limits
-    /// with one of the others, nearest first, and then sets without those that cost the most to meet.
+    /// with one of the others, nearest first, and then sets without those that have the largest multipliers.
     fn next_set(&self, limits: &[usize], clashing: &[Vec<usize>]) -> Option<Vec<usize>> {
-        let mut failing = self.failing(limits);
-        let mut met: Vec<usize> = limits.iter().copied().filter(|limit| !failing.contains(limit)).collect();
-        failing.first()?;
-        let by = |key: &dyn Fn(usize) -> f64, limits: &mut Vec<usize>| {
-            let mut keyed: Vec<(f64, usize)> = limits.iter().map(|&limit| (key(limit), limit)).collect();
-            keyed.sort_by(|a, b| a.0.total_cmp(&b.0));
-            *limits = keyed.into_iter().map(|entry| entry.1).collect();
+        let sorted = |limits: Vec<usize>, key: &dyn Fn(usize) -> f64| {
+            limits
+                .into_iter()
+                .map(|limit| (key(limit), limit))
+                .sorted_by(|a, b| a.0.total_cmp(&b.0))
+                .map(|entry| entry.1)
         };
-        by(&|limit| self.proposal.proposer.multiplier(limit), &mut met);
-        by(&|limit| self.convex.excess(limit, self.best()), &mut failing);
-        let order = [&met[..], &failing].concat();
-        let sets = combinations(order.len(), met.len() + 1).take(MOST_SETS);
-        sets.map(|places| places.into_iter().map(|place| order[place]).collect())
-            .find(|set: &Vec<usize>| !clashing.iter().any(|clash| clash.iter().all(|limit| set.contains(limit))))
+        let (met, failing) = limits.iter().partition(|&&limit| self.requirements.holds(limit, self.best()));
+        let met = sorted(met, &|limit| self.proposal.penalty(limit).total_multiplier());
+        let (size, failing) = (met.len() + 1, sorted(failing, &|limit| self.requirements.excess(limit, self.best())));
+        let most = if self.requirements.affordable_solves > 0 { MOST_SETS } else { failing.len() };
+        let mut sets = met.chain(failing).combinations(size).take(most);
+        sets.find(|set| !clashing.iter().any(|clash| clash.iter().all(|limit| set.contains(limit))))
     }
 
     /// The members of the set that are proven to clash, or else a fluence that nearly meets it, if the proof found one.
@@ -91,12 +85,4 @@ impl Search<'_, '_> {
         let clash = set.iter().copied().filter(|&limit| limit == subject || bound.rests_on(limit));
         if bound.rules_out { Ok(clash.collect()) } else { Err(bound.fluence.clone()) }
     }
-}
-
-/// All sets of `size` among `count` places, in lexicographic order.
-fn combinations(count: usize, size: usize) -> impl Iterator<Item = Vec<usize>> {
-    std::iter::successors((size <= count).then(|| (0..size).collect()), move |places: &Vec<usize>| {
-        let moved = (0..size).rfind(|&k| places[k] < count - size + k)?;
-        Some(places[..moved].iter().copied().chain((places[moved] + 1..).take(size - moved)).collect())
-    })
 }

@@ -38,13 +38,15 @@ pub struct LimitTerms {
 pub struct Tier {
     /// By their index in the plan.
     pub limits: Vec<usize>,
-    /// Whether one that cannot be met waits for the next tier to be settled before it is brought near.
-    pub yields_if_missed: bool,
+    /// The limits, of this tier or an earlier one, that are then brought near if they are missed.
+    pub due: Vec<usize>,
 }
 
 #[derive(Debug, Clone)]
 pub struct DoseLimit {
     pub origin: Origin,
+    /// Zero for a constraint of the model, and then by its first tier. An acceptable variation has its goal's.
+    pub rank: usize,
     /// For each scenario.
     pub terms: Vec<LimitTerms>,
     /// The share of the volume that may miss the dose.
@@ -106,6 +108,7 @@ impl DoseLimit {
         let (is_interpolated, is_in_volume, is_eased) = (false, false, false);
         Self {
             origin,
+            rank: 0,
             terms,
             share: 0.0,
             is_interpolated,

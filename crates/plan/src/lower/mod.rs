@@ -89,7 +89,6 @@ pub struct Plan {
     pub spare_work: f64,
 }
 
-const MOST_FACTORED: usize = 4000;
 /// A second or so.
 const SPARE_WORK: f64 = 3e8;
 
@@ -143,11 +142,6 @@ impl Plan {
         let spare_work = if problem.curves.is_some() { 0.0 } else { self.spare_work };
         // A row or a variable costs a few hundred operations beside its part in the Newton matrix.
         (spare_work / (rows as f64 * (n * n / 2.0 + 500.0) + n * n * n / 6.0)) as usize
-    }
-
-    /// Whether a linear program over all the beamlets costs only a few plain solves. Past this size it costs tens.
-    pub fn can_afford_factors(&self) -> bool {
-        self.variables() <= MOST_FACTORED
     }
 
     pub fn is_convex(&self) -> bool {

@@ -36,9 +36,9 @@ pub struct Floor {
     priority: i64,
 }
 
-/// Adds the limits to the builder, and returns their tiers. The model's own dose-volume constraints come first.
+/// Adds the limits to the builder, and returns their tiers.
 pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSpot>) -> Result<Vec<Tier>, InputError> {
-    let (goals, constraints) = (&builder.anatomy.goals, (0..builder.limits.len()).collect());
+    let goals = &builder.anatomy.goals;
     let margin = MARGIN * builder.anatomy.dose_goals().map(|goal| goal.corner().0).fold(f64::MIN_POSITIVE, f64::max);
     let mut tiers: BTreeMap<(i64, Place), Vec<usize>> = BTreeMap::new();
     let hot_spot = hot_spot.filter(|hot_spot| hot_spot.is_prescribed);
@@ -76,10 +76,29 @@ pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSp
         let limit = add_limit(builder, Origin::Floor(name), &spec, -1.0, (dose, Some(1.0)), margin)?;
         tiers.entry((priority, place)).or_default().push(limit);
     }
-    // A floor that an earlier priority has broken must not use up the room that its coverage goal needs.
-    let tiers = tiers.into_iter().map(|((_, place), limits)| Tier { limits, yields_if_missed: place == Place::Floors });
-    let first = Tier { limits: constraints, yields_if_missed: false };
-    Ok(std::iter::once(first).chain(tiers).filter(|tier| !tier.limits.is_empty()).collect())
+    Ok(ranked(Vec::from_iter(tiers.into_iter().map(|((_, place), limits)| (place, limits))), builder))
+}
+
+fn ranked(tiers: Vec<(Place, Vec<usize>)>, TermBuilder { limits, terms, .. }: &mut TermBuilder) -> Vec<Tier> {
+    let (mut ranked, mut waiting) = (Vec::new(), Vec::new());
+    for (index, (place, own)) in tiers.iter().enumerate() {
+        for &limit in own.iter().filter(|&limit| tiers[..index].iter().all(|earlier| !earlier.1.contains(limit))) {
+            let variation = limits.iter().position(
+                |other| matches!(other.origin, Origin::Variation(goal) if limits[limit].origin == Origin::Goal(goal)),
+            );
+            variation.into_iter().chain([limit]).for_each(|limit| limits[limit].rank = index + 1);
+            waiting.push(limit);
+        }
+        let later = &tiers[index + 1..];
+        let waits = |limit: usize| match limits[limit].origin {
+            // A floor that cannot be kept must not use up the room that its coverage goal needs, nor break the ceiling.
+            Origin::Floor(_) => *place == Place::Floors || later.first().is_some_and(|next| next.0 == Place::HotSpot),
+            // An upper limit comes near only under the ceiling, in the tier that has it again.
+            _ => terms[limits[limit].terms[0].maximum].sign > 0.0 && later.iter().any(|tier| tier.1.contains(&limit)),
+        };
+        ranked.push(Tier { limits: own.clone(), due: waiting.extract_if(.., |limit| !waits(*limit)).collect() });
+    }
+    ranked
 }
 
 /// For each covered target, unless a goal of its own on Dmin says as much.

@@ -1,6 +1,6 @@
 //! Constraints that clash: a set of them with no member to spare, and a plan that shows what must give.
 
-use super::convex::{convex_constraints, with_constraints};
+use super::requirements::{convex_constraints, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{HotSpot, Plan};
 use isodose_solver::{
@@ -42,12 +42,9 @@ pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, near: &[f64]
 
 /// For a model with dose-volume limits, whose own clash proves nothing: whether the convex constraints clash alone.
 pub fn among_convex(plan: &Plan, session: &mut Session) -> Option<Solution> {
-    let convex = convex_constraints(&plan.problem, &plan.limits);
+    let convex = convex_constraints(plan);
     let problem = with_constraints(&plan.problem, &convex);
-    let method = Method::Interior(InteriorSettings {
-        at_conflict: AtConflict::LeastViolation,
-        ..InteriorSettings::with_gap(1.0)
-    });
+    let method = Method::Interior(InteriorSettings::with_gap(1.0));
     // These are the user's own constraints, so their clash may be announced.
     let shows_bounds = std::mem::replace(&mut session.shows_bounds, true);
     let solution = (!convex.is_empty()).then(|| session.solve(&problem, &method, None));
@@ -63,7 +60,7 @@ pub fn illustrate(plan: &Plan, solution: &mut Solution, session: &mut Session) {
     if matches!(plan.method, Method::LevelSet(_)) || session.stop_reason().is_some() {
         return;
     }
-    let limits = with_constraints(&plan.problem, &convex_constraints(&plan.problem, &plan.limits));
+    let limits = with_constraints(&plan.problem, &convex_constraints(plan));
     let level = plan.problem.levels.first().cloned().unwrap_or_else(Function::zero);
     let total_miss = |point: &Point| -> f64 {
         limits.constraints.iter().map(|each| limits.value(&each.function, &point.products).max(0.0)).sum()

@@ -1,5 +1,7 @@
 //! The solves of one job, counted and reported as one.
 
+use isodose_solver::descent::Descent;
+use isodose_solver::sequential::Rounds;
 use isodose_solver::{self as solver, Method, Monitor, Problem, Products, Progress, Solution, WarmStart, Work};
 
 pub struct Session<'a> {
@@ -7,8 +9,6 @@ pub struct Session<'a> {
     /// Told in words what the next solves are for.
     announce: &'a dyn Fn(String),
     pub work: Work,
-    /// The level that a solve's first one is reported as.
-    pub level: usize,
     /// Whether the solves' bounds hold for the user's model, and so may be shown.
     pub shows_bounds: bool,
     /// Whether the bounds on missed goals will be shown. With only some of the beamlets they are not.
@@ -26,17 +26,11 @@ impl Point {
     pub fn new(problem: &Problem, x: Vec<f64>) -> Self {
         Self { products: problem.products(&x), x }
     }
-
-    /// The share `part` of the way to `other`.
-    pub fn toward(&self, problem: &Problem, other: &Self, part: f64) -> Self {
-        let mix = |(&from, &to): (&f64, &f64)| (from + part * (to - from)).clamp(from.min(to), from.max(to));
-        Self::new(problem, self.x.iter().zip(&other.x).map(mix).collect())
-    }
 }
 
 impl<'a> Session<'a> {
     pub fn new(monitor: Monitor<'a>, announce: &'a dyn Fn(String)) -> Self {
-        Self { monitor, announce, work: Work::default(), level: 0, shows_bounds: true, explains_goals: true }
+        Self { monitor, announce, work: Work::default(), shows_bounds: true, explains_goals: true }
     }
 
     /// After a stop, the last activity stays as what was left unfinished.
@@ -54,7 +48,7 @@ impl<'a> Session<'a> {
 
     /// For a side calculation, which is neither counted nor reported.
     pub fn silent(&self) -> Monitor<'a> {
-        Monitor { observer: &|_| {}, ..self.monitor }
+        self.monitor.silent()
     }
 
     /// For an iteration of a descent, which took so many gradients.
@@ -63,7 +57,7 @@ impl<'a> Session<'a> {
         self.work.gradients += gradients;
         self.work.dose_products += 2 * gradients;
         (self.monitor.observer)(Progress {
-            level: self.level,
+            level: 0,
             iteration: self.work.iterations,
             objective: objective.filter(|value| value.is_finite()),
             lower_bound: None,
@@ -72,18 +66,34 @@ impl<'a> Session<'a> {
         });
     }
 
+    /// A cycle of so many rounds. Returns the objective, or `None` if the descent was stopped or has overflowed.
+    pub fn cycle(&mut self, descent: &mut Descent, rounds: usize) -> Option<f64> {
+        descent.cycle(rounds, &self.monitor).ok()?;
+        let Descent { lagrangian, .. } = descent;
+        let objective = lagrangian.objective();
+        self.count_iteration(std::mem::take(&mut lagrangian.gradients), Some(objective), lagrangian.violation());
+        descent.is_finite().then_some(objective)
+    }
+
     pub fn solve(&mut self, problem: &Problem, method: &Method, start: Option<&WarmStart>) -> Solution {
-        let Self { monitor, level, shows_bounds, work: Work { iterations, .. }, .. } = *self;
+        self.count(|monitor| solver::solve(problem, method, start, monitor))
+    }
+
+    pub fn solve_in_rounds(&mut self, rounds: &Rounds, from: Option<&Point>, start: Option<&WarmStart>) -> Solution {
+        self.count(|monitor| rounds.solve(from.map(|from| &from.x[..]), start, monitor))
+    }
+
+    fn count(&mut self, solve: impl FnOnce(&Monitor) -> Solution) -> Solution {
+        let Self { monitor, shows_bounds, work: Work { iterations, .. }, .. } = *self;
         let observer = |progress: Progress| {
             (monitor.observer)(Progress {
-                level: level + progress.level,
                 iteration: iterations + progress.iteration,
                 lower_bound: progress.lower_bound.filter(|_| shows_bounds),
                 is_infeasible: progress.is_infeasible && shows_bounds,
                 ..progress
             })
         };
-        let solution = solver::solve(problem, method, start, &Monitor { observer: &observer, ..monitor });
+        let solution = solve(&Monitor { observer: &observer, ..monitor });
         tracing::debug!(solution.work.iterations, ?solution.stop_reason, "solved");
         self.work.append(&solution.work);
         solution

@@ -1,8 +1,8 @@
 //! The matrix that steers the descent: large blocks with their scatter averaged, and the others as they are.
 
 use super::tuning;
-use crate::linalg::{Averaged, AveragedStack, Stack};
-use crate::{Layout, Problem};
+use crate::Layout;
+use crate::linalg::{Averaged, AveragedStack, Stack, vector};
 use std::ops::Range;
 
 pub struct Approximate<'a> {
@@ -13,9 +13,6 @@ pub struct Approximate<'a> {
     exact_rows: Vec<Range<usize>>,
     /// The layout's variables that it has, where it has only some.
     columns: Option<Vec<u32>>,
-    /// Of the variables that it has.
-    pub(super) lower: Vec<f64>,
-    pub(super) upper: Vec<f64>,
     /// What a product with all the variables reads.
     pub bytes: usize,
 }
@@ -37,18 +34,10 @@ impl<'a> Approximate<'a> {
     }
 
     pub fn new(layout: &'a Layout<'a>) -> Self {
-        Self::averaging(layout, |index| bytes_if_averaged(layout, index).is_some())
-    }
-
-    pub fn exact(layout: &'a Layout<'a>) -> Self {
-        Self::averaging(layout, |_| false)
-    }
-
-    fn averaging(layout: &'a Layout<'a>, is_averaged: impl Fn(usize) -> bool) -> Self {
         let (mut averaged, mut exact, mut exact_rows, mut bytes) = (Vec::new(), Vec::new(), Vec::new(), 0);
         for (index, (block, &operand)) in layout.blocks.iter().zip(&layout.block_operands).enumerate() {
             let peaks = &layout.problem.operands[operand].column_peaks[..];
-            let form = is_averaged(index).then(|| block.averaged(peaks, layout.isa));
+            let form = bytes_if_averaged(layout, index).map(|_| block.averaged(peaks, layout.isa));
             bytes += form.map_or(block.tiles.bytes(), Averaged::bytes);
             averaged.push(form.map(|form| (form, peaks)));
             if form.is_none() {
@@ -57,39 +46,30 @@ impl<'a> Approximate<'a> {
             }
         }
         let exact = Stack::new(exact, layout.stack.columns(), layout.isa);
-        let (averaged, Problem { lower, upper, .. }) = (AveragedStack::new(&layout.stack, &averaged), layout.problem);
-        Self { layout, averaged, exact, exact_rows, columns: None, lower: lower.clone(), upper: upper.clone(), bytes }
+        Self { layout, averaged: AveragedStack::new(&layout.stack, &averaged), exact, exact_rows, columns: None, bytes }
     }
 
     /// Over these of the layout's variables alone.
     pub(super) fn of_columns(&self, columns: &[u32]) -> Self {
         let mut is_kept = vec![false; self.exact.columns()];
         columns.iter().for_each(|&j| is_kept[j as usize] = true);
-        let own = |values: &[f64]| columns.iter().map(|&j| values[j as usize]).collect();
-        let (lower, upper) = (own(&self.layout.problem.lower), own(&self.layout.problem.upper));
         Self {
             averaged: self.averaged.of_columns(columns),
             exact: self.exact.restricted(&is_kept),
             exact_rows: self.exact_rows.clone(),
             columns: Some(columns.to_vec()),
-            lower,
-            upper,
             ..*self
         }
     }
 
     /// What a step of descent costs, as bytes that are read.
     pub fn step_bytes(&self) -> usize {
-        self.bytes + tuning::BYTES_PER_VARIABLE * self.lower.len()
+        self.bytes + tuning::BYTES_PER_VARIABLE * self.exact.columns()
     }
 
     /// r = A·x
     pub fn product(&self, x: &[f64], r: &mut [f64]) {
-        let whole = self.columns.as_ref().map(|columns| {
-            let mut whole = vec![0.0; self.exact.columns()];
-            columns.iter().zip(x).for_each(|(&j, &value)| whole[j as usize] = value);
-            whole
-        });
+        let whole = self.columns.as_ref().map(|columns| vector::scattered(x, columns, self.exact.columns()));
         let mut of_exact = vec![0.0; self.exact.rows()];
         rayon::join(
             || self.averaged.product(x, r),
@@ -105,12 +85,12 @@ impl<'a> Approximate<'a> {
             let y: Vec<f64> = self.exact_rows.iter().flat_map(|rows| &y[rows.clone()]).copied().collect();
             self.exact.add_transposed(&y, &mut sum);
             match &self.columns {
-                Some(columns) => columns.iter().map(|&j| sum[j as usize]).collect(),
+                Some(columns) => vector::gathered(&sum, columns),
                 None => sum,
             }
         };
         let (mut sum, rest) = rayon::join(|| self.averaged.transposed(y), of_exact);
-        crate::linalg::vector::axpy(1.0, &rest, &mut sum);
+        vector::axpy(1.0, &rest, &mut sum);
         sum
     }
 }

@@ -1,22 +1,17 @@
 //! The first-order engine: an augmented Lagrangian (Hestenes, 1969; Powell, 1969), minimised in rounds between which
 //! its multipliers are updated. It proposes points and claims nothing.
 //!
-//! The `lagrangian` is an `objective` plus a penalty for each `limit`. Over variables with plain bounds, `Descent`
-//! minimises it by `quasi_newton` steps with an `approximate` matrix, and `narrowing` does so over the open variables
-//! alone. A `worst_case` of scenarios is made smooth. A caller whose variables need a projection of
-//! their own, as leaves do, takes its gradient from a `follower` and steps by `adam`. `subsets` compares
-//! sets of variables, as the choice of beams needs.
+//! The `lagrangian` is an `objective` plus a `penalty` for each constraint, on an `approximate` matrix. A `worst_case`
+//! of scenarios is made smooth. Over variables with plain bounds, `Descent` minimises it by `quasi_newton` steps.
+//! Variables that need a projection of their own, as leaves do, take its gradient and step by `adam`.
 
 mod adam;
 mod approximate;
-mod follower;
 mod lagrangian;
-mod limit;
-mod narrowing;
 mod objective;
+mod penalty;
 mod quasi_newton;
 mod rows;
-mod subsets;
 #[cfg(test)]
 mod tests;
 mod tuning;
@@ -24,108 +19,125 @@ mod worst_case;
 
 pub use adam::Adam;
 pub use approximate::Approximate;
-pub use follower::Follower;
 pub use lagrangian::Lagrangian;
-pub use limit::{Demand, Limit, Stiffness};
-pub use narrowing::{Memory, Narrowing};
-pub use subsets::{Subsets, Trial};
+pub use penalty::{Demand, Exemption, Penalty};
+pub use tuning::{PENALTY_GROWTH, ROUNDS_IN_A_CYCLE, SOFT};
 
-use crate::linalg::{Interrupt, Interrupted};
-use quasi_newton::QuasiNewton;
+use crate::Monitor;
+use crate::linalg::Interrupted;
+use crate::linalg::vector::{self, difference};
+use quasi_newton::{Memory, QuasiNewton};
 
 /// A clone can be run on its own, and thrown away.
 #[derive(Clone)]
 pub struct Descent<'a> {
-    matrix: &'a Approximate<'a>,
     pub lagrangian: Lagrangian<'a>,
-    search: QuasiNewton<'a>,
-}
-
-/// What a round takes from the exact matrix after its steps. Each costs about as much as five steps.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Correction {
-    None,
-    Products,
-    ProductsAndGradient,
+    pub x: Vec<f64>,
+    /// For all the variables, from the exact matrix. Empty until `correct` has been called at this x.
+    pub gradient: Vec<f64>,
+    /// They may be narrowed or widened between cycles.
+    pub lower: Vec<f64>,
+    pub upper: Vec<f64>,
+    /// One over each variable's curvature, roughly.
+    pub inverse_diagonal: Vec<f64>,
+    memory: Memory,
 }
 
 impl<'a> Descent<'a> {
-    /// `r` is the product with `x`.
-    pub fn new(matrix: &'a Approximate<'a>, mut lagrangian: Lagrangian<'a>, x: Vec<f64>, r: Vec<f64>) -> Self {
-        let inverse_diagonal = quasi_newton::inverse_diagonal(matrix.layout, &lagrangian);
-        let search = QuasiNewton::new(matrix, &mut lagrangian, x, r, inverse_diagonal);
-        Self { matrix, lagrangian, search }
-    }
-
-    pub fn x(&self) -> &[f64] {
-        &self.search.x
-    }
-
-    /// The products with the stacked rows. They are exact after a round with a correction.
-    pub fn r(&self) -> &[f64] {
-        &self.search.r
-    }
-
-    pub fn gradient(&self) -> &[f64] {
-        &self.search.gradient
-    }
-
-    /// The gradients that were taken since this was last asked.
-    pub fn take_gradients(&mut self) -> u64 {
-        std::mem::take(&mut self.search.gradients)
+    /// The Lagrangian is at `x`.
+    pub fn new(lagrangian: Lagrangian<'a>, x: Vec<f64>) -> Self {
+        let problem = lagrangian.matrix.layout.problem;
+        let (lower, upper, inverse_diagonal) =
+            (problem.lower.clone(), problem.upper.clone(), lagrangian.inverse_diagonal());
+        Self { lagrangian, x, gradient: Vec::new(), lower, upper, inverse_diagonal, memory: Memory::default() }
     }
 
     pub fn is_finite(&self) -> bool {
-        self.gradient().iter().chain(self.x()).all(|value| value.abs() < tuning::OVERFLOW)
+        self.gradient.iter().chain(&self.x).all(|value| value.abs() < vector::OVERFLOW)
     }
 
-    /// Goes on from `x`, or from where it is, after the limits' demands have changed.
-    pub fn restart(&mut self, x: Option<&[f64]>) {
-        if let Some(x) = x.filter(|&x| x != self.x()) {
-            (self.search.x, self.search.r) = (x.to_vec(), self.matrix.layout.product(x));
+    /// For when x, the bounds or the demands have changed. It forgets what the steps have learnt of the curvature.
+    pub fn restart(&mut self) {
+        (0..self.x.len()).for_each(|j| self.x[j] = self.x[j].max(self.lower[j]).min(self.upper[j]));
+        self.memory.history.clear();
+        self.correct(0.0);
+    }
+
+    /// Takes the products and the gradient from the exact matrix, which costs about as much as ten steps. The
+    /// multipliers move the share `rate` of the way to their new estimates.
+    fn correct(&mut self, rate: f64) {
+        self.lagrangian.place_at(&self.x);
+        self.lagrangian.update(rate);
+        self.gradient = self.lagrangian.matrix.layout.transposed(self.lagrangian.slopes());
+    }
+
+    /// So many rounds over the active set of variables, and then a correction. Most of a plan's beamlets end at zero,
+    /// and steps that pass over their columns are several times quicker.
+    pub fn cycle(&mut self, rounds: usize, monitor: &Monitor) -> Result<(), Interrupted> {
+        if self.gradient.is_empty() {
+            self.correct(0.0);
         }
-        self.lagrangian.update(&self.search.r, 0.0);
-        self.search.forget();
-        self.search.refresh(&mut self.lagrangian, false);
-    }
-
-    /// The Lagrangian's, which allows for what the limits are still missed by.
-    pub fn value(&mut self) -> f64 {
-        self.lagrangian.value(&self.search.r)
-    }
-
-    /// The least and the most of each variable.
-    pub fn bounds(&self) -> (&[f64], &[f64]) {
-        (&self.search.lower, &self.search.upper)
-    }
-
-    /// Narrows or widens the problem's bounds, and moves x inside them.
-    pub fn set_bounds(&mut self, lower: Vec<f64>, upper: Vec<f64>) {
-        let QuasiNewton { x, r, .. } = &mut self.search;
-        (0..x.len()).for_each(|j| x[j] = x[j].max(lower[j]).min(upper[j]));
-        self.matrix.layout.set_product(x, r);
-        (self.search.lower, self.search.upper) = (lower, upper);
-        self.search.refresh(&mut self.lagrangian, false);
-    }
-
-    /// One over each variable's curvature, roughly.
-    pub fn inverse_diagonal(&self) -> &[f64] {
-        &self.search.inverse_diagonal
-    }
-
-    /// A few steps, and then an update of the multipliers and of the rows that are exempt.
-    pub fn round(&mut self, correction: Correction, interrupt: Interrupt) -> Result<(), Interrupted> {
-        for _ in 0..tuning::STEPS_IN_A_ROUND {
-            if interrupt() {
-                return Err(Interrupted);
-            }
-            self.search.step(&mut self.lagrangian);
-        }
-        if correction != Correction::None {
-            self.matrix.layout.set_product(&self.search.x, &mut self.search.r);
-        }
-        self.lagrangian.update(&self.search.r, 1.0);
-        self.search.refresh(&mut self.lagrangian, correction == Correction::ProductsAndGradient);
+        self.rounds_over(&self.active_set(), rounds, monitor)?;
+        self.correct(1.0);
         Ok(())
+    }
+
+    /// The variables that are not at zero, and of the others those with the lowest reduced costs.
+    fn active_set(&self) -> Vec<u32> {
+        let may_open = (0..self.x.len()).filter(|&j| self.x[j] != 0.0 || self.lower[j] < self.upper[j]);
+        let (mut open, mut shut): (Vec<usize>, Vec<usize>) = may_open.partition(|&j| self.x[j] != 0.0);
+        let cost = |&j: &usize| {
+            (if self.lower[j] < 0.0 { -self.gradient[j].abs() } else { self.gradient[j] })
+                * self.inverse_diagonal[j].sqrt()
+        };
+        shut.sort_by(|a, b| cost(a).total_cmp(&cost(b)));
+        let spare = shut.partition_point(|j| cost(j) < 0.0) + (tuning::SPARE_SHARE * open.len() as f64) as usize;
+        open.extend(shut.into_iter().take(spare));
+        open.sort_unstable();
+        open.into_iter().map(|j| j as u32).collect()
+    }
+
+    /// Rounds of steps on these rising columns of the approximate matrix, with an update of the multipliers between
+    /// them. The other variables must be zero.
+    pub fn rounds_over(&mut self, columns: &[u32], rounds: usize, monitor: &Monitor) -> Result<(), Interrupted> {
+        let (matrix, count) = (self.lagrangian.matrix.of_columns(columns), self.x.len());
+        let own = |values: &[f64]| vector::gathered(values, columns);
+        let whole = |values: &[f64]| vector::scattered(values, columns, count);
+        let mut search = QuasiNewton {
+            matrix: &matrix,
+            x: own(&self.x),
+            gradient: matrix.transposed(self.lagrangian.slopes()),
+            defect: vec![0.0; columns.len()],
+            lower: own(&self.lower),
+            upper: own(&self.upper),
+            inverse_diagonal: own(&self.inverse_diagonal),
+            memory: self.memory.map(own),
+            change: matrix.layout.zeros(),
+        };
+        if let exact @ [_, ..] = &std::mem::take(&mut self.gradient)[..] {
+            (search.defect, search.gradient) = (difference(&own(exact), &search.gradient), own(exact));
+        }
+        for round in 0..rounds {
+            if round > 0 && self.lagrangian.has_multipliers() {
+                self.lagrangian.update(1.0);
+                search.set_gradient(self.lagrangian.slopes());
+            }
+            for _ in 0..tuning::STEPS_IN_A_ROUND {
+                monitor.stop_reason().map_or(Ok(()), |_| Err(Interrupted))?;
+                search.step(&mut self.lagrangian);
+            }
+            self.lagrangian.gradients += tuning::STEPS_IN_A_ROUND as u64;
+        }
+        (self.x, self.memory) = (whole(&search.x), search.memory.map(whole));
+        Ok(())
+    }
+
+    /// Goes on from `x` in these columns, and zero in the others, with the approximate matrix's products.
+    pub fn move_to(&mut self, x: &[f64], columns: &[u32]) {
+        self.x = vector::scattered(&vector::gathered(x, columns), columns, x.len());
+        self.lagrangian.r.fill(0.0);
+        self.lagrangian.move_by(&self.x);
+        self.lagrangian.update(0.0);
+        (self.gradient, self.memory) = (Vec::new(), Memory::default());
     }
 }

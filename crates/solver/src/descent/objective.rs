@@ -7,11 +7,11 @@ use crate::terms::{Cost, Kind, Lowering};
 use crate::{Function, Layout, Sum};
 use std::sync::Arc;
 
-/// A one-sided penalty, whose rows each push back with stiffness · min(width, (sign · r − threshold)₊).
+/// A one-sided penalty, whose rows each have the slope curvature · min(width, (sign · r − threshold)₊).
 #[derive(Clone)]
 struct Hinge {
     rows: Arc<Rows>,
-    stiffness: Vec<f64>,
+    curvature: Vec<f64>,
     /// Infinite for a squared penalty. For a linear one, the thresholds move with its multipliers.
     width: f64,
     thresholds: Vec<f64>,
@@ -35,19 +35,19 @@ impl Hinge {
         let size = Some(sizes.zip(&rows.shares).map(|(size, share)| size * share).sum::<f64>());
         let kink = tuning::KINK_WIDTH * size.filter(|size| size.is_normal()).unwrap_or(1.0);
         let (width, factor) = if is_square { (f64::INFINITY, 2.0 * weight) } else { (kink, weight / kink) };
-        let stiffness = rows.shares.iter().map(|share| factor * share).collect();
-        Self { thresholds: rows.offsets.clone(), rows: Arc::new(rows), stiffness, width }
+        let curvature = rows.shares.iter().map(|share| factor * share).collect();
+        Self { thresholds: rows.offsets.clone(), rows: Arc::new(rows), curvature, width }
     }
 
     fn add_slopes(&self, r: &[f64], y: &mut [f64]) {
         let (sign, width) = (self.rows.sign, self.width);
         for (rows, places) in &self.rows.runs {
-            let own = self.thresholds[places.clone()].iter().zip(&self.stiffness[places.clone()]);
-            for ((y, r), (threshold, stiffness)) in y[rows.clone()].iter_mut().zip(&r[rows.clone()]).zip(own) {
+            let own = self.thresholds[places.clone()].iter().zip(&self.curvature[places.clone()]);
+            for ((y, r), (threshold, curvature)) in y[rows.clone()].iter_mut().zip(&r[rows.clone()]).zip(own) {
                 // Comparisons vectorise, and `f64::max` with its care for NaN does not.
                 let excess = sign * r - threshold;
                 let excess = if excess > 0.0 { excess } else { 0.0 };
-                *y += sign * stiffness * if excess < width { excess } else { width };
+                *y += sign * curvature * if excess < width { excess } else { width };
             }
         }
     }
@@ -107,14 +107,14 @@ impl Objective {
 
     /// Each row's second derivative, with the one-sided rows counted in part.
     pub fn curvatures(&self) -> Vec<f64> {
-        let mut curvatures = self.slope.clone();
-        for Hinge { rows, stiffness, .. } in &self.hinges {
-            rows.stack_rows().zip(stiffness).for_each(|(row, own)| curvatures[row] += tuning::ACTIVE_SHARE * own);
+        let mut total = self.slope.clone();
+        for Hinge { rows, curvature, .. } in &self.hinges {
+            rows.stack_rows().zip(curvature).for_each(|(row, own)| total[row] += tuning::ACTIVE_SHARE * own);
         }
-        curvatures
+        total
     }
 
-    /// Moves the linear penalties' multipliers the share `rate` of the way to their forces, which sharpens their kinks.
+    /// Moves the linear penalties' multipliers the share `rate` of the way to their estimates, which sharpens their kinks.
     pub fn update(&mut self, layout: &Layout, r: &[f64], rate: f64) {
         self.worst_case.iter_mut().for_each(|worst_case| worst_case.update(layout, r, rate));
         for Hinge { rows, width, thresholds, .. } in self.hinges.iter_mut().filter(|hinge| hinge.width.is_finite()) {

@@ -2,10 +2,10 @@
 //! method starts there, and nothing that it proves depends on it.
 
 use super::context::Context;
-use super::formulation::{Family, Program, Stage, Task};
+use super::formulation::{Family, Limit, Program, Stage, Task};
 use super::start::{fingerprint, first_variables, magnitude};
 use super::tuning;
-use crate::descent::{Approximate, Demand, Lagrangian, Limit, Narrowing, Stiffness};
+use crate::descent::{Approximate, Demand, Descent, Lagrangian, ROUNDS_IN_A_CYCLE, SOFT};
 use crate::linalg::Interrupted;
 use crate::warm_start::Restart;
 use crate::{Function, Sum};
@@ -42,38 +42,40 @@ fn homes<'a>(stage: &Stage, program: &'a Program) -> Vec<(usize, usize, Home<'a>
 }
 
 /// Whether averaging takes most of the matrix away. It does for photons' scatter, and not for protons.
-pub fn is_cheap(context: Context) -> bool {
+pub fn has_much_scatter(context: Context) -> bool {
     let whole: usize = context.layout.blocks.iter().map(|block| block.tiles.bytes()).sum();
     Approximate::expected_bytes(context.layout) as f64 <= tuning::MOST_AVERAGED_SHARE * whole as f64
 }
 
-fn lagrangian<'a>(context: Context<'a>, stage: &Stage<'a>, objective: &Function, r: &[f64]) -> Lagrangian<'a> {
-    let size_of = |sum: &Sum| magnitude(context, sum, r, tuning::ESTIMATE_RESIDUAL);
-    let size_of_limit = |limit: &super::formulation::Limit| {
+fn lagrangian<'a>(
+    context: Context,
+    stage: &Stage,
+    matrix: &'a Approximate,
+    objective: &'a Function,
+    x: &[f64],
+) -> Lagrangian<'a> {
+    let r = context.layout.product(x);
+    let size_of = |sum: &Sum| magnitude(context, sum, &r, tuning::ESTIMATE_RESIDUAL);
+    let size_of_limit = |limit: &Limit| {
         let size = |sum: &Sum| match context.layout.problem.row_limit(sum) {
-            Some(term) => context.term_size(term, r),
+            Some(term) => context.term_size(term, &r),
             None => size_of(sum).max((limit.bound - sum.constant).abs()),
         };
         limit.function.branches.iter().map(size).fold(0.0, f64::max)
     };
     let priced = stage.limits.iter().filter_map(|limit| Some(limit.price? * size_of_limit(limit))).fold(0.0, f64::max);
     let scale = objective.branches.iter().map(size_of).fold(tuning::PRICED_MISS * priced, f64::max);
-    let limit = |limit: &super::formulation::Limit<'a>| {
-        let size = size_of_limit(limit);
-        let price = limit.price.map_or(f64::INFINITY, |price| price * size / scale);
-        Limit { function: limit.function, size, demand: Demand { price, ..Demand::firm(limit.bound + limit.widening) } }
+    let demand = |limit: &Limit| {
+        let hard = Demand::hard(limit.bound + limit.widening, size_of_limit(limit));
+        Demand { weight: limit.price.map_or(f64::INFINITY, |price| price * hard.size / scale), ..hard }
     };
-    let stiffness = Stiffness {
-        objective: scale,
-        of_rows: tuning::ROW_STIFFNESS,
-        most_rows_sharing: usize::MAX,
-        of_one_row: tuning::ROW_STIFFNESS,
-        of_a_sum: tuning::SUM_STIFFNESS,
-    };
-    Lagrangian::new(context.layout, objective, stiffness, &stage.limits.iter().map(limit).collect::<Vec<_>>(), r)
+    let demands = Vec::from_iter(stage.limits.iter().map(demand));
+    let mut lagrangian = Lagrangian::new(matrix, objective, scale, demands.into_iter(), r);
+    lagrangian.scale_penalties(SOFT);
+    lagrangian
 }
 
-/// Goes on from `earlier` or `guess`, if there is one.
+/// For the first level. Goes on from `earlier` or `guess`, if there is one.
 pub fn estimate(
     context: Context,
     stage: &Stage,
@@ -84,8 +86,7 @@ pub fn estimate(
     let objective = if let Task::Minimise(objective) = stage.task { objective } else { &nothing };
     let (matrix, homes) = (Approximate::new(layout), homes(stage, program));
     let x = first_variables(context, program, earlier.map(|earlier| &earlier.x[..]).or(guess), 0.0);
-    let r = layout.product(&x);
-    let mut lagrangian = lagrangian(context, stage, objective, &r);
+    let mut lagrangian = lagrangian(context, stage, &matrix, objective, &x);
     for (limit, branch, home) in &homes {
         let known = earlier.and_then(|earlier| match home {
             Home::Rows(family) => earlier.multipliers(program, family),
@@ -95,21 +96,11 @@ pub fn estimate(
         });
         known.iter().for_each(|known| lagrangian.penalties[*limit].set_multipliers(*branch, known));
     }
-    let mut descent = Narrowing::new(&matrix, lagrangian, x, r);
-    let violation = |descent: &Narrowing| {
-        descent
-            .lagrangian
-            .penalties
-            .iter()
-            .filter(|limit| limit.demand.price.is_infinite())
-            .map(|limit| limit.violation(layout, &descent.r))
-            .fold(0.0, f64::max)
-    };
+    let mut descent = Descent::new(lagrangian, x);
     let fewest = if earlier.is_none() { tuning::FEWEST_COLD_CYCLES } else { tuning::FEWEST_CYCLES };
     for cycle in 1..=tuning::MOST_CYCLES {
-        descent.stretch(if cycle == 1 { tuning::ROUNDS_IN_FIRST_CYCLE } else { tuning::ROUNDS_IN_A_CYCLE }, &|| {
-            context.monitor.stop_reason().is_some()
-        })?;
+        // The first has every variable open, so its steps cost the most.
+        descent.cycle(ROUNDS_IN_A_CYCLE / if cycle == 1 { 2 } else { 1 }, context.monitor)?;
         let open = descent.x.iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
         let is_enough = (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64;
         if is_enough && cycle >= fewest {
@@ -132,11 +123,12 @@ pub fn estimate(
             Home::Function(k) => functions[k - 1] = multipliers[0],
         }
     }
-    let (x, reduced_costs) = (descent.x.clone(), descent.gradient.clone());
+    let (is_finite, Descent { lagrangian, x, gradient, .. }) = (descent.is_finite(), descent);
+    let mut hard = lagrangian.penalties.iter().filter(|penalty| penalty.demand.weight.is_infinite());
     Ok(Estimate {
-        restart: Restart { x, reduced_costs, objective: layout.value(objective, &descent.r), functions, rows },
-        is_finite: descent.is_finite(),
-        is_plausible: descent.is_finite() && violation(&descent) < tuning::PLAUSIBLE_VIOLATION,
-        gradients: descent.gradients,
+        restart: Restart { x, reduced_costs: gradient, objective: lagrangian.objective(), functions, rows },
+        is_finite,
+        is_plausible: hard.all(|penalty| penalty.mean_violation(layout, &lagrangian.r) < tuning::PLAUSIBLE_VIOLATION),
+        gradients: lagrangian.gradients,
     })
 }

@@ -5,7 +5,7 @@ use super::formulation::{Point, Program, Screening, Stage, Task};
 use super::kkt::LinearSolver;
 use super::run::{End, Run};
 use super::start::{self, Origin};
-use super::step::{Projection, Step};
+use super::step::Step;
 use super::termination::Termination;
 use super::working_set::WorkingSet;
 use super::{proof, tuning};
@@ -88,12 +88,8 @@ impl<'a> Path<'a> {
                     Task::Elastic => tuning::GIVE_WAY_GAP * run.best.total_violation(),
                     _ => gap * run.proven_bound().value().abs().min(run.best.objective.abs()),
                 };
-            let projection = match shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT) {
-                false => Projection::Off,
-                true if expected.is_some() => Projection::Guarded,
-                true => Projection::Free,
-            };
-            let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, projection)? else {
+            let may_project = shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT);
+            let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, may_project)? else {
                 return Ok(End::Stalled(StallCause::NoStep));
             };
 

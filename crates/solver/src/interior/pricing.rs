@@ -28,11 +28,12 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
 
     // A point is known for a later level, or after a first run failed. The estimate helps neither.
     let is_far = resumed.is_none_or(|(_, change)| change > tuning::CHANGE_FOR_AN_ESTIMATE);
-    let is_wanted = shortcuts.estimate.or_if(
-        known.is_none()
-            && (is_far || is_large || context.settings.is_one_of_many)
-            && is_worth_an_estimate(context, stage, n, is_large),
-    );
+    let is_wanted = stage.level == 0
+        && shortcuts.estimate.or_if(
+            known.is_none()
+                && (is_far || is_large || context.settings.is_one_of_many)
+                && is_worth_an_estimate(context, stage, n, is_large),
+        );
     let earlier = resumed.map(|resumed| resumed.0);
     let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess).ok()).flatten();
     let estimated = estimate.as_ref().filter(|estimate| estimate.is_finite).and_then(|estimate| {
@@ -126,7 +127,7 @@ fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: boo
         && !stage.is_safeguarded
         && context.layout.problem.levels.len() == 1
         && (context.settings.needs_bound || n > thresholds.most_for_cheap_factors || is_large || stage.has_prices())
-        && estimate::is_cheap(context)
+        && estimate::has_much_scatter(context)
 }
 
 /// The share by which the objective at the earlier solution differs from what it was then.

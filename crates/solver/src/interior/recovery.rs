@@ -4,14 +4,14 @@ use super::context::Context;
 use super::formulation::{Limit, Stage, Task};
 use super::proof::ray;
 use super::run::{End, Run};
-use super::settings::{AtConflict, InteriorSettings};
+use super::settings::InteriorSettings;
 use super::{pricing, tuning};
 use crate::layout::{COLUMN_SPREAD, Layout};
-use crate::{Function, Monitor, Solution, StallCause, StopReason, WarmStart, Work};
+use crate::{Function, Solution, StallCause, StopReason, WarmStart, Work};
 
 #[derive(Debug, Clone, Copy)]
 enum Remedy {
-    /// Phase one: minimise the total violation. Either the limits clash, and then give way, or they have a point.
+    /// Phase one: minimise the total violation. Either the limits clash, or they have a point.
     MinimiseViolation,
     /// The limits may leave almost no room, so aim part of the way into their tolerances.
     WidenLimits,
@@ -46,12 +46,9 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
                 if elastic.best.is_met {
                     limits.for_each(|(limit, &violation)| limit.loosen(violation));
                 } else if let Some(conflict) = elastic.conflict {
-                    limits.for_each(|(limit, &violation)| limit.give_way(violation));
-                    (run.best, run.bound) = (found.measured_in(context.layout, stage), crate::LowerBound::NONE);
                     solution.conflict = Some(conflict);
-                    if context.settings.at_conflict != AtConflict::BestPlan {
-                        run.end = End::Stopped(StopReason::Infeasible);
-                    }
+                    (run.best, run.bound) = (found, crate::LowerBound::NONE);
+                    return run.ended(End::Stopped(StopReason::Infeasible));
                 } else {
                     return run.ended(match elastic.end {
                         End::Stopped(_) | End::Stalled(StallCause::WorkingSetExhausted) => elastic.end,
@@ -64,26 +61,21 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
                 let used = run.best.violations.iter().map(|&violation| if run.best.is_met { violation } else { 0.0 });
                 stage.limits.iter_mut().zip(used).for_each(|(limit, used)| limit.loosen(used));
             }
-            Remedy::FindRay if let (Task::Minimise(objective), None) = (stage.task, &solution.conflict) => {
+            Remedy::FindRay if let Task::Minimise(objective) = stage.task => {
                 solution.ray = find_ray(context, objective, &stage.limits, &mut run.work);
                 if solution.ray.is_some() {
                     run.end = End::Stopped(StopReason::Unbounded);
                 }
             }
-            Remedy::Retry if only_limits_failed || solution.conflict.is_some() => {
+            Remedy::Retry if only_limits_failed => {
                 let again = pricing::solve(context, &stage.after(&run.work), None, known.as_deref());
                 run = run.then(again);
             }
-            // Beside a conflict the plan is only an illustration, and not worth the time.
-            Remedy::RetrySafeguarded if solution.conflict.is_none() => {
+            Remedy::RetrySafeguarded => {
                 let again = safeguarded(context, stage.after(&run.work), known.as_deref());
                 run = run.then(again);
             }
-            Remedy::MinimiseViolation
-            | Remedy::WidenLimits
-            | Remedy::FindRay
-            | Remedy::Retry
-            | Remedy::RetrySafeguarded => continue,
+            Remedy::MinimiseViolation | Remedy::WidenLimits | Remedy::FindRay | Remedy::Retry => continue,
         }
         tracing::debug!(?remedy, ?run.end);
     }
@@ -92,9 +84,8 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
 
 fn find_ray(context: Context, objective: &Function, limits: &[Limit], work: &mut Work) -> Option<Vec<f64>> {
     let (far, steep_enough) = ray::recession_problem(context, objective, limits)?;
-    let (monitor, settings) =
-        (Monitor { observer: &|_| {}, ..*context.monitor }, InteriorSettings::with_gap(tuning::RAY_GAP));
-    let layout = Layout::new(&far, &|| monitor.stop_reason().is_some()).ok()?;
+    let (monitor, settings) = (context.monitor.silent(), InteriorSettings::with_gap(tuning::RAY_GAP));
+    let layout = Layout::new(&far, &monitor).ok()?;
     let (units, task) = (layout.column_units(COLUMN_SPREAD), Task::Minimise(&far.levels[0]));
     let limits = far.constraints.iter().map(|constraint| Limit::of(&far, constraint)).collect();
     let mut stage = Stage { task, limits, level: 0, is_safeguarded: false, earlier_iterations: 0 };

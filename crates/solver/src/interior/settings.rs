@@ -25,8 +25,6 @@ pub enum AtConflict {
     Stop,
     /// To a point that violates them least in all.
     LeastViolation,
-    /// To the best of such points.
-    BestPlan,
 }
 
 /// The numbers of variables at which the method changes. Lowering them takes a small problem along a large one's path.
@@ -130,7 +128,7 @@ impl InteriorSettings {
             thresholds: Thresholds::DEFAULT,
             needs_bound: true,
             is_one_of_many: false,
-            at_conflict: AtConflict::BestPlan,
+            at_conflict: AtConflict::LeastViolation,
             most_iterations: u64::MAX,
             support_over: None,
         }

@@ -14,14 +14,6 @@ pub struct Step {
     pub length: f64,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Projection {
-    Off,
-    Free,
-    /// In a round of column generation many variables head for zero together, and stopping them there moves the rows far.
-    Guarded,
-}
-
 /// The longest step along `direction`, up to `most`, that keeps every slack and multiplier positive.
 fn longest_step(point: &Point, direction: &Direction, most: f64) -> f64 {
     steepness(point, direction).fold(most.recip(), f64::max).recip()
@@ -115,9 +107,8 @@ impl Step {
         point: &Point,
         solver: &mut LinearSolver,
         least_gap: f64,
-        projection: Projection,
+        may_project: bool,
     ) -> Result<Option<Self>, Interrupted> {
-        let may_project = projection != Projection::Off;
         let newton = Newton::new(program, point, solver);
         if !solver.prepare(&newton.system, point)? {
             return Ok(None);
@@ -131,20 +122,15 @@ impl Step {
 
         let mut search = Search { program, point, newton: &newton, solver, accuracy };
         let predictor = search.predictor()?;
-        let aim = centring_target(point, &predictor, least_gap.max(tuning::GAP_LAG * newton.priced_excess()));
+        let aim = centring_target(point, &predictor, least_gap);
         let pull: Vec<f64> = (0..point.x().len()).map(|j| aim / context.size_of(j)).collect();
         let corrected = search.corrector(&predictor, aim, &pull)?;
-        let Trial { direction, length, targets } = search.gondzio_correctors(corrected, aim, &pull)?;
+        let Trial { direction, length, .. } = search.gondzio_correctors(corrected, aim, &pull)?;
 
-        solver.reduction.adapt(point, &targets, &direction);
         let mut step = Self { direction, length: (tuning::STEP_FRACTION * length).min(1.0) };
         let is_projected = may_project && step.length < tuning::PROJECT_UNDER;
         if is_projected {
-            let plain = step.length;
             step.lengthen(point);
-            if projection == Projection::Guarded {
-                step.shorten_to_harmless(program, point, plain, |w| solver.energy(&newton.system, w));
-            }
         }
         step.keep_multipliers_in_range(program, point);
         if is_projected {
@@ -166,32 +152,6 @@ impl Step {
             .min(tuning::MOST_LENGTHENING * self.length)
             .min(tuning::LONGEST_PROJECTED_STEP)
             .max(self.length);
-    }
-
-    /// Back toward the `plain` length, until it costs little to stop the variables at their bounds.
-    fn shorten_to_harmless(
-        &mut self,
-        program: &Program,
-        point: &Point,
-        plain: f64,
-        mut cost: impl FnMut(Vec<f64>) -> f64,
-    ) {
-        for _ in 0..tuning::PROJECTION_TRIES {
-            if cost(self.overshoot(program, point)) <= tuning::MOST_PROJECTION_COST * point.gap() {
-                return;
-            }
-            self.length = (plain * self.length).sqrt();
-        }
-        self.length = plain;
-    }
-
-    /// How far the step takes each variable past its bound.
-    fn overshoot(&self, program: &Program, point: &Point) -> Vec<f64> {
-        let mut overshoot = vec![0.0; point.w.len()];
-        for (pair, bound) in program.bounds.iter().enumerate() {
-            overshoot[bound.variable] += bound.sign * (point.s[pair] + self.length * self.direction.s[pair]).min(0.0);
-        }
-        overshoot
     }
 
     /// A level v varies as z/λ, which the step only follows while λ keeps its order of magnitude.

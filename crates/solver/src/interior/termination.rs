@@ -82,7 +82,12 @@ impl<'a> Termination<'a> {
         let may_clash = !run.best.is_met && !matches!(stage.task, Task::Elastic);
         let runs_away = |(j, x): (usize, &f64)| x.abs() > tuning::DIVERGED * context.size_of(j);
         let is_spent = run.earlier_iterations + run.work.iterations >= context.settings.most_iterations;
+        // A solve for the bound alone need not end at a point that meets the limits.
+        let distance = point.gap().max(latest.objective - run.bound.value());
+        let is_bounded =
+            context.settings.support_over.is_some() && distance <= context.settings.gap * latest.objective.abs();
         Some(match () {
+            () if is_bounded && run.best.is_met => End::Done,
             () if is_spent => End::Stopped(StopReason::IterationLimit),
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
             () if may_clash && (is_blocked || is_stuck || conflict::is_evident(stage, program, point)) => {

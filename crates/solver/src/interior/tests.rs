@@ -4,7 +4,7 @@ use super::kkt::{LinearSolver, Newton};
 use super::proof::{Claim, Subject, certify};
 use super::settings::{InteriorSettings, Shortcuts, Switch, Thresholds};
 use super::start::{Origin, first_point};
-use super::step::{Projection, Step};
+use super::step::Step;
 use crate::layout::Layout;
 use crate::linalg::Matrix;
 use crate::linalg::vector::{axpy, max_abs};
@@ -14,11 +14,7 @@ use crate::{
 };
 use fastrand::Rng;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-static NEVER: AtomicBool = AtomicBool::new(false);
-const QUIET: Monitor =
-    Monitor { observer: &|_| {}, cancelled: &NEVER, deadline: None, largest_working_set: usize::MAX };
 const ORGAN_SHAPES: [Shape; 8] = [
     Shape::Square,
     Shape::Hinge(2.0),
@@ -92,7 +88,7 @@ fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
         problem,
         &Method::Interior(InteriorSettings { shortcuts, ..InteriorSettings::with_gap(gap) }),
         None,
-        &QUIET,
+        &Monitor::SILENT,
     )
 }
 
@@ -152,7 +148,7 @@ fn each_side_of_the_size_thresholds_proves_the_same_optimum() {
         let thresholds =
             Thresholds { fewest_for_working_set: fewest, most_for_cheap_factors: fewest, most_without_working_set };
         let settings = InteriorSettings { thresholds, ..InteriorSettings::with_gap(1e-3) };
-        crate::solve(&problem, &Method::Interior(settings), None, &QUIET)
+        crate::solve(&problem, &Method::Interior(settings), None, &Monitor::SILENT)
     };
     let (whole, estimated, in_rounds) = (solve(n + 1, n), solve(n, n - 1), solve(n + 1, n - 1));
     for found in [&estimated, &in_rounds] {
@@ -213,7 +209,7 @@ fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_smal
     let whole = solve(&problem, 1e-5, Shortcuts::default());
     let capped = |largest_working_set| {
         let method = Method::Interior(InteriorSettings::with_gap(1e-3));
-        let found = crate::solve(&problem, &method, None, &Monitor { largest_working_set, ..QUIET });
+        let found = crate::solve(&problem, &method, None, &Monitor { largest_working_set, ..Monitor::SILENT });
         assert!(found.x.iter().filter(|&&x| x > 0.0).count() <= largest_working_set);
         assert!(found.levels[0].lower_bound.map(LowerBound::value) <= whole.levels[0].best);
         found
@@ -225,9 +221,9 @@ fn a_working_set_that_memory_caps_proves_the_optimum_or_says_that_it_is_too_smal
 
 /// Calls `test` at the first iterate of a small problem.
 fn at_start(problem: &Problem, test: impl FnOnce(Context, &Stage, &Program, Point, Screening)) {
-    let (layout, settings) = (Layout::new(problem, &|| false).unwrap(), InteriorSettings::with_gap(1e-3));
+    let (layout, settings) = (Layout::new(problem, &Monitor::SILENT).unwrap(), InteriorSettings::with_gap(1e-3));
     let units = vec![1.0; problem.variables()];
-    let context = Context::new(&layout, &QUIET, &settings, &units);
+    let context = Context::new(&layout, &Monitor::SILENT, &settings, &units);
     let limits = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
     let stage = Stage {
         task: Task::Minimise(&problem.levels[0]),
@@ -255,8 +251,7 @@ fn the_certificate_is_a_bound_for_any_multipliers() {
             let (mut solver, mut random, mut highest) =
                 (exact_solver(program), Rng::with_seed(seed), f64::NEG_INFINITY);
             for _ in 0..25 {
-                let Some(step) =
-                    Step::find(context, program, &point, &mut solver, 1e-4 * optimum, Projection::Off).unwrap()
+                let Some(step) = Step::find(context, program, &point, &mut solver, 1e-4 * optimum, false).unwrap()
                 else {
                     break;
                 };
@@ -326,7 +321,7 @@ fn a_reduced_newton_step_misses_only_the_products_of_stiffly_held_variables() {
 
 #[test]
 fn steps_stay_inside_and_shrink_the_gap_no_further_than_asked() {
-    for projection in [Projection::Off, Projection::Free, Projection::Guarded] {
+    for projection in [false, true] {
         at_start(&disc(1, 14, 8), |context, _, program, mut point, screening| {
             let (mut solver, least_gap) = (exact_solver(program), 1e-4 * point.gap());
             for _ in 0..20 {
@@ -345,7 +340,7 @@ fn steps_stay_inside_and_shrink_the_gap_no_further_than_asked() {
 #[test]
 fn products_are_counted_as_they_happen() {
     let problem = disc(0, 14, 8);
-    let layout = Layout::new(&problem, &|| false).unwrap();
-    let work = super::solve(&layout, &InteriorSettings::with_gap(1e-3), None, &QUIET).work;
+    let layout = Layout::new(&problem, &Monitor::SILENT).unwrap();
+    let work = super::solve(&layout, &InteriorSettings::with_gap(1e-3), None, &Monitor::SILENT).work;
     assert!(work.dose_products == layout.stack.products() && work.dose_products > 5 * work.iterations);
 }

@@ -9,6 +9,7 @@ use super::formulation::Stage;
 use super::run::{End, Run};
 use super::start::Origin;
 use super::tuning;
+use crate::linalg::vector::OVERFLOW;
 use crate::warm_start::Restart;
 
 /// When the excluded variables are priced.
@@ -51,8 +52,7 @@ impl Ranking {
     /// Up to `most_open` variables are open, which give the share `cover` of the dose.
     fn new(context: Context, x: &[f64], prices: &[f64], cover: f64, most_open: usize) -> Self {
         let lower = &context.layout.problem.lower;
-        let doses: Vec<f64> =
-            (0..x.len()).map(|j| (x[j] - lower[j]).min(tuning::OVERFLOW) * peak(context, j)).collect();
+        let doses: Vec<f64> = (0..x.len()).map(|j| (x[j] - lower[j]).min(OVERFLOW) * peak(context, j)).collect();
         let mut order: Vec<usize> = (0..x.len()).collect();
         order.sort_by(|&a, &b| doses[b].total_cmp(&doses[a]));
         let (wanted, mut covered) = (cover * doses.iter().sum::<f64>(), 0.0);
@@ -105,8 +105,7 @@ impl WorkingSet {
     /// The variables that are open in an estimate and some spare ones, with the number of the former.
     pub fn around(context: Context, estimate: &Restart) -> (Self, usize) {
         let ranking = Ranking::at(context, estimate, 1.0, usize::MAX);
-        let open = ranking.open as f64;
-        let spare = tuning::SPARE_WORTH_HAVING.clamp(tuning::SPARE_SHARE * open, tuning::MOST_SPARE_SHARE * open);
+        let spare = tuning::SPARE_SHARE * ranking.open as f64;
         let excluded = ranking.excluding_after(context, ranking.open + spare as usize + tuning::SPARE_VARIABLES);
         (Self::new(excluded, Pricing::DuringTheRun), ranking.open)
     }

@@ -41,7 +41,7 @@ impl Fold {
         Ok(Some(Self {
             squares: Sum { parts: squares, ..Sum::default() },
             rest: Function { branches: vec![Sum { parts: rest, constant: sum.constant, maxima: sum.maxima.clone() }] },
-            gram: Gram::new(&layout.stack, &slope, &[], &(0..n as u32).collect::<Vec<_>>(), 0.0, interrupt)?,
+            gram: Gram::new(&layout.stack, &slope, &[], &(0..n as u32).collect::<Vec<_>>(), true, interrupt)?,
             slope,
             shift,
             anchor: Vec::new(),

@@ -20,7 +20,7 @@ pub use settings::*;
 pub use trace::{TracePoint, Zigzag};
 
 use super::layout::Layout;
-use super::{AtConflict, Conflict, InteriorSettings, LevelResult, Monitor, Problem, Solution, StopReason, interior};
+use super::{Conflict, InteriorSettings, LevelResult, Monitor, Problem, Solution, StopReason, interior};
 use oracle::Oracle;
 use oracle::Unsolved;
 use record::Record;
@@ -142,9 +142,8 @@ fn first_point(layout: &Layout, start: Option<&[f64]>) -> Vec<f64> {
 fn prove_empty(problem: &Problem, constraint: usize, monitor: &Monitor) -> Option<Conflict> {
     let constraints = vec![problem.constraints[constraint].clone()];
     let alone = Problem { levels: Vec::new(), constraints, ..problem.clone() }.without_unused_terms();
-    let layout = Layout::new(&alone, &|| monitor.stop_reason().is_some()).ok()?;
-    let settings = InteriorSettings { at_conflict: AtConflict::LeastViolation, ..InteriorSettings::with_gap(1.0) };
-    let solution = interior::solve(&layout, &settings, None, &Monitor { observer: &|_| {}, ..*monitor });
+    let settings = InteriorSettings::with_gap(1.0);
+    let solution = interior::solve(&Layout::new(&alone, monitor).ok()?, &settings, None, &monitor.silent());
     solution.conflict.map(|conflict| conflict.renumbered(&[constraint]))
 }
 

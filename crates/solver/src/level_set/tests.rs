@@ -78,7 +78,7 @@ fn settings(projection: Projection, relaxation: f64) -> Settings {
 
 /// x⁰ = 0, x¹, …, each from a fresh run of that many iterations, and the last run's perturbations.
 fn iterates(problem: &Problem, settings: &Settings, count: u64) -> (Vec<Vec<f64>>, u64) {
-    let (layout, cancelled) = (Layout::new(problem, &|| false).unwrap(), AtomicBool::new(false));
+    let (layout, cancelled) = (Layout::new(problem, &Monitor::SILENT).unwrap(), AtomicBool::new(false));
     let monitor = Monitor { observer: &|_| {}, cancelled: &cancelled, deadline: None, largest_working_set: 0 };
     let mut perturbations = 0;
     let run = |max_iterations: u64| {
@@ -167,7 +167,7 @@ fn a_margin_ends_in_finitely_many_steps_what_otherwise_only_converges() {
     problem.constraints.truncate(1);
     problem.terms[0].offsets[0] = -1.0;
     problem.constraints.iter_mut().for_each(|constraint| constraint.tolerance = 0.0);
-    let (layout, cancelled) = (Layout::new(&problem, &|| false).unwrap(), AtomicBool::new(false));
+    let (layout, cancelled) = (Layout::new(&problem, &Monitor::SILENT).unwrap(), AtomicBool::new(false));
     let reason = |margin: f64| {
         let settings = Settings { margin, max_iterations: 30, ..settings(Projection::Cyclic, 0.5) };
         solve(

@@ -2,6 +2,20 @@
 
 use super::simd::{Isa, Real, Simd, dispatched};
 
+/// Size past which a square could overflow.
+pub const OVERFLOW: f64 = 1e100;
+
+pub fn gathered(values: &[f64], places: &[u32]) -> Vec<f64> {
+    places.iter().map(|&place| values[place as usize]).collect()
+}
+
+/// `length` zeros, but for the values at these places.
+pub fn scattered(values: &[f64], places: &[u32], length: usize) -> Vec<f64> {
+    let mut whole = vec![0.0; length];
+    places.iter().zip(values).for_each(|(&place, &value)| whole[place as usize] = value);
+    whole
+}
+
 pub fn dot(a: &[f64], b: &[f64]) -> f64 {
     // Independent partial sums let the compiler vectorise without reordering.
     let (a_blocks, a_rest) = a.as_chunks::<8>();

@@ -3,7 +3,7 @@
 
 use super::program::{Family, Program, Threshold};
 use crate::interior::tuning;
-use crate::linalg::vector;
+use crate::linalg::vector::{self, OVERFLOW};
 use crate::terms::Cost;
 
 #[derive(Clone, Copy)]
@@ -39,7 +39,7 @@ impl Point {
     }
 
     pub fn is_finite(&self) -> bool {
-        self.gap().is_finite() && self.w.iter().all(|w| w.abs() < tuning::OVERFLOW)
+        self.gap().is_finite() && self.w.iter().all(|w| w.abs() < OVERFLOW)
     }
 
     pub fn mu(&self) -> f64 {

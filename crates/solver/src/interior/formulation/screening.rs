@@ -88,9 +88,7 @@ impl Screening {
             for (index, &row) in view.rows.iter().enumerate() {
                 let margin = scale.map_or(f64::INFINITY, |scale| {
                     self.margins.entry * scale
-                        + tuning::LOOK_AHEAD
-                            * (moved.r[row as usize].abs()
-                                + tuning::TRUSTED_FALL * moved.fall_of_threshold(family).max(0.0))
+                        + tuning::LOOK_AHEAD * (moved.r[row as usize].abs() + moved.fall_of_threshold(family).max(0.0))
                 });
                 let (room, pair) = (-view.residual(index), s.len() as u32);
                 match old.next_if(|piece| piece.index as usize == index) {

@@ -89,14 +89,6 @@ impl<'a> Limit<'a> {
         self.widening = if self.widening < 0.0 { self.widening / 2.0 } else { self.widening.max(midway) };
     }
 
-    /// Moves the limit just past a point that breaks it.
-    pub fn give_way(&mut self, violation: f64) {
-        if violation > self.tolerance {
-            self.bound += tuning::GIVE_WAY_ROOM * violation;
-        }
-        self.loosen(if violation > self.tolerance { 0.0 } else { violation });
-    }
-
     fn is_met(&self, violation: f64) -> bool {
         self.price.is_some()
             || violation <= self.tolerance * (1.0 - tuning::TOLERANCE_MARGIN) - tuning::BOUND_MARGIN * self.bound.abs()

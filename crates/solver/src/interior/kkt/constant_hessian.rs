@@ -5,7 +5,7 @@ use crate::interior::formulation::Program;
 use crate::interior::settings::Switch;
 use crate::interior::tuning;
 use crate::linalg::{Interrupt, Interrupted, Isa};
-use crate::operand::{Gram, NEGLIGIBLE};
+use crate::operand::Gram;
 
 pub struct ConstantHessian {
     /// The functions that it stands for. It is their weighted mean, and counts with the sum of their multipliers.
@@ -20,7 +20,6 @@ impl ConstantHessian {
     pub fn all(
         program: &Program,
         switch: Switch,
-        is_near_the_end: bool,
         expected: Option<&[f64]>,
         interrupt: Interrupt,
     ) -> Result<Vec<Self>, Interrupted> {
@@ -36,7 +35,7 @@ impl ConstantHessian {
         }
         let mut hessians = Vec::new();
         for group in groups {
-            hessians.extend(Self::if_cheaper(program, &group, switch, is_near_the_end, interrupt)?);
+            hessians.extend(Self::if_cheaper(program, &group, switch, interrupt)?);
         }
         Ok(hessians)
     }
@@ -45,7 +44,6 @@ impl ConstantHessian {
         program: &Program,
         group: &[(usize, f64)],
         switch: Switch,
-        is_near_the_end: bool,
         interrupt: Interrupt,
     ) -> Result<Option<Self>, Interrupted> {
         let (layout, n) = (program.layout, program.layout.stack.columns());
@@ -62,22 +60,20 @@ impl ConstantHessian {
             return Ok(None);
         }
         let is_working_set = program.is_restricted() || program.excluded.contains(&true);
-        let negligible = if is_working_set && is_near_the_end { tuning::WORKING_SET_NEGLIGIBLE } else { NEGLIGIBLE };
         // A large block with one weight keeps its own Gram matrix, for the next solve to use again.
         let is_over_all = !is_working_set || program.is_one_of_many;
         let all: Vec<u32> = (0..n as u32).collect();
-        let (stack, over, own_negligible) =
-            if is_over_all { (&layout.stack, &all, NEGLIGIBLE) } else { (program.moving(), &columns, negligible) };
+        let (stack, over) = if is_over_all { (&layout.stack, &all) } else { (program.moving(), &columns) };
         let mut kept = Vec::new();
         for (index, (block, tiles)) in layout.blocks.iter().zip(stack.blocks()).enumerate() {
             let weights = &mut weights[layout.stack.rows_of(index)];
             let is_large = tuning::CACHED_HESSIAN_BREAK_EVEN * tiles.stored() > over.len().pow(2);
             if group.len() == 1 && is_large && weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
-                kept.push((weights[0], block.gram(tiles, over, own_negligible, layout.isa, interrupt)?));
+                kept.push((weights[0], block.gram(tiles, over, layout.isa, interrupt)?));
                 weights.fill(0.0);
             }
         }
-        let gram = Gram::new(program.moving(), &weights, &kept, &columns, negligible, interrupt)?;
+        let gram = Gram::new(program.moving(), &weights, &kept, &columns, false, interrupt)?;
         Ok(Some(Self { functions: group.iter().map(|member| member.0).collect(), gram, columns }))
     }
 

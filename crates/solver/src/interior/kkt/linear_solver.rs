@@ -5,12 +5,11 @@
 use super::constant_hessian::ConstantHessian;
 use super::direction::Solved;
 use super::reduction::Reduction;
-use super::stiff_rows::{self, Remainder};
 use super::system::System;
 use crate::interior::formulation::{Point, Program};
 use crate::interior::settings::{Shortcuts, Switch};
 use crate::interior::tuning;
-use crate::linalg::vector::{axpy, dot, weighted_dot};
+use crate::linalg::vector::{axpy, dot};
 use crate::linalg::{Cholesky, Columns, FactorError, GramSum, Interrupt, Interrupted, Real};
 
 enum Factor {
@@ -26,7 +25,6 @@ pub struct LinearSolver<'a> {
     /// Once this is set, they only precondition, and the system's products come from their rows.
     pub needs_exact_products: bool,
     factor: Factor,
-    remainder: Remainder,
     pub reduction: Reduction,
     /// The variables that are factored.
     columns: Columns,
@@ -62,13 +60,12 @@ impl<'a> LinearSolver<'a> {
         Ok(Self {
             program,
             interrupt,
-            hessians: ConstantHessian::all(program, constant_hessian, refinements > 0, expected, interrupt)?,
+            hessians: ConstantHessian::all(program, constant_hessian, expected, interrupt)?,
             factor: if shortcuts.mixed_precision.or_if(may_approximate) {
                 Factor::Single(Cholesky::default())
             } else {
                 Factor::Double(Cholesky::default())
             },
-            remainder: Remainder::default(),
             needs_exact_products: false,
             reduction: Reduction::new(shortcuts.variable_reduction.or_if(may_approximate)),
             columns: Columns::default(),
@@ -86,11 +83,7 @@ impl<'a> LinearSolver<'a> {
         let mut diagonal = self.sparse_diagonal(system);
         // A dense row is one direction only, which the factored variables make up for.
         let picked = self.reduction.choose(self.program, point, &diagonal);
-        let (soft, stiff) = match self.factor {
-            Factor::Double(_) if self.negligible == 0.0 => (system.dense_rows.clone(), Vec::new()),
-            _ => stiff_rows::split(&system.dense_rows, &diagonal, &picked),
-        };
-        for row in &soft {
+        for row in &system.dense_rows {
             diagonal.iter_mut().zip(row).for_each(|(diagonal, value)| *diagonal += value * value);
         }
         if !picked.iter().all(|&j| diagonal[j as usize].is_finite()) {
@@ -115,14 +108,13 @@ impl<'a> LinearSolver<'a> {
             self.factorizations += 1;
             let mut factor = std::mem::replace(&mut self.factor, Factor::Double(Cholesky::default()));
             let outcome = match &mut factor {
-                Factor::Single(cholesky) => self.factor_into(cholesky, system, &soft, boost),
-                Factor::Double(cholesky) => self.factor_into(cholesky, system, &soft, boost),
+                Factor::Single(cholesky) => self.factor_into(cholesky, system, boost),
+                Factor::Double(cholesky) => self.factor_into(cholesky, system, boost),
             };
             self.factor = factor;
             match outcome {
                 Ok(()) => {
                     self.boost = boost;
-                    self.remainder = Remainder::new(&stiff, |row| self.solve_factored(row));
                     return Ok(true);
                 }
                 Err(FactorError::Interrupted) => return Err(Interrupted),
@@ -163,13 +155,7 @@ impl<'a> LinearSolver<'a> {
         diagonal
     }
 
-    fn factor_into<T: Real>(
-        &self,
-        cholesky: &mut Cholesky<T>,
-        system: &System,
-        dense_rows: &[Vec<f64>],
-        boost: f64,
-    ) -> Result<(), FactorError> {
+    fn factor_into<T: Real>(&self, cholesky: &mut Cholesky<T>, system: &System, boost: f64) -> Result<(), FactorError> {
         let (layout, Columns { picked, scale, .. }, matrix) =
             (self.program.layout, &self.columns, &mut cholesky.matrix);
         let in_x = picked.partition_point(|&j| (j as usize) < layout.stack.columns());
@@ -194,7 +180,7 @@ impl<'a> LinearSolver<'a> {
         let sum = GramSum {
             stack: self.program.moving(),
             weights: &system.weights,
-            dense_rows,
+            dense_rows: &system.dense_rows,
             columns: &self.columns,
             negligible: &negligible,
         };
@@ -236,19 +222,7 @@ impl<'a> LinearSolver<'a> {
         Solved { w, r, image }
     }
 
-    /// ½ wᵀHw without the bounds' part: what a move costs in the rows.
-    pub fn energy(&mut self, system: &System, w: Vec<f64>) -> f64 {
-        let Solved { w, image, .. } = self.apply(system, w);
-        (dot(&w, &image) - weighted_dot(&w, &w, &system.diagonal)) / 2.0
-    }
-
     fn precondition(&self, residual: &[f64]) -> Vec<f64> {
-        let mut solved = self.solve_factored(residual);
-        self.remainder.correct(residual, &mut solved);
-        solved
-    }
-
-    fn solve_factored(&self, residual: &[f64]) -> Vec<f64> {
         let Columns { picked, scale, .. } = &self.columns;
         let mut part: Vec<f64> = picked.iter().zip(scale).map(|(&j, scale)| scale * residual[j as usize]).collect();
         match &self.factor {

@@ -7,7 +7,6 @@ mod direction;
 mod linear_solver;
 mod newton;
 mod reduction;
-mod stiff_rows;
 mod system;
 
 pub use direction::Direction;

@@ -180,12 +180,6 @@ impl<'a> Newton<'a> {
         self.locals.push(locals);
     }
 
-    /// Σ λₖ·(Fₖ + Sₖ)₊ over the inequalities.
-    pub fn priced_excess(&self) -> f64 {
-        let inequalities = self.couplings.iter().enumerate().skip(1);
-        inequalities.map(|(k, coupling)| self.point.multiplier(self.program, k) * coupling.residual.max(0.0)).sum()
-    }
-
     /// (e₁, e₂) of a piece.
     fn piece_errors(&self, cost: Cost, local: &Local, pair: usize, targets: &[f64]) -> (f64, f64) {
         let e1 = if let Cost::LowPower(_) = cost {

@@ -6,7 +6,6 @@
 use super::direction::{Direction, Solved};
 use crate::interior::formulation::{Point, Program};
 use crate::interior::tuning;
-use crate::linalg::vector::norm;
 
 struct LeftOut {
     pair: usize,
@@ -15,14 +14,13 @@ struct LeftOut {
 }
 
 pub struct Reduction {
-    /// The multiple of the rows' stiffness that a bound's must reach; `None` if reduction is off.
-    least_dominance: Option<f64>,
+    is_on: bool,
     left_out: Vec<LeftOut>,
 }
 
 impl Reduction {
     pub fn new(is_on: bool) -> Self {
-        Self { least_dominance: is_on.then_some(tuning::LEAST_DOMINANCE), left_out: Vec::new() }
+        Self { is_on, left_out: Vec::new() }
     }
 
     /// The variables to factor, given the system's diagonal.
@@ -30,7 +28,7 @@ impl Reduction {
         let dominant = |pair: usize| {
             let (variable, own) = (program.bounds[pair].variable, point.z[pair] / point.s[pair]);
             let of_rows = (diagonal[variable] - own).max(0.0);
-            (variable < point.x().len() && own > self.least_dominance? * of_rows)
+            (self.is_on && variable < point.x().len() && own > tuning::LEAST_DOMINANCE * of_rows)
                 .then(|| LeftOut { pair, damping: own / (own + tuning::JACOBI_NEIGHBOURS * of_rows) })
         };
         self.left_out = (0..program.bounds.len()).filter_map(dominant).collect();
@@ -68,17 +66,5 @@ impl Reduction {
             let bound = &program.bounds[pair];
             z[pair] -= bound.sign * (rhs[bound.variable] - solved.image[bound.variable]);
         }
-    }
-
-    /// Leaves fewer out next time if this direction missed its targets by much, and more if by little.
-    pub fn adapt(&mut self, point: &Point, targets: &[f64], direction: &Direction) {
-        let miss = |&LeftOut { pair, .. }: &LeftOut| {
-            let (s, z) = (point.s[pair], point.z[pair]);
-            (z * direction.s[pair] + s * direction.z[pair] - targets[pair]) / (s * z)
-        };
-        let misses: Vec<f64> = self.left_out.iter().map(miss).collect();
-        let excess = norm(&misses) / (misses.len().max(1) as f64).sqrt() / tuning::REDUCTION_MISS;
-        let factor = excess.min(tuning::DOMINANCE_CHANGE.1).max(tuning::DOMINANCE_CHANGE.0);
-        self.least_dominance = self.least_dominance.map(|least| (least * factor).max(tuning::LEAST_DOMINANCE));
     }
 }

@@ -8,6 +8,7 @@ pub use restart::fingerprint;
 use super::context::Context;
 use super::formulation::{Piece, Point, Program, Screening, Stage, Task, Threshold};
 use super::tuning::{self, Depth};
+use crate::linalg::vector::OVERFLOW;
 use crate::terms::{Cost, Kind, Lowering, positive_root};
 use crate::warm_start::Restart;
 use crate::{Shape, Sum};
@@ -20,9 +21,7 @@ pub fn magnitude(context: Context, sum: &Sum, r: &[f64], share: f64) -> f64 {
         let least = shape.size_at(residual);
         Some(context.layout.term_value(index, r).abs()).filter(|value| value.is_finite()).unwrap_or(1.0).max(least)
     };
-    Some(Sum { constant: 0.0, ..sum.clone() }.value(size).min(tuning::OVERFLOW))
-        .filter(|size| size.is_normal())
-        .unwrap_or(1.0)
+    Some(Sum { constant: 0.0, ..sum.clone() }.value(size).min(OVERFLOW)).filter(|size| size.is_normal()).unwrap_or(1.0)
 }
 
 /// Where a run starts from.
@@ -312,7 +311,7 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
     let (layout, r) = (program.layout, &point.r);
     let above = |function: &crate::Function, bound: f64| {
         let size = function.branches.iter().map(|sum| magnitude(context, sum, r, depth)).fold(0.0, f64::max);
-        (layout.value(function, r).min(tuning::OVERFLOW) - bound, size)
+        (layout.value(function, r).min(OVERFLOW) - bound, size)
     };
     for threshold in &program.thresholds {
         point.w.push(match (*threshold, stage.task) {
@@ -321,7 +320,7 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
             }
             (Threshold::Level(term), _) => layout.term_value(term, r),
             (Threshold::Stretch(term) | Threshold::Root(term), _) => {
-                let value = layout.term_value(term, r).abs().min(tuning::OVERFLOW);
+                let value = layout.term_value(term, r).abs().min(OVERFLOW);
                 let is_squared = matches!(layout.problem.terms[term].shape.lowering(), Lowering::SquaredPowerMean(_));
                 let mean = if is_squared { value.sqrt() } else { value };
                 mean.max(depth * context.term_size(term, r))

@@ -30,9 +30,6 @@ pub const GAP_EXHAUSTED: f64 = 1e-30;
 /// Multiple of a variable's typical size at which it counts as running away.
 pub const DIVERGED: f64 = 1e12;
 
-/// Size past which a square could overflow.
-pub const OVERFLOW: f64 = 1e100;
-
 /// Share of the gap kept back for rounding between the tiled products and the report's plain ones.
 pub const GAP_MARGIN: f64 = 1e-3;
 
@@ -70,9 +67,6 @@ pub const LEAST_CEILING_INSET: f64 = 4e-12;
 
 /// Share of each tolerance that is free when the total violation is minimised.
 pub const ELASTIC_WIDENING: f64 = 0.99;
-
-/// Multiple of its violation by which a clashing limit is moved, which leaves it an interior.
-pub const GIVE_WAY_ROOM: f64 = 1.002;
 
 /// Share of a limit's size within which it may count as binding.
 pub const BINDING_SLACK: f64 = 0.01;
@@ -133,9 +127,6 @@ pub const OVERSHOOT: f64 = 0.1;
 /// Steps like the last one within which a row counts as near. It leaves at as many times that distance.
 pub const LOOK_AHEAD: f64 = 2.0;
 
-/// Share of a limit's last fall that is expected again. It falls far at first, and all of that would bring in every row.
-pub const TRUSTED_FALL: f64 = 0.25;
-
 /// Share of the margin that an entering row's slack is at least, so that its multiplier starts small.
 pub const ENTRY_SLACK: f64 = 0.25;
 
@@ -164,12 +155,6 @@ pub const SPARSIFIED_REGULARISATION: f64 = 1e8;
 
 /// Total growth at which the matrix no longer says anything.
 pub const MOST_REGULARISATION: f64 = 1e12;
-
-/// Mean share of a diagonal entry that a dense row may add to an inexact factor.
-pub const MOST_DENSE_STIFFNESS: f64 = 0.1;
-
-/// Dense rows that are kept out of it for being stiffer. Each costs one solve with the factor.
-pub const MOST_STIFF_ROWS: usize = 32;
 
 /// Conjugate gradient iterations in one solve. A factor in f64 costs about as many.
 pub const MOST_CG_ITERATIONS: u32 = 20;
@@ -201,11 +186,6 @@ pub const LEAST_BRANCH_SHARE: f64 = 0.1;
 /// Multiplier under which a branch's curvature is left out of exact products too. The multipliers sum to one.
 pub const IDLE_BRANCH: f64 = 1e-3;
 
-/// Share of a diagonal entry that a group of rows may leave out of a constant Hessian over a working set, near
-/// the end of a run. That serves only a few short steps, so forming it weighs more than its error.
-/// At three times as much the proof trails on large cases, and every product must then be exact.
-pub const WORKING_SET_NEGLIGIBLE: f64 = 3e-4;
-
 /// Multiple of the iteration's gap by which the certificate trails only if the products are inexact.
 pub const TRAILING_GAPS: f64 = 10.0;
 
@@ -216,12 +196,6 @@ pub const TRAILING_RESIDUALS: f64 = 1e-3;
 
 /// Multiple of its rows' stiffness that a bound's must reach for its variable to be left out. About half do.
 pub const LEAST_DOMINANCE: f64 = 2.0;
-
-/// Root mean square of the left-out pairs' misses, as a share of their products, that costs no iterations.
-pub const REDUCTION_MISS: f64 = 0.7;
-
-/// Least and greatest factor by which the dominance that is asked for changes in one iteration.
-pub const DOMINANCE_CHANGE: (f64, f64) = (0.5, 4.0);
 
 /// Left-out variables that push on the same rows together, each of which would undo the whole error.
 pub const JACOBI_NEIGHBOURS: f64 = 3.0;
@@ -243,10 +217,7 @@ pub const LEAST_CENTRING: f64 = 0.01;
 /// Share of the wanted gap that a step aims at, at the least. The certificate lives on that margin.
 pub const LEAST_GAP: f64 = 0.2;
 
-/// Share of a curved limit's priced excess that the aim keeps, since a step only quarters that excess.
-pub const GAP_LAG: f64 = 0.3;
-
-/// Share of μ to which those two may raise the aim, so that the run still advances.
+/// Share of μ to which that may raise the aim, so that the run still advances.
 pub const MOST_AIM_FOR_LEAST_GAP: f64 = 0.5;
 
 /// Gondzio's centrality correctors for one factorisation. A third rarely pays for its solve.
@@ -295,12 +266,6 @@ pub const PROJECTED_SHARE: f64 = 0.03;
 
 /// Factor by which that may lengthen a step before its direction is no longer trusted.
 pub const MOST_LENGTHENING: f64 = 10.0;
-
-/// Share of the gap that it may cost to stop the variables at their bounds, where that is guarded.
-pub const MOST_PROJECTION_COST: f64 = 0.3;
-
-/// Lengths that are then tried, each nearer to the plain one.
-pub const PROJECTION_TRIES: usize = 3;
 
 /// Length that such a step keeps under, since it leaves residuals.
 pub const LONGEST_PROJECTED_STEP: f64 = 0.95;

@@ -17,14 +17,8 @@ pub const FEWEST_FOR_WORKING_SET: usize = 500;
 /// Share of a known point's dose whose variables a run from there starts with.
 pub const NEAR_SET_COVER: f64 = 0.99;
 
-/// Further variables in a first set, as a share of the open ones.
-pub const SPARE_SHARE: f64 = 0.1;
-
-/// Further variables in a first set that cost less to carry than to bring in later, which forms the Hessian again.
-pub const SPARE_WORTH_HAVING: f64 = 400.0;
-
-/// The share of the open ones that those are at most.
-pub const MOST_SPARE_SHARE: f64 = 0.5;
+/// Further variables in a first set, as a share of the open ones. Bringing them in later forms the Hessian again.
+pub const SPARE_SHARE: f64 = 0.3;
 
 /// Share of the variables that may be open in an estimate. Past it, a set would hold nearly all.
 pub const MOST_OPEN_SHARE: f64 = 0.7;
@@ -115,12 +109,6 @@ pub const WARM_SET_COVER: f64 = 0.999;
 
 // The first-order estimate
 
-/// Rounds of the descent in a cycle, which ends with an exact gradient and a new choice of variables.
-pub const ROUNDS_IN_A_CYCLE: usize = 4;
-
-/// The first cycle has every variable open, so its steps cost the most.
-pub const ROUNDS_IN_FIRST_CYCLE: usize = 2;
-
 /// Share of the tiles' bytes that the averaged matrix may keep. Past it, a hundred steps cost more than they save.
 pub const MOST_AVERAGED_SHARE: f64 = 0.25;
 
@@ -152,9 +140,3 @@ pub const PLAUSIBLE_VIOLATION: f64 = 0.005;
 
 /// Share of a term's scale that its residuals are taken to be at least, so that a term at zero still has a size.
 pub const ESTIMATE_RESIDUAL: f64 = 0.05;
-
-/// The penalty's curvature for a limit on rows, in objectives for each squared size. Few of the rows bind.
-pub const ROW_STIFFNESS: f64 = 1000.0;
-
-/// The same for a limit on a sum, which acts on all its rows at once.
-pub const SUM_STIFFNESS: f64 = 3.0;

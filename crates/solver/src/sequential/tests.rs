@@ -4,7 +4,6 @@ use super::relaxation;
 use crate::linalg::Matrix;
 use crate::*;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 const ROWS: usize = 6;
 
@@ -97,13 +96,11 @@ fn the_relaxation_is_nowhere_above_the_problem() {
 
 #[test]
 fn plans_bounds_and_conflicts_agree_with_brute_force() {
-    let monitor =
-        Monitor { observer: &|_| {}, cancelled: &AtomicBool::new(false), deadline: None, largest_working_set: 100 };
     let (mut useful_bounds, mut conflicts, mut near_the_best, mut solvable) = (0, 0, 0, 0);
     for (seed, problem) in (0..70).map(|seed| (seed, random_problem(seed))) {
         let met = grid(120).map(|x| problem.products(&x)).filter(|products| is_met(&problem, products, 0.0));
         let least = met.map(|products| problem.value(&problem.levels[0], &products)).fold(f64::INFINITY, f64::min);
-        let solution = solve(&problem, &Method::Interior(InteriorSettings::with_gap(1e-3)), None, &monitor);
+        let solution = solve(&problem, &Method::Interior(InteriorSettings::with_gap(1e-3)), None, &Monitor::SILENT);
         let LevelResult { best, lower_bound, .. } = solution.levels[0];
         assert!(lower_bound.is_none_or(|bound| bound.value() <= least), "seed {seed}");
         assert!(solution.conflict.is_none() || least.is_infinite(), "seed {seed}");
@@ -115,68 +112,4 @@ fn plans_bounds_and_conflicts_agree_with_brute_force() {
     }
     println!("{useful_bounds} useful bounds, {conflicts} conflicts, {near_the_best} of {solvable} near the best");
     assert!(useful_bounds >= 10 && conflicts >= 1 && 100 * near_the_best >= 95 * solvable);
-}
-
-/// A target and a larger organ with a threshold, on 150 variables. `contrast` is how much the entries differ.
-fn smooth_problem(seed: u64, contrast: f64) -> Problem {
-    let (mut random, (target, rows, columns)) = (fastrand::Rng::with_seed(seed), (300, 900, 150));
-    let mut matrix = |size: f64| {
-        let mut entry =
-            |row: usize| size * if row < target { 1.0 } else { 0.5 } * (1.0 + contrast * random.f64().powi(8));
-        let dense: Vec<Vec<f64>> = (0..rows).map(|row| (0..columns).map(|_| entry(row)).collect()).collect();
-        Arc::new(Operand::new(Matrix::from_dense(columns, &dense)))
-    };
-    let (mut operands, first) = PerOperand::single(matrix(0.5));
-    let second = operands.add(matrix(0.2));
-    let [output, of_means] = [rows, 0].map(|rows| operands.add(Arc::new(Operand::new(Matrix::empty(rows, columns)))));
-    let responses = [Response { linear: [1.0, 0.0], root: [0.0, 1.0], alpha: 0.1, beta: 0.05 }].into();
-    let curve = Curve { output, inputs: [first, second], responses, response_of_row: vec![0; rows].into() };
-    let term = |rows: std::ops::Range<usize>, offsets: Vec<f64>, shape| Term {
-        operand: output,
-        shares: vec![1.0 / rows.len() as f64; rows.len()],
-        rows: rows.map(|row| row as u32).collect(),
-        sign: 1.0,
-        offsets,
-        shape,
-        resolution: 1e-6,
-    };
-    let mut problem = Problem {
-        operands,
-        curves: Some(Arc::new(Curves { each: vec![curve], means: Vec::new(), of_means })),
-        main_operand: first,
-        lower: vec![0.0; columns],
-        upper: vec![f64::INFINITY; columns],
-        terms: Vec::new(),
-        levels: vec![Function { branches: vec![Sum { parts: vec![(1.0, 0), (50.0, 1)], ..Sum::default() }] }],
-        constraints: Vec::new(),
-        slack: Slack::DEFAULT,
-        tolerance: 1e-6,
-    };
-    // The target wants what a few variables give, so that rows which are cool under an even start become hot.
-    let few: Vec<f64> = (0..columns).map(|j| if j < 8 { 0.5 / (1.0 + contrast / 9.0) } else { 0.0 }).collect();
-    let mut doses = problem.products(&few)[output].clone();
-    let mut of_organ = doses.split_off(target);
-    of_organ.sort_by(f64::total_cmp);
-    let threshold = vec![of_organ[of_organ.len() * 9 / 10]; of_organ.len()];
-    problem.terms = vec![term(0..target, doses, Shape::Square), term(target..rows, threshold, Shape::Hinge(2.0))];
-    problem
-}
-
-/// With a high contrast, rows that were left out pass their threshold. With a low one, averaging loses what matters.
-#[test]
-fn a_descent_ends_as_low_as_convex_solves_do() {
-    let monitor =
-        Monitor { observer: &|_| {}, cancelled: &AtomicBool::new(false), deadline: None, largest_working_set: 1000 };
-    for (seed, contrast) in [(1, 30.0), (2, 5.0), (3, 0.03)] {
-        let problem = smooth_problem(seed, contrast);
-        let solved = |most_for_cheap_factors| {
-            let mut settings = InteriorSettings { needs_bound: false, ..InteriorSettings::with_gap(1e-3) };
-            settings.thresholds.most_for_cheap_factors = most_for_cheap_factors;
-            let solution = solve(&problem, &Method::Interior(settings), None, &monitor);
-            (problem.value(&problem.levels[0], &problem.products(&solution.x)), solution.work.factorizations)
-        };
-        let ((descended, factorizations), (convex, _)) = (solved(0), solved(usize::MAX));
-        println!("{descended} {convex}");
-        assert!(factorizations == 0 && descended <= 1.01 * convex, "seed {seed}: {descended} against {convex}");
-    }
 }
