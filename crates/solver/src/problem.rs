@@ -58,8 +58,8 @@ pub struct Constraint {
     pub tolerance: f64,
     /// A mean penalty with the same zero set, for the projection methods to aim at.
     pub penalty: Option<Function>,
-    /// With a price it may be missed, and that times the miss is added to the objective. Nothing is then proven.
-    pub price: Option<f64>,
+    /// With a weight it is elastic: it may be missed, and that times the miss is added to the objective. Nothing is then proven.
+    pub weight: Option<f64>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -79,7 +79,7 @@ pub fn scaled_tolerance(tolerance: f64, size: f64) -> f64 {
 
 impl Constraint {
     pub fn new(function: Function, tolerance: f64) -> Self {
-        Self { function, tolerance, penalty: None, price: None }
+        Self { function, tolerance, penalty: None, weight: None }
     }
 }
 
@@ -264,7 +264,7 @@ impl Problem {
                 function: Function::of_term(self.terms.len() - 1),
                 tolerance: (bound / weight).powf(power.recip()),
                 penalty: Some(Function::of_term(term)),
-                price: None,
+                weight: None,
             });
         }
     }

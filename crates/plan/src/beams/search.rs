@@ -5,19 +5,15 @@ use crate::goals::Demands;
 use crate::lower::{BeamChoice, Plan};
 use crate::search::{Point, Session};
 use isodose_solver::Layout;
-use isodose_solver::descent::{Approximate, Descent, SOFT};
+use isodose_solver::descent::{Approximate, Descent, ROUNDS_IN_A_CYCLE, SOFT};
 use isodose_solver::linalg::vector::dot;
 use std::collections::BTreeMap;
 
-/// The share of the beams that are dropped at once, and the rounds of descent that follow.
+/// The share of the beams that are dropped at once.
 const DROPPED_SHARE: f64 = 0.15;
-const ROUNDS_AFTER_DROPPING: usize = 3;
-/// Rounds by which a set is judged. They leave it a few % over its optimum, but every set alike.
-const JUDGING_ROUNDS: usize = 4;
-/// Sets that are judged. A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
+/// Sets that are judged. A small case takes more, up to the limit.
 const FEWEST_TRIALS: usize = 45;
 const MOST_TRIALS: usize = 300;
-const SPARE_BYTES: usize = 20_000_000;
 /// A beam's neighbour on each side. Those two change the plan too little to be tried before the next two.
 const NEIGHBOURS: usize = 2;
 
@@ -46,25 +42,25 @@ fn without_weakest(choice: &BeamChoice, set: &[usize], count: usize, strength: i
 }
 
 impl<'a> Search<'a, '_> {
-    /// Here and below, `None` means that the run was stopped.
-    fn descend(&mut self, set: &[usize], x: &[f64], rounds: usize) -> Option<Descent<'a>> {
+    /// One cycle leaves a set a few % over its optimum, but every set alike. Here and below, `None` means that the run was stopped.
+    fn descend(&mut self, set: &[usize], x: &[f64]) -> Option<Descent<'a>> {
         let (mut trial, columns) = (self.trial.clone(), self.choice.columns_of(set));
         trial.move_to(x, &columns);
-        trial.rounds_over(&columns, rounds, &self.session.silent()).ok()?;
+        trial.rounds_over(&columns, ROUNDS_IN_A_CYCLE, &self.session.silent()).ok()?;
         trial.lagrangian.update(1.0);
-        self.session.count_iteration(rounds as u64, None, 0.0);
+        self.session.count_iteration(std::mem::take(&mut trial.lagrangian.gradients), None, 0.0);
         Some(trial)
     }
 
     fn eliminate(&mut self) -> Option<()> {
-        self.trial = self.descend(&self.set.clone(), &self.trial.x.clone(), 1)?;
+        self.trial = self.descend(&self.set.clone(), &self.trial.x.clone())?;
         while self.set.len() > self.choice.count {
             let count = ((DROPPED_SHARE * self.set.len() as f64) as usize).clamp(1, self.set.len() - self.choice.count);
             // What each beamlet would cost if it alone were shut.
             let (x, inverse) = (self.trial.x.clone(), &self.trial.inverse_diagonal);
             let loss = |j: usize| if inverse[j] > 0.0 { x[j] * x[j] / inverse[j] } else { 0.0 };
             let set = without_weakest(self.choice, &self.set, count, loss);
-            self.trial = self.descend(&set, &x, ROUNDS_AFTER_DROPPING)?;
+            self.trial = self.descend(&set, &x)?;
             self.set = set;
         }
         Some(())
@@ -75,7 +71,7 @@ impl<'a> Search<'a, '_> {
         let columns = self.choice.columns_of(set);
         let level = dot(&self.trial.x, self.peaks) / columns.iter().map(|&j| self.peaks[j as usize]).sum::<f64>();
         let x = vec![if level.is_finite() { level } else { 0.0 }; self.peaks.len()];
-        let mut trial = self.descend(set, &x, JUDGING_ROUNDS)?;
+        let mut trial = self.descend(set, &x)?;
         self.values.insert(set.clone(), trial.lagrangian.value().min(f64::INFINITY));
         Some(trial)
     }
@@ -169,7 +165,7 @@ pub fn ranked_sets(plan: &Plan, choice: &BeamChoice, all: &Point, session: &mut 
     lagrangian.scale_penalties(SOFT);
     let trial = Descent::new(lagrangian, all.x.clone());
     let mut search = Search { choice, peaks, session, set: everything, trial, values: BTreeMap::new() };
-    let most_trials = (SPARE_BYTES / matrix.step_bytes()).clamp(FEWEST_TRIALS, MOST_TRIALS);
+    let most_trials = matrix.spare_rounds().clamp(FEWEST_TRIALS, MOST_TRIALS);
     if search.eliminate().and_then(|()| search.improve(most_trials)).is_none() {
         return strongest(&search.set, &search.trial.x);
     }

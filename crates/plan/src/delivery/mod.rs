@@ -54,8 +54,7 @@ const NO_DOSE: f64 = 1e-4;
 /// at a fixed gantry.
 const ROUNDS_FROM_GOALS: usize = 8;
 const ROUNDS: usize = 20;
-/// A small case takes more, up to the limit, while a step in each reads fewer bytes than this in all.
-const SPARE_BYTES: usize = 20_000_000;
+/// A small case takes more, up to the limit.
 const MOST_ROUNDS: usize = 100;
 
 /// What the leaves do.
@@ -94,7 +93,7 @@ fn optimise<'a>(
     let (matrix, open_mu) = (Approximate::new(&layout), start.usual_mu * start.beams.len() as f64);
     let fewest =
         if plan.tiers.is_empty() || treatment.technique == Technique::Vmat { ROUNDS } else { ROUNDS_FROM_GOALS };
-    let rounds = (SPARE_BYTES / matrix.step_bytes()).clamp(fewest, MOST_ROUNDS);
+    let rounds = matrix.spare_rounds().clamp(fewest, MOST_ROUNDS);
     Descent::new(variables, &demands, &matrix, treatment, open_mu).run(rounds, &ideal_mu, session)
 }
 

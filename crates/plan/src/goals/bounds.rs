@@ -12,10 +12,6 @@ use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Swi
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-/// The relative gap of a relaxation, which itself loses more unless it can branch.
-const GAP: f64 = 0.004;
-/// With more beamlets than this, rounds find the open ones. That is quick only while there are few rows.
-const MOST_FACTORED: usize = 4000;
 /// The first round's set has one beamlet of so many, which is enough to reach every row.
 const BEAMLETS_FOR_A_PLACE: usize = 12;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
@@ -96,7 +92,7 @@ impl Question<'_> {
             .collect();
         let reached =
             if requirements.are_met(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
-        let is_wide = (must_be_tight || requirements.affordable_solves > 0) && plan.variables() <= MOST_FACTORED;
+        let is_wide = (must_be_tight || requirements.affordable_solves > 0) && !self.is_large();
         let rows = nearby_rows(self, premises, is_wide);
         let mut found = self.branch_and_bound(&causes, &rows, reached, session);
 
@@ -132,6 +128,11 @@ impl Question<'_> {
             premises: premises.to_vec(),
             fluence: found.fluence,
         }
+    }
+
+    /// Then rounds find the open beamlets, which is quick only while there are few rows.
+    fn is_large(&self) -> bool {
+        self.plan.variables() > Thresholds::DEFAULT.most_for_cheap_factors
     }
 
     fn rules_out(&self, miss: f64) -> bool {
@@ -174,7 +175,7 @@ impl Question<'_> {
             (0..branches.len()).min_by(|&a, &b| order(&branches[a], &branches[b])).unwrap_or(0)
         };
         let near_enough =
-            enough - 2.0 * self.requirements.affordable_gap(GAP) * (relaxation.offset + enough).abs().min(f64::MAX);
+            enough - 2.0 * self.requirements.affordable_gap() * (relaxation.offset + enough).abs().min(f64::MAX);
         while 2 * branches.len() < most && session.stop_reason().is_none() {
             let place = lowest(&branches);
             let Some(decision) = branches[place].next.filter(|_| branches[place].miss < near_enough) else { break };
@@ -208,12 +209,12 @@ impl Question<'_> {
         };
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
-        let mut settings = InteriorSettings::with_gap(self.requirements.affordable_gap(GAP));
+        let mut settings = InteriorSettings::with_gap(self.requirements.affordable_gap());
         (settings.at_conflict, settings.most_iterations) = (AtConflict::Stop, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;
-        if problem.variables() > MOST_FACTORED {
+        if self.is_large() {
             settings.thresholds = Thresholds {
                 fewest_for_working_set: usize::MAX,
                 most_for_cheap_factors: usize::MAX,

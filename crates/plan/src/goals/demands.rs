@@ -1,6 +1,7 @@
 //! What is asked of a plan with less freedom than the ideal fluence, such as leaves or fewer beams: one objective, the
 //! model's constraints, and each goal as far as the ideal fluence met it.
 
+use super::near::ROOM;
 use super::proposer::{last_shaping_rank, penalty_weights};
 use crate::lower::{Origin, Plan, weighted_sum};
 use crate::search::{Point, Requirements};
@@ -15,8 +16,6 @@ const LEVEL_FACTOR: f64 = 10.0;
 /// A level's size is its ideal value plus what residuals of this many resolutions, or 0.5 Gy, would add. A level that
 /// the ideal fluence takes to zero then does not outweigh the others without end.
 const NOTICED_RESOLUTIONS: f64 = 50.0;
-/// A safeguard that the ideal fluence breaks gets this share of the prescription more room in those voxels.
-const SAFEGUARD_ROOM: f64 = 0.002;
 /// The factor on the weight of a goal that the ideal fluence meets.
 const INSISTENCE: f64 = 6.0;
 /// A constraint counts as kept within this share of its tolerance. The rest is for the rounding of the descent's products.
@@ -89,7 +88,7 @@ impl Demands {
                 _ if limit.rank == 0 || limit.holds(&plan.problem, ideal) => {}
                 Origin::Variation(_) => *weight = 0.0,
                 Origin::Goal(_) => limit.ease_to(&plan.problem, ideal, 0.0),
-                _ => limit.ease_rows(&plan.problem, base, ideal, SAFEGUARD_ROOM * *dose),
+                _ => limit.ease_rows(&plan.problem, base, ideal, ROOM * *dose),
             }
             if *weight > 0.0 && !limit.is_eased {
                 pursued.push(index);

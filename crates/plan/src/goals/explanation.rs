@@ -12,7 +12,7 @@ use utoipa::ToSchema;
 /// The share of a dose, or of a volume, by which rounding can put a plan past a bound that it attains.
 const ROUNDING: f64 = 1e-9;
 /// A sentence names so many premises, and counts the others.
-const MOST_CLAUSES: usize = 3;
+pub const MOST_CLAUSES: usize = 3;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub struct Proof {

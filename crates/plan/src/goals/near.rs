@@ -12,11 +12,11 @@ use itertools::Itertools;
 use std::collections::HashSet;
 
 /// How far past its dose a missed limit is held, as a share of its size: 0.2 Gy of 70.
-const ROOM: f64 = 0.003;
+pub const ROOM: f64 = 0.003;
 /// The same for a goal that a polish has taken to its very best.
 const ROOM_AT_ITS_BEST: f64 = 0.008;
-/// A convex goal that the descent leaves more than this share of its size over its bound is polished: 7 Gy of 70.
-const FAR_FROM_ITS_BOUND: f64 = 0.1;
+/// A descent does not end this share of a size short of the best, 7 Gy of 70, unless something has gone wrong.
+pub const FAR: f64 = 0.1;
 /// Bisection ends within this share of the volume, or with spare work a fifth of it.
 const VOLUME_RESOLUTION: f64 = 0.02;
 /// Convex tries for each step of it, of which about half must fail.
@@ -74,7 +74,7 @@ impl Search<'_, '_> {
         let (limit, problem) = (&self.plan.limits[index], &self.plan.problem);
         let (miss, is_convex) =
             (limit.miss(problem, &self.best().products), !limit.is_in_volume && !limit.has_choice(problem));
-        let is_far = |bound: &Bound| miss - bound.miss.max(0.0) > FAR_FROM_ITS_BOUND * self.size(index);
+        let is_far = |bound: &Bound| miss - bound.miss.max(0.0) > FAR * self.size(index);
         (limit.is_goal() && is_convex && self.bounds.get(&index).is_some_and(is_far))
             || (limit.origin == Origin::Cap && miss > 0.0)
     }

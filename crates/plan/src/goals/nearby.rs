@@ -4,12 +4,10 @@
 use super::question::Question;
 use isodose_solver::Term;
 
-/// Rows of each held limit that are kept for sharing the most dose with the goal's structure.
-const MOST_COUPLED: f64 = 60.0;
-/// Rows of each held limit that are kept for being nearest to it in the plan at hand, weighed by that coupling.
-const MOST_BINDING: f64 = 60.0;
-/// Rows spread evenly over the targets. Under an upper limit they hold every beamlet down.
-const SAMPLED: f64 = 120.0;
+/// Rows of each held limit that are kept for sharing the most dose with the goal's structure, and as many for being
+/// nearest to that limit in the plan at hand, weighed by that coupling. Twice as many are spread evenly over the
+/// targets, where under an upper limit they hold every beamlet down.
+const ROWS: f64 = 60.0;
 /// The subject keeps its worst rows: as many as another limit, and this many more for each that is exempt.
 const OWN_FOR_EACH_EXEMPT: f64 = 2.0;
 /// A row this share of its dose from a limit counts half as binding as one at it.
@@ -42,7 +40,7 @@ fn coupling(Question { plan, point, .. }: &Question, term: &Term) -> Vec<f64> {
 
 /// For each voxel, whether it takes part in a proof from the limits `held`.
 pub fn nearby_rows(question: &Question, held: &[usize], is_wide: bool) -> Vec<bool> {
-    let breadth = if is_wide { WIDE } else { 1.0 };
+    let count = ROWS * if is_wide { WIDE } else { 1.0 };
     let Question { plan, requirements, subject, point } = *question;
     let term_of = |limit: usize| requirements.limits[limit].first_term(&plan.problem);
     let (own, coupling) = (term_of(subject), coupling(question, term_of(subject)));
@@ -51,22 +49,22 @@ pub fn nearby_rows(question: &Question, held: &[usize], is_wide: bool) -> Vec<bo
         let residuals = term.residuals_at(&point.products);
         let coupled = |place: usize| coupling[term.rows[place] as usize];
         let binding = |place: usize| 0.5f64.powf(-residuals[place].min(0.0) / (BINDING_WIDTH * term.offsets[0].abs()));
-        keep_highest(&term.rows, |place| coupled(place) * binding(place), breadth * MOST_BINDING, &mut kept);
+        keep_highest(&term.rows, |place| coupled(place) * binding(place), count, &mut kept);
         // An organ's limit stands in the way of a target's goal, and the other way round.
         if term.sign != own.sign {
-            keep_highest(&term.rows, coupled, breadth * MOST_COUPLED, &mut kept);
+            keep_highest(&term.rows, coupled, count, &mut kept);
         }
         in_targets.extend(term.rows.iter().filter(|_| term.sign < 0.0));
     }
     if plan.quantities.is_by_voxel(own.operand) {
         let (limit, residuals) = (&requirements.limits[subject], own.residuals_at(&point.products));
         let exempt = if limit.is_in_volume { limit.miss(&plan.problem, &point.products) } else { limit.share };
-        let count = breadth * MOST_COUPLED + OWN_FOR_EACH_EXEMPT * exempt * own.rows.len() as f64;
+        let count = count + OWN_FOR_EACH_EXEMPT * exempt * own.rows.len() as f64;
         keep_highest(&own.rows, |place| residuals[place], count, &mut kept);
     }
     in_targets.sort_unstable();
     in_targets.dedup();
-    let stride = (in_targets.len() as f64 / (breadth * SAMPLED)).ceil().max(1.0);
+    let stride = (in_targets.len() as f64 / (2.0 * count)).ceil().max(1.0);
     in_targets.into_iter().step_by(stride as usize).for_each(|row: u32| kept[row as usize] = true);
     kept
 }

@@ -2,6 +2,7 @@
 //! little short of their best. The descent proposes plans, and convex solves decide what it leaves in doubt.
 
 use super::bounds::Bounds;
+use super::explanation::MOST_CLAUSES;
 use super::proposer::{Proposal, penalty_weights, smooth_objective};
 use crate::lower::{Origin, Plan};
 use crate::search::{Elastic, Point, Requirements, Session};
@@ -13,7 +14,6 @@ use isodose_solver::{Layout, LevelResult, Solution, StopReason, WarmStart};
 const TRIAL_WEIGHT: f64 = 100.0;
 /// After so many in a row, what is held leaves too little room for the descent, and convex solves go on alone.
 const MOST_FAILED_DESCENTS: usize = 3;
-const NAMED_IN_PROGRESS: usize = 3;
 
 pub(super) struct Search<'a, 'b> {
     pub plan: &'a Plan,
@@ -123,8 +123,7 @@ impl<'a> Search<'a, '_> {
     }
 
     pub fn describe(&self, limits: &[usize]) -> String {
-        let words =
-            limits.iter().take(NAMED_IN_PROGRESS).map(|&limit| self.plan.describe(&self.plan.limits[limit].origin));
+        let words = limits.iter().take(MOST_CLAUSES).map(|&limit| self.plan.describe(&self.plan.limits[limit].origin));
         words.collect::<Vec<_>>().join("; ")
     }
 

@@ -1,5 +1,6 @@
 //! Meets as many limits of one tier as it can.
 
+use super::near::FAR;
 use super::search::Search;
 use crate::lower::Origin;
 use itertools::Itertools;
@@ -8,9 +9,6 @@ use itertools::Itertools;
 const MOST_EXCHANGES: usize = 60;
 /// Sets that are looked at to find the next one worth trying.
 const MOST_SETS: usize = 5000;
-/// A limit that its tier's descent misses by this share of its size gets no try of its own, but with spare work.
-const WORTH_A_TRY: f64 = 0.1;
-
 impl Search<'_, '_> {
     /// Holds as many of the limits as it can, and then the acceptable variations of the others.
     pub(super) fn settle(&mut self, tier: &[usize]) {
@@ -44,8 +42,9 @@ impl Search<'_, '_> {
             let is_local =
                 clashing.is_empty() && set.last().is_some_and(|&limit| self.plan.limits[limit].exempts_much());
             let polishes = if spare > 0 { 1 + spare } else { usize::from(is_local) };
+            // A limit that its tier's descent leaves far off gets no try of its own, but with spare work.
             let is_far =
-                |&limit: &usize| self.requirements.excess(limit, &self.proposal.point) > WORTH_A_TRY * self.size(limit);
+                |&limit: &usize| self.requirements.excess(limit, &self.proposal.point) > FAR * self.size(limit);
             let is_hopeless = affordable == 0 && self.polished.is_none() && set.last().is_some_and(is_far);
             let clash = match if is_hopeless { Ok(set.clone()) } else { self.rule_out(&set) } {
                 Ok(_) if is_hopeless && self.scale_down(&set) => continue,

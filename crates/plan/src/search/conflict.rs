@@ -9,8 +9,8 @@ use isodose_solver::{
 
 /// The plan that is shown beside a conflict may miss the limits by this share more than the least violating one does.
 const GIVE_WAY_ROOM: f64 = 0.03;
-/// Shares of the total miss that all of the objective is worth. The last is sure to stay within that room. The first
-/// nearly always does, and gives a better plan sooner.
+/// Each miss weighs the objective's range ÷ (share × least total). The last share is sure to stay within that room. The
+/// first nearly always does, and gives a better plan sooner.
 const OBJECTIVE_WORTHS: [f64; 2] = [0.2, GIVE_WAY_ROOM - ILLUSTRATION_GAP];
 /// Without a prescription, the share of the total miss that is given for lowering a hot spot, and the share of its limit
 /// that a hot spot is taken to be over it at least.
@@ -55,7 +55,7 @@ pub fn among_convex(plan: &Plan, session: &mut Session) -> Option<Solution> {
 }
 
 /// The least violating plan ignores the objectives, and all that no constraint covers. Replaces it by one that minimises
-/// the first level plus a high price for each miss, under the hot spot limit.
+/// the first level plus a high weight for each miss, under the hot spot limit.
 pub fn illustrate(plan: &Plan, solution: &mut Solution, session: &mut Session) {
     if matches!(plan.method, Method::LevelSet(_)) || session.stop_reason().is_some() {
         return;
@@ -77,11 +77,11 @@ pub fn illustrate(plan: &Plan, solution: &mut Solution, session: &mut Session) {
     session.announce("a plan that misses the limits least".into());
     session.shows_bounds = false;
     for worth in OBJECTIVE_WORTHS {
-        let price = Some(most_gain / (worth * least_total)).filter(|price| price.is_normal() && *price > 0.0);
-        let (mut problem, price) = (limits.clone(), price.unwrap_or(1.0));
-        problem.constraints.iter_mut().for_each(|constraint| constraint.price = Some(price));
+        let weight = Some(most_gain / (worth * least_total)).filter(|weight| weight.is_normal() && *weight > 0.0);
+        let (mut problem, weight) = (limits.clone(), weight.unwrap_or(1.0));
+        problem.constraints.iter_mut().for_each(|constraint| constraint.weight = Some(weight));
         problem.levels.push(level.clone());
-        add_hot_spot(plan, &before, HOT_SPOT_WORTH * price * least_total, &mut problem);
+        add_hot_spot(plan, &before, HOT_SPOT_WORTH * weight * least_total, &mut problem);
         let found = session.solve(&problem, &method, None);
         if !matches!(found.stop_reason, StopReason::GapReached | StopReason::Converged) {
             return;
@@ -106,9 +106,9 @@ fn add_hot_spot(plan: &Plan, before: &Point, worth: f64, problem: &mut Problem) 
     let branches: Vec<Sum> = (0..terms.len())
         .map(|place| Sum { parts: vec![(1.0, problem.terms.len() + place)], ..Sum::default() })
         .collect();
-    let price = (!hot_spot.is_prescribed).then(|| worth / excess.max(LEAST_EXCESS * dose));
+    let weight = (!hot_spot.is_prescribed).then(|| worth / excess.max(LEAST_EXCESS * dose));
     problem.constraints.extend(
-        (!branches.is_empty()).then(|| Constraint { price, ..Constraint::new(Function { branches }, tolerance) }),
+        (!branches.is_empty()).then(|| Constraint { weight, ..Constraint::new(Function { branches }, tolerance) }),
     );
     problem.terms.extend(terms);
 }

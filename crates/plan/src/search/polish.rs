@@ -1,7 +1,7 @@
 //! Convex solves under limits that are held. With the exempt voxels fixed, each is a limit on rows and holds exactly.
 //! They are chosen anew between solves, so the result is the true best only where no limit has a choice.
 
-use super::requirements::Requirements;
+use super::requirements::{GAP, Requirements};
 use super::session::{Point, Session};
 use crate::lower::Plan;
 use isodose_solver::sequential::Rounds;
@@ -9,12 +9,8 @@ use isodose_solver::{
     Constraint, Function, InteriorSettings, Method, Problem, Products, Shape, Solution, Sum, Switch, WarmStart,
 };
 
-/// Each round is one step of a local search, so proving the objectives tighter than this buys nothing.
-const OBJECTIVE_GAP: f64 = 0.005;
-/// The accuracy of the misses, as a share of a limit's size: 0.2 Gy of 70.
-const MISS_GAP: f64 = 0.003;
-/// A limit that can be met is taken this many of those inside.
-const SPARE_GAPS: f64 = 2.0;
+/// A limit that can be met is taken this many gaps inside.
+const SPARE_GAPS: f64 = 1.5;
 /// A sum over the voxels only has to show which limits hold.
 const SUM_GAP: f64 = 0.03;
 
@@ -65,8 +61,7 @@ impl Requirements {
             terms.any(|term| plan.penalties.iter().any(|penalty| penalty.term == term))
                 || (level == 0 && held.iter().any(matters))
         };
-        let gap =
-            if let Method::Interior(settings) = plan.method { settings.gap.max(OBJECTIVE_GAP) } else { OBJECTIVE_GAP };
+        let gap = if let Method::Interior(settings) = plan.method { settings.gap.max(GAP) } else { GAP };
         session.solve_in_rounds(&Rounds { at: &at, may_gain: &may_gain, method: &plan.method, gap }, from, start)
     }
 
@@ -102,7 +97,7 @@ impl Requirements {
                         problem.slack.absolute.min(weight * least * limit.tolerance.powf(limit.penalty_power()));
                 } else {
                     let mut miss = limit.function();
-                    miss.branches.push(Sum { constant: -SPARE_GAPS * MISS_GAP * self.dose / weight, ..Sum::default() });
+                    miss.branches.push(Sum { constant: -SPARE_GAPS * GAP * self.dose / weight, ..Sum::default() });
                     total.maxima.push((weight, miss));
                     // With the prescription added, a relative gap has a meaning.
                     (total.constant, problem.slack.absolute) = (self.dose, 0.0);
@@ -114,7 +109,7 @@ impl Requirements {
         let has_choice = |limit: usize| self.limits[limit].has_choice(&self.base);
         let may_gain = elastic.iter().any(|each| has_choice(each.0) && (by_row || self.limits[each.0].exempts_much()))
             || (self.affordable_solves > 0 && elastic.iter().map(|each| &each.0).chain(held).copied().any(has_choice));
-        let gap = if by_row { SUM_GAP } else { self.affordable_gap(MISS_GAP) };
+        let gap = if by_row { SUM_GAP } else { self.affordable_gap() };
         let mut settings = InteriorSettings::with_gap(gap);
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;

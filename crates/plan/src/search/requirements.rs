@@ -6,7 +6,9 @@ use isodose_solver::descent::{Approximate, Demand, Lagrangian};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Constraint, Function, Problem, Products};
 
-/// The finest relative gap that a small case's spare work buys.
+/// The relative gap of a convex solve in a search: 0.3 Gy of 70. It is one step of many, or a relaxation that loses more.
+pub const GAP: f64 = 0.004;
+/// The finest that a small case's spare work buys.
 const FINEST_GAP: f64 = 2e-5;
 /// A safeguard gives way voxel by voxel, and each voxel has this share of its weight.
 const ROW_WEIGHT: f64 = 0.2;
@@ -63,9 +65,9 @@ impl Requirements {
         (0..self.limits.len()).filter(|&limit| matches!(self.limits[limit].origin, Origin::Constraint(_))).collect()
     }
 
-    /// `gap`, or finer as far as the case can afford it.
-    pub fn affordable_gap(&self, gap: f64) -> f64 {
-        (gap / (1 + self.affordable_solves) as f64).max(FINEST_GAP)
+    /// `GAP`, or finer as far as the case can afford it.
+    pub fn affordable_gap(&self) -> f64 {
+        (GAP / (1 + self.affordable_solves) as f64).max(FINEST_GAP)
     }
 
     pub fn excess(&self, limit: usize, point: &Point) -> f64 {

@@ -62,9 +62,9 @@ impl<'a> Approximate<'a> {
         }
     }
 
-    /// What a step of descent costs, as bytes that are read.
-    pub fn step_bytes(&self) -> usize {
-        self.bytes + tuning::BYTES_PER_VARIABLE * self.exact.columns()
+    /// How many rounds of descent cost next to nothing.
+    pub fn spare_rounds(&self) -> usize {
+        tuning::SPARE_BYTES / (self.bytes + tuning::BYTES_PER_VARIABLE * self.exact.columns())
     }
 
     /// r = A·x

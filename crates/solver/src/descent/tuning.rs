@@ -27,6 +27,9 @@ pub const MOST_AVERAGED_SHARE: f64 = 0.6;
 /// Bytes under which a block costs too little to be worth averaging.
 pub const FEWEST_AVERAGED_BYTES: usize = 200_000;
 
+/// Bytes that one step of each spare round may read, in all.
+pub const SPARE_BYTES: usize = 20_000_000;
+
 /// Bytes of the matrix that take as long to read as a step's work on one variable.
 pub const BYTES_PER_VARIABLE: usize = 1000;
 

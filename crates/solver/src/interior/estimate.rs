@@ -13,7 +13,7 @@ use crate::{Function, Sum};
 pub struct Estimate {
     pub restart: Restart,
     pub is_finite: bool,
-    /// Whether it nearly meets the limits that have no price.
+    /// Whether it nearly meets the limits that are not elastic.
     pub is_plausible: bool,
     pub gradients: u64,
 }
@@ -63,11 +63,12 @@ fn lagrangian<'a>(
         };
         limit.function.branches.iter().map(size).fold(0.0, f64::max)
     };
-    let priced = stage.limits.iter().filter_map(|limit| Some(limit.price? * size_of_limit(limit))).fold(0.0, f64::max);
-    let scale = objective.branches.iter().map(size_of).fold(tuning::PRICED_MISS * priced, f64::max);
+    let elastic =
+        stage.limits.iter().filter_map(|limit| Some(limit.weight? * size_of_limit(limit))).fold(0.0, f64::max);
+    let scale = objective.branches.iter().map(size_of).fold(tuning::ELASTIC_MISS * elastic, f64::max);
     let demand = |limit: &Limit| {
         let hard = Demand::hard(limit.bound + limit.widening, size_of_limit(limit));
-        Demand { weight: limit.price.map_or(f64::INFINITY, |price| price * hard.size / scale), ..hard }
+        Demand { weight: limit.weight.map_or(f64::INFINITY, |weight| weight * hard.size / scale), ..hard }
     };
     let demands = Vec::from_iter(stage.limits.iter().map(demand));
     let mut lagrangian = Lagrangian::new(matrix, objective, scale, demands.into_iter(), r);
@@ -97,7 +98,7 @@ pub fn estimate(
         known.iter().for_each(|known| lagrangian.penalties[*limit].set_multipliers(*branch, known));
     }
     let mut descent = Descent::new(lagrangian, x);
-    let fewest = if earlier.is_none() { tuning::FEWEST_COLD_CYCLES } else { tuning::FEWEST_CYCLES };
+    let fewest = tuning::FEWEST_CYCLES / if earlier.is_some() { 2 } else { 1 };
     for cycle in 1..=tuning::MOST_CYCLES {
         // The first has every variable open, so its steps cost the most.
         descent.cycle(ROUNDS_IN_A_CYCLE / if cycle == 1 { 2 } else { 1 }, context.monitor)?;

@@ -35,7 +35,7 @@ pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmSt
                 lower_bound: run
                     .proven_bound()
                     .if_finite()
-                    .filter(|_| limits.iter().all(|limit| limit.price.is_none())),
+                    .filter(|_| limits.iter().all(|limit| limit.weight.is_none())),
                 leans_on_tolerance: run.leans_on_tolerance(),
                 support: run.support.take(),
                 work: run.work,

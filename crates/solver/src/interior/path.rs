@@ -94,7 +94,7 @@ impl<'a> Path<'a> {
             };
 
             // Move, and screen the rows again.
-            let may_drop_rows = point.gap() > tuning::GAPS_TO_KEEP_ROWS * gap * run.best.objective.abs();
+            let may_drop_rows = point.gap() > tuning::END_GAME_GAPS * gap * run.best.objective.abs();
             let taken = step.take(program, point, screening, may_drop_rows);
             run.work.count_iteration(std::mem::take(&mut solver.factorizations));
             termination.record_step(step.length, taken, point.gap(), run.work.iterations);

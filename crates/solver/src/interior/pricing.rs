@@ -51,7 +51,7 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
     let run_on = |set, origin| run_and_price(context, stage, set, origin, guess);
     let run_from = |stage: &Stage, origin: Origin| {
         let set = match shortcuts.column_generation.or_if(is_large) {
-            true => WorkingSet::for_rounds(context, stage, origin),
+            true => WorkingSet::for_rounds(context, origin),
             false => WorkingSet::of_all(),
         };
         run_and_price(context, stage, set, origin, guess)
@@ -67,10 +67,10 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
     let mut run = match (estimated, resumed, near) {
         (Some((Estimate { restart, is_plausible, .. }, set)), ..) => {
             let rough = Origin::Near(&restart.x, tuning::GAP_FROM_A_ROUGH_POINT);
-            match (is_plausible, stage.has_prices()) {
+            match (is_plausible, stage.has_elastic_limits()) {
                 // The limits seem to clash, and phase one settles that sooner than a run would.
                 (false, false) => Path::new(context, stage, &set, rough, None).finish().ended(End::Infeasible),
-                // The estimate's multipliers are far from high prices.
+                // The estimate's multipliers are far from high weights.
                 (_, true) => or_cold(run_on(set, rough)),
                 (true, false) => match run_on(set, Origin::Resume(restart, tuning::CHANGE_AFTER_AN_ESTIMATE)) {
                     run if matches!(run.end, End::Stalled(_)) && !run.best.is_met && is_first_try(stage, known) => {
@@ -126,7 +126,10 @@ fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: boo
         && matches!(stage.task, Task::Minimise(_))
         && !stage.is_safeguarded
         && context.layout.problem.levels.len() == 1
-        && (context.settings.needs_bound || n > thresholds.most_for_cheap_factors || is_large || stage.has_prices())
+        && (context.settings.needs_bound
+            || n > thresholds.most_for_cheap_factors
+            || is_large
+            || stage.has_elastic_limits())
         && estimate::has_much_scatter(context)
 }
 

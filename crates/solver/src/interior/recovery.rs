@@ -19,7 +19,7 @@ enum Remedy {
     FindRay,
     /// If only the limits were in the way, run again as before.
     Retry,
-    /// Run again without the shortcuts, with equilibrated columns, and from inside the earlier levels' ceilings.
+    /// Run again without the shortcuts, and with equilibrated columns.
     RetrySafeguarded,
 }
 
@@ -72,7 +72,7 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
                 run = run.then(again);
             }
             Remedy::RetrySafeguarded => {
-                let again = safeguarded(context, stage.after(&run.work), known.as_deref());
+                let again = safeguarded(context, stage.after(&run.work));
                 run = run.then(again);
             }
             Remedy::MinimiseViolation | Remedy::WidenLimits | Remedy::FindRay | Remedy::Retry => continue,
@@ -101,15 +101,15 @@ fn minimise_violation(context: Context, stage: &Stage, nearest: &[f64]) -> Run {
     let elastic = Stage { task: Task::Elastic, limits, ..*stage };
     let run = pricing::solve(context, &elastic, None, Some(nearest));
     if matches!(run.end, End::Stalled(_)) && run.conflict.is_none() {
-        let again = safeguarded(context, elastic.after(&run.work), None);
+        let again = safeguarded(context, elastic.after(&run.work));
         tracing::debug!(remedy = "safeguarded_phase_one", ?again.end);
         return run.then(again);
     }
     run
 }
 
-fn safeguarded(context: Context, stage: Stage, known: Option<&[f64]>) -> Run {
+fn safeguarded(context: Context, stage: Stage) -> Run {
     let units = context.layout.column_units(tuning::SAFEGUARDED_COLUMN_SPREAD);
     let context = Context::new(context.layout, context.monitor, context.settings, &units);
-    pricing::solve(context, &Stage { is_safeguarded: true, ..stage }, None, known)
+    pricing::solve(context, &Stage { is_safeguarded: true, ..stage }, None, None)
 }

@@ -22,7 +22,7 @@ pub struct Run {
     pub best: Candidate,
     /// A value that the objective is never under, whatever the limits.
     floor: LowerBound,
-    has_prices: bool,
+    has_elastic_limits: bool,
     /// For the limits as they are widened.
     pub bound: LowerBound,
     /// Where `best` leans on the tolerances: a bound for limits that are eased as far as it needs.
@@ -59,7 +59,7 @@ impl Run {
             end: End::Stalled(StallCause::IterationLimit),
             best,
             floor,
-            has_prices: stage.has_prices(),
+            has_elastic_limits: stage.has_elastic_limits(),
             bound: floor,
             eased_bound: None,
             conflict: None,
@@ -74,7 +74,7 @@ impl Run {
     /// Whether the best point beats every point that meets the limits as widened. `bound` then says nothing of it.
     pub fn leans_on_tolerance(&self) -> bool {
         self.best.is_met
-            && !self.has_prices
+            && !self.has_elastic_limits
             && self.bound.value() >= self.best.objective
             && self.best.objective > self.floor.value()
             && self.best.total_violation() > 0.0
@@ -114,8 +114,8 @@ impl Run {
         self.restart.reduced_costs.clone_from(&certificate.reduced_costs);
         match stage.task {
             Task::Minimise(_) => {
-                // With prices it is no bound until the multipliers are within them, so only the latest counts.
-                self.bound = if self.has_prices { self.floor } else { self.bound }.max(certificate.bound);
+                // With elastic limits it is no bound until the multipliers are within their weights, so only the latest counts.
+                self.bound = if self.has_elastic_limits { self.floor } else { self.bound }.max(certificate.bound);
                 self.ease(stage, program, point, candidate);
             }
             Task::Elastic => {

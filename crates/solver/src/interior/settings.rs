@@ -106,17 +106,9 @@ impl Shortcuts {
     ];
 
     pub fn all(switch: Switch) -> Self {
-        Self {
-            screening: switch,
-            estimate: switch,
-            working_set: switch,
-            column_generation: switch,
-            constant_hessian: switch,
-            mixed_precision: switch,
-            sparsified_preconditioner: switch,
-            variable_reduction: switch,
-            projected_steps: switch,
-        }
+        let mut all = Self::default();
+        Self::EACH.iter().for_each(|each| *each.1(&mut all) = switch);
+        all
     }
 }
 

@@ -90,7 +90,7 @@ impl Search<'_, '_> {
             });
             let targets = best.targets.iter().zip(corrections).map(|(target, change)| target + change).collect();
             let corrected = self.improve(&best, targets, pull)?;
-            if corrected.length < tuning::LEAST_CORRECTOR_GAIN * best.length {
+            if corrected.length <= best.length {
                 break;
             }
             best = corrected;
@@ -149,7 +149,6 @@ impl Step {
         let blocking = (tuning::PROJECTED_SHARE * steepness.len() as f64) as usize;
         let steepest = *steepness.select_nth_unstable_by(blocking, |a, b| b.total_cmp(a)).1;
         self.length = (tuning::STEP_FRACTION / steepest.max(tuning::STEP_FRACTION))
-            .min(tuning::MOST_LENGTHENING * self.length)
             .min(tuning::LONGEST_PROJECTED_STEP)
             .max(self.length);
     }

@@ -52,7 +52,7 @@ impl<'a> Termination<'a> {
 
     /// For when the working set has grown. Returns the relative gap.
     pub fn record_pricing(&mut self, run: &Run, point: &Point) -> f64 {
-        self.residuals = self.residuals.max(tuning::RESIDUALS_AFTER_PRICING);
+        self.residuals = self.residuals.max(tuning::PRICING_RESIDUALS / 2.0);
         self.pricing_gap = tuning::PRICING_FALL * point.gap();
         (point.gap() / run.best.objective.abs()).min(1.0)
     }
@@ -65,8 +65,8 @@ impl<'a> Termination<'a> {
             return true;
         };
         let wanted = self.context.settings.gap * objective.abs() + program.layout.problem.absolute_gap(function);
-        let excess = if self.stage.has_prices() { 0.0 } else { point.over_worst_case(program, objective) };
-        point.gap().max(excess) <= (gap * objective.abs()).max(tuning::GAPS_TO_CERTIFY * wanted)
+        // The proof may be ahead of the gap.
+        point.gap() <= (gap * objective.abs()).max(2.0 * wanted)
     }
 
     /// How the run ends, if it does. `latest` is `None` before the first step.
@@ -78,7 +78,8 @@ impl<'a> Termination<'a> {
         let is_blocked = self.short_steps >= tuning::SHORT_STEPS_TO_GIVE_UP
             && self.residuals > tuning::RESIDUALS_LEFT
             && !stage.is_safeguarded;
-        let is_stuck = self.short_steps >= tuning::SHORT_STEPS_OF_A_CLASH && stage.level == 0 && !stage.is_safeguarded;
+        let is_stuck =
+            self.short_steps >= 2 * tuning::SHORT_STEPS_TO_GIVE_UP && stage.level == 0 && !stage.is_safeguarded;
         let may_clash = !run.best.is_met && !matches!(stage.task, Task::Elastic);
         let runs_away = |(j, x): (usize, &f64)| x.abs() > tuning::DIVERGED * context.size_of(j);
         let is_spent = run.earlier_iterations + run.work.iterations >= context.settings.most_iterations;
@@ -105,7 +106,11 @@ impl<'a> Termination<'a> {
     fn is_solved(&self, run: &Run, point: &Point) -> bool {
         let (best, settings, kept) = (&run.best, self.context.settings, 1.0 - tuning::GAP_MARGIN);
         match self.stage.task {
-            Task::Minimise(_) if self.stage.has_prices() && point.gap() > settings.gap * best.objective.abs() => false,
+            Task::Minimise(_)
+                if self.stage.has_elastic_limits() && point.gap() > settings.gap * best.objective.abs() =>
+            {
+                false
+            }
             Task::Minimise(objective) => {
                 let absolute = self.context.layout.problem.absolute_gap(objective);
                 best.is_met
@@ -140,7 +145,7 @@ impl<'a> Termination<'a> {
             }
             Pricing::AtGap(gap) => {
                 let error = bound.map_or(0.0, |bound| objective - bound.nearby) / tuning::ROUND_DUAL_GAPS;
-                point.gap().max(error) < gap * size && self.residuals < tuning::ROUND_RESIDUALS
+                point.gap().max(error) < gap * size && self.residuals < tuning::PRICING_RESIDUALS / 2.0
             }
         };
         is_due
@@ -155,7 +160,7 @@ impl<'a> Termination<'a> {
             matches!(self.pricing, Pricing::AtGap(_)) && gap >= self.context.settings.gap * objective.abs();
         matches!(self.stage.task, Task::Minimise(_))
             && !may_be_replaced
-            && self.residuals < tuning::TRAILING_RESIDUALS
+            && self.residuals < tuning::RESIDUALS_LEFT
             && objective - certificate.over_working_set > tuning::TRAILING_GAPS * gap
     }
 }

@@ -5,7 +5,6 @@
 //! reduced cost. The open variables are the largest ones that together give a stated share of the point's dose.
 
 use super::context::Context;
-use super::formulation::Stage;
 use super::run::{End, Run};
 use super::start::Origin;
 use super::tuning;
@@ -66,8 +65,8 @@ impl Ranking {
         Self { order, open, helpful }
     }
 
-    fn at(context: Context, restart: &Restart, cover: f64, most_open: usize) -> Self {
-        Self::new(context, &restart.x, &prices(context, &restart.reduced_costs), cover, most_open)
+    fn at(context: Context, restart: &Restart, cover: f64) -> Self {
+        Self::new(context, &restart.x, &prices(context, &restart.reduced_costs), cover, usize::MAX)
     }
 
     /// Excludes all but the first `count`. A variable with no lower bound cannot be excluded.
@@ -78,6 +77,11 @@ impl Ranking {
         }
         excluded
     }
+}
+
+/// How many variables should join a set of this size, of those outside it of which so many would help.
+fn entering(helpful: usize, size: usize) -> usize {
+    tuning::ADDED_FOR_EACH * helpful + (tuning::ADDED_SHARE * size as f64) as usize
 }
 
 /// With no prices yet: the guess's open variables, and a scattering of the others, `count` in all or more.
@@ -104,34 +108,33 @@ impl WorkingSet {
 
     /// The variables that are open in an estimate and some spare ones, with the number of the former.
     pub fn around(context: Context, estimate: &Restart) -> (Self, usize) {
-        let ranking = Ranking::at(context, estimate, 1.0, usize::MAX);
-        let spare = tuning::SPARE_SHARE * ranking.open as f64;
+        let ranking = Ranking::at(context, estimate, 1.0);
+        let spare = (tuning::SPARE_SHARE * ranking.open as f64).min(tuning::MOST_SPARE);
         let excluded = ranking.excluding_after(context, ranking.open + spare as usize + tuning::SPARE_VARIABLES);
         (Self::new(excluded, Pricing::DuringTheRun), ranking.open)
     }
 
     /// The set that an earlier run ended on. Its Gram matrices may still be kept.
     pub fn as_before(context: Context, restart: &Restart) -> Self {
-        let ranking = Ranking::at(context, restart, f64::INFINITY, usize::MAX);
+        let ranking = Ranking::at(context, restart, f64::INFINITY);
         Self::new(ranking.excluding_after(context, ranking.open), Pricing::DuringTheRun)
     }
 
     /// The variables that give nearly all of a point's dose.
     pub fn around_point(context: Context, x: &[f64]) -> Self {
-        let ranking = Ranking::new(context, x, &vec![0.0; x.len()], tuning::NEAR_SET_COVER, usize::MAX);
+        let ranking = Ranking::new(context, x, &vec![0.0; x.len()], tuning::WARM_SET_COVER, usize::MAX);
         Self::new(ranking.excluding_after(context, ranking.open + tuning::SPARE_VARIABLES), Pricing::DuringTheRun)
     }
 
     /// The first set of column generation.
-    pub fn for_rounds(context: Context, stage: &Stage, origin: Origin) -> Self {
+    pub fn for_rounds(context: Context, origin: Origin) -> Self {
         if let Origin::Resume(restart, _) = origin {
-            let ranking = Ranking::at(context, restart, tuning::WARM_SET_COVER, usize::MAX);
-            let excluded = ranking.excluding_after(context, 2 * ranking.open + tuning::SPARE_IN_A_ROUND);
+            let ranking = Ranking::at(context, restart, tuning::WARM_SET_COVER);
+            let excluded = ranking.excluding_after(context, 2 * ranking.open + tuning::SPARE_VARIABLES);
             return Self::new(excluded, Pricing::AtGap(context.settings.gap));
         }
         let share = (tuning::MOST_FIRST_SHARE * context.layout.problem.variables() as f64).ceil() as usize;
-        let first = if stage.limits.is_empty() { tuning::FIRST_WORKING_SET } else { tuning::FIRST_SET_UNDER_LIMITS };
-        let most = first.min(context.settings.thresholds.most_without_working_set);
+        let most = tuning::FIRST_WORKING_SET.min(context.settings.thresholds.most_without_working_set);
         let excluded = scattered(context, origin.x(), most.min(share));
         Self::new(excluded, Pricing::AtGap(tuning::FIRST_SET_GAP))
     }
@@ -151,7 +154,7 @@ impl WorkingSet {
         let mut outside: Vec<usize> = (0..prices.len()).filter(|&j| self.excluded[j]).collect();
         outside.sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
         let helpful = outside.partition_point(|&j| prices[j] < 0.0);
-        let count = (tuning::ADDED_FOR_EACH * helpful + (tuning::ADDED_SHARE * size as f64) as usize)
+        let count = entering(helpful, size)
             .min(size + tuning::SPARE_VARIABLES)
             .min(context.monitor.largest_working_set.saturating_sub(size));
         outside.iter().take(count).for_each(|&j| self.excluded[j] = false);
@@ -167,11 +170,7 @@ impl WorkingSet {
         let origin = match run.end {
             End::Reprice if run.restart.fits(n) => {
                 self.excluded = self.exchanged(context, &run.restart, reached);
-                let has_limits = !run.best.violations.is_empty();
-                Origin::Near(
-                    &run.restart.x,
-                    if has_limits { tuning::GAP_AFTER_A_ROUND_UNDER_LIMITS } else { tuning::GAP_AFTER_A_ROUND },
-                )
+                Origin::Near(&run.restart.x, tuning::GAP_FROM_A_ROUGH_POINT)
             }
             // The working set may be what failed.
             End::Infeasible | End::Stalled(_) if size < n.min(context.monitor.largest_working_set) => {
@@ -190,15 +189,10 @@ impl WorkingSet {
 
     /// Drops the variables that gave next to no dose at the relative gap `reached`, and takes in those that would help.
     fn exchanged(&self, context: Context, restart: &Restart, reached: f64) -> Vec<bool> {
-        let may_drop = reached >= tuning::GAPS_TO_KEEP_VARIABLES * context.settings.gap;
+        let may_drop = reached >= tuning::END_GAME_GAPS * context.settings.gap;
         let cover = if may_drop { 1.0 - tuning::NEXT_SET_GAP * reached } else { 1.0 };
-        // A vertex has no more open variables than there are rows.
-        let room = context.layout.stack.rows() as f64 * tuning::ROOM_GROWTH.powi(self.rounds);
-        let ranking = Ranking::at(context, restart, cover, (tuning::KEPT_FOR_A_ROW * room) as usize);
-        let growth =
-            ranking.open.min(tuning::ROUND_GROWTH.0.max((tuning::ROUND_GROWTH.1 * ranking.open as f64) as usize));
-        let most_added = growth.min((tuning::ADDED_FOR_A_ROW * room) as usize) + tuning::SPARE_IN_A_ROUND;
-        let added = (tuning::ADDED_IN_A_ROUND.0 * ranking.helpful + tuning::ADDED_IN_A_ROUND.1).min(most_added);
-        ranking.excluding_after(context, ranking.open + added)
+        let ranking @ Ranking { open, helpful, .. } = Ranking::at(context, restart, cover);
+        let most = open.min(tuning::ROUND_GROWTH.0.max((tuning::ROUND_GROWTH.1 * open as f64) as usize));
+        ranking.excluding_after(context, open + entering(helpful, open).min(most) + tuning::SPARE_VARIABLES)
     }
 }

@@ -43,7 +43,7 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
         function: Function { branches: vec![Sum { parts: vec![(1.0, term)], constant: -0.01, maxima: Vec::new() }] },
         tolerance: 1e-9,
         penalty: None,
-        price: None,
+        weight: None,
     };
     let problem = Problem {
         curves: None,

@@ -1,7 +1,7 @@
 //! A primal-dual iterate. Every inequality has a slack s and a multiplier z, and the method drives
 //! all the products s·z to zero together.
 
-use super::program::{Family, Program, Threshold};
+use super::program::{Family, Program};
 use crate::interior::tuning;
 use crate::linalg::vector::{self, OVERFLOW};
 use crate::terms::Cost;
@@ -68,12 +68,6 @@ impl Point {
     /// Those of the functions k ≥ 1.
     pub fn multipliers(&self, program: &Program) -> Vec<f64> {
         self.z[program.pair_of(1)..program.pair_of(program.functions.len())].to_vec()
-    }
-
-    /// How far the objective is above what the iteration takes its worst case to be. A projected step can put it there.
-    pub fn over_worst_case(&self, program: &Program, objective: f64) -> f64 {
-        let place = program.thresholds.iter().position(|threshold| *threshold == Threshold::WorstCase);
-        place.map_or(0.0, |place| objective - self.w[self.gradient.len() + place])
     }
 
     pub fn view<'a>(&'a self, program: &'a Program, family: &Family) -> View<'a> {

@@ -135,9 +135,9 @@ impl<'a> Program<'a> {
             program.add_objective(&objective.branches);
         }
         for (index, limit) in stage.limits.iter().enumerate() {
-            let price = if let Task::Elastic = stage.task { Some(1.0) } else { limit.price };
-            let give_way = price.map(|_| program.add_threshold(Threshold::GiveWay(index)));
-            program.functions[0].thresholds.extend(give_way.zip(price));
+            let weight = if let Task::Elastic = stage.task { Some(1.0) } else { limit.weight };
+            let give_way = weight.map(|_| program.add_threshold(Threshold::GiveWay(index)));
+            program.functions[0].thresholds.extend(give_way.zip(weight));
             for sum in &limit.function.branches {
                 program.add_inequality(sum, Some(index), limit.bound + limit.widening, give_way);
             }

@@ -28,8 +28,8 @@ impl Stage<'_> {
         self.limits.iter().map(|limit| Some(limit.widening.max(0.0))).collect()
     }
 
-    pub fn has_prices(&self) -> bool {
-        self.limits.iter().any(|limit| limit.price.is_some())
+    pub fn has_elastic_limits(&self) -> bool {
+        self.limits.iter().any(|limit| limit.weight.is_some())
     }
 
     /// The same stage, for a run that follows this work.
@@ -47,12 +47,12 @@ pub struct Limit<'a> {
     /// How far past the bound the iteration aims: a part of the tolerance, to have an interior to move
     /// in, or with no tolerance a little under zero, since iterates may only converge from outside.
     pub widening: f64,
-    pub price: Option<f64>,
+    pub weight: Option<f64>,
 }
 
 impl<'a> Limit<'a> {
     pub fn of(problem: &Problem, constraint: &'a Constraint) -> Self {
-        let Constraint { function, tolerance, price, .. } = constraint;
+        let Constraint { function, tolerance, weight, .. } = constraint;
         let size = |sum: &Sum| {
             problem.row_limit(sum).map_or(sum.constant.abs(), |term| vector::max_abs(&problem.terms[term].offsets))
         };
@@ -62,18 +62,18 @@ impl<'a> Limit<'a> {
             _ if problem.floor(function) >= 0.0 => tolerance / 2.0,
             _ => 0.0,
         };
-        Self { function, bound: 0.0, tolerance: *tolerance, widening, price: *price }
+        Self { function, bound: 0.0, tolerance: *tolerance, widening, weight: *weight }
     }
 
     pub fn of_level(problem: &Problem, function: &'a Function, best: f64, gap: f64) -> Self {
         let (bound, tolerance) = problem.level_bound(function, best);
-        let inset = (tuning::CEILING_INSET * gap * (bound - best)).max(tuning::LEAST_CEILING_INSET * bound.abs());
+        let inset = (tuning::CEILING_INSET * gap * (bound - best)).max(4.0 * tuning::BOUND_MARGIN * bound.abs());
         Self {
             function,
             bound,
             tolerance,
             widening: if tolerance > 0.0 { tolerance / 2.0 } else { -inset },
-            price: None,
+            weight: None,
         }
     }
 
@@ -90,7 +90,7 @@ impl<'a> Limit<'a> {
     }
 
     fn is_met(&self, violation: f64) -> bool {
-        self.price.is_some()
+        self.weight.is_some()
             || violation <= self.tolerance * (1.0 - tuning::TOLERANCE_MARGIN) - tuning::BOUND_MARGIN * self.bound.abs()
     }
 }
@@ -110,8 +110,11 @@ impl Candidate {
             stage.limits.iter().map(|limit| layout.value(limit.function, r) - limit.bound).collect();
         let objective = match stage.task {
             Task::Minimise(function) => {
-                let priced =
-                    stage.limits.iter().zip(&violations).filter_map(|(limit, miss)| Some(limit.price? * miss.max(0.0)));
+                let priced = stage
+                    .limits
+                    .iter()
+                    .zip(&violations)
+                    .filter_map(|(limit, miss)| Some(limit.weight? * miss.max(0.0)));
                 priced.fold(layout.value(function, r), |sum, cost| sum + cost)
             }
             Task::Feasibility | Task::Elastic => 0.0,

@@ -67,7 +67,7 @@ impl ConstantHessian {
         let mut kept = Vec::new();
         for (index, (block, tiles)) in layout.blocks.iter().zip(stack.blocks()).enumerate() {
             let weights = &mut weights[layout.stack.rows_of(index)];
-            let is_large = tuning::CACHED_HESSIAN_BREAK_EVEN * tiles.stored() > over.len().pow(2);
+            let is_large = tuning::HESSIAN_BREAK_EVEN / 2.0 * tiles.stored() as f64 > over.len().pow(2) as f64;
             if group.len() == 1 && is_large && weights[0] > 0.0 && weights.iter().all(|&weight| weight == weights[0]) {
                 kept.push((weights[0], block.gram(tiles, over, layout.isa, interrupt)?));
                 weights.fill(0.0);

@@ -13,7 +13,6 @@ use super::direction::Direction;
 use super::linear_solver::LinearSolver;
 use super::system::System;
 use crate::interior::formulation::{Point, Program};
-use crate::interior::tuning;
 use crate::linalg::Interrupted;
 use crate::linalg::vector::{axpy, dot};
 use crate::terms::{Cost, power};
@@ -105,8 +104,6 @@ impl<'a> Newton<'a> {
             (coupling.d, coupling.residual) = (slack / multiplier, coupling.residual + slack);
         }
         if k > 0 && !function.squares.is_empty() {
-            let is_idle = has_hessian && program.is_branch(k) && multiplier < tuning::IDLE_BRANCH;
-            let curving = if is_idle { 0.0 } else { multiplier };
             for &(weight, index) in &function.squares {
                 let term = &layout.problem.terms[index];
                 for ((&row, share), offset) in layout.positions[index].iter().zip(&term.shares).zip(&term.offsets) {
@@ -114,7 +111,7 @@ impl<'a> Newton<'a> {
                     let e = term.sign * point.r[row] - offset;
                     coupling.residual += price * e * e;
                     slopes[row] += 2.0 * price * term.sign * e;
-                    weights[row] += 2.0 * price * curving;
+                    weights[row] += 2.0 * price * multiplier;
                 }
             }
             program.moving().add_transposed(slopes, &mut coupling.b);

@@ -52,20 +52,10 @@ impl<'a> Origin<'a> {
 
 pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: Origin) -> (Point, Screening) {
     let n = program.layout.stack.columns();
-    let (origin, guess_depth) = match origin {
-        Origin::Guess(x) if stage.is_safeguarded => {
-            depth_inside(context, stage, program, x).map_or((Origin::Cold, 0.0), |depth| (origin, depth))
-        }
-        _ => (origin, tuning::GUESS_DEPTH.variables),
-    };
     let (guess, restart) = (origin.x(), if let Origin::Resume(restart, _) = origin { Some(restart) } else { None });
     let depth = match origin {
         Origin::Cold => tuning::COLD_DEPTH,
-        Origin::Guess(_) => Depth {
-            variables: guess_depth,
-            rows: tuning::GUESS_DEPTH.rows * guess_depth / tuning::GUESS_DEPTH.variables,
-            ..tuning::GUESS_DEPTH
-        },
+        Origin::Guess(_) => tuning::GUESS_DEPTH,
         Origin::Near(_, gap) => Depth { gap, ..tuning::NEAR_DEPTH },
         Origin::Resume(_, change) => Depth {
             gap: (tuning::RESUME_GAP_PER_CHANGE * change).clamp(tuning::RESUME_DEPTH.gap, 1.0),
@@ -85,8 +75,10 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     let scales: Vec<f64> = program.families.iter().map(|family| context.term_size(family.term, &point.r)).collect();
     push_thresholds(context, stage, program, &mut point, depth.rows);
     let margins = match origin {
-        // Where limits give way, a row that comes back by surprise costs its whole price.
-        Origin::Near(..) if matches!(stage.task, Task::Minimise(_)) && !stage.has_prices() => tuning::NEAR_MARGINS,
+        // Where limits give way, a row that comes back by surprise costs its whole weight.
+        Origin::Near(..) if matches!(stage.task, Task::Minimise(_)) && !stage.has_elastic_limits() => {
+            tuning::NEAR_MARGINS
+        }
         Origin::Cold | Origin::Guess(_) | Origin::Near(..) => tuning::COLD_MARGINS,
         Origin::Resume(..) => tuning::RESUME_MARGINS,
     };
@@ -202,20 +194,6 @@ fn barrier_weights(program: &Program, pairs: f64) -> Vec<f64> {
     let weight =
         tuning::QUADRATIC_BARRIER_SHARE * pairs / are_quadratic().filter(|&is_quadratic| is_quadratic).count() as f64;
     are_quadratic().map(|is_quadratic| if is_quadratic { weight.max(1.0) } else { 1.0 }).collect()
-}
-
-/// A depth at which the guess keeps half of its room under each earlier level's ceiling, if there are any.
-fn depth_inside(context: Context, stage: &Stage, program: &Program, guess: &[f64]) -> Option<f64> {
-    let layout = program.layout;
-    let ceilings = stage.limits.get(layout.problem.constraints.len()..).filter(|ceilings| !ceilings.is_empty())?;
-    let rooms_at = |depth: f64| {
-        let r = layout.product(&first_variables(context, program, Some(guess), depth));
-        ceilings.iter().map(move |limit| limit.bound + limit.widening - layout.value(limit.function, &r))
-    };
-    let rooms: Vec<f64> = rooms_at(0.0).collect();
-    std::iter::successors(Some(tuning::GUESS_DEPTH.variables), |depth| Some(depth / tuning::DEPTH_SHRINK))
-        .take_while(|&depth| depth > f64::EPSILON)
-        .find(|&depth| rooms_at(depth).zip(&rooms).all(|(left, room)| left > room / 2.0))
 }
 
 fn is_outer(program: &Program, variable: usize) -> bool {
@@ -337,7 +315,7 @@ fn push_thresholds(context: Context, stage: &Stage, program: &Program, point: &m
             (Threshold::Maximum { payer, place }, _) => {
                 let (value, size) =
                     program.functions[payer].source.map_or((0.0, 1.0), |sum| above(&sum.maxima[place].1, 0.0));
-                value + size.max(tuning::FIRST_MAXIMUM_ROOM * context.scale)
+                value + size.max(context.scale)
             }
         });
     }

@@ -42,13 +42,10 @@ pub const BOUND_MARGIN: f64 = 1e-12;
 /// Length under which a step is short. Limits that clash make steps short, and so does a poor start.
 pub const SHORT_STEP: f64 = 0.1;
 
-/// Short steps in a row that end a run which still has residuals.
+/// Short steps in a row that end a run which still has residuals. Twice as many end one that has not met its limits.
 pub const SHORT_STEPS_TO_GIVE_UP: u32 = 2;
 
-/// Short steps in a row that end a run which has not met its limits, however small its residuals.
-pub const SHORT_STEPS_OF_A_CLASH: u32 = 4;
-
-/// Share of the first residuals above which short steps count against a run.
+/// Share of the first residuals above which they may be why steps are short, or the certificate trails.
 pub const RESIDUALS_LEFT: f64 = 0.01;
 
 /// Relative distance from the least total violation to prove. A planner reads two digits of it.
@@ -61,9 +58,6 @@ pub const LIMIT_INSET: f64 = 1e-9;
 
 /// The same for an earlier level's ceiling, as a share of the gap times the level's slack.
 pub const CEILING_INSET: f64 = 0.01;
-
-/// Its least value, as a share of the ceiling: a few times `BOUND_MARGIN`.
-pub const LEAST_CEILING_INSET: f64 = 4e-12;
 
 /// Share of each tolerance that is free when the total violation is minimised.
 pub const ELASTIC_WIDENING: f64 = 0.99;
@@ -130,9 +124,6 @@ pub const LOOK_AHEAD: f64 = 2.0;
 /// Share of the margin that an entering row's slack is at least, so that its multiplier starts small.
 pub const ENTRY_SLACK: f64 = 0.25;
 
-/// Multiple of the wanted gap under which no row leaves any more, so that the end game is stable.
-pub const GAPS_TO_KEEP_ROWS: f64 = 10.0;
-
 // The Newton system
 
 /// Multiplications in one factorisation under which approximations save nothing that matters.
@@ -177,20 +168,11 @@ pub const HESSIAN_FLOOR: f64 = 0.01;
 /// Entries of a dense Hessian that cost as much in a product as one entry of the squares' rows.
 pub const HESSIAN_BREAK_EVEN: f64 = 4.0;
 
-/// The same, for a block of rows to keep a Hessian of its own with the case.
-pub const CACHED_HESSIAN_BREAK_EVEN: usize = 2;
-
 /// Share of the largest multiplier under which a branch of a worst case is left out of their common Hessian.
 pub const LEAST_BRANCH_SHARE: f64 = 0.1;
 
-/// Multiplier under which a branch's curvature is left out of exact products too. The multipliers sum to one.
-pub const IDLE_BRANCH: f64 = 1e-3;
-
 /// Multiple of the iteration's gap by which the certificate trails only if the products are inexact.
 pub const TRAILING_GAPS: f64 = 10.0;
-
-/// Share of the first residuals under which they cannot explain that.
-pub const TRAILING_RESIDUALS: f64 = 1e-3;
 
 // Variable reduction
 
@@ -232,9 +214,6 @@ pub const TRIAL_LENGTH: (f64, f64) = (1.5, 0.1);
 /// Multiples of the aim between which a product s·z is left alone (Gondzio's values).
 pub const CENTRAL_BAND: (f64, f64) = (0.1, 10.0);
 
-/// Factor by which a corrector must lengthen the step to be kept.
-pub const LEAST_CORRECTOR_GAIN: f64 = 1.01;
-
 /// The predictor's linear error, in multiples of what a bound's multiplier can absorb. It only sets the aim.
 pub const PREDICTOR_ACCURACY: f64 = 20.0;
 
@@ -264,9 +243,6 @@ pub const PROJECT_UNDER: f64 = 0.8;
 /// Share of the pairs that may be projected, so that they do not shorten the step for all.
 pub const PROJECTED_SHARE: f64 = 0.03;
 
-/// Factor by which that may lengthen a step before its direction is no longer trusted.
-pub const MOST_LENGTHENING: f64 = 10.0;
-
 /// Length that such a step keeps under, since it leaves residuals.
 pub const LONGEST_PROJECTED_STEP: f64 = 0.95;
 
@@ -293,14 +269,8 @@ pub const GUESS_DEPTH: Depth = Depth { gap: 10.0, variables: 0.02, rows: 0.01 };
 /// From a good point, on a new working set whose variables need room. The gap is for a point that had another objective.
 pub const NEAR_DEPTH: Depth = Depth { gap: 1.0, variables: 0.1, rows: 0.03 };
 
-/// The first gap from a point that was found for the same limits, but not by this method.
+/// The first gap from a point that was found for the same limits, by another method or on another working set.
 pub const GAP_FROM_A_ROUGH_POINT: f64 = 0.3;
-
-/// The first gap from where the last round of column generation ended.
-pub const GAP_AFTER_A_ROUND: f64 = 0.1;
-
-/// The same under limits. The new start breaks them, and from a smaller gap the steps stay short.
-pub const GAP_AFTER_A_ROUND_UNDER_LIMITS: f64 = 0.5;
 
 /// From the end of a similar run. The gap is a least value.
 pub const RESUME_DEPTH: Depth = Depth { gap: 0.02, variables: 0.0, rows: 0.002 };
@@ -325,9 +295,3 @@ pub const ROOM_PER_PIECE: f64 = 0.1;
 
 /// Multiple of the rows' depth by which a limit first gives way beyond its violation.
 pub const FIRST_GIVE_WAY: f64 = 5.0;
-
-/// Share of a typical variable by which a maximum inside a sum first lies above its branches, at the least.
-pub const FIRST_MAXIMUM_ROOM: f64 = 1.0;
-
-/// Factor by which a guess's depth falls until it lies inside the earlier levels' ceilings.
-pub const DEPTH_SHRINK: f64 = 4.0;

@@ -9,16 +9,15 @@ pub const MOST_WITHOUT_WORKING_SET: usize = 6000;
 pub const LARGEST_WORKING_SET: usize = 20_000;
 
 /// Variables up to which a factor of them all is so cheap that a search may ask for many.
-pub const MOST_FOR_CHEAP_FACTORS: usize = 3000;
+pub const MOST_FOR_CHEAP_FACTORS: usize = 4000;
 
 /// Variables under which a working set saves less than it takes to find one.
 pub const FEWEST_FOR_WORKING_SET: usize = 500;
 
-/// Share of a known point's dose whose variables a run from there starts with.
-pub const NEAR_SET_COVER: f64 = 0.99;
-
-/// Further variables in a first set, as a share of the open ones. Bringing them in later forms the Hessian again.
+/// Further variables in a first set, as a share of the open ones, up to this many. Bringing them in later forms
+/// the Hessian again.
 pub const SPARE_SHARE: f64 = 0.3;
+pub const MOST_SPARE: f64 = 450.0;
 
 /// Share of the variables that may be open in an estimate. Past it, a set would hold nearly all.
 pub const MOST_OPEN_SHARE: f64 = 0.7;
@@ -27,19 +26,16 @@ pub const MOST_OPEN_SHARE: f64 = 0.7;
 pub const SPARE_VARIABLES: usize = 20;
 
 /// Variables that enter for each one that would help, since others will soon follow it.
-pub const ADDED_FOR_EACH: usize = 2;
+pub const ADDED_FOR_EACH: usize = 3;
 
 /// Share of a set that enters beside them, which saves a later round of pricing.
 pub const ADDED_SHARE: f64 = 0.05;
 
-/// Share of the first residuals under which reduced costs can be trusted.
-pub const PRICING_RESIDUALS: f64 = 0.3;
+/// Share of the first residuals under which reduced costs can be trusted. Variables that enter bring half of it back.
+pub const PRICING_RESIDUALS: f64 = 0.2;
 
 /// Share of the gap that may be left when variables next enter. Each time costs about one iteration.
 pub const PRICING_FALL: f64 = 0.3;
-
-/// Share of the first residuals that variables bring with them as they enter.
-pub const RESIDUALS_AFTER_PRICING: f64 = 0.1;
 
 /// Share of the columns under which a copy of the matrix with only those pays for itself.
 pub const MOST_SHARE_TO_RESTRICT: f64 = 0.6;
@@ -51,9 +47,6 @@ pub const LARGEST_CHANGE: f64 = 9.0;
 
 /// Variables in the first set. It is only there to give prices, so it may be smaller than a plan needs.
 pub const FIRST_WORKING_SET: usize = 1000;
-
-/// The same where it must meet limits. If it cannot, the next set is far larger.
-pub const FIRST_SET_UNDER_LIMITS: usize = 2000;
 
 /// Share of the variables that it holds at most.
 pub const MOST_FIRST_SHARE: f64 = 0.6;
@@ -67,36 +60,15 @@ pub const NEXT_SET_GAP: f64 = 0.2;
 /// Share of the wanted gap to which a set is solved at the tightest.
 pub const LAST_SET_GAP: f64 = 0.5;
 
-/// Multiple of the wanted gap under which no variable is dropped, so that rounds cannot cycle.
-pub const GAPS_TO_KEEP_VARIABLES: f64 = 5.0;
-
-/// Multiple of the wanted gap from which each iterate of a round is certified, since the proof may be ahead of the gap.
-pub const GAPS_TO_CERTIFY: f64 = 2.0;
+/// Multiple of the wanted gap under which no variable or row is dropped, so that the end game is stable.
+pub const END_GAME_GAPS: f64 = 5.0;
 
 /// Choices of a set in one run. Real cases take up to about fifteen.
 pub const MOST_SET_ROUNDS: i32 = 60;
 
-/// A round adds this multiple of the variables that would help, plus this many.
-pub const ADDED_IN_A_ROUND: (usize, usize) = (4, 200);
-
 /// A round adds no more than are open, and at most the larger of this many and this share of them. A set that is too
 /// large stays so, since an interior point opens all that it is given.
 pub const ROUND_GROWTH: (usize, f64) = (600, 0.3);
-
-/// Variables that a round may add beyond that.
-pub const SPARE_IN_A_ROUND: usize = 100;
-
-/// Variables that a round keeps for each row, at most. An interior point opens far more than a vertex needs.
-pub const KEPT_FOR_A_ROW: f64 = 1.2;
-
-/// Variables that it adds for each row, at most.
-pub const ADDED_FOR_A_ROW: f64 = 0.3;
-
-/// Factor by which both grow each round, so that rounds cannot cycle.
-pub const ROOM_GROWTH: f64 = 1.1;
-
-/// Share of the first residuals under which reduced costs are good enough to drop variables by.
-pub const ROUND_RESIDUALS: f64 = 0.1;
 
 /// Multiple of a round's gap that the errors of its dual equations may be worth when it is priced.
 pub const ROUND_DUAL_GAPS: f64 = 5.0;
@@ -105,7 +77,7 @@ pub const ROUND_DUAL_GAPS: f64 = 5.0;
 pub const SET_GROWTH: usize = 3;
 
 /// Share of an earlier plan's dose, or a guess's, that the open variables give.
-pub const WARM_SET_COVER: f64 = 0.999;
+pub const WARM_SET_COVER: f64 = 0.997;
 
 // The first-order estimate
 
@@ -118,14 +90,11 @@ pub const CHANGE_FOR_AN_ESTIMATE: f64 = 0.5;
 /// The relative change that a run from an estimate allows for.
 pub const CHANGE_AFTER_AN_ESTIMATE: f64 = 0.2;
 
-/// Share of its size by which a limit with a price is taken to be missed, to give the objective a size.
-pub const PRICED_MISS: f64 = 0.1;
+/// Share of its size by which an elastic limit is taken to be missed, to give the objective a size.
+pub const ELASTIC_MISS: f64 = 0.1;
 
-/// Cycles that it takes to see whether the objective still moves.
-pub const FEWEST_CYCLES: usize = 2;
-
-/// Cycles after which a cold estimate shows most of the open variables.
-pub const FEWEST_COLD_CYCLES: usize = 4;
+/// Cycles after which a cold estimate shows most of the open variables. One that goes on from an earlier plan takes half.
+pub const FEWEST_CYCLES: usize = 4;
 
 /// Cycles after which a first-order method gains too little to go on.
 pub const MOST_CYCLES: usize = 10;
