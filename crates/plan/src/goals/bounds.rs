@@ -2,7 +2,7 @@
 //! are exempt. Each branch is a `relaxation`, bounded by the solver's certificate. A patient's budget covers only the
 //! first, and its premises keep only the `nearby` voxels.
 
-use super::nearby::nearby_rows;
+use super::nearby::{Kept, nearby_rows};
 use super::question::{Cause, Question};
 use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
@@ -163,7 +163,7 @@ impl Question<'_> {
     }
 
     /// Always divides the branch with the lowest bound, until that is `enough`. Returns it, with the causes of all.
-    fn branch_and_bound(&self, premises: &[Cause], rows: &[bool], enough: f64, session: &mut Session) -> Branch {
+    fn branch_and_bound(&self, premises: &[Cause], rows: &Kept, enough: f64, session: &mut Session) -> Branch {
         let relaxation = Relaxation::new(self, self.base(premises), premises, rows);
         let (trivial, most) =
             (self.trivial_miss(), (BRANCHES_FOR_A_SOLVE * self.requirements.affordable_solves).min(MOST_BRANCHES));

@@ -5,6 +5,7 @@
 //! whichever voxels those are. That bounds a volume. A dose is bounded through the mean T of the worst share α: if at
 //! most v has e > t, then α·T ≤ v·C + (α − v)·t.
 
+use super::nearby::Kept;
 use super::question::{Cause, Question};
 use crate::lower::{DoseLimit, may_be_negative};
 use crate::search::convex_constraints;
@@ -123,7 +124,7 @@ fn add(problem: &mut Problem, weight: f64, term: Term, constant: f64) -> Sum {
 
 impl<'a> Relaxation<'a> {
     /// `base` has the matrices and the bounds on the fluence. `rows` says which voxels take part.
-    pub fn new(question: &'a Question<'a>, mut base: Problem, premises: &[Cause], rows: &[bool]) -> Self {
+    pub fn new(question: &'a Question<'a>, mut base: Problem, premises: &[Cause], rows: &Kept) -> Self {
         let Question { plan, requirements, subject, .. } = *question;
         let mut causes = Vec::new();
         let model_constraints = convex_constraints(plan).into_iter().map(Cause::Constraint);
@@ -153,7 +154,7 @@ impl<'a> Relaxation<'a> {
                     cap,
                     over_offsets,
                     places: (0..term.rows.len())
-                        .filter(|&place| !plan.quantities.is_by_voxel(term.operand) || rows[term.rows[place] as usize])
+                        .filter(|&place| rows[term.operand][term.rows[place] as usize])
                         .collect(),
                 });
             }

@@ -2,7 +2,7 @@
 //! lacks, and a bound never depends on the choice of set.
 
 use super::context::Context;
-use super::estimate::{self, Estimate};
+use super::estimate;
 use super::formulation::{Candidate, Stage, Task};
 use super::path::Path;
 use super::run::{End, Run};
@@ -43,52 +43,47 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
         let is_of_use = if estimate.is_plausible { is_sparse } else { is_first_try(stage, known) };
         is_of_use.then_some((estimate, set))
     });
-    let near = match stage.task {
-        Task::Minimise(_) => known.filter(|_| stage.level > 0).map(|x| (x, tuning::NEAR_DEPTH.gap)),
-        Task::Feasibility | Task::Elastic => guess.map(|x| (x, tuning::GAP_FROM_A_ROUGH_POINT)),
+    let in_rounds = shortcuts.column_generation.or_if(is_large);
+    let usual_set = |origin| if in_rounds { WorkingSet::for_rounds(context, origin) } else { WorkingSet::of_all() };
+    let (rough, gradients) =
+        (tuning::GAP_FROM_A_ROUGH_POINT, estimate.as_ref().map_or(0, |estimate| estimate.gradients));
+    let is_estimated = estimated.is_some();
+    let (set, origin) = match (estimated, resumed, guess) {
+        // Its multipliers are far from high weights, and from those of limits that clash.
+        (Some((estimate, set)), ..) if stage.has_elastic_limits() || !estimate.is_plausible => {
+            (Some(set), Origin::Near(&estimate.restart.x, rough))
+        }
+        (Some((estimate, set)), ..) => (Some(set), Origin::Resume(&estimate.restart, tuning::CHANGE_AFTER_AN_ESTIMATE)),
+        (_, Some((restart, change)), _) => {
+            (has_set.then(|| WorkingSet::as_before(context, restart)), Origin::Resume(restart, change))
+        }
+        // A guess for this objective tells too little of the open variables.
+        (.., Some(x)) if stage.level == 0 && matches!(stage.task, Task::Minimise(_)) => {
+            (None, Origin::Near(x, tuning::COLD_DEPTH.gap))
+        }
+        (.., Some(x)) => (
+            has_set.then(|| WorkingSet::around_point(context, x)),
+            Origin::Near(x, if stage.level > 0 { tuning::NEAR_DEPTH.gap } else { rough }),
+        ),
+        _ => (None, Origin::Cold),
     };
-
-    let run_on = |set, origin| run_and_price(context, stage, set, origin, guess);
-    let run_from = |stage: &Stage, origin: Origin| {
-        let set = match shortcuts.column_generation.or_if(is_large) {
-            true => WorkingSet::for_rounds(context, origin),
-            false => WorkingSet::of_all(),
-        };
-        run_and_price(context, stage, set, origin, guess)
+    // Where the estimate suggests that the limits clash, phase one settles that sooner than a run would.
+    let may_clash = is_estimated && is_first_try(stage, known) && !stage.has_elastic_limits();
+    let set = set.unwrap_or_else(|| usual_set(origin));
+    let mut run = match origin {
+        Origin::Near(..) if may_clash => Path::new(context, stage, &set, origin, None).finish(),
+        _ => run_and_price(context, stage, set, origin),
     };
-    let or_cold = |run: Run| match run.end {
-        End::Done | End::Stopped(_) => run,
+    run.work.gradients += gradients;
+    match (run.end, origin) {
+        (End::Done | End::Stopped(_), _) | (_, Origin::Cold) => run,
+        (End::Stalled(_), _) if may_clash && !run.best.is_met => run.ended(End::Infeasible),
         _ => {
             tracing::debug!(remedy = "cold_start", ?run.end);
-            let cold = run_from(&stage.after(&run.work), Origin::of(guess));
+            let cold = run_and_price(context, &stage.after(&run.work), usual_set(Origin::Cold), Origin::Cold);
             run.then(cold)
         }
-    };
-    let mut run = match (estimated, resumed, near) {
-        (Some((Estimate { restart, is_plausible, .. }, set)), ..) => {
-            let rough = Origin::Near(&restart.x, tuning::GAP_FROM_A_ROUGH_POINT);
-            match (is_plausible, stage.has_elastic_limits()) {
-                // The limits seem to clash, and phase one settles that sooner than a run would.
-                (false, false) => Path::new(context, stage, &set, rough, None).finish().ended(End::Infeasible),
-                // The estimate's multipliers are far from high weights.
-                (_, true) => or_cold(run_on(set, rough)),
-                (true, false) => match run_on(set, Origin::Resume(restart, tuning::CHANGE_AFTER_AN_ESTIMATE)) {
-                    run if matches!(run.end, End::Stalled(_)) && !run.best.is_met && is_first_try(stage, known) => {
-                        run.ended(End::Infeasible)
-                    }
-                    run => or_cold(run),
-                },
-            }
-        }
-        (_, Some((restart, change)), _) if has_set => {
-            or_cold(run_on(WorkingSet::as_before(context, restart), Origin::Resume(restart, change)))
-        }
-        (_, Some((restart, change)), _) => or_cold(run_from(stage, Origin::Resume(restart, change))),
-        (.., Some((x, gap))) if has_set => or_cold(run_on(WorkingSet::around_point(context, x), Origin::Near(x, gap))),
-        _ => run_from(stage, Origin::of(guess)),
-    };
-    run.work.gradients += estimate.as_ref().map_or(0, |estimate| estimate.gradients);
-    run
+    }
 }
 
 /// Whether phase one is still to come, should this run fail.
@@ -97,7 +92,7 @@ fn is_first_try(stage: &Stage, known: Option<&[f64]>) -> bool {
 }
 
 /// Variables can join a run on its way. For any to leave, the run must start again.
-fn run_and_price(context: Context, stage: &Stage, mut set: WorkingSet, origin: Origin, guess: Option<&[f64]>) -> Run {
+fn run_and_price(context: Context, stage: &Stage, mut set: WorkingSet, origin: Origin) -> Run {
     let (mut path, mut earlier) = (Path::new(context, stage, &set, origin, None), None::<Run>);
     loop {
         if path.follow() == End::Reprice && set.grow(context, path.reduced_costs()) {
@@ -108,7 +103,7 @@ fn run_and_price(context: Context, stage: &Stage, mut set: WorkingSet, origin: O
             Some(earlier) => earlier.then(path.finish()),
             None => path.finish(),
         };
-        path = match set.choose_again(context, &run, guess) {
+        path = match set.choose_again(context, &run) {
             Some(origin) => Path::new(context, stage, &set, origin, Some(&run)),
             None if run.end == End::Reprice => return run.ended(End::Stalled(StallCause::WorkingSetExhausted)),
             None => return run,

@@ -162,7 +162,7 @@ impl WorkingSet {
     }
 
     /// The next round of column generation after `run`, if there is one: changes the set, and says where to start.
-    pub fn choose_again<'a>(&mut self, context: Context, run: &'a Run, guess: Option<&'a [f64]>) -> Option<Origin<'a>> {
+    pub fn choose_again<'a>(&mut self, context: Context, run: &'a Run) -> Option<Origin<'a>> {
         let (Pricing::AtGap(reached), true) = (self.pricing, self.rounds < tuning::MOST_SET_ROUNDS) else {
             return None;
         };
@@ -176,8 +176,8 @@ impl WorkingSet {
             End::Infeasible | End::Stalled(_) if size < n.min(context.monitor.largest_working_set) => {
                 tracing::debug!(remedy = "larger_working_set");
                 let count = (tuning::SET_GROWTH * size).max(context.settings.thresholds.most_without_working_set);
-                self.excluded = scattered(context, guess, count);
-                Origin::of(guess)
+                self.excluded = scattered(context, None, count);
+                Origin::Cold
             }
             _ => return None,
         };

@@ -28,23 +28,17 @@ pub fn magnitude(context: Context, sum: &Sum, r: &[f64], share: f64) -> f64 {
 #[derive(Clone, Copy)]
 pub enum Origin<'a> {
     Cold,
-    /// A point that may meet the limits, but says little about this objective.
-    Guess(&'a [f64]),
-    /// A good point without multipliers, and the relative gap to start at.
+    /// A point without multipliers, and the relative gap to start at.
     Near(&'a [f64], f64),
     /// The end of a run on a similar stage, and the share by which the objective there has changed since.
     Resume(&'a Restart, f64),
 }
 
 impl<'a> Origin<'a> {
-    pub fn of(guess: Option<&'a [f64]>) -> Self {
-        guess.map_or(Self::Cold, Self::Guess)
-    }
-
     pub fn x(self) -> Option<&'a [f64]> {
         match self {
             Self::Cold => None,
-            Self::Guess(x) | Self::Near(x, _) => Some(x),
+            Self::Near(x, _) => Some(x),
             Self::Resume(restart, _) => Some(&restart.x),
         }
     }
@@ -55,7 +49,6 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     let (guess, restart) = (origin.x(), if let Origin::Resume(restart, _) = origin { Some(restart) } else { None });
     let depth = match origin {
         Origin::Cold => tuning::COLD_DEPTH,
-        Origin::Guess(_) => tuning::GUESS_DEPTH,
         Origin::Near(_, gap) => Depth { gap, ..tuning::NEAR_DEPTH },
         Origin::Resume(_, change) => Depth {
             gap: (tuning::RESUME_GAP_PER_CHANGE * change).clamp(tuning::RESUME_DEPTH.gap, 1.0),
@@ -79,7 +72,7 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
         Origin::Near(..) if matches!(stage.task, Task::Minimise(_)) && !stage.has_elastic_limits() => {
             tuning::NEAR_MARGINS
         }
-        Origin::Cold | Origin::Guess(_) | Origin::Near(..) => tuning::COLD_MARGINS,
+        Origin::Cold | Origin::Near(..) => tuning::COLD_MARGINS,
         Origin::Resume(..) => tuning::RESUME_MARGINS,
     };
     let screening = Screening::new(program, scales.clone(), context.shortcuts(stage.is_safeguarded).screening, margins);

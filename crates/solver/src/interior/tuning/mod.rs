@@ -263,9 +263,6 @@ pub const LEAST_TERM_SIZE: f64 = 1e-3;
 /// With nothing known, start far inside.
 pub const COLD_DEPTH: Depth = Depth { gap: 3.0, variables: 1.0, rows: 0.1 };
 
-/// A guess may meet the limits, so stay near it, but it says nothing of the objective.
-pub const GUESS_DEPTH: Depth = Depth { gap: 10.0, variables: 0.02, rows: 0.01 };
-
 /// From a good point, on a new working set whose variables need room. The gap is for a point that had another objective.
 pub const NEAR_DEPTH: Depth = Depth { gap: 1.0, variables: 0.1, rows: 0.03 };
 
