@@ -15,7 +15,7 @@ use super::search::{Session, conflict};
 use crate::warning::Warning;
 use isodose_solver::{self as solver, LowerBound, Monitor, Products, Solution, WarmStart};
 use serde::{Deserialize, Serialize};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -86,14 +86,14 @@ impl Plan {
     ) -> Planned {
         let (activity, levels) = (Mutex::new(None), self.levels());
         let announce = |words| *activity.lock().unwrap_or_else(PoisonError::into_inner) = Some(words);
-        let clashes = AtomicBool::new(false);
-        let observer = |solver::Progress { level, iteration, objective, lower_bound, violation, is_infeasible }| {
+        let (clashes, iterations) = (AtomicBool::new(false), AtomicU64::new(0));
+        let observer = |solver::Progress { level, objective, lower_bound, violation, is_infeasible }| {
             let is_infeasible = clashes.fetch_or(is_infeasible, Ordering::Relaxed) || is_infeasible;
             let working_on = activity.lock().unwrap_or_else(PoisonError::into_inner).clone();
             observer(Progress {
                 level,
                 levels,
-                iteration,
+                iteration: 1 + iterations.fetch_add(1, Ordering::Relaxed),
                 objective,
                 lower_bound: lower_bound.map(LowerBound::value),
                 violation,

@@ -28,7 +28,7 @@ mod work;
 
 pub use curve::{Curve, Curves, Mean, Response};
 pub use interior::{
-    AtConflict, Conflict, InteriorSettings, LARGEST_WORKING_SET, LowerBound, Shortcuts, Support, Switch, Thresholds,
+    Conflict, InteriorSettings, LARGEST_WORKING_SET, LowerBound, Shortcuts, Support, Switch, Thresholds,
 };
 pub use layout::Layout;
 pub use monitor::{Monitor, Progress};

@@ -8,7 +8,6 @@ use std::time::Instant;
 pub struct Progress {
     /// The 0-based level being solved.
     pub level: usize,
-    pub iteration: u64,
     pub objective: Option<f64>,
     pub lower_bound: Option<crate::LowerBound>,
     /// The largest constraint violation, in that constraint's units.
@@ -17,7 +16,13 @@ pub struct Progress {
     pub is_infeasible: bool,
 }
 
-/// Called on the solver's thread at every iteration, so it must not block.
+impl Progress {
+    pub fn without_claims(self) -> Self {
+        Self { lower_bound: None, is_infeasible: false, ..self }
+    }
+}
+
+/// Called on the solver's thread once for every iteration, so it must not block.
 pub type Observer<'a> = &'a (dyn Fn(Progress) + Sync);
 
 #[derive(Clone, Copy)]

@@ -1,7 +1,8 @@
 //! Minimise each level in turn, subject to the constraints and to lower ≤ x ≤ upper.
 
+use super::linalg::Matrix;
 use super::terms::{Kind, Shape};
-use super::{Curves, OperandId, Operands, Products};
+use super::{Curves, Operand, OperandId, Operands, Products};
 use std::sync::Arc;
 
 #[derive(Clone)]
@@ -84,6 +85,12 @@ impl Constraint {
 }
 
 impl Term {
+    /// With the same share for each row, and a resolution of 0.01.
+    pub fn even(operand: OperandId, rows: Vec<u32>, sign: f64, offsets: Vec<f64>, shape: Shape) -> Self {
+        let shares = vec![(rows.len() as f64).recip(); rows.len()];
+        Self { operand, rows, sign, offsets, shares, shape, resolution: 0.01 }
+    }
+
     /// The residuals, given the product's value for each of the term's rows.
     pub fn residuals(&self, products: impl Iterator<Item = f64>) -> Vec<f64> {
         products.zip(&self.offsets).map(|(product, offset)| self.sign * product - offset).collect()
@@ -187,6 +194,17 @@ impl Function {
 }
 
 impl Problem {
+    /// On one matrix, with x ≥ 0 and nothing else asked yet. Also returns that matrix's id.
+    pub fn on(matrix: Matrix) -> (Self, OperandId) {
+        let (lower, upper) = (vec![0.0; matrix.columns()], vec![f64::INFINITY; matrix.columns()]);
+        let ((operands, main_operand), slack) = (Operands::single(Arc::new(Operand::new(matrix))), Slack::DEFAULT);
+        let (terms, levels, constraints, curves, tolerance) = (Vec::new(), Vec::new(), Vec::new(), None, 1e-6);
+        (
+            Self { operands, curves, main_operand, lower, upper, terms, levels, constraints, slack, tolerance },
+            main_operand,
+        )
+    }
+
     pub fn variables(&self) -> usize {
         self.lower.len()
     }
@@ -260,12 +278,8 @@ impl Problem {
         let weight: f64 = function.branches.iter().flat_map(|sum| &sum.parts).map(|part| part.0).sum();
         for (term, power) in function.terms().zip(powers) {
             self.terms.push(Term { shape: Shape::Max, ..self.terms[term].clone() });
-            self.constraints.push(Constraint {
-                function: Function::of_term(self.terms.len() - 1),
-                tolerance: (bound / weight).powf(power.recip()),
-                penalty: Some(Function::of_term(term)),
-                weight: None,
-            });
+            let by_row = Constraint::new(Function::of_term(self.terms.len() - 1), (bound / weight).powf(power.recip()));
+            self.constraints.push(Constraint { penalty: Some(Function::of_term(term)), ..by_row });
         }
     }
 

@@ -8,7 +8,7 @@ use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
 use crate::search::{Session, convex_constraints};
 use indexmap::IndexSet;
-use isodose_solver::{AtConflict, InteriorSettings, Method, Operand, Problem, Switch, Thresholds, WarmStart};
+use isodose_solver::{InteriorSettings, Method, Operand, Problem, Switch, Thresholds, WarmStart};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -16,9 +16,8 @@ use std::sync::Arc;
 const BEAMLETS_FOR_A_PLACE: usize = 12;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
 const MOST_ITERATIONS: u64 = 60;
-/// Branches of one proof, for each solve that the case can afford, and at the most.
-const BRANCHES_FOR_A_SOLVE: usize = 4;
-const MOST_BRANCHES: usize = 400;
+/// Of one proof, which may have two for each solve that the case can afford.
+const MOST_BRANCHES: usize = 200;
 /// A premise is left out of a proof that loses less than this share of its bound without it.
 const LEAST_WORTH: f64 = 0.01;
 
@@ -165,8 +164,7 @@ impl Question<'_> {
     /// Always divides the branch with the lowest bound, until that is `enough`. Returns it, with the causes of all.
     fn branch_and_bound(&self, premises: &[Cause], rows: &Kept, enough: f64, session: &mut Session) -> Branch {
         let relaxation = Relaxation::new(self, self.base(premises), premises, rows);
-        let (trivial, most) =
-            (self.trivial_miss(), (BRANCHES_FOR_A_SOLVE * self.requirements.affordable_solves).min(MOST_BRANCHES));
+        let (trivial, most) = (self.trivial_miss(), (2 * self.requirements.affordable_solves).min(MOST_BRANCHES));
         let root = Branch { decisions: Vec::new(), miss: trivial, causes: IndexSet::new(), fluence: None, next: None };
         let mut branches = vec![self.solve(&relaxation, root, session)];
         let lowest = |branches: &[Branch]| {
@@ -176,7 +174,7 @@ impl Question<'_> {
         };
         let near_enough =
             enough - 2.0 * self.requirements.affordable_gap() * (relaxation.offset + enough).abs().min(f64::MAX);
-        while 2 * branches.len() < most && session.stop_reason().is_none() {
+        while branches.len() < most && session.stop_reason().is_none() {
             let place = lowest(&branches);
             let Some(decision) = branches[place].next.filter(|_| branches[place].miss < near_enough) else { break };
             let parent = branches.swap_remove(place);
@@ -210,7 +208,7 @@ impl Question<'_> {
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
         let mut settings = InteriorSettings::with_gap(self.requirements.affordable_gap());
-        (settings.at_conflict, settings.most_iterations) = (AtConflict::Stop, MOST_ITERATIONS);
+        (settings.needs_least_violation, settings.most_iterations) = (false, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;

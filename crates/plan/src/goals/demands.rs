@@ -7,7 +7,7 @@ use crate::lower::{Origin, Plan, weighted_sum};
 use crate::search::{Point, Requirements};
 use isodose_solver::descent::{Approximate, Lagrangian};
 use isodose_solver::linalg::Matrix;
-use isodose_solver::linalg::vector::max_abs;
+use isodose_solver::linalg::vector::{max_abs, scaled};
 use isodose_solver::{Constraint, Function, Kind, Operand, Problem, Products, Shape, Sum, Term};
 use std::sync::Arc;
 
@@ -65,15 +65,8 @@ fn limit_the_fluence(problem: &mut Problem) {
         let scale = Some(max_abs(problem.column_peaks())).filter(|peak| peak.is_normal()).unwrap_or(1.0);
         let identity = Matrix::from_rows(problem.variables(), (0..problem.variables() as u32).map(|j| [(j, scale)]));
         problem.constraints.push(Constraint::new(Function::of_term(problem.terms.len()), 0.0));
-        problem.terms.push(Term {
-            operand: problem.operands.add(Arc::new(Operand::new(identity))),
-            shares: vec![(rows.len() as f64).recip(); rows.len()],
-            offsets: offsets.iter().map(|offset| scale * offset).collect(),
-            rows,
-            sign,
-            shape: Shape::Max,
-            resolution: 0.0,
-        });
+        let operand = problem.operands.add(Arc::new(Operand::new(identity)));
+        problem.terms.push(Term::even(operand, rows, sign, scaled(scale, &offsets), Shape::Max));
     }
 }
 

@@ -1,13 +1,12 @@
 //! Tries to meet a set of limits, by the cheapest means that will do.
 
+use super::near::ROOM;
 use super::search::Search;
 use crate::lower::Origin;
 use crate::search::Point;
 
 /// A goal that the descent misses by less than this share of its size may yet be met: 1.4 Gy of 70.
-const WITHIN_REACH: f64 = 0.02;
-/// They find a scale to 0.1 %.
-const SCALE_HALVINGS: usize = 10;
+pub const WITHIN_REACH: f64 = 0.02;
 
 impl Search<'_, '_> {
     /// Minimises the misses of `limits`, with the exempt voxels of a proposal, or if that finds no plan with those of the best one.
@@ -26,7 +25,8 @@ impl Search<'_, '_> {
         if !is_met(&low) {
             return false;
         }
-        for _ in 0..SCALE_HALVINGS {
+        // To within the room that a held limit gets.
+        for _ in 0..=(1.0 / ROOM).log2() as usize {
             let middle = Point::new(base, low.x.iter().zip(&high.x).map(|(low, high)| low.midpoint(*high)).collect());
             (low, high) = if is_met(&middle) { (middle, high) } else { (low, middle) };
         }

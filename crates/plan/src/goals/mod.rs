@@ -24,6 +24,7 @@ mod tests;
 pub use bounds::Bounds;
 pub use demands::Demands;
 pub use explanation::{Proof, blockers, explain};
+pub use meet::WITHIN_REACH;
 pub use narrowed::{solve_with, with_bound_of};
 pub use objectives::write_objectives;
 pub use search::solve;

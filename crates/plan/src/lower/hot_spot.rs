@@ -118,15 +118,8 @@ impl HotSpot {
             .map(|row| row as u32)
             .collect();
         let offsets = Vec::from_iter(rows.iter().map(|&row| limits[row as usize] - margin));
-        let term = |scenario| Term {
-            operand: quantities.operand(Quantity::Voxels(QuantityName::Dose, scenario)),
-            rows: rows.clone(),
-            sign: 1.0,
-            offsets: offsets.clone(),
-            shares: vec![(rows.len() as f64).recip(); rows.len()],
-            shape: Shape::Max,
-            resolution: offsets[0],
-        };
+        let operand = |scenario| quantities.operand(Quantity::Voxels(QuantityName::Dose, scenario));
+        let term = |scenario| Term::even(operand(scenario), rows.clone(), 1.0, offsets.clone(), Shape::Max);
         case.dose.scenarios().filter(|_| !rows.is_empty()).map(term).collect()
     }
 }

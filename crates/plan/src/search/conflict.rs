@@ -4,7 +4,7 @@ use super::requirements::{convex_constraints, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{HotSpot, Plan};
 use isodose_solver::{
-    AtConflict, Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum, WarmStart,
+    Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum, WarmStart,
 };
 
 /// The plan that is shown beside a conflict may miss the limits by this share more than the least violating one does.
@@ -22,8 +22,7 @@ const ILLUSTRATION_GAP: f64 = 0.01;
 /// The deletion filter (Chinneck and Dravnieks, 1991): leaves out each constraint that the others clash without.
 /// Says whether every one that is left was shown to be needed. `near` nearly meets them all.
 pub fn make_irreducible(problem: &Problem, conflict: &mut Conflict, near: &[f64], session: &mut Session) -> bool {
-    let method =
-        Method::Interior(InteriorSettings { at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(1.0) });
+    let method = Method::Interior(InteriorSettings { needs_least_violation: false, ..InteriorSettings::with_gap(1.0) });
     let mut is_irreducible = true;
     for member in conflict.constraints().to_vec() {
         let rest: Vec<usize> = conflict.constraints().iter().copied().filter(|&other| other != member).collect();
@@ -70,7 +69,7 @@ pub fn illustrate(plan: &Plan, solution: &mut Solution, session: &mut Session) {
     let most_gain = Some(value - limits.floor(&level)).filter(|gain| gain.is_finite()).unwrap_or(value.abs());
     let method = Method::Interior(InteriorSettings {
         needs_bound: false,
-        at_conflict: AtConflict::Stop,
+        needs_least_violation: false,
         ..InteriorSettings::with_gap(ILLUSTRATION_GAP)
     });
 

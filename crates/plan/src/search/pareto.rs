@@ -9,11 +9,9 @@ use crate::outcome::Outcome;
 use isodose_solver::linalg::Matrix;
 use isodose_solver::linalg::vector::{difference, dot, norm};
 use isodose_solver::{
-    self as solver, Constraint, Function, InteriorSettings, Method, Monitor, Operand, Operands, Problem, Shape, Slack,
-    Solution, Term, WarmStart,
+    self as solver, Constraint, Function, InteriorSettings, Method, Monitor, Problem, Shape, Solution, Term, WarmStart,
 };
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
 use utoipa::ToSchema;
 
 /// No objective weighs less than this share, so that no plan is needlessly bad in any.
@@ -179,36 +177,14 @@ fn outer_value(shares: &[f64], known: &[Known], ranges: &[f64], monitor: &Monito
             .iter()
             .map(|(known, _)| known.plan.weights.iter().zip(ranges).map(|(weight, range)| weight * range).collect()),
     );
-    let (operands, operand) = Operands::single(Arc::new(Operand::new(Matrix::from_dense(shares.len(), &rows))));
-    let term = |rows: Vec<u32>, sign, offsets, shape| Term {
-        operand,
-        shares: vec![(rows.len() as f64).recip(); rows.len()],
-        rows,
-        sign,
-        offsets,
-        shape,
-        resolution: 1.0,
-    };
+    let (mut problem, operand) = Problem::on(Matrix::from_dense(shares.len(), &rows));
     let best = |axis: usize| known.iter().map(|known| known.values[axis] / ranges[axis]).fold(f64::INFINITY, f64::min);
-    let mut problem = Problem {
-        curves: None,
-        operands,
-        main_operand: operand,
-        lower: (0..shares.len()).map(|axis| best(axis) - 1.0).collect(),
-        upper: (0..shares.len()).map(|axis| best(axis) + 1e3).collect(),
-        terms: vec![term(vec![0], 1.0, vec![0.0], Shape::Mean)],
-        levels: vec![Function::of_term(0)],
-        constraints: Vec::new(),
-        slack: Slack { relative: 0.0, absolute: 2e-3 },
-        tolerance: 0.0,
-    };
+    (problem.lower, problem.upper) = (0..shares.len()).map(|axis| (best(axis) - 1.0, best(axis) + 1e3)).unzip();
+    (problem.levels, problem.slack.absolute) = (vec![Function::of_term(0)], 2e-3);
+    problem.terms.push(Term::even(operand, vec![0], 1.0, vec![0.0], Shape::Mean));
     if !bounded.is_empty() {
-        problem.terms.push(term(
-            (1..rows.len() as u32).collect(),
-            -1.0,
-            bounded.iter().map(|entry| -entry.1).collect(),
-            Shape::Max,
-        ));
+        let offsets = bounded.iter().map(|entry| -entry.1).collect();
+        problem.terms.push(Term::even(operand, (1..rows.len() as u32).collect(), -1.0, offsets, Shape::Max));
         problem.constraints.push(Constraint::new(Function::of_term(1), 1e-9));
     }
     let solution = solver::solve(&problem, &Method::Interior(InteriorSettings::with_gap(OUTER_GAP)), None, monitor);

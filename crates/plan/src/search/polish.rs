@@ -9,8 +9,6 @@ use isodose_solver::{
     Constraint, Function, InteriorSettings, Method, Problem, Products, Shape, Solution, Sum, Switch, WarmStart,
 };
 
-/// A limit that can be met is taken this many gaps inside.
-const SPARE_GAPS: f64 = 1.5;
 /// A sum over the voxels only has to show which limits hold.
 const SUM_GAP: f64 = 0.03;
 
@@ -97,7 +95,8 @@ impl Requirements {
                         problem.slack.absolute.min(weight * least * limit.tolerance.powf(limit.penalty_power()));
                 } else {
                     let mut miss = limit.function();
-                    miss.branches.push(Sum { constant: -SPARE_GAPS * GAP * self.dose / weight, ..Sum::default() });
+                    // A limit that can be met is taken further inside than the solve is accurate.
+                    miss.branches.push(Sum { constant: -2.0 * GAP * self.dose / weight, ..Sum::default() });
                     total.maxima.push((weight, miss));
                     // With the prescription added, a relative gap has a meaning.
                     (total.constant, problem.slack.absolute) = (self.dose, 0.0);

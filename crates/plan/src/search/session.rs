@@ -56,14 +56,8 @@ impl<'a> Session<'a> {
         self.work.iterations += 1;
         self.work.gradients += gradients;
         self.work.dose_products += 2 * gradients;
-        (self.monitor.observer)(Progress {
-            level: 0,
-            iteration: self.work.iterations,
-            objective: objective.filter(|value| value.is_finite()),
-            lower_bound: None,
-            is_infeasible: false,
-            violation: violation.min(f64::MAX),
-        });
+        let (objective, violation) = (objective.filter(|value| value.is_finite()), violation.min(f64::MAX));
+        (self.monitor.observer)(Progress { level: 0, objective, lower_bound: None, is_infeasible: false, violation });
     }
 
     /// A cycle of so many rounds. Returns the objective, or `None` if the descent was stopped or has overflowed.
@@ -84,15 +78,9 @@ impl<'a> Session<'a> {
     }
 
     fn count(&mut self, solve: impl FnOnce(&Monitor) -> Solution) -> Solution {
-        let Self { monitor, shows_bounds, work: Work { iterations, .. }, .. } = *self;
-        let observer = |progress: Progress| {
-            (monitor.observer)(Progress {
-                iteration: iterations + progress.iteration,
-                lower_bound: progress.lower_bound.filter(|_| shows_bounds),
-                is_infeasible: progress.is_infeasible && shows_bounds,
-                ..progress
-            })
-        };
+        let Self { monitor, shows_bounds, .. } = *self;
+        let observer =
+            |progress: Progress| (monitor.observer)(if shows_bounds { progress } else { progress.without_claims() });
         let solution = solve(&Monitor { observer: &observer, ..monitor });
         tracing::debug!(solution.work.iterations, ?solution.stop_reason, "solved");
         self.work.append(&solution.work);

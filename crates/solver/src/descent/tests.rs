@@ -1,33 +1,13 @@
 use super::*;
 use crate::linalg::Matrix;
-use crate::{Constraint, Function, Layout, Operand, Operands, Problem, Shape, Slack, Term};
-use std::sync::Arc;
+use crate::{Constraint, Function, Layout, Problem, Shape, Term};
 
 /// Minimises the mean of (x − wanted)², with the limit that each x is at most the demand's bound.
 fn descend(wanted: [f64; 4], demand: Demand) -> Vec<f64> {
-    let identity = Matrix::from_rows(4, (0..4).map(|row| [(row, 1.0)]));
-    let (operands, operand) = Operands::single(Arc::new(Operand::new(identity)));
-    let term = |offsets: [f64; 4], shape| Term {
-        operand,
-        rows: vec![0, 1, 2, 3],
-        sign: 1.0,
-        offsets: offsets.to_vec(),
-        shares: vec![0.25; 4],
-        shape,
-        resolution: 0.01,
-    };
-    let problem = Problem {
-        curves: None,
-        operands,
-        main_operand: operand,
-        lower: vec![0.0; 4],
-        upper: vec![f64::INFINITY; 4],
-        terms: vec![term(wanted, Shape::Square), term([0.0; 4], Shape::Max)],
-        levels: Vec::new(),
-        constraints: vec![Constraint::new(Function::of_term(1), 0.0)],
-        slack: Slack::DEFAULT,
-        tolerance: 0.0,
-    };
+    let (mut problem, operand) = Problem::on(Matrix::from_rows(4, (0..4).map(|row| [(row, 1.0)])));
+    let term = |offsets: [f64; 4], shape| Term::even(operand, vec![0, 1, 2, 3], 1.0, offsets.to_vec(), shape);
+    problem.terms = vec![term(wanted, Shape::Square), term([0.0; 4], Shape::Max)];
+    problem.constraints = vec![Constraint::new(Function::of_term(1), 0.0)];
     let (layout, objective) = (Layout::new(&problem, &Monitor::SILENT).unwrap(), Function::of_term(0));
     let (matrix, r) = (Approximate::new(&layout), layout.product(&wanted));
     let mut lagrangian = Lagrangian::new(&matrix, &objective, 1.0, [demand].into_iter(), r);

@@ -6,13 +6,11 @@ use super::formulation::{Family, Limit, Program, Stage, Task};
 use super::start::{fingerprint, first_variables, magnitude};
 use super::tuning;
 use crate::descent::{Approximate, Demand, Descent, Lagrangian, ROUNDS_IN_A_CYCLE, SOFT};
-use crate::linalg::Interrupted;
 use crate::warm_start::Restart;
 use crate::{Function, Sum};
 
 pub struct Estimate {
     pub restart: Restart,
-    pub is_finite: bool,
     /// Whether it nearly meets the limits that are not elastic.
     pub is_plausible: bool,
     pub gradients: u64,
@@ -76,13 +74,8 @@ fn lagrangian<'a>(
     lagrangian
 }
 
-/// For the first level. Goes on from `earlier` or `guess`, if there is one.
-pub fn estimate(
-    context: Context,
-    stage: &Stage,
-    earlier: Option<&Restart>,
-    guess: Option<&[f64]>,
-) -> Result<Estimate, Interrupted> {
+/// For the first level. Goes on from `earlier` or `guess`, if there is one. `None` if it was stopped, or overflowed.
+pub fn estimate(context: Context, stage: &Stage, earlier: Option<&Restart>, guess: Option<&[f64]>) -> Option<Estimate> {
     let (layout, program, nothing) = (context.layout, &Program::new(context, stage, &[]), Function::zero());
     let objective = if let Task::Minimise(objective) = stage.task { objective } else { &nothing };
     let (matrix, homes) = (Approximate::new(layout), homes(stage, program));
@@ -101,7 +94,7 @@ pub fn estimate(
     let fewest = tuning::FEWEST_CYCLES / if earlier.is_some() { 2 } else { 1 };
     for cycle in 1..=tuning::MOST_CYCLES {
         // The first has every variable open, so its steps cost the most.
-        descent.cycle(ROUNDS_IN_A_CYCLE / if cycle == 1 { 2 } else { 1 }, context.monitor)?;
+        descent.cycle(ROUNDS_IN_A_CYCLE / if cycle == 1 { 2 } else { 1 }, context.monitor).ok()?;
         let open = descent.x.iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
         let is_enough = (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64;
         if is_enough && cycle >= fewest {
@@ -126,9 +119,8 @@ pub fn estimate(
     }
     let (is_finite, Descent { lagrangian, x, gradient, .. }) = (descent.is_finite(), descent);
     let mut hard = lagrangian.penalties.iter().filter(|penalty| penalty.demand.weight.is_infinite());
-    Ok(Estimate {
+    is_finite.then(|| Estimate {
         restart: Restart { x, reduced_costs: gradient, objective: lagrangian.objective(), functions, rows },
-        is_finite,
         is_plausible: hard.all(|penalty| penalty.mean_violation(layout, &lagrangian.r) < tuning::PLAUSIBLE_VIOLATION),
         gradients: lagrangian.gradients,
     })

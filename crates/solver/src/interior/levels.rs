@@ -17,8 +17,7 @@ pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmSt
     let (mut warm_start, mut counted_products) = (WarmStart::default(), 0);
     for level in 0..problem.levels.len().max(1) {
         let task = problem.levels.get(level).map_or(Task::Feasibility, Task::Minimise);
-        let mut stage =
-            Stage { task, limits, level, is_safeguarded: false, earlier_iterations: solution.work.iterations };
+        let mut stage = Stage { task, limits, level, is_safeguarded: false };
         let mut run = recovery::solve_level(context, &mut stage, start, &mut solution);
         limits = stage.limits;
         run.work.dose_products +=

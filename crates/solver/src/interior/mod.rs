@@ -27,5 +27,5 @@ mod working_set;
 
 pub(crate) use levels::solve;
 pub use proof::{Conflict, LowerBound, Support, floor};
-pub use settings::{AtConflict, InteriorSettings, Shortcuts, Switch, Thresholds};
+pub use settings::{InteriorSettings, Shortcuts, Switch, Thresholds};
 pub use tuning::LARGEST_WORKING_SET;

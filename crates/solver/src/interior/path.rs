@@ -44,7 +44,6 @@ impl<'a> Path<'a> {
         if let Some(earlier) = earlier {
             run.best.keep_better(earlier.best.clone());
         }
-        run.earlier_iterations += earlier.map_or(0, |earlier| earlier.work.iterations);
         let last_round = earlier.filter(|earlier| earlier.end == End::Reprice);
         let expected = last_round.map_or_else(|| point.multipliers(&program), |last| last.restart.functions.clone());
         let expected = set.is_in_rounds().then_some(expected);

@@ -35,8 +35,8 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
                 && is_worth_an_estimate(context, stage, n, is_large),
         );
     let earlier = resumed.map(|resumed| resumed.0);
-    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess).ok()).flatten();
-    let estimated = estimate.as_ref().filter(|estimate| estimate.is_finite).and_then(|estimate| {
+    let estimate = is_wanted.then(|| estimate::estimate(context, stage, earlier, guess)).flatten();
+    let estimated = estimate.as_ref().and_then(|estimate| {
         let (set, open) = WorkingSet::around(context, &estimate.restart);
         let set = if shortcuts.working_set.or_if(true) { set } else { WorkingSet::of_all() };
         let is_sparse = is_large || open as f64 <= tuning::MOST_OPEN_SHARE * n as f64;
@@ -80,7 +80,7 @@ pub fn solve(context: Context, stage: &Stage, start: Option<&WarmStart>, known: 
         (End::Stalled(_), _) if may_clash && !run.best.is_met => run.ended(End::Infeasible),
         _ => {
             tracing::debug!(remedy = "cold_start", ?run.end);
-            let cold = run_and_price(context, &stage.after(&run.work), usual_set(Origin::Cold), Origin::Cold);
+            let cold = run_and_price(context, stage, usual_set(Origin::Cold), Origin::Cold);
             run.then(cold)
         }
     }

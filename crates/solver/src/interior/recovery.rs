@@ -38,7 +38,7 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
         }
         match remedy {
             Remedy::MinimiseViolation if needs_phase_one => {
-                let elastic = minimise_violation(context, &stage.after(&run.work), &run.best.x);
+                let elastic = minimise_violation(context, stage, &run.best.x);
                 run.work.append(&elastic.work);
                 let found = elastic.best.measured_in(context.layout, stage);
                 run.best.keep_better(found.clone());
@@ -68,11 +68,11 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
                 }
             }
             Remedy::Retry if only_limits_failed => {
-                let again = pricing::solve(context, &stage.after(&run.work), None, known.as_deref());
+                let again = pricing::solve(context, stage, None, known.as_deref());
                 run = run.then(again);
             }
             Remedy::RetrySafeguarded => {
-                let again = safeguarded(context, stage.after(&run.work));
+                let again = safeguarded(context, stage);
                 run = run.then(again);
             }
             Remedy::MinimiseViolation | Remedy::WidenLimits | Remedy::FindRay | Remedy::Retry => continue,
@@ -88,7 +88,7 @@ fn find_ray(context: Context, objective: &Function, limits: &[Limit], work: &mut
     let layout = Layout::new(&far, &monitor).ok()?;
     let (units, task) = (layout.column_units(COLUMN_SPREAD), Task::Minimise(&far.levels[0]));
     let limits = far.constraints.iter().map(|constraint| Limit::of(&far, constraint)).collect();
-    let mut stage = Stage { task, limits, level: 0, is_safeguarded: false, earlier_iterations: 0 };
+    let mut stage = Stage { task, limits, level: 0, is_safeguarded: false };
     let mut solution = Solution::new(&far, far.clamped(None), StopReason::Converged);
     let run = solve_level(Context::new(&layout, &monitor, &settings, &units), &mut stage, None, &mut solution);
     work.append(&run.work);
@@ -101,15 +101,15 @@ fn minimise_violation(context: Context, stage: &Stage, nearest: &[f64]) -> Run {
     let elastic = Stage { task: Task::Elastic, limits, ..*stage };
     let run = pricing::solve(context, &elastic, None, Some(nearest));
     if matches!(run.end, End::Stalled(_)) && run.conflict.is_none() {
-        let again = safeguarded(context, elastic.after(&run.work));
+        let again = safeguarded(context, &elastic);
         tracing::debug!(remedy = "safeguarded_phase_one", ?again.end);
         return run.then(again);
     }
     run
 }
 
-fn safeguarded(context: Context, stage: Stage) -> Run {
+fn safeguarded(context: Context, stage: &Stage) -> Run {
     let units = context.layout.column_units(tuning::SAFEGUARDED_COLUMN_SPREAD);
     let context = Context::new(context.layout, context.monitor, context.settings, &units);
-    pricing::solve(context, &Stage { is_safeguarded: true, ..stage }, None, None)
+    pricing::solve(context, &Stage { is_safeguarded: true, limits: stage.limits.clone(), ..*stage }, None, None)
 }

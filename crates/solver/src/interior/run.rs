@@ -33,8 +33,6 @@ pub struct Run {
     pub multipliers: Vec<Option<f64>>,
     pub restart: Restart,
     pub work: Work,
-    /// Those of the solve before this run, for progress.
-    pub earlier_iterations: u64,
 }
 
 /// What is known of the latest iterate.
@@ -67,7 +65,6 @@ impl Run {
             multipliers: vec![None; stage.limits.len()],
             restart: Restart::default(),
             work: Work::default(),
-            earlier_iterations: stage.earlier_iterations,
         }
     }
 
@@ -125,7 +122,6 @@ impl Run {
         }
         (context.monitor.observer)(Progress {
             level: stage.level,
-            iteration: self.earlier_iterations + self.work.iterations,
             objective: is_minimising.then_some(objective),
             lower_bound: self.proven_bound().if_finite(),
             violation,

@@ -12,19 +12,12 @@ pub struct InteriorSettings {
     pub needs_bound: bool,
     /// Solves with the same rows will follow, so what is prepared should serve any working set.
     pub is_one_of_many: bool,
-    pub at_conflict: AtConflict,
-    /// Stop after this many iterations in all, with what is proven by then.
+    /// Once the limits are proven to clash, go on to a point that violates them least in all.
+    pub needs_least_violation: bool,
+    /// Stop after this many iterations of one run, with what is proven by then.
     pub most_iterations: u64,
     /// Also find the constraints that the bound rests on. A bound over this value stays over it.
     pub support_over: Option<f64>,
-}
-
-/// How far a solve goes on once its limits are proven to clash.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum AtConflict {
-    Stop,
-    /// To a point that violates them least in all.
-    LeastViolation,
 }
 
 /// The numbers of variables at which the method changes. Lowering them takes a small problem along a large one's path.
@@ -120,7 +113,7 @@ impl InteriorSettings {
             thresholds: Thresholds::DEFAULT,
             needs_bound: true,
             is_one_of_many: false,
-            at_conflict: AtConflict::LeastViolation,
+            needs_least_violation: true,
             most_iterations: u64::MAX,
             support_over: None,
         }

@@ -4,7 +4,6 @@ use super::context::Context;
 use super::formulation::{Point, Program, Stage, Task};
 use super::proof::conflict;
 use super::run::{End, Measure, Run};
-use super::settings::AtConflict;
 use super::tuning;
 use super::working_set::Pricing;
 use crate::{StallCause, StopReason, within_gap};
@@ -82,14 +81,13 @@ impl<'a> Termination<'a> {
             self.short_steps >= 2 * tuning::SHORT_STEPS_TO_GIVE_UP && stage.level == 0 && !stage.is_safeguarded;
         let may_clash = !run.best.is_met && !matches!(stage.task, Task::Elastic);
         let runs_away = |(j, x): (usize, &f64)| x.abs() > tuning::DIVERGED * context.size_of(j);
-        let is_spent = run.earlier_iterations + run.work.iterations >= context.settings.most_iterations;
         // A solve for the bound alone need not end at a point that meets the limits.
         let distance = point.gap().max(latest.objective - run.bound.value());
         let is_bounded =
             context.settings.support_over.is_some() && distance <= context.settings.gap * latest.objective.abs();
         Some(match () {
             () if is_bounded && run.best.is_met => End::Done,
-            () if is_spent => End::Stopped(StopReason::IterationLimit),
+            () if run.work.iterations >= context.settings.most_iterations => End::Stopped(StopReason::IterationLimit),
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
             () if may_clash && (is_blocked || is_stuck || conflict::is_evident(stage, program, point)) => {
                 End::Infeasible
@@ -118,8 +116,7 @@ impl<'a> Termination<'a> {
             }
             Task::Feasibility => best.is_met,
             Task::Elastic => {
-                let is_enough =
-                    |found| settings.at_conflict == AtConflict::Stop || conflict::is_tight(self.stage, found, best);
+                let is_enough = |found| !settings.needs_least_violation || conflict::is_tight(self.stage, found, best);
                 best.is_met || run.conflict.as_ref().is_some_and(is_enough)
             }
         }

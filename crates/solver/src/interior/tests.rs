@@ -8,12 +8,8 @@ use super::step::Step;
 use crate::layout::Layout;
 use crate::linalg::Matrix;
 use crate::linalg::vector::{axpy, max_abs};
-use crate::{
-    Constraint, Function, LowerBound, Method, Monitor, Operand, Operands, Problem, Shape, Slack, Solution, StopReason,
-    Sum, Term,
-};
+use crate::{Constraint, Function, LowerBound, Method, Monitor, Problem, Shape, Solution, StopReason, Sum, Term};
 use fastrand::Rng;
-use std::sync::Arc;
 
 const ORGAN_SHAPES: [Shape; 8] = [
     Shape::Square,
@@ -41,46 +37,24 @@ fn disc(seed: u64, side: u32, beamlets_per_beam: u32) -> Problem {
             (column, if lateral > 1e-4 { lateral * (0.5 * (x * sin - y * cos)).exp() } else { 0.0 })
         })
     };
-    let matrix = Matrix::from_rows(5 * beamlets_per_beam as usize, (0..side * side).map(row));
-    let variables = matrix.columns();
-    let (operands, operand) = Operands::single(Arc::new(Operand::new(matrix)));
+    let (mut problem, operand) =
+        Problem::on(Matrix::from_rows(5 * beamlets_per_beam as usize, (0..side * side).map(row)));
     let within = |centre: f64, radius: f64| {
         (0..side * side).filter(|&voxel| (place(voxel)[0] - centre).hypot(place(voxel)[1]) < radius).collect()
     };
-    let term = |rows: Vec<u32>, sign: f64, dose: f64, shape| Term {
-        operand,
-        sign,
-        offsets: vec![sign * dose; rows.len()],
-        shares: vec![(rows.len() as f64).recip(); rows.len()],
-        rows,
-        shape,
-        resolution: 0.01,
+    let term = |rows: Vec<u32>, sign: f64, dose: f64, shape| {
+        Term::even(operand, rows.clone(), sign, vec![sign * dose; rows.len()], shape)
     };
-    let terms = vec![
+    problem.terms = vec![
         term(within(0.0, 0.4), 1.0, 60.0, Shape::Square),
         term(within(0.0, 2.0), 1.0, 0.0, Shape::Square),
         term(within(0.6, 0.25), 1.0, 10.0 * random.f64(), ORGAN_SHAPES[seed as usize % ORGAN_SHAPES.len()]),
         term(within(0.0, 0.4), -1.0, 52.0 + 5.0 * random.f64(), Shape::Max),
         term(within(0.0, 2.0), 1.0, 64.0 + 6.0 * random.f64(), Shape::Max),
     ];
-    Problem {
-        lower: vec![0.0; variables],
-        upper: vec![f64::INFINITY; variables],
-        operands,
-        curves: None,
-        main_operand: operand,
-        terms,
-        levels: vec![Function {
-            branches: vec![Sum {
-                parts: vec![(5.0, 0), (0.3, 1), (random.f64(), 2)],
-                constant: 0.0,
-                maxima: Vec::new(),
-            }],
-        }],
-        constraints: [3, 4].map(|term| Constraint::new(Function::of_term(term), 1e-3)).to_vec(),
-        slack: Slack::DEFAULT,
-        tolerance: 1e-6,
-    }
+    let sum = Sum { parts: vec![(5.0, 0), (0.3, 1), (random.f64(), 2)], ..Sum::default() };
+    let constraints = [3, 4].map(|term| Constraint::new(Function::of_term(term), 1e-3)).to_vec();
+    Problem { levels: vec![Function { branches: vec![sum] }], constraints, ..problem }
 }
 
 fn solve(problem: &Problem, gap: f64, shortcuts: Shortcuts) -> Solution {
@@ -137,7 +111,7 @@ fn with_scatter(problem: Problem) -> Problem {
         entries
     };
     let matrix = Matrix::from_dense(matrix.columns(), &(0..matrix.rows()).map(row).collect::<Vec<_>>());
-    Problem { operands: Operands::single(Arc::new(Operand::new(matrix))).0, ..problem }
+    Problem { operands: Problem::on(matrix).0.operands, ..problem }
 }
 
 #[test]
@@ -225,13 +199,7 @@ fn at_start(problem: &Problem, test: impl FnOnce(Context, &Stage, &Program, Poin
     let units = vec![1.0; problem.variables()];
     let context = Context::new(&layout, &Monitor::SILENT, &settings, &units);
     let limits = problem.constraints.iter().map(|constraint| Limit::of(problem, constraint)).collect();
-    let stage = Stage {
-        task: Task::Minimise(&problem.levels[0]),
-        limits,
-        level: 0,
-        is_safeguarded: false,
-        earlier_iterations: 0,
-    };
+    let stage = Stage { task: Task::Minimise(&problem.levels[0]), limits, level: 0, is_safeguarded: false };
     let program = Program::new(context, &stage, &[]);
     let (point, screening) = first_point(context, &stage, &program, Origin::Cold);
     test(context, &stage, &program, point, screening);

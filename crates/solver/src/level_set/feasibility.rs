@@ -55,7 +55,7 @@ impl Search<'_> {
             self.oracle.work.iterations += u64::from(!mid_iteration);
             self.oracle.work.perturbations += u64::from(perturbation.is_some());
             let progress = self.record.moved(&self.oracle, cosine, perturbation.is_some());
-            (self.monitor.observer)(progress);
+            Some(progress).filter(|_| !mid_iteration).into_iter().for_each(self.monitor.observer);
             mid_iteration = perturbation.is_some_and(|perturbation| perturbation.scheme == Scheme::Inner);
         }
         Ok(())

@@ -72,7 +72,7 @@ impl Record {
                 feasible: oracle.is_feasible(),
             });
         }
-        Progress { level, iteration, objective, lower_bound: None, is_infeasible: false, violation: oracle.violation() }
+        Progress { level, objective, lower_bound: None, is_infeasible: false, violation: oracle.violation() }
     }
 
     pub fn end_problem(&mut self, solved: bool) {

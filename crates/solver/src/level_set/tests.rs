@@ -3,9 +3,8 @@
 use super::*;
 use crate::linalg::Matrix;
 use crate::linalg::vector::{axpy, difference, dot, norm};
-use crate::{Constraint, Function, Operand, Problem, Shape, Slack, Sum, Term};
+use crate::{Constraint, Function, Problem, Shape, Sum, Term};
 use fastrand::Rng;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 const VARIABLES: usize = 5;
@@ -24,39 +23,15 @@ fn problem(seed: u64) -> (Problem, Vec<f64>) {
         row
     };
     let rows: Vec<Vec<f64>> = (0..8).map(row).collect();
-    let (operands, operand) = crate::Operands::single(Arc::new(Operand::new(Matrix::from_dense(VARIABLES, &rows))));
+    let (mut problem, operand) = Problem::on(Matrix::from_dense(VARIABLES, &rows));
     let term = |picked: Vec<u32>, shape| {
         let offsets = picked.iter().map(|&row| dot(&rows[row as usize], &inside)).collect();
-        Term {
-            operand,
-            shares: vec![(picked.len() as f64).recip(); picked.len()],
-            rows: picked,
-            sign: 1.0,
-            offsets,
-            shape,
-            resolution: 0.01,
-        }
+        Term::even(operand, picked, 1.0, offsets, shape)
     };
-    let terms: Vec<Term> =
-        (0..6).map(|row| term(vec![row], Shape::Mean)).chain([term(vec![6, 7], Shape::Square)]).collect();
-    let constraint = |term: usize| Constraint {
-        function: Function { branches: vec![Sum { parts: vec![(1.0, term)], constant: -0.01, maxima: Vec::new() }] },
-        tolerance: 1e-9,
-        penalty: None,
-        weight: None,
-    };
-    let problem = Problem {
-        curves: None,
-        operands,
-        main_operand: operand,
-        lower: vec![f64::NEG_INFINITY; VARIABLES],
-        upper: vec![f64::INFINITY; VARIABLES],
-        constraints: (0..terms.len()).map(constraint).collect(),
-        terms,
-        levels: Vec::new(),
-        slack: Slack { relative: 0.1, absolute: 1e-8 },
-        tolerance: 1e-9,
-    };
+    problem.terms = (0..6).map(|row| term(vec![row], Shape::Mean)).chain([term(vec![6, 7], Shape::Square)]).collect();
+    let sum = |term: usize| Sum { parts: vec![(1.0, term)], constant: -0.01, maxima: Vec::new() };
+    problem.constraints = (0..7).map(|term| Constraint::new(Function { branches: vec![sum(term)] }, 1e-9)).collect();
+    (problem.lower, problem.tolerance) = (vec![f64::NEG_INFINITY; VARIABLES], 1e-9);
     (problem, inside)
 }
 

@@ -1,7 +1,7 @@
 //! A problem whose only choice is where the tangents of its curves are taken.
 
 use super::{Rounds, relaxation};
-use crate::interior::{self, AtConflict, InteriorSettings};
+use crate::interior::{self, InteriorSettings};
 use crate::{Conflict, Method, Monitor, Problem, Solution, StopReason, WarmStart};
 
 /// The relative gap of a relaxation, which itself loses far more.
@@ -14,7 +14,7 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
     };
     let relaxed = |levels: usize, near: &[f64]| {
         let first = Problem { levels: problem.levels[..levels].to_vec(), ..problem.clone() }.without_unused_terms();
-        let settings = InteriorSettings { at_conflict: AtConflict::Stop, ..InteriorSettings::with_gap(RELAXATION_GAP) };
+        let settings = InteriorSettings { needs_least_violation: false, ..InteriorSettings::with_gap(RELAXATION_GAP) };
         crate::solve(&relaxation(&first, &first.products(near)), &Method::Interior(settings), None, &monitor.silent())
     };
     let is_met = |solution: &Solution| problem.is_met(&problem.products(&solution.x));

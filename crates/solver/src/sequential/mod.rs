@@ -11,8 +11,7 @@ mod tests;
 pub use relaxation::relaxation;
 
 use crate::{
-    AtConflict, InteriorSettings, LevelResult, Method, Monitor, Problem, Products, Progress, Solution, StopReason,
-    WarmStart,
+    InteriorSettings, LevelResult, Method, Monitor, Problem, Products, Progress, Solution, StopReason, WarmStart,
 };
 
 /// For one level. Two to four are usual.
@@ -83,7 +82,7 @@ impl Rounds<'_> {
             Method::Interior(settings) => Method::Interior(InteriorSettings {
                 gap: self.gap,
                 needs_bound: false,
-                at_conflict: AtConflict::Stop,
+                needs_least_violation: false,
                 support_over: None,
                 ..settings
             }),
@@ -116,6 +115,8 @@ impl Rounds<'_> {
         };
         let (method, mut result) = (self.method_of(level), LevelResult::default());
         let is_curved = matches!(method, Method::Interior(_)) && whole.is_curved();
+        let observer = |progress: Progress| (monitor.observer)(Progress { level, ..progress.without_claims() });
+        let monitor = &Monitor { observer: &observer, ..*monitor };
         let mut latest = judge(solution.x.clone(), is_known);
         let (mut best, mut insets, mut clashes) = (is_known.then(|| latest.rank()), vec![0.0; latest.misses.len()], 0);
         for round in 0..MOST_ROUNDS {
@@ -124,17 +125,7 @@ impl Rounds<'_> {
             for (constraint, inset) in problem.constraints.iter_mut().zip(&insets) {
                 constraint.function.branches.iter_mut().for_each(|sum| sum.constant += inset);
             }
-            let earlier = solution.work.iterations + result.work.iterations;
-            let observer = |progress: Progress| {
-                let iteration = earlier + progress.iteration;
-                (monitor.observer)(Progress { level, iteration, lower_bound: None, is_infeasible: false, ..progress })
-            };
-            let solved = crate::solve(
-                &problem,
-                &method,
-                solution.warm_start.as_ref(),
-                &Monitor { observer: &observer, ..*monitor },
-            );
+            let solved = crate::solve(&problem, &method, solution.warm_start.as_ref(), monitor);
             result.work.append(&solved.work);
             let (before, is_solved) = (latest.objective, solved.is_met());
             latest = judge(solved.x, true);

@@ -26,14 +26,8 @@ fn random_problem(seed: u64) -> Problem {
         responses: responses.into(),
         response_of_row: [0, 1, 0, 1, 0, 0].into(),
     };
-    let term = |operand, rows: &[u32], sign: f64, dose: f64, shape| Term {
-        operand,
-        rows: rows.to_vec(),
-        sign,
-        offsets: vec![sign * dose; rows.len()],
-        shares: vec![1.0 / rows.len() as f64; rows.len()],
-        shape,
-        resolution: 0.01,
+    let term = |operand, rows: &[u32], sign: f64, dose: f64, shape| {
+        Term::even(operand, rows.to_vec(), sign, vec![sign * dose; rows.len()], shape)
     };
     let shapes = [
         Shape::Hinge(2.0),

@@ -106,6 +106,12 @@ pub struct Family {
     pub stretch: Option<usize>,
 }
 
+impl Family {
+    fn new(term: usize, cost: Cost, weight: f64, owner: usize) -> Self {
+        Self { term, flip: 1.0, shift: 0.0, cost, weight, owner, limit: None, level: None, stretch: None }
+    }
+}
+
 impl<'a> Program<'a> {
     pub fn new(context: Context<'a>, stage: &Stage<'a>, excluded: &[bool]) -> Self {
         let layout = context.layout;
@@ -212,17 +218,11 @@ impl<'a> Program<'a> {
     /// sum ≤ bound + w[level]
     fn add_inequality(&mut self, sum: &'a Sum, limit: Option<usize>, bound: f64, level: Option<usize>) {
         if let Some(term) = self.layout.problem.row_limit(sum).filter(|_| limit.is_some()) {
-            let shift = sum.constant - bound;
             self.families.push(Family {
-                term,
-                flip: 1.0,
-                shift,
-                cost: Cost::Hard,
-                weight: 1.0,
-                owner: 0,
+                shift: sum.constant - bound,
                 limit,
                 level,
-                stretch: None,
+                ..Family::new(term, Cost::Hard, 1.0, 0)
             });
             return;
         }
@@ -245,17 +245,7 @@ impl<'a> Program<'a> {
         }
         let splits_squares = self.functions[owner].limit.is_some() && self.squared_rows(sum) <= self.most_split_rows;
         for &(weight, term) in &sum.parts {
-            let family = |cost| Family {
-                term,
-                flip: 1.0,
-                shift: 0.0,
-                cost,
-                weight,
-                owner,
-                limit: None,
-                level: None,
-                stretch: None,
-            };
+            let family = |cost| Family::new(term, cost, weight, owner);
             let both_sides = |cost| [1.0, -1.0].map(|flip| Family { flip, ..family(cost) });
             match self.layout.problem.terms[term].shape.lowering() {
                 Lowering::Linear => self.add_linear(owner, weight, term),

@@ -3,7 +3,7 @@
 use crate::interior::tuning;
 use crate::layout::Layout;
 use crate::linalg::vector;
-use crate::{Constraint, Function, Problem, Sum, Work};
+use crate::{Constraint, Function, Problem, Sum};
 
 #[derive(Clone, Copy)]
 pub enum Task<'a> {
@@ -19,7 +19,6 @@ pub struct Stage<'a> {
     pub level: usize,
     /// Without the shortcuts that can cause a stall.
     pub is_safeguarded: bool,
-    pub earlier_iterations: u64,
 }
 
 impl Stage<'_> {
@@ -30,11 +29,6 @@ impl Stage<'_> {
 
     pub fn has_elastic_limits(&self) -> bool {
         self.limits.iter().any(|limit| limit.weight.is_some())
-    }
-
-    /// The same stage, for a run that follows this work.
-    pub fn after(&self, work: &Work) -> Self {
-        Self { limits: self.limits.clone(), earlier_iterations: self.earlier_iterations + work.iterations, ..*self }
     }
 }
 
