@@ -48,7 +48,8 @@ impl Search<'_, '_> {
                 &self.requirements.limits[index],
                 near.as_ref().map_or(0.0, |near| self.requirements.excess(index, near)),
             );
-            limit.origin != Origin::Cap && (limit.is_eased || miss > WITHIN_REACH * self.size(index))
+            limit.origin != Origin::Cap
+                && (limit.is_eased || limit.exempts_much() || miss > WITHIN_REACH * self.size(index))
         };
         let is_worth_a_polish = (tries > 0 || !failing.iter().any(is_beyond_reach)) && !self.is_stopped();
         let is_scaled = self.scale_down(limits);

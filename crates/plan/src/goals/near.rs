@@ -74,7 +74,8 @@ impl Search<'_, '_> {
         let (limit, problem) = (&self.plan.limits[index], &self.plan.problem);
         let (miss, is_convex) =
             (limit.miss(problem, &self.best().products), !limit.is_in_volume && !limit.has_choice(problem));
-        let is_far = |bound: &Bound| miss - bound.miss.max(0.0) > FAR * self.size(index);
+        // The bound may be as far off too.
+        let is_far = |bound: &Bound| miss - bound.miss.max(0.0) > 2.0 * FAR * self.size(index);
         (limit.is_goal() && is_convex && self.bounds.get(&index).is_some_and(is_far))
             || (limit.origin == Origin::Cap && miss > 0.0)
     }
@@ -104,7 +105,9 @@ impl Search<'_, '_> {
         let room = if self.polished.is_some() { ROOM_AT_ITS_BEST } else { ROOM };
         match &mut self.requirements.limits[index] {
             limit if limit.holds(&self.requirements.base, &products) => {}
-            goal if goal.is_goal() => goal.ease_to(problem, &products, room * size),
+            goal if goal.is_goal() => {
+                goal.ease_to(problem, &products, room * if goal.is_in_volume { 1.0 } else { size })
+            }
             safeguard => safeguard.ease_rows(problem, &mut self.requirements.base, &products, ROOM * size),
         }
         self.held.push(index);
@@ -121,7 +124,9 @@ impl Search<'_, '_> {
             .map(|limit| proven(limit).map_or(0.0, |bound| bound.miss).max(plan.limits[*limit].share))
             .collect_vec();
         let resolution = VOLUME_RESOLUTION / if tries > 0 { 5.0 } else { 1.0 };
-        for _ in 0..=2 * (1.0 / resolution).log2() as usize {
+        // Many volumes of one tier have pulled on their whole DVH already.
+        let halvings = (1.0 / resolution).log2() as usize;
+        for _ in 0..if tries > 0 { 2 * halvings } else { halvings / volumes.len().max(1).pow(2) } {
             let highs = volumes.iter().map(|&limit| miss(limit, self.best())).collect_vec();
             let trials = lows
                 .iter()

@@ -18,7 +18,7 @@ const LATER_GROWTH: f64 = 10.0;
 const CAUTION: f64 = 3.0;
 /// A safeguard that is broken in more voxels than this shares their weight among all, or it would drown the held limits.
 const MOST_PULLING_ROWS: f64 = 50.0;
-/// While hard limits are slow to close, each cycle leaves this share of the weights and of the insets.
+/// While hard limits are slow to close, the exempt voxels stay, and each cycle leaves this share of the weights.
 const EASING: f64 = 0.9;
 /// An even fluence costs at most about this many times what a finished plan does.
 const EVEN_OVER_PLAN: f64 = 30.0;
@@ -167,12 +167,8 @@ impl<'a> Proposal<'a> {
             }
             open.iter_mut().for_each(|penalty| _ = penalty.raise());
             if cycle >= MOST_CYCLES / 2 && open.iter().any(|penalty| penalty.demand.weight.is_infinite()) {
-                for (Penalty { demand, .. }, bound) in
-                    self.descent.lagrangian.penalties.iter_mut().zip(requirements.bounds())
-                {
-                    demand.weight *= EASING;
-                    demand.bound = bound + EASING * (demand.bound - bound);
-                }
+                self.descent.lagrangian.exemption = Exemption::Kept;
+                self.descent.lagrangian.penalties.iter_mut().for_each(|penalty| penalty.demand.weight *= EASING);
             }
             session.cycle(&mut self.descent, 1)?;
         }

@@ -69,7 +69,7 @@ pub struct Relaxation<'a> {
     parts: Vec<Part<'a>>,
     /// What the subject's bound itself rests on.
     pub own_causes: Vec<Cause>,
-    /// The objective is this plus the miss. A dose is measured whole, so that a relative gap has a meaning.
+    /// The objective is this plus the miss. That is the limit, or the whole volume, so that a relative gap has a meaning.
     pub offset: f64,
 }
 
@@ -160,9 +160,15 @@ impl<'a> Relaxation<'a> {
             }
         }
         let own_causes = parts[0].cap.and_then(|cap| cap.source).map(Cause::Limit).into_iter().collect();
-        let offset = if requirements.limits[subject].is_in_volume { 0.0 } else { parts[0].threshold.abs() };
-        base.slack =
-            Slack { relative: 0.0, absolute: if offset > 0.0 { requirements.limits[subject].tolerance } else { 1e-4 } };
+        let offset = if requirements.limits[subject].is_in_volume { 1.0 } else { parts[0].threshold.abs() };
+        base.slack = Slack {
+            relative: 0.0,
+            absolute: if offset > 0.0 && !requirements.limits[subject].is_in_volume {
+                requirements.limits[subject].tolerance
+            } else {
+                1e-4
+            },
+        };
         Self { question, base, causes, parts, own_causes, offset }
     }
 
@@ -189,7 +195,7 @@ impl<'a> Relaxation<'a> {
             }
             match (part.cap, part.term(&split.undecided, Shape::Hinge(1.0))) {
                 (Some(cap), Some((term, share))) if is_subject => {
-                    branches.push(add(&mut problem, share / cap.residual, term, split.exempt))
+                    branches.push(add(&mut problem, share / cap.residual, term, self.offset + split.exempt))
                 }
                 (Some(cap), Some((term, share))) if split.left < share => {
                     let sum = add(&mut problem, 1.0, term, -split.left / share * cap.residual);

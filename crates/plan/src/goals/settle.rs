@@ -38,15 +38,19 @@ impl Search<'_, '_> {
         while let Some(set) = self.next_set(limits, &clashing).filter(|_| tries > 0 && !self.is_stopped()) {
             // Random plans are for each goal's first try, and get fewer with each exchange.
             let spare = affordable.div_ceil((1 + clashing.len().saturating_sub(failing.len())).pow(2));
-            // A polish may lead out of the descent's choice of many exempt voxels. Any case can afford one for each tier.
-            let is_local =
-                clashing.is_empty() && set.last().is_some_and(|&limit| self.plan.limits[limit].exempts_much());
-            let polishes = if spare > 0 { 1 + spare } else { usize::from(is_local) };
-            // A limit that its tier's descent leaves far off gets no try of its own, but with spare work.
-            let is_far =
-                |&limit: &usize| self.requirements.excess(limit, &self.proposal.point) > FAR * self.size(limit);
-            let is_hopeless = affordable == 0 && self.polished.is_none() && set.last().is_some_and(is_far);
-            let clash = match if is_hopeless { Ok(set.clone()) } else { self.rule_out(&set) } {
+            let subject = set[set.len() - 1];
+            // A proof seldom rules out a goal with many exempt voxels, and a polish may lead out of the descent's choice.
+            let is_local = spare == 0 && self.plan.limits[subject].exempts_much();
+            let polishes = if spare > 0 { 1 + spare } else { usize::from(is_local && failing.len() == 1) };
+            // The nearest come first. Without spare work, those far off get no try, nor do local ones after one has failed.
+            let is_far = self.requirements.excess(subject, &self.proposal.point) > FAR * self.size(subject);
+            let is_hopeless = spare == 0 && ((is_far && self.polished.is_none()) || (is_local && !clashing.is_empty()));
+            let clash = match () {
+                () if is_hopeless => Ok(set.clone()),
+                () if is_local => Err(None),
+                () => self.rule_out(&set),
+            };
+            let clash = match clash {
                 Ok(_) if is_hopeless && self.scale_down(&set) => continue,
                 Ok(clash) => clash,
                 Err(hint) if self.meet(&set, hint.as_deref(), polishes) => continue,

@@ -250,10 +250,10 @@ impl DoseLimit {
         }
     }
 
-    /// Eases it until these products hold it. A limit on dose gets `room` Gy more.
+    /// Eases it until these products hold it. It gets `room` more, in its own unit.
     pub fn ease_to(&mut self, problem: &Problem, products: &Products, room: f64) {
         *self =
-            self.allowing(self.miss(problem, products) + if self.is_in_volume { 0.0 } else { self.tolerance + room });
+            self.allowing(self.miss(problem, products) + room + if self.is_in_volume { 0.0 } else { self.tolerance });
     }
 
     /// Eases in `problem` only the rows that these products take past the limit, each to `room` Gy beyond its dose.

@@ -80,6 +80,7 @@ impl<'a> Path<'a> {
         let interrupt = || context.monitor.stop_reason().is_some();
         let refinements = i32::from(*is_resumed) + i32::from(run.work.iterations > 0);
         let mut solver = LinearSolver::new(program, shortcuts, gap, refinements, expected.as_deref(), &interrupt)?;
+        let mut least_so_far = f64::INFINITY;
         loop {
             // Factor the Newton system, and solve it for the predictor and the correctors.
             let least_gap = tuning::LEAST_GAP
@@ -87,7 +88,10 @@ impl<'a> Path<'a> {
                     Task::Elastic => tuning::GIVE_WAY_GAP * run.best.total_violation(),
                     _ => gap * run.proven_bound().value().abs().min(run.best.objective.abs()),
                 };
-            let may_project = shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT);
+            // Where projections have made the gap grow, plain steps first win that back.
+            let may_project = shortcuts.projected_steps.or_if(point.s.len() > tuning::FEWEST_PAIRS_TO_PROJECT)
+                && point.gap() < least_so_far;
+            least_so_far = least_so_far.min(point.gap());
             let Some(step) = Step::find(*context, program, point, &mut solver, least_gap, may_project)? else {
                 return Ok(End::Stalled(StallCause::NoStep));
             };
