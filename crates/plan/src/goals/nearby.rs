@@ -12,7 +12,7 @@ const ROWS: f64 = 60.0;
 /// The subject keeps its worst rows: as many as another limit, and this many more for each that is exempt.
 const OWN_FOR_EACH_EXEMPT: f64 = 2.0;
 /// A row this share of its dose from a limit counts half as binding as one at it.
-const BINDING_WIDTH: f64 = 0.02;
+const BINDING_WIDTH: f64 = 0.005;
 /// A bound that is shown keeps this many times those rows. With all of them it gains under 0.5 Gy, at six times the cost.
 const WIDE: f64 = 10.0;
 

@@ -66,7 +66,7 @@ pub const ELASTIC_WIDENING: f64 = 0.99;
 pub const BINDING_SLACK: f64 = 0.01;
 
 /// Share of a bound that may be given up in order to state it with fewer constraints.
-pub const SUPPORT_LOSS: f64 = 0.002;
+pub const SUPPORT_LOSS: f64 = 0.0005;
 
 /// Share of its largest coefficient by which a limit may rise along a ray: rounding's level.
 pub const RAY_FLAT: f64 = 1e-10;
