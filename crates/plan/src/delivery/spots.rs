@@ -7,7 +7,7 @@
 use crate::cause::Cause;
 use crate::goals::{Demands, solve_with, with_bound_of};
 use crate::lower::{Plan, Scanning};
-use crate::search::{Point, Session};
+use crate::search::{MOST_BRANCHES, Point, Session};
 use isodose_solver::descent::{Approximate, Descent};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Layout, Solution, StopReason};
@@ -24,9 +24,6 @@ const PASSES: [usize; 3] = [12, 6, 6];
 const UNCOMPENSATED: f64 = 0.05;
 /// If the open spots cannot keep the constraints, those of the ideal fluence with these shares of their least are tried.
 const FALLBACK_SHARES: [f64; 2] = [0.5, 1.0];
-/// Solves in the search for spots that keep the constraints, where those do not either.
-const MOST_BRANCHES: usize = 300;
-
 pub struct Scanned {
     /// The least of the spots' least MU.
     pub least_mu: f64,

@@ -6,7 +6,7 @@ use super::nearby::{Kept, nearby_rows};
 use super::question::{Cause, Question};
 use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
-use crate::search::{Session, convex_constraints};
+use crate::search::{MOST_BRANCHES, Session, convex_constraints};
 use indexmap::IndexSet;
 use isodose_solver::{InteriorSettings, Method, Operand, Problem, Switch, Thresholds, WarmStart};
 use std::collections::BTreeMap;
@@ -15,9 +15,7 @@ use std::sync::Arc;
 /// The first round's set has one beamlet of so many, which is enough to reach every row.
 const BEAMLETS_FOR_A_PLACE: usize = 12;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
-const MOST_ITERATIONS: u64 = 60;
-/// Of one proof, which may have two for each solve that the case can afford.
-const MOST_BRANCHES: usize = 200;
+const MOST_ITERATIONS: u64 = 150;
 /// A premise is left out of a proof that loses less than this share of its bound without it.
 const LEAST_WORTH: f64 = 0.01;
 

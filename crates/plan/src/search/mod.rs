@@ -17,6 +17,9 @@ pub use session::{Point, Session};
 use super::lower::Plan;
 use isodose_solver::{Solution, WarmStart};
 
+/// Of a search that branches, in a case that can afford them.
+pub const MOST_BRANCHES: usize = 300;
+
 /// Solves the plan's problem, with no regard for its goals.
 pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> Solution {
     if plan.is_convex() {

@@ -43,6 +43,7 @@ impl<'a> Path<'a> {
         let mut run = Run::new(context, stage, &point, origin.x().filter(|_| earlier.is_none()));
         if let Some(earlier) = earlier {
             run.best.keep_better(earlier.best.clone());
+            run.earlier_iterations = earlier.work.iterations;
         }
         let last_round = earlier.filter(|earlier| earlier.end == End::Reprice);
         let expected = last_round.map_or_else(|| point.multipliers(&program), |last| last.restart.functions.clone());

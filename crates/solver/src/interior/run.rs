@@ -33,6 +33,8 @@ pub struct Run {
     pub multipliers: Vec<Option<f64>>,
     pub restart: Restart,
     pub work: Work,
+    /// On earlier working sets.
+    pub earlier_iterations: u64,
 }
 
 /// What is known of the latest iterate.
@@ -65,6 +67,7 @@ impl Run {
             multipliers: vec![None; stage.limits.len()],
             restart: Restart::default(),
             work: Work::default(),
+            earlier_iterations: 0,
         }
     }
 

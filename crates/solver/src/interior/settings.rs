@@ -14,7 +14,7 @@ pub struct InteriorSettings {
     pub is_one_of_many: bool,
     /// Once the limits are proven to clash, go on to a point that violates them least in all.
     pub needs_least_violation: bool,
-    /// Stop after this many iterations of one run, with what is proven by then.
+    /// Stop after this many iterations from one start, with what is proven by then.
     pub most_iterations: u64,
     /// Also find the constraints that the bound rests on. A bound over this value stays over it.
     pub support_over: Option<f64>,

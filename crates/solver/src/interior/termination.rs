@@ -87,7 +87,9 @@ impl<'a> Termination<'a> {
             context.settings.support_over.is_some() && distance <= context.settings.gap * latest.objective.abs();
         Some(match () {
             () if is_bounded && run.best.is_met => End::Done,
-            () if run.work.iterations >= context.settings.most_iterations => End::Stopped(StopReason::IterationLimit),
+            () if run.earlier_iterations + run.work.iterations >= context.settings.most_iterations => {
+                End::Stopped(StopReason::IterationLimit)
+            }
             () if is_blocked && self.is_resumed => End::Stalled(StallCause::PoorWarmStart),
             () if may_clash && (is_blocked || is_stuck || conflict::is_evident(stage, program, point)) => {
                 End::Infeasible

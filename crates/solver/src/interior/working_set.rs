@@ -191,8 +191,12 @@ impl WorkingSet {
     fn exchanged(&self, context: Context, restart: &Restart, reached: f64) -> Vec<bool> {
         let may_drop = reached >= tuning::END_GAME_GAPS * context.settings.gap;
         let cover = if may_drop { 1.0 - tuning::NEXT_SET_GAP * reached } else { 1.0 };
-        let ranking @ Ranking { open, helpful, .. } = Ranking::at(context, restart, cover);
-        let most = open.min(tuning::ROUND_GROWTH.0.max((tuning::ROUND_GROWTH.1 * open as f64) as usize));
+        // An interior point opens all that it is given, but a vertex has no more open variables than there are rows.
+        let rows = context.layout.stack.rows() as f64 * tuning::ROOM_GROWTH.powi(self.rounds + 1);
+        let ranking = Ranking::new(context, &restart.x, &prices(context, &restart.reduced_costs), cover, rows as usize);
+        let Ranking { open, helpful, .. } = ranking;
+        let (count, share) = tuning::ROUND_GROWTH;
+        let most = count.max((share * open as f64) as usize).min(open).min((share * rows) as usize);
         ranking.excluding_after(context, open + entering(helpful, open).min(most) + tuning::SPARE_VARIABLES)
     }
 }

@@ -47,9 +47,11 @@ impl<'a> Origin<'a> {
 pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: Origin) -> (Point, Screening) {
     let n = program.layout.stack.columns();
     let (guess, restart) = (origin.x(), if let Origin::Resume(restart, _) = origin { Some(restart) } else { None });
+    let Depth { variables, rows, .. } = tuning::NEAR_DEPTH;
     let depth = match origin {
         Origin::Cold => tuning::COLD_DEPTH,
-        Origin::Near(_, gap) => Depth { gap, ..tuning::NEAR_DEPTH },
+        // A gap over one leaves room enough, so the point moves less, and keeps more of the limits that it meets.
+        Origin::Near(_, gap) => Depth { gap, variables: variables / gap.max(1.0), rows: rows / gap.max(1.0) },
         Origin::Resume(_, change) => Depth {
             gap: (tuning::RESUME_GAP_PER_CHANGE * change).clamp(tuning::RESUME_DEPTH.gap, 1.0),
             ..tuning::RESUME_DEPTH

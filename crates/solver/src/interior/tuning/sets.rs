@@ -23,13 +23,13 @@ pub const MOST_SPARE: f64 = 450.0;
 pub const MOST_OPEN_SHARE: f64 = 0.7;
 
 /// Further variables in any set, so that a small one has room too.
-pub const SPARE_VARIABLES: usize = 20;
+pub const SPARE_VARIABLES: usize = 50;
 
 /// Variables that enter for each one that would help, since others will soon follow it.
-pub const ADDED_FOR_EACH: usize = 3;
+pub const ADDED_FOR_EACH: usize = 4;
 
 /// Share of a set that enters beside them, which saves a later round of pricing.
-pub const ADDED_SHARE: f64 = 0.05;
+pub const ADDED_SHARE: f64 = 0.08;
 
 /// Share of the first residuals under which reduced costs can be trusted. Variables that enter bring half of it back.
 pub const PRICING_RESIDUALS: f64 = 0.2;
@@ -66,9 +66,12 @@ pub const END_GAME_GAPS: f64 = 5.0;
 /// Choices of a set in one run. Real cases take up to about fifteen.
 pub const MOST_SET_ROUNDS: i32 = 60;
 
-/// A round adds no more than are open, and at most the larger of this many and this share of them. A set that is too
-/// large stays so, since an interior point opens all that it is given.
+/// A round adds at most the larger of this many and this share of the open variables, and no more than are open or than
+/// that share of the rows. A set that is too large stays so.
 pub const ROUND_GROWTH: (usize, f64) = (600, 0.3);
+
+/// Factor by which the variables that may be kept for each row grow in each round, so that rounds cannot cycle.
+pub const ROOM_GROWTH: f64 = 1.1;
 
 /// Multiple of a round's gap that the errors of its dual equations may be worth when it is priced.
 pub const ROUND_DUAL_GAPS: f64 = 5.0;
