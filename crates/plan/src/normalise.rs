@@ -13,12 +13,12 @@ const GOAL_MARGIN: f64 = 1e-9;
 /// The goal that asks for this very dose at this very volume. There is none if two ask for it from both sides.
 fn goal_at<'a>(plan: &'a Plan, structure: &str, metric: Metric, dose: f64) -> Option<&'a ReadGoal> {
     let is_same = |a: f64, b: f64| (a - b).abs() <= SCALING_ERROR * b;
-    let is_at_corner = |goal: &&ReadGoal| match (goal.corner(), metric) {
+    let is_at_point = |goal: &&ReadGoal| match (goal.dvh_point(), metric) {
         ((own, None), Metric::Mean) => is_same(own, dose),
         ((own, Some(share)), Metric::DoseAt(wanted)) => is_same(own, dose) && is_same(share, wanted),
         _ => false,
     };
-    let mut goals = plan.anatomy.dose_goals().filter(|goal| goal.goal.structure == structure).filter(is_at_corner);
+    let mut goals = plan.anatomy.dose_goals().filter(|goal| goal.goal.structure == structure).filter(is_at_point);
     goals.next().filter(|first| goals.all(|other| other.is_at_least == first.is_at_least))
 }
 

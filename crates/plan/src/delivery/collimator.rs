@@ -1,6 +1,6 @@
 //! One beam as the leaves see it. Leaves that cover the same rows of beamlets move as one strip.
 
-use super::places::Places;
+use super::places::BixelGrid;
 use crate::case::BeamMap;
 use crate::lower::{FEWEST_LEAVES, Treatment};
 use crate::model::Machine;
@@ -17,7 +17,7 @@ const MOST_SPARE_LEAVES: usize = 400;
 /// An overlap under this share of a row is rounding.
 const SLIVER: f64 = 1e-6;
 
-pub struct Strip {
+pub struct LeafGroup {
     /// Among the machine's leaf pairs.
     pub leaves: Range<usize>,
     /// Each row of beamlets that it covers, with the share of that row's height.
@@ -39,7 +39,7 @@ pub struct Collimator<'a> {
     /// Of all the machine's leaf pairs.
     pub leaf_edges_mm: Vec<f64>,
     /// Those over the map, by rising y.
-    pub strips: Vec<Strip>,
+    pub strips: Vec<LeafGroup>,
 }
 
 /// Leaves that are the map's rows, continued so that every beam has the same collimator.
@@ -50,7 +50,7 @@ fn edges_of_rows(map: &BeamMap, all: &[BeamMap]) -> Vec<f64> {
     (0..=pairs).map(|edge| map.y_mm(0) + (edge as f64 - below(map) as f64) * map.width_mm).collect()
 }
 
-impl Strip {
+impl LeafGroup {
     /// From its first run's start to its last one's end.
     pub fn reach(&self) -> Option<[f64; 2]> {
         Some([self.runs.first()?[0], self.runs.last()?[1]])
@@ -64,7 +64,7 @@ impl<'a> Collimator<'a> {
         if machine.leaf_widths_mm.is_empty() {
             edges = edges_of_rows(map, maps);
         }
-        let mut strips: Vec<Strip> = Vec::new();
+        let mut strips: Vec<LeafGroup> = Vec::new();
         for (leaf, pair) in edges.windows(2).enumerate() {
             let share = |row: usize| (pair[1].min(map.y_mm(row + 1)) - pair[0].max(map.y_mm(row))) / map.width_mm;
             let rows: Vec<(usize, f64)> =
@@ -75,7 +75,7 @@ impl<'a> Collimator<'a> {
                     strip.leaves.end += 1;
                     strip.rows[0].1 += share;
                 }
-                _ => strips.push(Strip { leaves: leaf..leaf + 1, rows, runs: Vec::new() }),
+                _ => strips.push(LeafGroup { leaves: leaf..leaf + 1, rows, runs: Vec::new() }),
             }
         }
         let mut collimator = Self { map, machine, leaf_edges_mm: edges, strips };
@@ -100,27 +100,27 @@ impl<'a> Collimator<'a> {
 
     /// Whether each row of beamlets has a strip of its own, which covers it whole.
     pub fn follows_the_rows(&self) -> bool {
-        let is_whole = |strip: &Strip| matches!(strip.rows[..], [(_, share)] if share > 1.0 - SLIVER);
+        let is_whole = |strip: &LeafGroup| matches!(strip.rows[..], [(_, share)] if share > 1.0 - SLIVER);
         self.strips.len() == self.map.rows() && self.strips.iter().all(is_whole)
     }
 
-    fn for_each_place(&self, mut value: impl FnMut(usize, usize) -> f64) -> Places {
+    fn for_each_place(&self, mut value: impl FnMut(usize, usize) -> f64) -> BixelGrid {
         let columns = self.map.columns;
         let values = (0..self.strips.len() * columns).map(|place| value(place / columns, place % columns));
-        Places { columns, values: values.collect() }
+        BixelGrid { columns, values: values.collect() }
     }
 
-    pub fn zeros(&self) -> Places {
-        Places::zeros(self.strips.len(), self.map.columns)
+    pub fn zeros(&self) -> BixelGrid {
+        BixelGrid::zeros(self.strips.len(), self.map.columns)
     }
 
     /// From a value for each beamlet, their sum by area in each place. That turns a gradient into one by place.
-    pub fn gather(&self, of_beamlets: &[f64]) -> Places {
+    pub fn gather(&self, of_beamlets: &[f64]) -> BixelGrid {
         self.for_each_place(|strip, column| self.beamlets(strip, column).map(|(j, share)| share * of_beamlets[j]).sum())
     }
 
     /// Adds each place's MU to the beamlets under it.
-    pub fn scatter(&self, mu: &Places, exposure: &mut [f64]) {
+    pub fn scatter(&self, mu: &BixelGrid, exposure: &mut [f64]) {
         for (strip, row) in mu.rows().enumerate() {
             for (column, mu) in row.iter().enumerate() {
                 self.beamlets(strip, column).for_each(|(beamlet, share)| exposure[beamlet] += share * mu);
@@ -129,7 +129,7 @@ impl<'a> Collimator<'a> {
     }
 
     /// The mean of a fluence over each place, or zero where that may not open.
-    pub fn means(&self, fluence: &[f64]) -> Places {
+    pub fn means(&self, fluence: &[f64]) -> BixelGrid {
         let sums = self.gather(fluence);
         self.for_each_place(|strip, column| {
             let area: f64 = self.strips[strip].rows.iter().map(|row| row.1).sum();
@@ -146,20 +146,20 @@ impl<'a> Collimator<'a> {
     }
 
     /// Adds what passes the leaves while a field gives `mu`.
-    fn add_leak(&self, jaws: &Jaws, mu: f64, places: &mut Places) {
+    fn add_leak(&self, jaws: &Jaws, mu: f64, places: &mut BixelGrid) {
         for strip in jaws.strips.clone() {
             places[strip][self.leaking_columns(jaws)].iter_mut().for_each(|sum| *sum += self.machine.transmission * mu);
         }
     }
 
     /// What one more MU of a field costs through its leak.
-    pub fn slope_of_leak(&self, jaws: &Jaws, slopes: &Places) -> f64 {
+    pub fn slope_of_leak(&self, jaws: &Jaws, slopes: &BixelGrid) -> f64 {
         let inside = jaws.strips.clone().flat_map(|strip| &slopes[strip][self.leaking_columns(jaws)]);
         self.machine.transmission * inside.sum::<f64>()
     }
 
     /// From the MU for which each place is open to those that it gets, in a field of `mu`.
-    pub fn with_leak(&self, mut open: Places, jaws: &Jaws, mu: f64) -> Places {
+    pub fn with_leak(&self, mut open: BixelGrid, jaws: &Jaws, mu: f64) -> BixelGrid {
         open.values.iter_mut().for_each(|open| *open *= 1.0 - self.machine.transmission);
         self.add_leak(jaws, mu, &mut open);
         open
@@ -179,7 +179,7 @@ impl<'a> Collimator<'a> {
 
 impl Jaws {
     /// The narrowest within these that leave free all places with over `least`. `None` if there is no such place.
-    pub fn around(&self, places: &Places, least: f64) -> Option<Self> {
+    pub fn around(&self, places: &BixelGrid, least: f64) -> Option<Self> {
         let is_used = |strip: usize, column: usize| places[strip][column] > least;
         let used = |range: &Range<usize>, is_used: &dyn Fn(&usize) -> bool| {
             Some(range.clone().find(is_used)?..range.clone().rfind(is_used)? + 1)

@@ -1,7 +1,7 @@
 //! A field as a technique gives it, before it is put in the machine's terms, and the exposure that it gives each beam.
 
 use super::collimator::{Collimator, Jaws, STEPS_PER_MM};
-use super::places::{Openings, Places};
+use super::places::{BixelGrid, Openings};
 use crate::lower::{GantryArc, Piece};
 
 pub struct Motion<'a> {
@@ -27,7 +27,7 @@ pub struct Irradiation<'a> {
     pub jaws: Jaws,
     pub mu: f64,
     /// The MU for which the leaves leave each place open.
-    pub open: Places,
+    pub open: BixelGrid,
 }
 
 pub fn stated_mm(mm: f64) -> f64 {
@@ -56,7 +56,7 @@ impl<'a> Path<'a> {
 
 impl Irradiation<'_> {
     /// With what passes the leaves.
-    pub fn exposure(self) -> Places {
+    pub fn exposure(self) -> BixelGrid {
         self.collimator.with_leak(self.open, &self.jaws, self.mu)
     }
 }

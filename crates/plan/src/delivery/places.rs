@@ -7,12 +7,12 @@ const BLUR: f64 = 0.15;
 
 /// Indexed by strip.
 #[derive(Clone)]
-pub struct Places {
+pub struct BixelGrid {
     pub columns: usize,
     pub values: Vec<f64>,
 }
 
-impl Index<usize> for Places {
+impl Index<usize> for BixelGrid {
     type Output = [f64];
 
     fn index(&self, strip: usize) -> &[f64] {
@@ -20,13 +20,13 @@ impl Index<usize> for Places {
     }
 }
 
-impl IndexMut<usize> for Places {
+impl IndexMut<usize> for BixelGrid {
     fn index_mut(&mut self, strip: usize) -> &mut [f64] {
         &mut self.values[strip * self.columns..][..self.columns]
     }
 }
 
-impl Places {
+impl BixelGrid {
     pub fn zeros(strips: usize, columns: usize) -> Self {
         Self { columns, values: vec![0.0; strips * columns] }
     }
@@ -50,9 +50,9 @@ impl Places {
 /// Adds up the MU for which pairs of leaves leave each place open.
 pub struct Openings {
     /// What the places that a tip is in get.
-    in_part: Places,
+    in_part: BixelGrid,
     /// What all places before this one get.
-    before: Places,
+    before: BixelGrid,
 }
 
 /// The mean of a tip's distance past `edge`, or zero before it, while it moves evenly from `near` to `far`.
@@ -69,7 +69,7 @@ fn mean_past(near: f64, far: f64, edge: f64) -> f64 {
 
 impl Openings {
     pub fn new(strips: usize, columns: usize) -> Self {
-        Self { in_part: Places::zeros(strips, columns), before: Places::zeros(strips, columns + 1) }
+        Self { in_part: BixelGrid::zeros(strips, columns), before: BixelGrid::zeros(strips, columns + 1) }
     }
 
     /// For a pair whose left and right tip move evenly between two positions while `mu` are given.
@@ -87,7 +87,7 @@ impl Openings {
         }
     }
 
-    pub fn total(mut self) -> Places {
+    pub fn total(mut self) -> BixelGrid {
         for (row, before) in self.in_part.values.chunks_mut(self.in_part.columns).zip(self.before.rows()) {
             let mut whole = 0.0;
             for (open, before) in row.iter_mut().zip(&before[1..]).rev() {
@@ -101,13 +101,13 @@ impl Openings {
 
 /// What one more open MU in each place costs, read as a function of a tip's position.
 pub struct Slopes {
-    of_places: Places,
+    of_places: BixelGrid,
     /// Their sums before each edge.
-    sums: Places,
+    sums: BixelGrid,
 }
 
 impl Slopes {
-    pub fn new(of_places: Places) -> Self {
+    pub fn new(of_places: BixelGrid) -> Self {
         let running = |row: &[f64]| {
             let sums = row.iter().scan(0.0, |sum, slope| {
                 *sum += slope;
@@ -115,7 +115,7 @@ impl Slopes {
             });
             std::iter::once(0.0).chain(sums).collect::<Vec<_>>()
         };
-        let sums = Places { columns: of_places.columns + 1, values: of_places.rows().flat_map(running).collect() };
+        let sums = BixelGrid { columns: of_places.columns + 1, values: of_places.rows().flat_map(running).collect() };
         Self { of_places, sums }
     }
 

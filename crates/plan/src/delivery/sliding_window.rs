@@ -5,7 +5,7 @@
 use super::collimator::ROUNDING_MM;
 use super::collimator::{Collimator, Jaws};
 use super::motion::Motion;
-use super::places::Places;
+use super::places::BixelGrid;
 use super::start::Start;
 use super::sweep::{Sweep, rises};
 use super::variables::{Gradient, Variables};
@@ -35,7 +35,7 @@ struct Part<'a> {
     jaws: Jaws,
     widest_jaws: Jaws,
     /// For each place of the beam. It is zero outside the jaws.
-    open: Places,
+    open: BixelGrid,
     adam: Adam,
 }
 
@@ -65,7 +65,7 @@ impl<'a> Part<'a> {
     }
 
     /// `open`, with what the gap adds.
-    fn with_gap(&self, mut open: Places) -> Places {
+    fn with_gap(&self, mut open: BixelGrid) -> BixelGrid {
         let least = self.gap_share() * self.mu();
         for strip in self.jaws.strips.clone() {
             open[strip][self.jaws.columns.clone()].iter_mut().for_each(|open| *open += least);
@@ -81,7 +81,7 @@ impl<'a> Part<'a> {
     }
 
     /// What one more MU of the field costs, for these slopes by place.
-    fn slope_of_mu(&self, slopes: &Places) -> f64 {
+    fn slope_of_mu(&self, slopes: &BixelGrid) -> f64 {
         let inside: f64 = self.jaws.strips.clone().flat_map(|strip| &slopes[strip][self.jaws.columns.clone()]).sum();
         let of_gap = (1.0 - self.collimator.machine.transmission) * self.gap_share() * inside;
         of_gap + self.collimator.slope_of_leak(&self.jaws, slopes)
@@ -104,7 +104,7 @@ impl<'a> Part<'a> {
                 *slope += price * weight / total * of_rises;
             }
         }
-        let moves = Places { values: self.adam.moves(slopes.values, size), ..slopes };
+        let moves = BixelGrid { values: self.adam.moves(slopes.values, size), ..slopes };
         for strip in self.jaws.strips.clone() {
             for column in self.jaws.columns.clone().filter(|&column| self.collimator.may_open(strip, column)) {
                 self.open[strip][column] = (self.open[strip][column] + moves[strip][column]).max(0.0);
@@ -154,7 +154,7 @@ impl<'a> Part<'a> {
 
 /// Equal parts side by side, each within the leaves' span. A leaf must be able to shut each, so none lies wholly
 /// past the overtravel.
-fn split<'a>(collimator: &'a Collimator<'a>, open: &Places) -> Vec<Part<'a>> {
+fn split<'a>(collimator: &'a Collimator<'a>, open: &BixelGrid) -> Vec<Part<'a>> {
     let (count, widest) = (collimator.map.columns, collimator.in_places(collimator.machine.span_mm) as usize);
     let (parts, [first, last]) = (count.div_ceil(widest), collimator.overtravel());
     let part = |part: usize| {

@@ -1,7 +1,7 @@
 //! What a technique starts from: the ideal fluence without its spikes, and without the beams that it does not use.
 
 use super::collimator::Collimator;
-use super::places::Places;
+use super::places::BixelGrid;
 
 /// A beam is left out if the most that it can give a voxel is under this share of that of the strongest beam.
 const IDLE_BEAM: f64 = 0.005;
@@ -10,7 +10,7 @@ const SPIKE: f64 = 3.0;
 
 pub struct Start<'a> {
     /// With the MU for which each place is open.
-    pub beams: Vec<(&'a Collimator<'a>, Places)>,
+    pub beams: Vec<(&'a Collimator<'a>, BixelGrid)>,
     /// Half of the dose comes from beamlets with fewer MU than this. Steps are measured by it.
     pub usual_mu: f64,
     /// The sum of each beamlet's MU times its peak.

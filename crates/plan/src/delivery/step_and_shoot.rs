@@ -4,7 +4,7 @@
 use super::collimator::ROUNDING_MM;
 use super::collimator::{Collimator, Jaws};
 use super::motion::Motion;
-use super::places::{Openings, Places, Slopes};
+use super::places::{BixelGrid, Openings, Slopes};
 use super::start::Start;
 use super::static_pair::{Pair, bank_ranges};
 use super::sweep::{Sweep, rises, with_at_most_peaks};
@@ -49,13 +49,13 @@ pub struct StepAndShoot<'a> {
     no_more_for: Option<Cause>,
 }
 
-fn least_mu(open: &Places) -> f64 {
+fn least_mu(open: &BixelGrid) -> f64 {
     open.rows().map(rises).fold(0.0, f64::max)
 }
 
 impl<'a> Beam<'a> {
     /// Cuts the sweep of `open` into `count` segments.
-    fn new(collimator: &'a Collimator<'a>, open: &Places, count: usize) -> Self {
+    fn new(collimator: &'a Collimator<'a>, open: &BixelGrid, count: usize) -> Self {
         let rows = Vec::from_iter(open.rows().map(|row| with_at_most_peaks(row, count)));
         let total = SWEEP_ROOM * rows.iter().map(|row| rises(row)).fold(0.0, f64::max);
         let sweeps: Vec<Sweep> = rows.iter().map(|row| Sweep::new(row, total)).collect();
@@ -91,7 +91,7 @@ impl<'a> Beam<'a> {
     }
 
     /// The MU for which the pairs that `counts` picks leave each place open.
-    fn open_mu(&self, counts: impl Fn(&Segment, &Pair) -> bool) -> Places {
+    fn open_mu(&self, counts: impl Fn(&Segment, &Pair) -> bool) -> BixelGrid {
         let mut openings = Openings::new(self.collimator.strips.len(), self.collimator.map.columns);
         for segment in &self.segments {
             for (strip, pair) in segment.pairs.iter().enumerate().filter(|pair| counts(segment, pair.1)) {

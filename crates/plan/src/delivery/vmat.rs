@@ -7,7 +7,7 @@
 use super::arc_limits::ArcLimits;
 use super::collimator::Collimator;
 use super::motion::{Motion, Path};
-use super::places::{Places, Slopes};
+use super::places::{BixelGrid, Slopes};
 use super::start::Start;
 use super::sweep::{Sweep, rises};
 use super::variables::AT_ITS_LEAST;
@@ -50,7 +50,7 @@ pub struct Vmat<'a> {
 }
 
 /// The mean of the ideal fluence over the beams of some intervals, in the places of the arc's first beam.
-fn mean_fluence(path: &Path, start: &Start, intervals: std::ops::Range<usize>) -> Places {
+fn mean_fluence(path: &Path, start: &Start, intervals: std::ops::Range<usize>) -> BixelGrid {
     let mut sum = path.frame().zeros();
     for piece in path.arc.pieces.iter().filter(|piece| intervals.contains(&piece.interval)) {
         let Some((collimator, open)) = start.beams.iter().find(|beam| beam.0.map.beam == piece.beam) else { continue };

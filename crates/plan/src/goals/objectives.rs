@@ -154,7 +154,7 @@ fn ceilings(case: &Case, anatomy: &Anatomy, everything: &str, highest: f64, mode
 fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec> {
     use FunctionName::*;
     let (targets, highest_goal) =
-        (anatomy.prescribed_or_covered(), anatomy.dose_goals().map(|goal| goal.corner().0).fold(0.0, f64::max));
+        (anatomy.prescribed_or_covered(), anatomy.dose_goals().map(|goal| goal.dvh_point().0).fold(0.0, f64::max));
     let highest = reference_dose(model, anatomy).unwrap_or(highest_goal);
     let everything = define_the_body(model, &case.structures);
     let mut objectives = vec![term(EudPower, &everything, None, 1.0)];
@@ -175,7 +175,7 @@ fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec
         let later = priorities.iter().filter(|&&priority| priority > goal.priority()).count() as f64;
         let (factor, is_serial) = organs.entry(&goal.goal.structure).or_insert((0.0, false));
         *factor = factor.max(PRIORITY_FACTOR.powf(later).min(MOST_ORGAN_FACTOR));
-        *is_serial |= goal.corner().1.is_some();
+        *is_serial |= goal.dvh_point().1.is_some();
     }
     for (name, (factor, is_serial)) in organs {
         objectives.push(term(MeanDose, name, None, factor * ORGAN_WEIGHT * highest));
@@ -191,9 +191,9 @@ fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec
 /// The projection methods cannot tell which goals can be met, so for them each goal is a penalty at its priority.
 fn write_goals_as_penalties(anatomy: &Anatomy, model: &mut Model) {
     use FunctionName::*;
-    let margin = PENALTY_MARGIN * anatomy.goals.iter().map(|goal| goal.corner().0).fold(0.0, f64::max);
+    let margin = PENALTY_MARGIN * anatomy.goals.iter().map(|goal| goal.dvh_point().0).fold(0.0, f64::max);
     let penalty = |goal: &ReadGoal| {
-        let (dose, share) = goal.corner();
+        let (dose, share) = goal.dvh_point();
         let (function, volume) = match (goal.is_at_least, share) {
             (true, None) => (MeanLowerTail, None),
             (false, None) => (MeanUpperTail, None),

@@ -133,7 +133,7 @@ impl<'a> Proposal<'a> {
         let asked = Vec::from_iter(self.descent.lagrangian.penalties.iter().map(|penalty| penalty.demand));
         self.shape(&asked, session).and_then(|()| self.close(requirements, session));
         self.descent.lagrangian.penalties.iter_mut().zip(asked).for_each(|(penalty, asked)| penalty.demand = asked);
-        let growth = LATER_GROWTH * if polished.is_some() { CAUTION } else { 1.0 };
+        let growth = self.growth.max(LATER_GROWTH * if polished.is_some() { CAUTION } else { 1.0 });
         let x = requirements.base.clamped(Some(&self.descent.x));
         self.descent.is_finite().then(|| Self { point: Point::new(&requirements.base, x), growth, ..self })
     }

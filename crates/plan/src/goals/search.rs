@@ -12,9 +12,8 @@ use isodose_solver::{Layout, LevelResult, Solution, StopReason, WarmStart};
 /// For limits that are sought with no later ones. A goal that cannot be met then ends under 1 Gy from its best. At a
 /// higher weight it pulls the descent off the limits that are held.
 const TRIAL_WEIGHT: f64 = 100.0;
-/// After so many in a row, what is held leaves too little room for the descent, and convex solves go on alone.
-const MOST_FAILED_DESCENTS: usize = 3;
-
+/// After a polish the limits leave little room, so exempt voxels are traded in several cautious descents.
+const TRADING_DESCENTS: usize = 3;
 pub(super) struct Search<'a, 'b> {
     pub plan: &'a Plan,
     pub session: &'a mut Session<'b>,
@@ -22,8 +21,6 @@ pub(super) struct Search<'a, 'b> {
     /// A descent that has not yet moved, and the last one.
     cold: Proposal<'a>,
     pub latest: Proposal<'a>,
-    /// Descents in a row that broke what is held.
-    failed_descents: usize,
     /// The last that was accepted. It minimises the objectives too.
     pub proposal: Proposal<'a>,
     /// From convex solves since then. It keeps all that is held, with no regard for the objectives.
@@ -51,18 +48,7 @@ fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -
     let cold =
         Proposal::new(&requirements, &matrix, start.map(|start| &start.x[..]).filter(|x| x.iter().any(|&x| x != 0.0)));
     let (held, latest, proposal, bounds) = (requirements.hard_limits(), cold.clone(), cold.clone(), Bounds::new());
-    let mut search = Search {
-        plan,
-        session,
-        requirements,
-        cold,
-        latest,
-        failed_descents: 0,
-        proposal,
-        polished: None,
-        held,
-        bounds,
-    };
+    let mut search = Search { plan, session, requirements, cold, latest, proposal, polished: None, held, bounds };
     if let Some(failed) = search.begin() {
         return Some((failed, None));
     }
@@ -129,18 +115,17 @@ impl<'a> Search<'a, '_> {
 
     /// The plan may break anything.
     fn descend(&mut self, from: Proposal<'a>, elastic: &[Elastic]) -> Option<Proposal<'a>> {
-        if self.failed_descents == MOST_FAILED_DESCENTS || self.is_stopped() {
+        if self.is_stopped() {
             return None;
         }
         let polished = self.polished.as_ref().filter(|_| from.growth > 1.0);
         self.latest = from.descend(&self.requirements, elastic, &self.held, polished, self.session)?;
-        // With the polish's exempt voxels it is sure of a plan. From there it may find better ones.
-        if polished.is_some() && !elastic.is_empty() && self.keeps_held(&self.latest.point) {
+        let may_trade = polished.is_some() && !elastic.is_empty() && self.keeps_held(&self.latest.point);
+        for _ in 0..if may_trade { TRADING_DESCENTS } else { 0 } {
             let traded = self.latest.clone().descend(&self.requirements, elastic, &self.held, None, self.session);
             self.latest = traded.filter(|traded| self.keeps_held(&traded.point)).unwrap_or(self.latest.clone());
         }
-        self.failed_descents = if self.keeps_held(&self.latest.point) { 0 } else { self.failed_descents + 1 };
-        tracing::debug!(self.failed_descents, "descended");
+        tracing::debug!(keeps_held = self.keeps_held(&self.latest.point), "descended");
         Some(self.latest.clone())
     }
 

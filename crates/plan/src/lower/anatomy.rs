@@ -149,7 +149,7 @@ impl Anatomy {
     fn coverage<'a>(&'a self, model: &'a Model) -> IndexMap<&'a String, Vec<Coverage>> {
         let mut of_goals: IndexMap<&String, Vec<Coverage>> = IndexMap::new();
         for goal in self.dose_goals().filter(|goal| goal.is_at_least) {
-            of_goals.entry(&goal.goal.structure).or_default().push(goal.corner());
+            of_goals.entry(&goal.goal.structure).or_default().push(goal.dvh_point());
         }
         let mut of_terms: IndexMap<&String, Vec<Coverage>> = IndexMap::new();
         for spec in model.objectives.iter().chain(&model.constraints).filter(|spec| asks_for_dose(spec)) {
@@ -243,10 +243,10 @@ impl Anatomy {
     pub fn prescribed_or_covered(&self) -> IndexMap<&String, f64> {
         let mut targets: IndexMap<&String, f64> = IndexMap::new();
         // A goal on a small part, such as D5% or a mean, says nothing of what all of the target should get.
-        let covering = self.dose_goals().filter(|goal| goal.is_at_least && goal.corner().1 > Some(0.5));
-        for goal in covering.filter(|goal| goal.corner().0 > 0.0) {
+        let covering = self.dose_goals().filter(|goal| goal.is_at_least && goal.dvh_point().1 > Some(0.5));
+        for goal in covering.filter(|goal| goal.dvh_point().0 > 0.0) {
             let dose = targets.entry(&goal.goal.structure).or_insert(0.0);
-            *dose = dose.max(goal.corner().0);
+            *dose = dose.max(goal.dvh_point().0);
         }
         targets.extend(
             self.prescriptions.iter().filter(|target| self.has_voxels(target.0)).map(|(name, &dose)| (name, dose)),

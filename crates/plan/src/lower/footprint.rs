@@ -113,7 +113,7 @@ impl Terms {
                 let copies = 1 + u64::from(goal.variation().is_some()) + u64::from(goal.is_at_least);
                 add_on(
                     &goal.goal.structure,
-                    goal.corner().1.is_none() && model.variable_rbe().is_none(),
+                    goal.dvh_point().1.is_none() && model.variable_rbe().is_none(),
                     copies * scenarios,
                 );
             }

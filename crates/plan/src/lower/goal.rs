@@ -167,7 +167,7 @@ impl ReadGoal {
     }
 
     pub fn covers(&self) -> bool {
-        self.is_at_least && self.corner().1 >= Some(COVERAGE_SHARE)
+        self.is_at_least && self.dvh_point().1 >= Some(COVERAGE_SHARE)
     }
 
     pub fn is_volume(&self) -> bool {
@@ -180,7 +180,7 @@ impl ReadGoal {
     }
 
     /// The goal's dose in Gy and its volume as a share, which a mean has not.
-    pub fn corner(&self) -> (f64, Option<f64>) {
+    pub fn dvh_point(&self) -> (f64, Option<f64>) {
         let limit = self.limit * self.unit_size;
         match self.metric {
             Metric::Mean => (limit, None),
@@ -213,7 +213,7 @@ impl ReadGoal {
 
     /// A goal is a corner of the DVH, which can be read as a D or as a V. Whether the reading that it is not written in holds.
     pub fn holds_as_read_otherwise(&self, distribution: &Distribution) -> bool {
-        let (dose, Some(share)) = self.corner() else { return true };
+        let (dose, Some(share)) = self.dvh_point() else { return true };
         let reached = match (self.metric, self.is_at_least) {
             (Metric::DoseAt(_), _) => self.dose_by_volume(share, distribution),
             // No volume, or all of it, is no limit at all.
@@ -231,7 +231,7 @@ impl ReadGoal {
 
     /// The least favourable dose at the goal's volume, over its readings as a D and as a V and over the scenarios.
     pub fn worst_dose(&self, distributions: &[Distribution]) -> Option<f64> {
-        let readings = |each: &Distribution| match self.corner().1 {
+        let readings = |each: &Distribution| match self.dvh_point().1 {
             Some(share) => [each.dose_at(share), self.dose_by_volume(share, each)],
             None => [each.mean(); 2],
         };

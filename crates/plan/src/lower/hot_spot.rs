@@ -24,14 +24,14 @@ pub struct HotSpot {
 
 /// The highest prescription, or without one the highest coverage goal.
 pub fn reference_dose(model: &Model, anatomy: &Anatomy) -> Option<f64> {
-    let covered = anatomy.dose_goals().filter(|goal| goal.is_at_least).map(|goal| goal.corner().0);
+    let covered = anatomy.dose_goals().filter(|goal| goal.is_at_least).map(|goal| goal.dvh_point().0);
     model.highest_prescription().or(covered.reduce(f64::max)).filter(|&dose| dose > 0.0)
 }
 
 /// The targets with a goal of their own at a dose over `limit` of that target.
 fn targets_allowed_more(anatomy: &Anatomy, limit: impl Fn(&String) -> f64) -> Vec<String> {
     let goals = anatomy.dose_goals().filter(|goal| anatomy.is_target(&goal.goal.structure));
-    let allowing = goals.filter(|goal| goal.corner().0 > limit(&goal.goal.structure));
+    let allowing = goals.filter(|goal| goal.dvh_point().0 > limit(&goal.goal.structure));
     indexmap::IndexSet::<String>::from_iter(allowing.map(|goal| goal.goal.structure.clone())).into_iter().collect()
 }
 

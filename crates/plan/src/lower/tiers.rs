@@ -39,14 +39,14 @@ pub struct Floor {
 /// Adds the limits to the builder, and returns their tiers.
 pub fn add_tiers(builder: &mut TermBuilder, case: &Case, hot_spot: Option<&HotSpot>) -> Result<Vec<Tier>, InputError> {
     let goals = &builder.anatomy.goals;
-    let margin = MARGIN * builder.anatomy.dose_goals().map(|goal| goal.corner().0).fold(f64::MIN_POSITIVE, f64::max);
+    let margin = MARGIN * builder.anatomy.dose_goals().map(|goal| goal.dvh_point().0).fold(f64::MIN_POSITIVE, f64::max);
     let mut tiers: BTreeMap<(i64, Place), Vec<usize>> = BTreeMap::new();
     let hot_spot = hot_spot.filter(|hot_spot| hot_spot.is_prescribed);
     let last_coverage = goals.iter().filter(|goal| goal.is_at_least).map(ReadGoal::priority).fold(i64::MIN, i64::max);
     for (index, goal) in goals.iter().enumerate() {
         let limit = add_goal(builder, Origin::Goal(index), goal, margin)?;
         tiers.entry((goal.priority(), Place::Goals)).or_default().push(limit);
-        let is_bulk = goal.corner().1.is_none() || builder.limits[limit].exempts_much();
+        let is_bulk = goal.dvh_point().1.is_none() || builder.limits[limit].exempts_much();
         let spares_bulk = is_bulk && !builder.anatomy.is_target(&goal.goal.structure);
         if hot_spot.is_some() && !spares_bulk && goal.priority() == last_coverage {
             tiers.entry((last_coverage, Place::Targets)).or_default().push(limit);
@@ -107,8 +107,9 @@ pub fn floors(model: &Model, anatomy: &Anatomy) -> BTreeMap<String, Floor> {
         let dose = model.cold_spot().filter(|&percent| percent > 0.0)? / 100.0 * prescription;
         let own = anatomy.dose_goals().filter(|goal| goal.goal.structure == *name).filter(|goal| goal.covers());
         let priority = own.clone().map(ReadGoal::priority).min()?;
-        let says_as_much =
-            |goal: &ReadGoal| goal.priority() == priority && goal.corner().0 >= dose && goal.corner().1 == Some(1.0);
+        let says_as_much = |goal: &ReadGoal| {
+            goal.priority() == priority && goal.dvh_point().0 >= dose && goal.dvh_point().1 == Some(1.0)
+        };
         (!own.into_iter().any(says_as_much)).then(|| (name.clone(), Floor { dose, priority }))
     };
     anatomy.prescribed_or_covered().into_iter().filter_map(floor).collect()
@@ -123,8 +124,8 @@ fn with_penalty(terms: &mut Vec<Term>, term: Term) -> LimitTerms {
 fn add_goal(builder: &mut TermBuilder, origin: Origin, goal: &ReadGoal, margin: f64) -> Result<usize, InputError> {
     let spec =
         TermSpec { quantity: goal.goal.quantity, ..TermSpec::new(FunctionName::MaxDose, Some(&goal.goal.structure)) };
-    let margin = if goal.is_of_dose() { margin } else { MARGIN * goal.corner().0.max(f64::MIN_POSITIVE) };
-    add_limit(builder, origin, &spec, if goal.is_at_least { -1.0 } else { 1.0 }, goal.corner(), margin)
+    let margin = if goal.is_of_dose() { margin } else { MARGIN * goal.dvh_point().0.max(f64::MIN_POSITIVE) };
+    add_limit(builder, origin, &spec, if goal.is_at_least { -1.0 } else { 1.0 }, goal.dvh_point(), margin)
 }
 
 fn add_limit(

@@ -76,7 +76,7 @@ impl GoalResult {
     pub fn new(goal: &ReadGoal, distributions: &[Distribution]) -> Self {
         let values: Vec<f64> = distributions.iter().map(|distribution| goal.value(distribution)).collect();
         let worst = values.iter().copied().fold(values[0], if goal.wants_more() { f64::min } else { f64::max });
-        let (pass, (dose, share)) = (goal.passes(distributions), goal.corner());
+        let (pass, (dose, share)) = (goal.passes(distributions), goal.dvh_point());
         let is_acceptable = goal.variation().is_some_and(|variation| variation.passes(distributions));
         Self {
             structure: goal.goal.structure.clone(),
@@ -122,7 +122,7 @@ impl GoalResult {
 
 /// Why a goal fails although its own value keeps the limit.
 fn other_reading(goal: &ReadGoal, distributions: &[Distribution]) -> String {
-    let (dose, share) = (goal.corner().0, goal.corner().1.unwrap_or(0.0));
+    let (dose, share) = (goal.dvh_point().0, goal.dvh_point().1.unwrap_or(0.0));
     let failing = distributions.iter().find(|each| !goal.holds_as_read_otherwise(each)).unwrap_or(&distributions[0]);
     if goal.is_volume() {
         format!("Read as a dose it fails: D at {:.2} % is {:.2} Gy.", 100.0 * share, failing.dose_at(share))
