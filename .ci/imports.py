@@ -29,7 +29,7 @@ LAYERS = {
         ],
         [f"formats/{name}" for name in ("upload", "planners", "matlab", "matrix", "io")],
     ],
-    "crates/solver/src": [["level_set", "curved", "interior", "descent", "terms", "linalg"]],
+    "crates/solver/src": [["level_set", "sequential", "interior", "descent", "terms", "linalg"]],
 }
 Module = tuple[str, ...]
 

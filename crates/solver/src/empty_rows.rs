@@ -18,7 +18,10 @@ impl Problem {
     }
 
     fn merged(&self, term: &Term) -> Option<Term> {
-        let is_empty = |place: usize| self.operands[term.operand].matrix.row_is_zero(term.rows[place] as usize);
+        let curve = self.curves.iter().flat_map(|curves| &curves.each).find(|curve| curve.output == term.operand);
+        let sources =
+            curve.map_or([term.operand; 2], |curve| curve.inputs).map(|operand| &self.operands[operand].matrix);
+        let is_empty = |place: usize| sources.iter().all(|matrix| matrix.row_is_zero(term.rows[place] as usize));
         let first = (0..term.rows.len()).find(|&place| is_empty(place))?;
         let is_kept = |&place: &usize| place == first || term.offsets[place] != term.offsets[first] || !is_empty(place);
         let (kept, others): (Vec<usize>, Vec<usize>) = (0..term.rows.len()).partition(is_kept);

@@ -53,7 +53,12 @@ pub enum Method {
 pub fn solve(problem: &Problem, method: &Method, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
     if let (Method::Interior(settings), Some(_)) = (method, &problem.curves) {
         return match problem.is_curved() {
-            true => sequential::curved::solve(problem, settings, start, monitor),
+            true => sequential::curved::solve(
+                problem.with_empty_rows_merged().as_ref().unwrap_or(problem),
+                settings,
+                start,
+                monitor,
+            ),
             false => solve(&Problem { curves: None, ..problem.without_unused_terms() }, method, start, monitor),
         };
     }

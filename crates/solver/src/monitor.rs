@@ -17,6 +17,11 @@ pub struct Progress {
 }
 
 impl Progress {
+    pub fn of_descent(objective: Option<f64>, violation: f64) -> Self {
+        let (objective, violation) = (objective.filter(|value| value.is_finite()), violation.min(f64::MAX));
+        Self { level: 0, objective, lower_bound: None, violation, is_infeasible: false }
+    }
+
     pub fn without_claims(self) -> Self {
         Self { lower_bound: None, is_infeasible: false, ..self }
     }

@@ -91,6 +91,20 @@ impl Term {
         Self { operand, rows, sign, offsets, shares, shape, resolution: 0.01 }
     }
 
+    /// On these places of its rows alone, and their share of it.
+    pub fn part(&self, places: &[usize]) -> (Self, f64) {
+        let share: f64 = places.iter().map(|&place| self.shares[place]).sum();
+        let (rows, offsets) = places.iter().map(|&place| (self.rows[place], self.offsets[place])).unzip();
+        (
+            Self { rows, offsets, shares: places.iter().map(|&place| self.shares[place] / share).collect(), ..*self },
+            share,
+        )
+    }
+
+    pub fn is_smooth(&self) -> bool {
+        matches!(self.shape, Shape::Mean | Shape::Square | Shape::Hinge(2.0))
+    }
+
     /// The residuals, given the product's value for each of the term's rows.
     pub fn residuals(&self, products: impl Iterator<Item = f64>) -> Vec<f64> {
         products.zip(&self.offsets).map(|(product, offset)| self.sign * product - offset).collect()
@@ -124,16 +138,10 @@ impl Sum {
 
     /// Times a factor that is not negative. What that makes zero is left out.
     pub fn scaled(&self, factor: f64) -> Self {
-        Self {
-            parts: self.parts.iter().map(|part| (factor * part.0, part.1)).filter(|part| part.0 > 0.0).collect(),
-            constant: factor * self.constant,
-            maxima: self
-                .maxima
-                .iter()
-                .map(|part| (factor * part.0, part.1.clone()))
-                .filter(|part| part.0 > 0.0)
-                .collect(),
+        fn of<T: Clone>(parts: &[(f64, T)], factor: f64) -> Vec<(f64, T)> {
+            parts.iter().map(|part| (factor * part.0, part.1.clone())).filter(|part| part.0 > 0.0).collect()
         }
+        Self { parts: of(&self.parts, factor), constant: factor * self.constant, maxima: of(&self.maxima, factor) }
     }
 
     pub fn add(&mut self, other: &Sum) {
@@ -288,6 +296,12 @@ impl Problem {
         let mut products = self.operands.map(|operand| operand.matrix.product(x));
         self.curves.iter().for_each(|curves| curves.apply(&mut products));
         products
+    }
+
+    /// Whether it has one level, which is a sum of terms that a descent minimises well.
+    pub fn is_smooth(&self) -> bool {
+        let is_smooth = |sum: &Sum| sum.maxima.is_empty() && sum.terms().all(|term| self.terms[term].is_smooth());
+        matches!(&self.levels[..], [Function { branches }] if matches!(&branches[..], [sum] if is_smooth(sum)))
     }
 
     /// Whether any level or constraint has a term on a curve.

@@ -18,13 +18,6 @@ pub struct Work {
 }
 
 impl Work {
-    /// An iteration of the interior point method, which takes one gradient.
-    pub(super) fn count_iteration(&mut self, factorizations: u64) {
-        self.iterations += 1;
-        self.gradients += 1;
-        self.factorizations += factorizations;
-    }
-
     /// Adds work that was done after this.
     pub fn append(&mut self, later: &Work) {
         if later.iterations_to_best > 0 {

@@ -53,14 +53,8 @@ struct Branch {
 impl Bound {
     /// For a limit that asks a voxel for `miss` Gy more than the limit `cause`, at its `dose`, allows it.
     pub fn by_overlap(miss: f64, cause: usize, dose: f64) -> Self {
-        Self {
-            miss,
-            rules_out: true,
-            causes: vec![(Cause::Limit(cause), dose)],
-            eased: BTreeMap::new(),
-            premises: vec![cause],
-            fluence: None,
-        }
+        let (causes, premises) = (vec![(Cause::Limit(cause), dose)], vec![cause]);
+        Self { miss, rules_out: true, causes, premises, eased: BTreeMap::new(), fluence: None }
     }
 
     pub fn rests_on(&self, limit: usize) -> bool {
@@ -113,12 +107,9 @@ impl Question<'_> {
             (cause, limit.map_or(0.0, |limit| limit.first_term(problem).sign * limit.threshold(problem)))
         };
         let eased = found.causes.iter().filter_map(Cause::limit).filter(|&limit| requirements.limits[limit].is_eased);
+        let says_something = found.miss > self.trivial_miss() || self.rules_out(found.miss);
         Bound {
-            miss: if found.miss > self.trivial_miss() || self.rules_out(found.miss) {
-                found.miss
-            } else {
-                f64::NEG_INFINITY
-            },
+            miss: if says_something { found.miss } else { f64::NEG_INFINITY },
             eased: eased.map(|limit| (limit, requirements.limits[limit].allowed_miss())).collect(),
             rules_out: self.rules_out(found.miss),
             causes: found.causes.into_iter().map(with_dose).collect(),
@@ -228,12 +219,8 @@ impl Question<'_> {
         };
         if let Some((miss, constraints)) = proven.filter(|proven| proven.0 > branch.miss) {
             branch.miss = miss;
-            branch.causes = constraints
-                .into_iter()
-                .flat_map(|index| &causes[index])
-                .chain(&relaxation.own_causes)
-                .copied()
-                .collect();
+            let of_constraints = constraints.into_iter().flat_map(|index| &causes[index]);
+            branch.causes = of_constraints.chain(&relaxation.own_causes).copied().collect();
         }
         let decided = relaxation.least_miss(&branch.decisions);
         branch.miss = branch.miss.max(decided / whole);

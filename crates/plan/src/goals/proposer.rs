@@ -4,7 +4,7 @@
 use crate::lower::{DoseLimit, Origin, Plan};
 use crate::search::{Elastic, Point, Requirements, Session};
 use isodose_solver::descent::{Approximate, Demand, Descent, Exemption, Penalty, ROUNDS_IN_A_CYCLE};
-use isodose_solver::{Function, Method, Shape, Sum};
+use isodose_solver::{Function, Problem, Sum};
 
 /// Weights are in objectives for a miss of the whole prescription. At this one, a miss of 1 % weighs as much as two plans.
 const FIRST_WEIGHT: f64 = 200.0;
@@ -51,16 +51,12 @@ pub fn penalty_weights(plan: &Plan) -> Vec<f64> {
     plan.limits.iter().map(weight).collect()
 }
 
-/// The part of the first level that the descent minimises well, and whether that is all there is to minimise.
-pub fn smooth_objective(plan: &Plan) -> (Function, bool) {
-    let is_smooth =
-        |term: usize| matches!(plan.problem.terms[term].shape, Shape::Mean | Shape::Square | Shape::Hinge(2.0));
-    let branches = plan.problem.levels.first().map_or(&[][..], |level| &level.branches);
-    let parts = branches.iter().flat_map(|sum| &sum.parts).filter(|part| is_smooth(part.1));
-    let sum =
-        Sum { parts: parts.map(|&(weight, term)| (weight / branches.len() as f64, term)).collect(), ..Sum::default() };
-    let is_all = matches!((branches, &plan.method), ([whole], Method::Interior(_)) if whole.maxima.is_empty() && whole.parts == sum.parts);
-    (Function { branches: vec![sum] }, is_all && plan.levels() == 1 && plan.penalties.is_empty())
+/// The part of the first level that the descent minimises well.
+pub fn smooth_objective(problem: &Problem) -> Function {
+    let branches = problem.levels.first().map_or(&[][..], |level| &level.branches);
+    let parts = branches.iter().flat_map(|sum| &sum.parts).filter(|part| problem.terms[part.1].is_smooth());
+    let parts = parts.map(|&(weight, term)| (weight / branches.len() as f64, term)).collect();
+    Function { branches: vec![Sum { parts, ..Sum::default() }] }
 }
 
 /// Where a descent ended, with all that it has learnt of the limits' multipliers.

@@ -104,15 +104,9 @@ impl Part<'_> {
 
     /// A term on these places, whose residuals start at the limit, and their share of the rows' volume.
     fn term(&self, places: &[usize], shape: Shape) -> Option<(Term, f64)> {
-        let share =
-            Some(places.iter().map(|&place| self.term.shares[place]).sum::<f64>()).filter(|&share| share > 0.0)?;
-        let term = Term {
-            rows: places.iter().map(|&place| self.term.rows[place]).collect(),
-            shares: places.iter().map(|&place| self.term.shares[place] / share).collect(),
-            offsets: places.iter().map(|&place| self.term.offsets[place] + self.over_offsets).collect(),
-            shape: if shape == Shape::Max && places.len() == 1 { Shape::Mean } else { shape },
-            ..*self.term
-        };
+        let (mut term, share) = Some(self.term.part(places)).filter(|part| part.1 > 0.0)?;
+        term.offsets.iter_mut().for_each(|offset| *offset += self.over_offsets);
+        term.shape = if shape == Shape::Max && places.len() == 1 { Shape::Mean } else { shape };
         Some((term, share))
     }
 }
@@ -146,17 +140,9 @@ impl<'a> Relaxation<'a> {
                     is_subject => exempt_share(limit, term, is_subject),
                 };
                 let (threshold, over_offsets) = (limit.threshold(&plan.problem), limit.over_offsets());
-                parts.push(Part {
-                    limit: index,
-                    term,
-                    threshold,
-                    allowed,
-                    cap,
-                    over_offsets,
-                    places: (0..term.rows.len())
-                        .filter(|&place| rows[term.operand][term.rows[place] as usize])
-                        .collect(),
-                });
+                let places =
+                    (0..term.rows.len()).filter(|&place| rows[term.operand][term.rows[place] as usize]).collect();
+                parts.push(Part { limit: index, term, threshold, allowed, cap, over_offsets, places });
             }
         }
         let own_causes = parts[0].cap.and_then(|cap| cap.source).map(Cause::Limit).into_iter().collect();

@@ -7,7 +7,7 @@ use super::proposer::{Proposal, penalty_weights, smooth_objective};
 use crate::lower::{Origin, Plan};
 use crate::search::{Elastic, Point, Requirements, Session};
 use isodose_solver::descent::Approximate;
-use isodose_solver::{Layout, LevelResult, Solution, StopReason, WarmStart};
+use isodose_solver::{Layout, LevelResult, Method, Solution, StopReason, WarmStart};
 
 /// For limits that are sought with no later ones. A goal that cannot be met then ends under 1 Gy from its best. At a
 /// higher weight it pulls the descent off the limits that are held.
@@ -41,8 +41,8 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
 
 /// `None` if it was stopped before it began.
 fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> Option<(Solution, Option<Bounds>)> {
-    let (requirements, (objective, is_whole)) = (Requirements::new(plan), smooth_objective(plan));
-    let problem = requirements.for_descent(objective);
+    let requirements = Requirements::new(plan);
+    let problem = requirements.for_descent(smooth_objective(&plan.problem));
     let layout = Layout::new(&problem, &session.silent()).ok()?;
     let matrix = Approximate::new(&layout);
     let cold =
@@ -56,7 +56,7 @@ fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -
         search.settle(&tier.limits);
         search.bring_near(&Vec::from_iter(tier.due.iter().copied().filter(|limit| !search.held.contains(limit))));
     }
-    Some((search.finish(is_whole), Some(search.bounds)))
+    Some((search.finish(), Some(search.bounds)))
 }
 
 impl<'a> Search<'a, '_> {
@@ -165,9 +165,11 @@ impl<'a> Search<'a, '_> {
         self.descend(if is_cold { &self.cold } else { &self.proposal }.clone(), &elastic)
     }
 
-    /// Minimises the objectives under all that is held. With `is_whole`, the descent's objective is all of them.
-    fn finish(&mut self, is_whole: bool) -> Solution {
+    /// Minimises the objectives under all that is held.
+    fn finish(&mut self) -> Solution {
         let plan = self.plan;
+        let is_whole =
+            plan.problem.is_smooth() && plan.penalties.is_empty() && matches!(plan.method, Method::Interior(_));
         if self.polished.is_some() || !is_whole {
             self.session.announce("the prescription and the organs".into());
         }

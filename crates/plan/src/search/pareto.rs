@@ -11,6 +11,7 @@ use isodose_solver::linalg::vector::{difference, dot, norm};
 use isodose_solver::{
     self as solver, Constraint, Function, InteriorSettings, Method, Monitor, Problem, Shape, Solution, Term, WarmStart,
 };
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -126,19 +127,16 @@ fn nearest(known: &[Known], weights: &[f64]) -> Option<WarmStart> {
 
 /// Evenly spread weights that sum to one, each with the last outer value found for it.
 fn weight_grid(count: usize) -> Vec<(Vec<f64>, f64)> {
-    fn splits(total: usize, parts: usize) -> Vec<Vec<usize>> {
-        match parts {
-            1 => vec![vec![total]],
-            _ => (0..=total)
-                .flat_map(|first| {
-                    splits(total - first, parts - 1).into_iter().map(move |rest| [vec![first], rest].concat())
-                })
-                .collect(),
-        }
-    }
-    let steps = (1..=100).take_while(|&steps| splits(steps, count).len() <= CANDIDATES).last().unwrap_or(1);
+    // Each way to put so many steps into `count` parts.
+    let splits = |steps: usize| {
+        let counts = |picks: Vec<usize>| {
+            Vec::from_iter((0..count).map(|part| picks.iter().filter(|&&pick| pick == part).count()))
+        };
+        (0..count).combinations_with_replacement(steps).map(counts).sorted().collect_vec()
+    };
+    let steps = (1..=100).take_while(|&steps| splits(steps).len() <= CANDIDATES).last().unwrap_or(1);
     let spread = |part: &usize| LEAST_WEIGHT + (1.0 - LEAST_WEIGHT * count as f64) * *part as f64 / steps as f64;
-    splits(steps, count).iter().map(|parts| (parts.iter().map(spread).collect(), f64::NEG_INFINITY)).collect()
+    splits(steps).iter().map(|parts| (parts.iter().map(spread).collect(), f64::NEG_INFINITY)).collect()
 }
 
 /// The weights with the widest gap. An outer value only rises as plans are added, so most need no new look.

@@ -85,11 +85,10 @@ impl Requirements {
                     // A mean over many voxels would let a few of them miss cheaply, and their sum would drown the other limits.
                     let (weight, least) =
                         (weight * (shares.len() as f64).sqrt(), shares.iter().copied().fold(1.0, f64::min));
-                    limit
-                        .penalty()
-                        .terms()
-                        .for_each(|term| problem.terms[term].shape = Shape::Hinge(limit.penalty_power()));
-                    total.parts.extend(limit.penalty().terms().map(|term| (weight, term)));
+                    for term in limit.penalty().terms() {
+                        problem.terms[term].shape = Shape::Hinge(limit.penalty_power());
+                        total.parts.push((weight, term));
+                    }
                     // Under this, every row is within its tolerance.
                     problem.slack.absolute =
                         problem.slack.absolute.min(weight * least * limit.tolerance.powf(limit.penalty_power()));

@@ -56,8 +56,7 @@ impl<'a> Session<'a> {
         self.work.iterations += 1;
         self.work.gradients += gradients;
         self.work.dose_products += 2 * gradients;
-        let (objective, violation) = (objective.filter(|value| value.is_finite()), violation.min(f64::MAX));
-        (self.monitor.observer)(Progress { level: 0, objective, lower_bound: None, is_infeasible: false, violation });
+        (self.monitor.observer)(Progress::of_descent(objective, violation));
     }
 
     /// A cycle of so many rounds. Returns the objective, or `None` if the descent was stopped or has overflowed.

@@ -34,10 +34,15 @@ impl<'a> Approximate<'a> {
     }
 
     pub fn new(layout: &'a Layout<'a>) -> Self {
+        Self::averaging(layout, true)
+    }
+
+    pub fn averaging(layout: &'a Layout<'a>, may_average: bool) -> Self {
         let (mut averaged, mut exact, mut exact_rows, mut bytes) = (Vec::new(), Vec::new(), Vec::new(), 0);
         for (index, (block, &operand)) in layout.blocks.iter().zip(&layout.block_operands).enumerate() {
             let peaks = &layout.problem.operands[operand].column_peaks[..];
-            let form = bytes_if_averaged(layout, index).map(|_| block.averaged(peaks, layout.isa));
+            let form =
+                bytes_if_averaged(layout, index).filter(|_| may_average).map(|_| block.averaged(peaks, layout.isa));
             bytes += form.map_or(block.tiles.bytes(), Averaged::bytes);
             averaged.push(form.map(|form| (form, peaks)));
             if form.is_none() {

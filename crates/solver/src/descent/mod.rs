@@ -40,7 +40,8 @@ pub struct Descent<'a> {
     pub upper: Vec<f64>,
     /// One over each variable's curvature, roughly.
     pub inverse_diagonal: Vec<f64>,
-    memory: Memory,
+    /// It also serves a descent of nearly the same function.
+    pub memory: Memory,
 }
 
 impl<'a> Descent<'a> {

@@ -15,7 +15,7 @@ pub const PENALTY: Parameters =
     Parameters { of_rows: 30_000.0, most_rows_sharing: 2000, of_one_row: 1000.0, of_a_sum: 100.0 };
 
 /// The factor on them for a rough plan, which then converges sooner.
-pub const SOFT: f64 = 0.03;
+pub const SOFT: f64 = 0.012;
 
 /// The factor by which a broken constraint's is raised after a round, and the most that those come to.
 pub const PENALTY_GROWTH: f64 = 1.5;

@@ -11,7 +11,7 @@ use super::working_set::WorkingSet;
 use super::{proof, tuning};
 use crate::linalg::Interrupted;
 use crate::warm_start::Restart;
-use crate::{StallCause, StopReason};
+use crate::{StallCause, StopReason, Work};
 
 pub struct Path<'a> {
     context: Context<'a>,
@@ -100,7 +100,8 @@ impl<'a> Path<'a> {
             // Move, and screen the rows again.
             let may_drop_rows = point.gap() > tuning::END_GAME_GAPS * gap * run.best.objective.abs();
             let taken = step.take(program, point, screening, may_drop_rows);
-            run.work.count_iteration(std::mem::take(&mut solver.factorizations));
+            let factorizations = std::mem::take(&mut solver.factorizations);
+            run.work.append(&Work { iterations: 1, gradients: 1, factorizations, ..Work::default() });
             termination.record_step(step.length, taken, point.gap(), run.work.iterations);
             if !point.is_finite() {
                 return Ok(End::Stalled(StallCause::Diverged));

@@ -1,11 +1,80 @@
 //! A problem whose only choice is where the tangents of its curves are taken.
 
+use super::tangent::tangent;
 use super::{Rounds, relaxation};
+use crate::descent::{Approximate, Descent, Lagrangian, ROUNDS_IN_A_CYCLE};
 use crate::interior::{self, InteriorSettings};
-use crate::{Conflict, Method, Monitor, Problem, Solution, StopReason, WarmStart};
+use crate::{
+    Conflict, Layout, LevelResult, Method, Monitor, Problem, Products, Progress, Shape, Solution, StopReason,
+    WarmStart, Work,
+};
 
 /// The relative gap of a relaxation, which itself loses far more.
 const RELAXATION_GAP: f64 = 0.01;
+/// Share of its threshold within which a row takes part in a descent.
+const NEAR: f64 = 0.08;
+
+/// Squares alone do better with their constant Hessian.
+fn suits_descent(problem: &Problem) -> bool {
+    problem.is_smooth()
+        && problem.constraints.is_empty()
+        && problem.terms.iter().any(|term| term.shape == Shape::Hinge(2.0))
+}
+
+/// Without the rows of its one-sided penalties that are far from their thresholds at each of these products.
+fn screened(problem: &Problem, at: [&Products; 2]) -> Problem {
+    let mut screened = problem.clone();
+    for (weight, term) in screened.levels[0].branches[0].parts.iter_mut().map(|part| (&mut part.0, part.1)) {
+        let (whole, [first, second]) =
+            (&problem.terms[term], at.map(|products| problem.terms[term].residuals_at(products)));
+        let is_near = |&k: &usize| {
+            k == 0 || whole.shape != Shape::Hinge(2.0) || first[k].max(second[k]) >= -NEAR * whole.offsets[k].abs()
+        };
+        let near = Vec::from_iter((0..whole.rows.len()).filter(is_near));
+        let (kept, share) = whole.part(&near);
+        (*weight, screened.terms[term]) = (*weight * share, kept);
+    }
+    screened
+}
+
+/// Descents on tangent problems, longer as the plan settles, until their cycles gain less than the share `gap`.
+fn descend(problem: &Problem, from: Option<&[f64]>, gap: f64, monitor: &Monitor) -> Option<Solution> {
+    let (objective, zero) = (&problem.levels[0], problem.products(&vec![0.0; problem.variables()]));
+    let even = || Some(Layout::new(&screened(problem, [&zero; 2]), monitor).ok()?.even_start());
+    let mut solution =
+        Solution::new(problem, problem.clamped(Some(&from.map(<[f64]>::to_vec).or_else(even)?)), StopReason::Converged);
+    let (mut products, mut before, mut memory) = (problem.products(&solution.x), zero.clone(), None);
+    let (mut best, mut may_average) = (problem.value(objective, &products), true);
+    for round in 0..10 * super::MOST_ROUNDS {
+        let model = tangent(&screened(problem, [&products, &before]), &products);
+        let Ok(layout) = Layout::new(&model, monitor) else { break };
+        let (matrix, r) = (Approximate::averaging(&layout, may_average), layout.product(&solution.x));
+        let mut descent =
+            Descent::new(Lagrangian::new(&matrix, &model.levels[0], 1.0, std::iter::empty(), r), solution.x.clone());
+        descent.memory = memory.unwrap_or_default();
+        let cycles = (0..1 + round.min(2 * ROUNDS_IN_A_CYCLE) / 2)
+            .take_while(|_| descent.cycle(ROUNDS_IN_A_CYCLE, monitor).is_ok())
+            .count();
+        let (x, last) = (problem.clamped(Some(&descent.x)), best);
+        (before, memory) = (problem.products(&x), Some(descent.memory));
+        let value = problem.value(objective, &before);
+        if value < best {
+            (best, solution.x) = (value, x);
+            std::mem::swap(&mut products, &mut before);
+        }
+        let (gradients, dose_products) = (descent.lagrangian.gradients, layout.stack.products());
+        solution.work.append(&Work { iterations: 1, gradients, dose_products, ..Work::default() });
+        (monitor.observer)(Progress::of_descent(Some(best), 0.0));
+        let is_settled = (last - value).abs() <= cycles as f64 * gap * best.abs() + problem.absolute_gap(objective);
+        // The averaged matrix may be what has stopped it.
+        if cycles == 0 || (is_settled && !std::mem::take(&mut may_average)) {
+            break;
+        }
+    }
+    solution.levels[0] =
+        LevelResult { best: Some(best), x: solution.x.clone(), work: solution.work, ..LevelResult::default() };
+    Some(Solution { stop_reason: monitor.stop_reason().unwrap_or(StopReason::Converged), ..solution })
+}
 
 pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&WarmStart>, monitor: &Monitor) -> Solution {
     let rounds = |problem: &Problem, from: Option<&[f64]>| {
@@ -18,7 +87,12 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
         crate::solve(&relaxation(&first, &first.products(near)), &Method::Interior(settings), None, &monitor.silent())
     };
     let is_met = |solution: &Solution| problem.is_met(&problem.products(&solution.x));
-    let mut solution = rounds(problem, start.map(|start| &start.x[..]));
+    // A large problem can afford neither a relaxation for its bound, nor convex solves where a descent will do.
+    let (is_large, from) =
+        (problem.variables() > settings.thresholds.most_for_cheap_factors, start.map(|start| &start.x[..]));
+    let descended = (is_large && suits_descent(problem))
+        .then(|| descend(&problem.without_unused_terms(), from, settings.gap, monitor));
+    let mut solution = descended.flatten().unwrap_or_else(|| rounds(problem, from));
     if !is_met(&solution) && monitor.stop_reason().is_none() {
         // The relaxation's violations are not in the limits' own units.
         solution.conflict = relaxed(0, &solution.x).conflict.map(Conflict::without_least_violation);
@@ -30,11 +104,11 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
             solution = rounds(problem, Some(&found.x));
         }
     }
-    // Only a small problem can afford a relaxation for its bound.
-    let has_bound = settings.needs_bound && problem.variables() <= settings.thresholds.most_for_cheap_factors;
     for (level, (result, function)) in solution.levels.iter_mut().zip(&problem.levels).enumerate() {
         let (Some(best), floor) = (result.best, interior::floor(problem, function)) else { break };
-        let bound = (level == 0 && has_bound).then(|| relaxed(1, &result.x).levels.first()?.lower_bound).flatten();
+        let bound = (level == 0 && settings.needs_bound && !is_large)
+            .then(|| relaxed(1, &result.x).levels.first()?.lower_bound)
+            .flatten();
         // A plan that uses the tolerances can lie under the relaxation's bound, which then says nothing of it.
         result.lower_bound =
             bound.filter(|bound| bound.value() <= best).map_or(floor, |bound| bound.max(floor)).if_finite();
