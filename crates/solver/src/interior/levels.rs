@@ -49,6 +49,9 @@ pub fn solve(layout: &Layout, settings: &InteriorSettings, start: Option<&WarmSt
             End::Done => (solution.stop_reason, solution.stall_cause),
             End::Stopped(reason) => (reason, None),
             End::Stalled(cause) => (StopReason::Stalled, Some(cause)),
+            End::Infeasible if problem.variables() > monitor.largest_working_set => {
+                (StopReason::Stalled, Some(StallCause::WorkingSetExhausted))
+            }
             End::Infeasible => (StopReason::Stalled, Some(StallCause::LimitsUndecided)),
             End::Reprice => (StopReason::Stalled, Some(StallCause::WorkingSetExhausted)),
         };

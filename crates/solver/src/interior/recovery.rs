@@ -51,7 +51,10 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
                     return run.ended(End::Stopped(StopReason::Infeasible));
                 } else {
                     return run.ended(match elastic.end {
-                        End::Stopped(_) | End::Stalled(StallCause::WorkingSetExhausted) => elastic.end,
+                        End::Stopped(_) => elastic.end,
+                        _ if found.x.len() > context.monitor.largest_working_set => {
+                            End::Stalled(StallCause::WorkingSetExhausted)
+                        }
                         _ => End::Stalled(StallCause::LimitsUndecided),
                     });
                 }

@@ -44,7 +44,7 @@ fn descend(problem: &Problem, from: Option<&[f64]>, gap: f64, monitor: &Monitor)
     let mut solution =
         Solution::new(problem, problem.clamped(Some(&from.map(<[f64]>::to_vec).or_else(even)?)), StopReason::Converged);
     let (mut products, mut before, mut memory) = (problem.products(&solution.x), zero.clone(), None);
-    let (mut best, mut may_average) = (problem.value(objective, &products), true);
+    let (mut best, mut may_average, mut has_lost) = (problem.value(objective, &products), true, false);
     for round in 0..10 * super::MOST_ROUNDS {
         let model = tangent(&screened(problem, [&products, &before]), &products);
         let Ok(layout) = Layout::new(&model, monitor) else { break };
@@ -65,7 +65,10 @@ fn descend(problem: &Problem, from: Option<&[f64]>, gap: f64, monitor: &Monitor)
         let (gradients, dose_products) = (descent.lagrangian.gradients, layout.stack.products());
         solution.work.append(&Work { iterations: 1, gradients, dose_products, ..Work::default() });
         (monitor.observer)(Progress::of_descent(Some(best), 0.0));
-        let is_settled = (last - value).abs() <= cycles as f64 * gap * best.abs() + problem.absolute_gap(objective);
+        // One loss may be due to rows that were left out, and are now taken in.
+        let has_lost_twice = std::mem::replace(&mut has_lost, value >= last) && has_lost;
+        let unnoticed = cycles as f64 * gap * best.abs() + problem.absolute_gap(objective);
+        let is_settled = has_lost_twice || (last - value).abs() <= unnoticed;
         // The averaged matrix may be what has stopped it.
         if cycles == 0 || (is_settled && !std::mem::take(&mut may_average)) {
             break;
