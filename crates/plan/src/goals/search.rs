@@ -33,8 +33,20 @@ pub(super) struct Search<'a, 'b> {
 /// returns the bounds on the missed goals.
 pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (Solution, Option<Bounds>) {
     session.shows_bounds &= plan.is_convex();
-    let found = (!plan.tiers.is_empty()).then(|| settle_tiers(plan, start, session)).flatten();
-    let found = found.unwrap_or_else(|| (crate::search::solve(plan, start, session), None));
+    let plain = plan.tiers.is_empty().then(|| crate::search::solve(plan, start, session));
+    // The descent trades exempt voxels, so it may meet dose-volume constraints that convex solves alone do not.
+    let is_open = |plain: &Solution| {
+        !plan.limits.is_empty()
+            && plain.conflict.is_none()
+            && !plain.is_met()
+            && matches!(plan.method, Method::Interior(_))
+    };
+    let found = plain.as_ref().is_none_or(is_open).then(|| settle_tiers(plan, start, session)).flatten();
+    let found = match (found, plain) {
+        (Some(found), None) => found,
+        (Some((found, Some(_))), Some(_)) => (found, None),
+        (_, plain) => (plain.unwrap_or_else(|| crate::search::solve(plan, start, session)), None),
+    };
     (session.shows_bounds, session.explains_goals) = (false, false);
     found
 }
@@ -74,6 +86,12 @@ impl<'a> Search<'a, '_> {
         }
         // The goals must have no say in whether the constraints can be kept.
         self.session.announce("the constraints".into());
+        self.polished = (!self.held.is_empty())
+            .then(|| self.requirements.meet(&self.held, &self.proposal.point, None, 0, self.session))
+            .flatten();
+        if self.polished.is_some() {
+            return None;
+        }
         let start = self.is_stopped().then(|| WarmStart::at(self.best().x.clone()));
         let solution = crate::search::solve(self.plan, start.as_ref(), self.session);
         self.polished = Some(Point::new(&self.requirements.base, solution.x.clone()));
@@ -168,8 +186,10 @@ impl<'a> Search<'a, '_> {
     /// Minimises the objectives under all that is held.
     fn finish(&mut self) -> Solution {
         let plan = self.plan;
-        let is_whole =
-            plan.problem.is_smooth() && plan.penalties.is_empty() && matches!(plan.method, Method::Interior(_));
+        let is_whole = plan.problem.is_smooth()
+            && !plan.tiers.is_empty()
+            && plan.penalties.is_empty()
+            && matches!(plan.method, Method::Interior(_));
         if self.polished.is_some() || !is_whole {
             self.session.announce("the prescription and the organs".into());
         }

@@ -127,7 +127,13 @@ impl Rounds<'_> {
             }
             let solved = crate::solve(&problem, &method, solution.warm_start.as_ref(), monitor);
             result.work.append(&solved.work);
-            let (before, is_solved) = (latest.objective, solved.is_met());
+            // A point that misses the constraints may have any objective.
+            let before = if is_curved || latest.misses.iter().all(|&miss| miss == 0.0) {
+                latest.objective
+            } else {
+                f64::INFINITY
+            };
+            let is_solved = solved.is_met();
             latest = judge(solved.x, true);
             tracing::debug!(round, latest.objective, ?latest.misses, ?solved.stop_reason, "convex problem");
             if best.is_none_or(|best| latest.rank() <= best) {
