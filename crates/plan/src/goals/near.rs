@@ -87,7 +87,8 @@ impl Search<'_, '_> {
         // A convex solve keeps the exempt voxels that it is given. The descent trades them for better ones.
         let proposal = self.propose(limits);
         let is_kept = proposal.as_ref().is_some_and(|proposal| self.keeps_held(&proposal.point));
-        let needs_polish = must_polish || (!is_kept && self.plan.limits[limits[0]].is_goal());
+        // A floor that is still missed here has had its own descent already.
+        let needs_polish = must_polish || (!is_kept && !matches!(self.plan.limits[limits[0]].origin, Origin::Floor(_)));
         let polished = (needs_polish && !self.is_stopped())
             .then(|| self.polish(limits, &self.held.clone(), proposal.as_ref().map(|found| &found.point)));
         let is_no_worse = |search: &Self, point: &Point| {
@@ -105,9 +106,8 @@ impl Search<'_, '_> {
         let room = if self.polished.is_some() { ROOM_AT_ITS_BEST } else { ROOM };
         match &mut self.requirements.limits[index] {
             limit if limit.holds(&self.requirements.base, &products) => {}
-            goal if goal.is_goal() => {
-                goal.ease_to(problem, &products, room * if goal.is_in_volume { 1.0 } else { size })
-            }
+            volume if volume.is_in_volume => volume.ease_to(problem, &products, room),
+            goal if goal.is_goal() => goal.ease_to(problem, &products, room * size),
             safeguard => safeguard.ease_rows(problem, &mut self.requirements.base, &products, ROOM * size),
         }
         self.held.push(index);

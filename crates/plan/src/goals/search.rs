@@ -35,12 +35,8 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> (
     session.shows_bounds &= plan.is_convex();
     let plain = plan.tiers.is_empty().then(|| crate::search::solve(plan, start, session));
     // The descent trades exempt voxels, so it may meet dose-volume constraints that convex solves alone do not.
-    let is_open = |plain: &Solution| {
-        !plan.limits.is_empty()
-            && plain.conflict.is_none()
-            && !plain.is_met()
-            && matches!(plan.method, Method::Interior(_))
-    };
+    let may_descend = !plan.limits.is_empty() && matches!(plan.method, Method::Interior(_));
+    let is_open = |plain: &Solution| may_descend && plain.conflict.is_none() && !plain.is_met();
     let found = plain.as_ref().is_none_or(is_open).then(|| settle_tiers(plan, start, session)).flatten();
     let found = match (found, plain) {
         (Some(found), None) => found,
@@ -57,8 +53,8 @@ fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -
     let problem = requirements.for_descent(smooth_objective(&plan.problem));
     let layout = Layout::new(&problem, &session.silent()).ok()?;
     let matrix = Approximate::new(&layout);
-    let cold =
-        Proposal::new(&requirements, &matrix, start.map(|start| &start.x[..]).filter(|x| x.iter().any(|&x| x != 0.0)));
+    let from = start.map(|start| &start.x[..]).filter(|x| x.iter().any(|&x| x != 0.0));
+    let cold = Proposal::new(&requirements, &matrix, from);
     let (held, latest, proposal, bounds) = (requirements.hard_limits(), cold.clone(), cold.clone(), Bounds::new());
     let mut search = Search { plan, session, requirements, cold, latest, proposal, polished: None, held, bounds };
     if let Some(failed) = search.begin() {
@@ -86,9 +82,7 @@ impl<'a> Search<'a, '_> {
         }
         // The goals must have no say in whether the constraints can be kept.
         self.session.announce("the constraints".into());
-        self.polished = (!self.held.is_empty())
-            .then(|| self.requirements.meet(&self.held, &self.proposal.point, None, 0, self.session))
-            .flatten();
+        self.polished = self.requirements.meet(&self.held, &self.proposal.point, None, 0, self.session);
         if self.polished.is_some() {
             return None;
         }

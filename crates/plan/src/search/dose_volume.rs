@@ -17,7 +17,7 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> S
     let held = requirements.hard_limits();
     let solution = requirements.minimise(plan, &held, None, start, session);
     let point = Point::new(&plan.problem, solution.x.clone());
-    let is_open = !held.is_empty() && !requirements.are_met(&held, &point);
+    let is_open = !requirements.are_met(&held, &point);
     match is_open.then(|| requirements.meet(&held, &point, None, requirements.affordable_solves, session)).flatten() {
         Some(found) => requirements.minimise(plan, &held, Some(&found), Some(&WarmStart::at(found.x.clone())), session),
         None => solution,
@@ -49,9 +49,11 @@ impl Requirements {
         let restarts = (0..if has_choice { restarts.min(MOST_RESTARTS) } else { 0 }).map(restart);
         let (given, monitor) =
             (hint.filter(|_| has_choice).into_iter().chain([&near.x[..]]).map(even), session.silent());
-        given.chain(restarts).take_while(|_| monitor.stop_reason().is_none()).find_map(|(x, elastic)| {
-            let found = self.minimise_misses(&elastic, true, &[], &Point::new(&self.base, x), session);
-            found.filter(|point| self.are_met(limits, point))
-        })
+        given.chain(restarts).take_while(|_| !limits.is_empty() && monitor.stop_reason().is_none()).find_map(
+            |(x, elastic)| {
+                let found = self.minimise_misses(&elastic, true, &[], &Point::new(&self.base, x), session);
+                found.filter(|point| self.are_met(limits, point))
+            },
+        )
     }
 }

@@ -16,9 +16,8 @@ const NEAR: f64 = 0.08;
 
 /// Squares alone do better with their constant Hessian.
 fn suits_descent(problem: &Problem) -> bool {
-    problem.is_smooth()
-        && problem.constraints.is_empty()
-        && problem.terms.iter().any(|term| term.shape == Shape::Hinge(2.0))
+    let is_one_sided = problem.terms.iter().any(|term| term.shape == Shape::Hinge(2.0));
+    is_one_sided && problem.is_smooth() && problem.constraints.is_empty()
 }
 
 /// Without the rows of its one-sided penalties that are far from their thresholds at each of these products.
@@ -30,8 +29,7 @@ fn screened(problem: &Problem, at: [&Products; 2]) -> Problem {
         let is_near = |&k: &usize| {
             k == 0 || whole.shape != Shape::Hinge(2.0) || first[k].max(second[k]) >= -NEAR * whole.offsets[k].abs()
         };
-        let near = Vec::from_iter((0..whole.rows.len()).filter(is_near));
-        let (kept, share) = whole.part(&near);
+        let (kept, share) = whole.part(&Vec::from_iter((0..whole.rows.len()).filter(is_near)));
         (*weight, screened.terms[term]) = (*weight * share, kept);
     }
     screened
@@ -52,9 +50,8 @@ fn descend(problem: &Problem, from: Option<&[f64]>, gap: f64, monitor: &Monitor)
         let mut descent =
             Descent::new(Lagrangian::new(&matrix, &model.levels[0], 1.0, std::iter::empty(), r), solution.x.clone());
         descent.memory = memory.unwrap_or_default();
-        let cycles = (0..1 + round.min(2 * ROUNDS_IN_A_CYCLE) / 2)
-            .take_while(|_| descent.cycle(ROUNDS_IN_A_CYCLE, monitor).is_ok())
-            .count();
+        let most = 1 + ROUNDS_IN_A_CYCLE.min(round / 2);
+        let cycles = (0..most).take_while(|_| descent.cycle(ROUNDS_IN_A_CYCLE, monitor).is_ok()).count();
         let (x, last) = (problem.clamped(Some(&descent.x)), best);
         (before, memory) = (problem.products(&x), Some(descent.memory));
         let value = problem.value(objective, &before);
@@ -109,9 +106,8 @@ pub fn solve(problem: &Problem, settings: &InteriorSettings, start: Option<&Warm
     }
     for (level, (result, function)) in solution.levels.iter_mut().zip(&problem.levels).enumerate() {
         let (Some(best), floor) = (result.best, interior::floor(problem, function)) else { break };
-        let bound = (level == 0 && settings.needs_bound && !is_large)
-            .then(|| relaxed(1, &result.x).levels.first()?.lower_bound)
-            .flatten();
+        let has_bound = level == 0 && settings.needs_bound && !is_large;
+        let bound = has_bound.then(|| relaxed(1, &result.x).levels.first()?.lower_bound).flatten();
         // A plan that uses the tolerances can lie under the relaxation's bound, which then says nothing of it.
         result.lower_bound =
             bound.filter(|bound| bound.value() <= best).map_or(floor, |bound| bound.max(floor)).if_finite();

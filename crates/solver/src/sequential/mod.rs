@@ -61,7 +61,7 @@ impl Rounds<'_> {
         let x = whole.clamped(from.or(start.map(|start| &start.x[..])));
         let mut solution = Solution { warm_start: start.cloned(), ..Solution::new(&whole, x, StopReason::Converged) };
         for level in 0..whole.levels.len().max(1) {
-            let result = self.solve_level(&whole, level, level > 0 || from.is_some(), &mut solution, monitor);
+            let result = self.solve_level(level, level > 0 || from.is_some(), &mut solution, monitor);
             let is_met = result.best.is_some();
             solution.work.append(&result.work);
             solution.levels.get_mut(level).into_iter().for_each(|slot| *slot = result.clone());
@@ -94,14 +94,8 @@ impl Rounds<'_> {
     }
 
     /// Leaves the best point in `solution`. With `is_known`, the one that is there counts.
-    fn solve_level(
-        &self,
-        whole: &Problem,
-        level: usize,
-        is_known: bool,
-        solution: &mut Solution,
-        monitor: &Monitor,
-    ) -> LevelResult {
+    fn solve_level(&self, level: usize, is_known: bool, solution: &mut Solution, monitor: &Monitor) -> LevelResult {
+        let whole = (self.at)(None);
         let finished = Vec::from_iter(solution.levels.iter().take(level).filter_map(|result| result.best));
         let judge = |x: Vec<f64>, is_chosen: bool| {
             let products = whole.products(&x);
@@ -128,12 +122,8 @@ impl Rounds<'_> {
             let solved = crate::solve(&problem, &method, solution.warm_start.as_ref(), monitor);
             result.work.append(&solved.work);
             // A point that misses the constraints may have any objective.
-            let before = if is_curved || latest.misses.iter().all(|&miss| miss == 0.0) {
-                latest.objective
-            } else {
-                f64::INFINITY
-            };
-            let is_solved = solved.is_met();
+            let was_met = is_curved || latest.misses.iter().all(|&miss| miss == 0.0);
+            let (before, is_solved) = (if was_met { latest.objective } else { f64::INFINITY }, solved.is_met());
             latest = judge(solved.x, true);
             tracing::debug!(round, latest.objective, ?latest.misses, ?solved.stop_reason, "convex problem");
             if best.is_none_or(|best| latest.rank() <= best) {
@@ -151,8 +141,8 @@ impl Rounds<'_> {
             }
             let is_final = problem.levels.first().is_none_or(|function| {
                 let unnoticed = problem.absolute_gap(function);
-                let gain =
-                    if is_curved { LEAST_GAIN * (before - latest.objective).abs() } else { before - latest.objective };
+                let gain = before - latest.objective;
+                let gain = if is_curved { LEAST_GAIN * gain.abs() } else { gain };
                 (gain <= LEAST_GAIN * self.gap * latest.objective.abs() + unnoticed && (is_known || round > 0))
                     || latest.objective <= problem.floor(function) + unnoticed
             });

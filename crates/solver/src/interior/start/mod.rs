@@ -80,12 +80,8 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
     let screening = Screening::new(program, scales.clone(), context.shortcuts(stage.is_safeguarded).screening, margins);
 
     let gives_way = |entry: &&(usize, f64)| matches!(program.thresholds[entry.0 - n], Threshold::GiveWay(_));
-    let given_way: f64 = program.functions[0]
-        .thresholds
-        .iter()
-        .filter(gives_way)
-        .map(|&(variable, price)| price * point.w[variable])
-        .sum();
+    let of_slacks = program.functions[0].thresholds.iter().filter(gives_way);
+    let given_way: f64 = of_slacks.map(|&(variable, weight)| weight * point.w[variable]).sum();
     let size = match stage.task {
         Task::Minimise(objective) => {
             given_way
@@ -122,12 +118,8 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
             continue;
         }
         let sum = function.source.cloned().unwrap_or_default();
-        let lowered: f64 = function
-            .thresholds
-            .iter()
-            .filter(|entry| entry.1 < 0.0 && is_outer(program, entry.0))
-            .map(|entry| point.w[entry.0])
-            .sum();
+        let outer = function.thresholds.iter().filter(|entry| entry.1 < 0.0 && is_outer(program, entry.0));
+        let lowered: f64 = outer.map(|entry| point.w[entry.0]).sum();
         let bound = function.limit.map_or(0.0, |limit| stage.limits[limit].bound + stage.limits[limit].widening);
         let room = bound + lowered - sum.value(|term| program.layout.term_value(term, &point.r));
         let size = magnitude(context, &sum, &point.r, depth.rows);
@@ -136,13 +128,8 @@ pub fn first_point(context: Context, stage: &Stage, program: &Program, origin: O
             .map(|restart| restart.functions[k - 1])
             .or(even_weight.filter(|_| function.limit.is_none() && function.branch_of.is_none()));
         // On the central path each of its pieces takes about as much of the room as its own slack does.
-        let pieces: usize = program
-            .families
-            .iter()
-            .zip(&active)
-            .filter(|(family, _)| family.owner == k)
-            .map(|(_, active)| active.len())
-            .sum();
+        let own = program.families.iter().zip(&active).filter(|(family, _)| family.owner == k);
+        let pieces: usize = own.map(|(_, active)| active.len()).sum();
         let headroom =
             bound + lowered - sum.value(|term| program.layout.problem.terms[term].shape.floor(f64::NEG_INFINITY));
         let slack = room.max(tuning::LEAST_FIRST_ROOM * if headroom > 0.0 { size.min(headroom) } else { size })
@@ -217,13 +204,8 @@ pub fn first_variables(context: Context, program: &Program, guess: Option<&[f64]
         let reach = (scale * context.units[j]).min((upper - lower) / 2.0);
         let inner = 0f64.max(lower + reach).min(upper - reach);
         match guess.map(|guess| guess[j].clamp(lower, upper)) {
-            _ if program.fixed[j] => {
-                if lower.is_finite() {
-                    lower
-                } else {
-                    upper.min(0.0)
-                }
-            }
+            _ if program.fixed[j] && lower.is_finite() => lower,
+            _ if program.fixed[j] => upper.min(0.0),
             Some(guess) => guess + depth * (inner - guess),
             None => inner,
         }
