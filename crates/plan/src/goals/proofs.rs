@@ -4,9 +4,7 @@ use super::bounds::Bound;
 use super::question::Question;
 use super::search::Search;
 use crate::lower::Origin;
-
-/// A bound within this share of the prescription, or of the volume, of what a plan has is not worth proving anew.
-const WORTH_A_PROOF: f64 = 0.005;
+use crate::search::GAP;
 
 impl Search<'_, '_> {
     /// For the limit as it was asked.
@@ -44,7 +42,8 @@ impl Search<'_, '_> {
             let known =
                 self.bounds.get(&subject).filter(|bound| bound.holds_under(&premises) && bound.eased.is_empty());
             let known = known.map_or(f64::NEG_INFINITY, |known| known.miss);
-            let worth = WORTH_A_PROOF * if asked.is_in_volume { 1.0 } else { self.size(subject) };
+            // A bound that is within a solve's accuracy of the plan cannot be bettered.
+            let worth = GAP * if asked.is_in_volume { 1.0 } else { self.size(subject) };
             let is_open = self.requirements.limits[subject].is_eased
                 && asked.miss(problem, &self.best().products) - known > worth;
             if is_open && !self.is_stopped() {

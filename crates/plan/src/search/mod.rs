@@ -11,7 +11,7 @@ mod requirements;
 mod session;
 
 pub use polish::Elastic;
-pub use requirements::{Requirements, Score, convex_constraints};
+pub use requirements::{GAP, Requirements, Score, convex_constraints};
 pub use session::{Point, Session};
 
 use super::lower::Plan;

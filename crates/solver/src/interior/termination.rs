@@ -159,7 +159,7 @@ impl<'a> Termination<'a> {
             matches!(self.pricing, Pricing::AtGap(_)) && gap >= self.context.settings.gap * objective.abs();
         matches!(self.stage.task, Task::Minimise(_))
             && !may_be_replaced
-            && self.residuals < tuning::RESIDUALS_LEFT
+            && self.residuals < tuning::TRAILING_RESIDUALS
             && objective - certificate.over_working_set > tuning::TRAILING_GAPS * gap
     }
 }

@@ -154,7 +154,8 @@ impl WorkingSet {
         let mut outside: Vec<usize> = (0..prices.len()).filter(|&j| self.excluded[j]).collect();
         outside.sort_by(|&a, &b| prices[a].total_cmp(&prices[b]));
         let helpful = outside.partition_point(|&j| prices[j] < 0.0);
-        let count = entering(helpful, size)
+        // They can join again after a few iterations, so fewer do than in a round.
+        let count = (entering(helpful, size).div_ceil(2))
             .min(size + tuning::SPARE_VARIABLES)
             .min(context.monitor.largest_working_set.saturating_sub(size));
         outside.iter().take(count).for_each(|&j| self.excluded[j] = false);

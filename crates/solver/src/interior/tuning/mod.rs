@@ -45,7 +45,7 @@ pub const SHORT_STEP: f64 = 0.1;
 /// Short steps in a row that end a run which still has residuals. Twice as many end one that has not met its limits.
 pub const SHORT_STEPS_TO_GIVE_UP: u32 = 2;
 
-/// Share of the first residuals above which they may be why steps are short, or the certificate trails.
+/// Share of the first residuals above which short steps count against a run.
 pub const RESIDUALS_LEFT: f64 = 0.01;
 
 /// Relative distance from the least total violation to prove. A planner reads two digits of it.
@@ -173,6 +173,9 @@ pub const LEAST_BRANCH_SHARE: f64 = 0.1;
 
 /// Multiple of the iteration's gap by which the certificate trails only if the products are inexact.
 pub const TRAILING_GAPS: f64 = 10.0;
+
+/// Share of the first residuals under which they cannot explain that.
+pub const TRAILING_RESIDUALS: f64 = 1e-3;
 
 // Variable reduction
 
