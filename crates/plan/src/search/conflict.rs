@@ -4,7 +4,8 @@ use super::requirements::{convex_constraints, with_constraints};
 use super::session::{Point, Session};
 use crate::lower::{HotSpot, Plan};
 use isodose_solver::{
-    Conflict, Constraint, Function, InteriorSettings, Method, Problem, Solution, StopReason, Sum, WarmStart,
+    Conflict, Constraint, Function, InteriorSettings, Method, Problem, Shortcuts, Solution, StopReason, Sum, Switch,
+    WarmStart,
 };
 
 /// The plan that is shown beside a conflict may miss the limits by this share more than the least violating one does.
@@ -68,6 +69,8 @@ pub fn illustrate(plan: &Plan, solution: &mut Solution, session: &mut Session) {
     let (least_total, value) = (total_miss(&before), limits.value(&level, &before.products));
     let most_gain = Some(value - limits.floor(&level)).filter(|gain| gain.is_finite()).unwrap_or(value.abs());
     let method = Method::Interior(InteriorSettings {
+        // What a projection leaves of a limit's residual costs that limit's whole weight.
+        shortcuts: Shortcuts { projected_steps: Switch::Off, ..Shortcuts::default() },
         needs_bound: false,
         needs_least_violation: false,
         ..InteriorSettings::with_gap(ILLUSTRATION_GAP)

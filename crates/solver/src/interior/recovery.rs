@@ -7,7 +7,7 @@ use super::run::{End, Run};
 use super::settings::InteriorSettings;
 use super::{pricing, tuning};
 use crate::layout::{COLUMN_SPREAD, Layout};
-use crate::{Function, Solution, StallCause, StopReason, WarmStart, Work};
+use crate::{Function, Solution, StopReason, WarmStart, Work};
 
 #[derive(Debug, Clone, Copy)]
 enum Remedy {
@@ -33,7 +33,7 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
     let needs_phase_one = !run.best.is_met && stage.level == 0;
     let only_limits_failed = needs_phase_one && run.end == End::Infeasible;
     for remedy in REMEDIES {
-        if matches!(run.end, End::Done | End::Stopped(_)) {
+        if run.is_final(context) {
             break;
         }
         match remedy {
@@ -52,10 +52,7 @@ pub fn solve_level(context: Context, stage: &mut Stage, start: Option<&WarmStart
                 } else {
                     return run.ended(match elastic.end {
                         End::Stopped(_) => elastic.end,
-                        _ if found.x.len() > context.monitor.largest_working_set => {
-                            End::Stalled(StallCause::WorkingSetExhausted)
-                        }
-                        _ => End::Stalled(StallCause::LimitsUndecided),
+                        _ => End::Infeasible,
                     });
                 }
                 known = Some(found.x);

@@ -149,6 +149,12 @@ impl Run {
         }
     }
 
+    /// Whether no other run is worth trying. One for the bound alone keeps what it has, unless the limits may clash.
+    pub fn is_final(&self, context: Context) -> bool {
+        let has_bound = context.settings.support_over.is_some() && self.best.is_met && self.bound.if_finite().is_some();
+        has_bound || matches!(self.end, End::Done | End::Stopped(_))
+    }
+
     pub fn ended(self, end: End) -> Self {
         Self { end, ..self }
     }

@@ -8,7 +8,7 @@ pub struct InteriorSettings {
     pub gap: f64,
     pub shortcuts: Shortcuts,
     pub thresholds: Thresholds,
-    /// False for a step of a local search, whose bounds are never shown.
+    /// False for a step of a local search, whose bounds are never shown, and where only one over `support_over` is of use.
     pub needs_bound: bool,
     /// Solves with the same rows will follow, so what is prepared should serve any working set.
     pub is_one_of_many: bool,
@@ -23,7 +23,7 @@ pub struct InteriorSettings {
 /// The numbers of variables at which the method changes. Lowering them takes a small problem along a large one's path.
 #[derive(Debug, Clone, Copy)]
 pub struct Thresholds {
-    /// From here on a run starts on the variables that an estimate or an earlier run shows to be open.
+    /// From here on a run starts on the variables that an earlier run shows to be open. An estimate pays from twice as many.
     pub fewest_for_working_set: usize,
     /// Up to here a step of a search factors every variable.
     pub most_for_cheap_factors: usize,

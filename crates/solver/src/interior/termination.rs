@@ -85,8 +85,11 @@ impl<'a> Termination<'a> {
         let distance = point.gap().max(latest.objective - run.bound.value());
         let is_bounded =
             context.settings.support_over.is_some() && distance <= context.settings.gap * latest.objective.abs();
+        let is_in_vain = !context.settings.needs_bound
+            && context.settings.support_over.is_some_and(|least| latest.objective < least)
+            && self.residuals < tuning::RESIDUALS_LEFT;
         Some(match () {
-            () if is_bounded && run.best.is_met => End::Done,
+            () if (is_bounded || is_in_vain) && run.best.is_met => End::Done,
             () if run.earlier_iterations + run.work.iterations >= context.settings.most_iterations => {
                 End::Stopped(StopReason::IterationLimit)
             }

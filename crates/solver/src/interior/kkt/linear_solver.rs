@@ -67,7 +67,8 @@ impl<'a> LinearSolver<'a> {
                 Factor::Double(Cholesky::default())
             },
             needs_exact_products: false,
-            reduction: Reduction::new(shortcuts.variable_reduction.or_if(may_approximate)),
+            // A round of column generation has few variables at their bounds.
+            reduction: Reduction::new(shortcuts.variable_reduction.or_if(may_approximate && expected.is_none())),
             columns: Columns::default(),
             sensitivity: Vec::new(),
             negligible: if shortcuts.sparsified_preconditioner.or_if(may_approximate) { negligible } else { 0.0 },

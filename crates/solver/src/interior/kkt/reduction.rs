@@ -25,10 +25,12 @@ impl Reduction {
 
     /// The variables to factor, given the system's diagonal.
     pub fn choose(&mut self, program: &Program, point: &Point, diagonal: &[f64]) -> Vec<u32> {
+        // With no curvature in the objective, inexact steps soon become short.
+        let least = tuning::LEAST_DOMINANCE * if program.slope.iter().all(|&slope| slope == 0.0) { 3.0 } else { 1.0 };
         let dominant = |pair: usize| {
             let (variable, own) = (program.bounds[pair].variable, point.z[pair] / point.s[pair]);
             let of_rows = (diagonal[variable] - own).max(0.0);
-            (self.is_on && variable < point.x().len() && own > tuning::LEAST_DOMINANCE * of_rows)
+            (self.is_on && variable < point.x().len() && own > least * of_rows)
                 .then(|| LeftOut { pair, damping: own / (own + tuning::JACOBI_NEIGHBOURS * of_rows) })
         };
         self.left_out = (0..program.bounds.len()).filter_map(dominant).collect();
