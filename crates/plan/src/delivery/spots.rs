@@ -8,7 +8,7 @@ use crate::cause::Cause;
 use crate::goals::{Demands, solve_with, with_bound_of};
 use crate::lower::{Plan, Scanning};
 use crate::search::{MOST_BRANCHES, Point, Session};
-use isodose_solver::descent::{Approximate, Descent};
+use isodose_solver::descent::{Approximate, Descent, Exact};
 use isodose_solver::linalg::vector::max_abs;
 use isodose_solver::{Layout, Solution, StopReason};
 
@@ -120,7 +120,7 @@ impl Spots<'_> {
         for rounds in PASSES {
             for round in 1..=rounds {
                 self.decide(&mut descent, 0.5 * round as f64 / rounds as f64, round == rounds);
-                session.cycle(&mut descent, 1)?;
+                session.cycle(&mut descent, 1, Exact::AllRows)?;
             }
             let value = descent.lagrangian.value();
             best = if value < best.0 { (value, Some(descent.x.clone())) } else { best };

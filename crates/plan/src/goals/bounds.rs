@@ -3,7 +3,7 @@
 //! first, and its premises keep only the `nearby` voxels.
 
 use super::nearby::{Kept, nearby_rows};
-use super::question::{Cause, Question};
+use super::question::{Cause, Question, is_large};
 use super::relaxation::{Decision, Relaxation};
 use crate::lower::may_be_negative;
 use crate::search::{MOST_BRANCHES, Session, convex_constraints};
@@ -16,6 +16,8 @@ use std::sync::Arc;
 const BEAMLETS_FOR_A_PLACE: usize = 12;
 /// Of one solve. A relaxation that takes more has a nearly unbounded optimum, which proves little.
 const MOST_ITERATIONS: u64 = 150;
+/// The relative gap of a proof on few rows, which loses more than that by the others.
+const ROUGH_GAP: f64 = 0.02;
 /// A premise is left out of a proof that loses less than this share of its bound without it.
 const LEAST_WORTH: f64 = 0.01;
 
@@ -72,9 +74,8 @@ impl Bound {
 }
 
 impl Question<'_> {
-    /// With `must_be_tight` false, it is enough to rule the limit out.
-    pub fn bound(&self, premises: &[usize], must_be_tight: bool, session: &mut Session) -> Bound {
-        let Self { plan, requirements, subject, point } = *self;
+    pub fn bound(&self, premises: &[usize], session: &mut Session) -> Bound {
+        let Self { plan, requirements, subject, point, .. } = *self;
         let (limit, problem) = (&requirements.limits[subject], &plan.problem);
         let has_own_bounds = problem.lower.iter().any(|&x| x > 0.0) || problem.upper.iter().any(|x| x.is_finite());
         let causes: Vec<Cause> = (convex_constraints(plan).into_iter().map(Cause::Constraint))
@@ -83,8 +84,7 @@ impl Question<'_> {
             .collect();
         let reached =
             if requirements.are_met(premises, point) { limit.miss(problem, &point.products) } else { f64::INFINITY };
-        let is_wide = (must_be_tight || requirements.affordable_solves > 0) && !self.is_large();
-        let rows = nearby_rows(self, premises, is_wide);
+        let rows = nearby_rows(self, premises);
         let mut found = self.branch_and_bound(&causes, &rows, reached, session);
 
         // The certificate has left out what it could. Only a new proof shows whether the rest is needed.
@@ -107,7 +107,7 @@ impl Question<'_> {
             (cause, limit.map_or(0.0, |limit| limit.first_term(problem).sign * limit.threshold(problem)))
         };
         let eased = found.causes.iter().filter_map(Cause::limit).filter(|&limit| requirements.limits[limit].is_eased);
-        let says_something = found.miss > self.trivial_miss() || self.rules_out(found.miss);
+        let says_something = (self.is_tight && found.miss > self.trivial_miss()) || self.rules_out(found.miss);
         Bound {
             miss: if says_something { found.miss } else { f64::NEG_INFINITY },
             eased: eased.map(|limit| (limit, requirements.limits[limit].allowed_miss())).collect(),
@@ -116,11 +116,6 @@ impl Question<'_> {
             premises: premises.to_vec(),
             fluence: found.fluence,
         }
-    }
-
-    /// Then rounds find the open beamlets, which is quick only while there are few rows.
-    fn is_large(&self) -> bool {
-        self.plan.variables() > Thresholds::DEFAULT.most_for_cheap_factors
     }
 
     fn rules_out(&self, miss: f64) -> bool {
@@ -155,6 +150,10 @@ impl Question<'_> {
         let relaxation = Relaxation::new(self, self.base(premises), premises, rows);
         let (trivial, most) = (self.trivial_miss(), (2 * self.requirements.affordable_solves).min(MOST_BRANCHES));
         let root = Branch { decisions: Vec::new(), miss: trivial, causes: IndexSet::new(), fluence: None, next: None };
+        // With no branching the bound is at most what the relaxation makes of the plan at hand.
+        if most == 0 && enough.is_finite() && !self.rules_out(relaxation.miss_at(&self.point.products)) {
+            return root;
+        }
         let mut branches = vec![self.solve(&relaxation, root, session)];
         let lowest = |branches: &[Branch]| {
             let order =
@@ -197,11 +196,14 @@ impl Question<'_> {
         // A volume's relaxation is over the rows, and its miss over the whole structure.
         let whole = if limit.is_in_volume { 1.0 + limit.outside } else { 1.0 };
         let mut settings = InteriorSettings::with_gap(self.requirements.affordable_gap());
+        if !self.is_tight {
+            (settings.gap, settings.needs_bound) = (ROUGH_GAP, false);
+        }
         (settings.needs_least_violation, settings.most_iterations) = (false, MOST_ITERATIONS);
         settings.support_over = Some(relaxation.offset + whole * limit.allowed_miss());
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;
-        if self.is_large() {
+        if is_large(self.plan) {
             settings.thresholds = Thresholds {
                 fewest_for_working_set: usize::MAX,
                 most_for_cheap_factors: usize::MAX,

@@ -81,7 +81,7 @@ impl Demands {
                 _ if limit.rank == 0 || limit.holds(&plan.problem, ideal) => {}
                 Origin::Variation(_) => *weight = 0.0,
                 Origin::Goal(_) => limit.ease_to(&plan.problem, ideal, 0.0),
-                _ => limit.ease_rows(&plan.problem, base, ideal, ROOM * *dose),
+                _ => limit.ease_rows(&plan.problem, base, ideal, [ROOM * *dose; 2]),
             }
             if *weight > 0.0 && !limit.is_eased {
                 pursued.push(index);

@@ -5,6 +5,7 @@
 //! A volume is found by bisection. A safeguard gives way only in the voxels where it must, and still guards the others.
 
 use super::bounds::Bound;
+use super::proposer::Proposal;
 use super::search::Search;
 use crate::lower::Origin;
 use crate::search::Point;
@@ -59,11 +60,11 @@ impl Search<'_, '_> {
     }
 
     fn hold_near(&mut self, limits: &[usize], must_polish: bool) {
-        self.minimise_misses(limits, must_polish);
+        self.lessen_misses(limits, must_polish);
         let (volumes, doses): (Vec<usize>, Vec<usize>) =
             limits.iter().partition(|&&limit| self.plan.limits[limit].is_in_volume);
         doses.iter().for_each(|&limit| self.hold_where_it_is(limit));
-        self.bisect(&volumes);
+        self.bisect(&volumes, limits.len());
         volumes.iter().for_each(|&limit| self.hold_where_it_is(limit));
         self.polished = self.polished.take().filter(|_| !self.keeps_held(&self.proposal.point));
         self.explain(limits);
@@ -80,22 +81,27 @@ impl Search<'_, '_> {
             || (limit.origin == Origin::Cap && miss > 0.0)
     }
 
-    fn minimise_misses(&mut self, limits: &[usize], must_polish: bool) {
+    fn lessen_misses(&mut self, limits: &[usize], must_polish: bool) {
         if self.failing(limits).is_empty() {
             return;
         }
         // A convex solve keeps the exempt voxels that it is given. The descent trades them for better ones.
-        let proposal = self.propose(limits);
-        let is_kept = proposal.as_ref().is_some_and(|proposal| self.keeps_held(&proposal.point));
-        // A floor that is still missed here has had its own descent already.
-        let needs_polish = must_polish || (!is_kept && !matches!(self.plan.limits[limits[0]].origin, Origin::Floor(_)));
-        let polished = (needs_polish && !self.is_stopped())
-            .then(|| self.polish(limits, &self.held.clone(), proposal.as_ref().map(|found| &found.point)));
+        let (mut proposal, held) = (self.propose(limits), self.held.clone());
+        let is_kept = |search: &Self, found: &Proposal| search.keeps_held(&found.point);
+        if let Some(broken) = proposal.take_if(|found| !must_polish && !is_kept(self, found)) {
+            // A polish keeps the exempt voxels, so it can do little for a volume.
+            let are_volumes = limits.iter().all(|&limit| self.plan.limits[limit].is_in_volume);
+            proposal = if are_volumes { self.relent(limits) } else { self.mend(limits, &held, broken) };
+        }
+        let polished = (must_polish && !self.is_stopped())
+            .then(|| self.polish(limits, &held, proposal.as_ref().map(|found| &found.point), false));
         let is_no_worse = |search: &Self, point: &Point| {
             !search.plan.limits[limits[0]].is_goal()
                 || search.total_miss(limits, point) <= search.total_miss(limits, search.best()) + ROOM
         };
-        if let Some(proposal) = proposal.filter(|proposal| is_kept && is_no_worse(self, &proposal.point)) {
+        if let Some(proposal) =
+            proposal.filter(|proposal| is_kept(self, proposal) && is_no_worse(self, &proposal.point))
+        {
             self.accept(proposal);
         }
         self.polished = polished.flatten().filter(|point| is_no_worse(self, point)).or(self.polished.take());
@@ -108,25 +114,29 @@ impl Search<'_, '_> {
             limit if limit.holds(&self.requirements.base, &products) => {}
             volume if volume.is_in_volume => volume.ease_to(problem, &products, room),
             goal if goal.is_goal() => goal.ease_to(problem, &products, room * size),
-            safeguard => safeguard.ease_rows(problem, &mut self.requirements.base, &products, ROOM * size),
+            safeguard => safeguard.ease_rows(
+                problem,
+                &mut self.requirements.base,
+                &products,
+                [ROOM, ROOM_AT_ITS_BEST].map(|room| room * size),
+            ),
         }
         self.held.push(index);
     }
 
-    /// All the volumes at once, so that they share the miss.
-    fn bisect(&mut self, volumes: &[usize]) {
+    /// All the volumes at once, so that they share the miss. So do `sharing` limits in all.
+    fn bisect(&mut self, volumes: &[usize], sharing: usize) {
         let (plan, tries) = (self.plan, self.requirements.affordable_solves.min(MOST_TRIES));
         let miss = |limit: usize, point: &Point| plan.limits[limit].miss(&plan.problem, &point.products);
         let proven = |limit: &usize| self.bounds.get(limit).filter(|bound| bound.miss.is_finite());
-        let mut hint = volumes.first().and_then(proven).and_then(|bound| bound.fluence.clone());
         let mut lows = volumes
             .iter()
             .map(|limit| proven(limit).map_or(0.0, |bound| bound.miss).max(plan.limits[*limit].share))
             .collect_vec();
         let resolution = VOLUME_RESOLUTION / if tries > 0 { 5.0 } else { 1.0 };
-        // Many volumes of one tier have pulled on their whole DVH already.
+        // Many limits of one tier have pulled on their whole DVH already.
         let halvings = (1.0 / resolution).log2() as usize;
-        for _ in 0..if tries > 0 { 2 * halvings } else { halvings / volumes.len().max(1).pow(2) } {
+        for _ in 0..if tries > 0 { 2 * halvings } else { halvings / sharing.pow(2) } {
             let highs = volumes.iter().map(|&limit| miss(limit, self.best())).collect_vec();
             let trials = lows
                 .iter()
@@ -139,7 +149,7 @@ impl Search<'_, '_> {
             for (&limit, &trial) in volumes.iter().zip(&trials) {
                 self.requirements.limits[limit] = plan.limits[limit].allowing(trial);
             }
-            if self.meet(volumes, hint.as_deref(), tries) {
+            if self.meet(volumes, tries) {
                 continue;
             }
             let total: f64 = volumes.iter().map(|&limit| miss(limit, &self.latest.point)).sum();
@@ -152,7 +162,6 @@ impl Search<'_, '_> {
                 .zip(trials)
                 .filter(|each| !self.requirements.holds(*each.0.0, self.best()));
             failed.for_each(|((_, low), trial)| *low = trial);
-            hint = None;
         }
         volumes.iter().for_each(|&limit| self.requirements.limits[limit] = plan.limits[limit].clone());
     }

@@ -181,6 +181,9 @@ fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec
         objectives.push(term(MeanDose, name, None, factor * ORGAN_WEIGHT * highest));
         objectives.extend(is_serial.then(|| term(EudPower, name, None, factor * SERIAL_ORGAN_WEIGHT)));
     }
+    // The goals hold in every scenario. What only shapes the dose outside the targets gains nothing from more than one.
+    let is_outside = |spec: &&mut TermSpec| matches!(spec.function, EudPower | MeanDose) || spec.distance_mm.is_some();
+    objectives.iter_mut().filter(is_outside).for_each(|spec| spec.nominal = (case.dose.count() > 1).then_some(true));
     // An arc gives each beam one or two sharp openings, and its leaves' speed keeps them simple.
     if model.delivery.as_ref().is_none_or(|delivery| delivery.technique != Technique::Vmat) {
         objectives.extend(smoothness(case, anatomy, highest));

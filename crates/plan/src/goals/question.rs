@@ -2,6 +2,7 @@
 
 use crate::lower::{Origin, Plan};
 use crate::search::{Point, Requirements};
+use isodose_solver::Thresholds;
 
 /// How near the limit `subject` can a plan come? `point` is the nearest that is known.
 #[derive(Clone, Copy)]
@@ -10,6 +11,13 @@ pub struct Question<'a> {
     pub requirements: &'a Requirements,
     pub subject: usize,
     pub point: &'a Point,
+    /// If not, it is enough to rule the limit out.
+    pub is_tight: bool,
+}
+
+/// Then rounds find a proof's open beamlets, which is quick only while it has few rows.
+pub fn is_large(plan: &Plan) -> bool {
+    plan.variables() > Thresholds::DEFAULT.most_for_cheap_factors
 }
 
 /// What a bound can rest on.

@@ -209,6 +209,12 @@ impl<'a> Relaxation<'a> {
         Some(add(problem, weight, Term { shape, ..term }, self.offset + constant))
     }
 
+    /// The objective with no voxel decided, as a miss of the subject.
+    pub fn miss_at(&self, products: &Products) -> f64 {
+        let problem = self.problem(&[]).0;
+        problem.levels.first().map_or(f64::NEG_INFINITY, |objective| problem.value(objective, products) - self.offset)
+    }
+
     /// What the decisions alone say of the subject's miss.
     pub fn least_miss(&self, decisions: &[Decision]) -> f64 {
         let is_counted = |(_, part): &(usize, &Part)| part.allowed.is_infinite();

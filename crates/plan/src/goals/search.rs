@@ -12,6 +12,8 @@ use isodose_solver::{Layout, LevelResult, Method, Solution, StopReason, WarmStar
 /// For limits that are sought with no later ones. A goal that cannot be met then ends under 1 Gy from its best. At a
 /// higher weight it pulls the descent off the limits that are held.
 const TRIAL_WEIGHT: f64 = 100.0;
+/// The factor on it for a goal that is nearly met.
+const INSISTENCE: f64 = 10.0;
 /// After a polish the limits leave little room, so exempt voxels are traded in several cautious descents.
 const TRADING_DESCENTS: usize = 3;
 pub(super) struct Search<'a, 'b> {
@@ -27,6 +29,7 @@ pub(super) struct Search<'a, 'b> {
     pub polished: Option<Point>,
     pub held: Vec<usize>,
     pub bounds: Bounds,
+    pub tight_proofs: usize,
 }
 
 /// Solves the plan's problem by whatever it takes. Where goals came first and the model's constraints are met, also
@@ -56,7 +59,8 @@ fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -
     let from = start.map(|start| &start.x[..]).filter(|x| x.iter().any(|&x| x != 0.0));
     let cold = Proposal::new(&requirements, &matrix, from);
     let (held, latest, proposal, bounds) = (requirements.hard_limits(), cold.clone(), cold.clone(), Bounds::new());
-    let mut search = Search { plan, session, requirements, cold, latest, proposal, polished: None, held, bounds };
+    let mut search =
+        Search { plan, session, requirements, cold, latest, proposal, polished: None, held, bounds, tight_proofs: 0 };
     if let Some(failed) = search.begin() {
         return Some((failed, None));
     }
@@ -65,6 +69,10 @@ fn settle_tiers(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -
         search.bring_near(&Vec::from_iter(tier.due.iter().copied().filter(|limit| !search.held.contains(limit))));
     }
     Some((search.finish(), Some(search.bounds)))
+}
+
+fn weighted(limits: &[usize], weight: f64) -> Vec<Elastic> {
+    limits.iter().map(|&limit| (limit, weight)).collect()
 }
 
 impl<'a> Search<'a, '_> {
@@ -82,7 +90,7 @@ impl<'a> Search<'a, '_> {
         }
         // The goals must have no say in whether the constraints can be kept.
         self.session.announce("the constraints".into());
-        self.polished = self.requirements.meet(&self.held, &self.proposal.point, None, 0, self.session);
+        self.polished = self.requirements.find_plan(&self.held, &self.proposal.point, None, 0, self.session);
         if self.polished.is_some() {
             return None;
         }
@@ -130,7 +138,7 @@ impl<'a> Search<'a, '_> {
         if self.is_stopped() {
             return None;
         }
-        let polished = self.polished.as_ref().filter(|_| from.growth > 1.0);
+        let polished = self.polished.as_ref().filter(|_| from.has_moved);
         self.latest = from.descend(&self.requirements, elastic, &self.held, polished, self.session)?;
         let may_trade = polished.is_some() && !elastic.is_empty() && self.keeps_held(&self.latest.point);
         for _ in 0..if may_trade { TRADING_DESCENTS } else { 0 } {
@@ -145,14 +153,15 @@ impl<'a> Search<'a, '_> {
         (self.proposal, self.polished) = (proposal, None);
     }
 
-    /// A descent for these limits alone, under all that is held, unless one of the last two was that already.
-    pub fn propose(&mut self, limits: &[usize]) -> Option<Proposal<'a>> {
-        let has_other_multipliers = |proposal: &Proposal| {
-            let others =
-                (0..self.plan.limits.len()).filter(|limit| !limits.contains(limit) && !self.held.contains(limit));
-            others.into_iter().any(|limit| proposal.penalty(limit).total_multiplier() > 0.0)
-        };
-        let is_for_these = |proposal: &&Proposal| {
+    fn has_other_multipliers(&self, limits: &[usize], proposal: &Proposal) -> bool {
+        let mut others =
+            (0..self.plan.limits.len()).filter(|limit| !limits.contains(limit) && !self.held.contains(limit));
+        others.any(|limit| proposal.penalty(limit).total_multiplier() > 0.0)
+    }
+
+    /// One of the last two descents, if it was for these limits alone, under all that is held.
+    fn known_proposal(&self, limits: &[usize]) -> Option<&Proposal<'a>> {
+        [&self.proposal, &self.latest].into_iter().find(|proposal| {
             let is_tried = |&limit: &usize| {
                 let (tried, asked) = (proposal.penalty(limit).demand, self.requirements.demand(limit, TRIAL_WEIGHT));
                 self.requirements.holds(limit, &proposal.point)
@@ -162,19 +171,46 @@ impl<'a> Search<'a, '_> {
             let is_held =
                 |&limit: &usize| proposal.penalty(limit).demand == self.requirements.demand(limit, f64::INFINITY);
             let has_held = self.held.iter().all(is_held) || self.keeps_held(&proposal.point);
-            !has_other_multipliers(proposal) && limits.iter().all(is_tried) && has_held
-        };
-        if let Some(known) = [&self.proposal, &self.latest].into_iter().find(is_for_these) {
+            !self.has_other_multipliers(limits, proposal) && limits.iter().all(is_tried) && has_held
+        })
+    }
+
+    /// A descent for these limits alone, under all that is held.
+    pub fn propose(&mut self, limits: &[usize]) -> Option<Proposal<'a>> {
+        if let Some(known) = self.known_proposal(limits) {
             return Some(known.clone());
         }
         self.session.announce(self.describe(&self.failing(limits)));
         // From where other limits have led it, the exempt voxels could stay where they suit those. With spare work, an
         // eased limit also ends as if that had been asked for.
         let is_eased = limits.iter().any(|&limit| self.requirements.limits[limit].is_eased);
-        let is_cold =
-            if is_eased { self.requirements.affordable_solves > 0 } else { has_other_multipliers(&self.proposal) };
-        let elastic = Vec::from_iter(limits.iter().map(|&limit| (limit, TRIAL_WEIGHT)));
-        self.descend(if is_cold { &self.cold } else { &self.proposal }.clone(), &elastic)
+        let is_cold = if is_eased {
+            self.requirements.affordable_solves > 0
+        } else {
+            self.has_other_multipliers(limits, &self.proposal)
+        };
+        self.descend(if is_cold { &self.cold } else { &self.proposal }.clone(), &weighted(limits, TRIAL_WEIGHT))
+    }
+
+    /// Goes on from a proposal with far higher weights, which takes the limits to about their very best.
+    pub fn insist(&mut self, limits: &[usize], from: Proposal<'a>) -> Option<Proposal<'a>> {
+        self.descend(from, &weighted(limits, INSISTENCE * TRIAL_WEIGHT))
+    }
+
+    /// A descent with far lower weights, which keeps the held limits where they leave little room.
+    pub fn relent(&mut self, limits: &[usize]) -> Option<Proposal<'a>> {
+        self.descend(self.proposal.clone(), &weighted(limits, TRIAL_WEIGHT / INSISTENCE))
+    }
+
+    /// Whether a descent for these limits would leave one further off than this share of its size, as its first cycles show.
+    pub fn is_hopeless(&mut self, limits: &[usize], share: f64) -> bool {
+        let reaches = Vec::from_iter(self.failing(limits).into_iter().map(|limit| (limit, share * self.size(limit))));
+        let is_far =
+            |point: &Point| reaches.iter().any(|&(limit, reach)| self.requirements.excess(limit, point) > reach);
+        let (requirements, elastic) = (&self.requirements, weighted(limits, TRIAL_WEIGHT));
+        is_far(&self.proposal.point)
+            && (self.known_proposal(limits).is_some_and(|known| is_far(&known.point))
+                || !self.proposal.clone().comes_within(&reaches, requirements, &elastic, &self.held, self.session))
     }
 
     /// Minimises the objectives under all that is held.

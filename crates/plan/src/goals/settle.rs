@@ -1,6 +1,5 @@
 //! Meets as many limits of one tier as it can.
 
-use super::near::FAR;
 use super::search::Search;
 use crate::lower::Origin;
 use itertools::Itertools;
@@ -39,24 +38,16 @@ impl Search<'_, '_> {
             // Random plans are for each goal's first try, and get fewer with each exchange.
             let spare = affordable.div_ceil((1 + clashing.len().saturating_sub(failing.len())).pow(2));
             let subject = set[set.len() - 1];
-            // A proof seldom rules out a goal with many exempt voxels, and a polish may lead out of the descent's choice.
-            let is_local = spare == 0 && self.plan.limits[subject].exempts_much();
-            let polishes = if spare > 0 { 1 + spare } else { usize::from(is_local && failing.len() == 1) };
-            // The nearest come first. Without spare work, those far off get no try, nor do local ones after one has failed.
-            let is_far = self.requirements.excess(subject, &self.proposal.point) > FAR * self.size(subject);
-            let is_hopeless = spare == 0 && ((is_far && self.polished.is_none()) || (is_local && !clashing.is_empty()));
-            let clash = match () {
-                () if is_hopeless => Ok(set.clone()),
-                () if is_local => Err(None),
-                () => self.rule_out(&set),
-            };
-            let clash = match clash {
-                Ok(_) if is_hopeless && self.scale_down(&set) => continue,
-                Ok(clash) => clash,
-                Err(hint) if self.meet(&set, hint.as_deref(), polishes) => continue,
-                Err(_) => set,
-            };
-            clashing.push(clash);
+            if self.meet(&set, spare) {
+                continue;
+            }
+            let proof = self.known_bound(subject, &set).filter(|bound| bound.rules_out);
+            clashing.push(
+                set.iter()
+                    .copied()
+                    .filter(|&limit| limit == subject || proof.is_none_or(|bound| bound.rests_on(limit)))
+                    .collect(),
+            );
             tries -= 1;
         }
         let failing = self.failing(limits);
@@ -79,13 +70,5 @@ impl Search<'_, '_> {
         let most = if self.requirements.affordable_solves > 0 { MOST_SETS } else { failing.len() };
         let mut sets = met.chain(failing).combinations(size).take(most);
         sets.find(|set| !clashing.iter().any(|clash| clash.iter().all(|limit| set.contains(limit))))
-    }
-
-    /// The members of the set that are proven to clash, or else a fluence that nearly meets it, if the proof found one.
-    fn rule_out(&mut self, set: &[usize]) -> Result<Vec<usize>, Option<Vec<f64>>> {
-        let (&subject, others) = set.split_last().ok_or(None)?;
-        let bound = self.prove(subject, others).ok_or(None)?;
-        let clash = set.iter().copied().filter(|&limit| limit == subject || bound.rests_on(limit));
-        if bound.rules_out { Ok(clash.collect()) } else { Err(bound.fluence.clone()) }
     }
 }

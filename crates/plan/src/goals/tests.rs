@@ -166,3 +166,19 @@ fn a_bound_that_the_plan_beats_is_withdrawn() {
     assert_eq!(beaten.goals[1].proof.as_ref().unwrap().best_possible, None);
     assert!(beaten.said.warnings[0].contains("is withdrawn"));
 }
+
+#[test]
+fn a_voxel_that_a_floor_keeps_over_a_near_maximum_is_the_one_that_is_exempt() {
+    // Voxel 1 is both target and organ. Voxel 2 starts hotter, and only a costly beamlet spares it.
+    let mut dose = vec![vec![1.0, 1.0], vec![1.0, 1.0], vec![1.1, 0.5]];
+    dose.extend(vec![vec![0.0, 0.45]; 18]);
+    let structures = [("Target", vec![0, 1]), ("Organ", Vec::from_iter(1..21))].map(|(name, rows)| (name.into(), rows));
+    let case = Case::new(vec![Matrix::from_dense(2, &dose)], structures.into_iter().collect(), Geometry::default());
+    let goals = json!([{"structure": "Target", "goal": "Dmin >= 60 Gy", "priority": 1},
+                       {"structure": "Organ", "goal": "V59.5Gy <= 6%", "priority": 2}]);
+    let model = serde_json::from_value(json!({"goals": goals})).unwrap();
+    let mut plan = Plan::new(Some(Arc::new(case.unwrap())), model, Budget::of(1000)).unwrap();
+    plan.spare_work = 0.0;
+    let report = rayon::scope(|_| plan.run(None, &|_| {}, &AtomicBool::new(false)).report);
+    assert!(report.goals.iter().all(|goal| goal.pass), "{:?}", report.goals);
+}

@@ -256,13 +256,15 @@ impl DoseLimit {
             self.allowing(self.miss(problem, products) + room + if self.is_in_volume { 0.0 } else { self.tolerance });
     }
 
-    /// Eases in `problem` only the rows that these products take past the limit, each to `room` Gy beyond its dose.
-    pub fn ease_rows(&mut self, original: &Problem, problem: &mut Problem, products: &Products, room: f64) {
+    /// Eases in `problem` only the rows that these products take past the limit, each to beyond its dose: by a tenth
+    /// of its miss, within the `room` in Gy. Hundreds of rows with the least room would leave later goals no freedom.
+    pub fn ease_rows(&mut self, original: &Problem, problem: &mut Problem, products: &Products, room: [f64; 2]) {
         let tolerance = self.tolerance;
         for terms in self.terms.clone() {
             let residuals = problem.terms[terms.maximum].residuals_at(products);
             for (place, residual) in residuals.into_iter().enumerate().filter(|row| row.1 > tolerance) {
-                let offset = problem.terms[terms.maximum].offsets[place] + residual + room;
+                let offset =
+                    problem.terms[terms.maximum].offsets[place] + residual + (residual / 10.0).clamp(room[0], room[1]);
                 self.ease_row(original, problem, terms, place, offset);
             }
         }

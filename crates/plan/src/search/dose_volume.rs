@@ -18,7 +18,10 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> S
     let solution = requirements.minimise(plan, &held, None, start, session);
     let point = Point::new(&plan.problem, solution.x.clone());
     let is_open = !requirements.are_met(&held, &point);
-    match is_open.then(|| requirements.meet(&held, &point, None, requirements.affordable_solves, session)).flatten() {
+    match is_open
+        .then(|| requirements.find_plan(&held, &point, None, requirements.affordable_solves, session))
+        .flatten()
+    {
         Some(found) => requirements.minimise(plan, &held, Some(&found), Some(&WarmStart::at(found.x.clone())), session),
         None => solution,
     }
@@ -26,7 +29,7 @@ pub fn solve(plan: &Plan, start: Option<&WarmStart>, session: &mut Session) -> S
 
 impl Requirements {
     /// Tries from any `hint`, from `near`, and from up to `restarts` random plans.
-    pub fn meet(
+    pub fn find_plan(
         &self,
         limits: &[usize],
         near: &Point,

@@ -11,11 +11,27 @@ use isodose_solver::{
 
 /// A sum over the voxels only has to show which limits hold.
 const SUM_GAP: f64 = 0.03;
+/// A trust region reaches past each open beamlet by this share of its own fluence plus the mean one.
+const TRUST_REGION: f64 = 0.15;
+/// A polish in one takes about ten iterations, unless there is no plan in it.
+const MOST_NEARBY_ITERATIONS: u64 = 25;
 
 /// A limit, by its index in the plan, and the weight of its miss.
 pub type Elastic = (usize, f64);
 
 impl Requirements {
+    /// With the fluence kept near these two plans'. A polish is then several times quicker.
+    pub fn around(&self, one: &Point, other: &Point) -> Self {
+        let mut near = Self { most_iterations: MOST_NEARBY_ITERATIONS, ..self.clone() };
+        let mean = other.x.iter().map(|x| x.abs()).sum::<f64>() / other.x.len() as f64;
+        for (((&a, &b), lower), upper) in one.x.iter().zip(&other.x).zip(&mut near.base.lower).zip(&mut near.base.upper)
+        {
+            let reach = if a == 0.0 && b == 0.0 { 0.0 } else { TRUST_REGION * (b.abs() + mean) };
+            (*lower, *upper) = (lower.max(a.min(b - reach)), upper.min(a.max(b + reach)));
+        }
+        near
+    }
+
     /// With these limits as constraints. Products that keep a limit keep its constraint.
     fn holding(&self, held: &[usize], products: Option<&Products>) -> Problem {
         let mut problem = self.base.clone();
@@ -108,10 +124,16 @@ impl Requirements {
         let may_gain = elastic.iter().any(|each| has_choice(each.0) && (by_row || self.limits[each.0].exempts_much()))
             || (self.affordable_solves > 0 && elastic.iter().map(|each| &each.0).chain(held).copied().any(has_choice));
         let gap = if by_row { SUM_GAP } else { self.affordable_gap() };
-        let mut settings = InteriorSettings::with_gap(gap);
+        let mut settings =
+            InteriorSettings { most_iterations: self.most_iterations, ..InteriorSettings::with_gap(gap) };
         // The estimate is of no use where the optimum is a vertex.
         settings.shortcuts.estimate = Switch::Off;
-        let rounds = Rounds { at: &at, may_gain: &|_| may_gain, method: &Method::Interior(settings), gap };
+        let rounds = Rounds {
+            at: &at,
+            may_gain: &|_| may_gain && self.most_iterations == u64::MAX,
+            method: &Method::Interior(settings),
+            gap,
+        };
         let solution = session.solve_in_rounds(&rounds, Some(from), Some(&WarmStart::at(from.x.clone())));
         solution.is_met().then(|| Point::new(&self.base, solution.x))
     }

@@ -28,6 +28,8 @@ pub struct Requirements {
     pub dose: f64,
     /// How many extra solves the case can afford for one question.
     pub affordable_solves: usize,
+    /// Of one polish.
+    pub most_iterations: u64,
 }
 
 /// Less is better, and each entry counts before all that follow it: by how much the constraints are missed, how many
@@ -57,6 +59,7 @@ impl Requirements {
                 .filter(|&dose| dose > 0.0)
                 .unwrap_or(1.0),
             affordable_solves: plan.affordable_solves(),
+            most_iterations: u64::MAX,
         }
     }
 
@@ -81,6 +84,25 @@ impl Requirements {
     /// Whether it keeps these limits and the convex constraints.
     pub fn are_met(&self, limits: &[usize], point: &Point) -> bool {
         self.base.is_met(&point.products) && limits.iter().all(|&limit| self.holds(limit, point))
+    }
+
+    /// For each of a limit's rows, whether one of `others` that exempts nothing keeps it from that limit's dose.
+    pub fn opposed_rows(&self, limit: usize, others: &[usize]) -> Vec<bool> {
+        let (limit, term) = (&self.limits[limit], self.limits[limit].first_term(&self.base));
+        let mut most = vec![f64::INFINITY; self.base.operands[term.operand].matrix.rows()];
+        for other in others.iter().map(|&other| &self.limits[other]) {
+            let opposite = other.first_term(&self.base);
+            if opposite.sign != term.sign && opposite.operand == term.operand && !other.has_choice(&self.base) {
+                for (&row, offset) in opposite.rows.iter().zip(&opposite.offsets) {
+                    most[row as usize] = most[row as usize].min(offset + other.eased_by);
+                }
+            }
+        }
+        term.rows
+            .iter()
+            .zip(&term.offsets)
+            .map(|(&row, offset)| most[row as usize] + offset + limit.eased_by < 0.0)
+            .collect()
     }
 
     /// For each convex constraint and then each limit: its rank, and how far it is missed. Only `counted` limits can be.

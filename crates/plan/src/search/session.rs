@@ -1,6 +1,6 @@
 //! The solves of one job, counted and reported as one.
 
-use isodose_solver::descent::Descent;
+use isodose_solver::descent::{Descent, Exact};
 use isodose_solver::sequential::Rounds;
 use isodose_solver::{self as solver, Method, Monitor, Problem, Products, Progress, Solution, WarmStart, Work};
 
@@ -60,8 +60,8 @@ impl<'a> Session<'a> {
     }
 
     /// A cycle of so many rounds. Returns the objective, or `None` if the descent was stopped or has overflowed.
-    pub fn cycle(&mut self, descent: &mut Descent, rounds: usize) -> Option<f64> {
-        descent.cycle(rounds, &self.monitor).ok()?;
+    pub fn cycle(&mut self, descent: &mut Descent, rounds: usize, exact: Exact) -> Option<f64> {
+        descent.cycle(rounds, exact, &self.monitor).ok()?;
         let Descent { lagrangian, .. } = descent;
         let objective = lagrangian.objective();
         self.count_iteration(std::mem::take(&mut lagrangian.gradients), Some(objective), lagrangian.violation());

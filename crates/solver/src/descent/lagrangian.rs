@@ -43,6 +43,14 @@ impl<'a> Lagrangian<'a> {
         self.matrix.layout.set_product(x, &mut self.r);
     }
 
+    /// One for each row that is within this share of a constraint's size of binding, and zero for the others.
+    pub(super) fn near_rows(&self, share: f64) -> Vec<f64> {
+        let (layout, mut mask) = (self.matrix.layout, self.matrix.layout.zeros());
+        self.penalties.iter().for_each(|penalty| penalty.mark_near(layout, &self.r, share, &mut mask));
+        layout.links.pull_back(&self.r, &mut mask);
+        mask
+    }
+
     /// With the approximate matrix.
     pub fn move_by(&mut self, step: &[f64]) {
         self.matrix.product(step, &mut self.y);

@@ -27,6 +27,23 @@ use crate::Monitor;
 use crate::linalg::Interrupted;
 use crate::linalg::vector::{self, difference};
 use quasi_newton::{Memory, QuasiNewton};
+use std::sync::Arc;
+
+/// Some rising columns of the approximate matrix. Most of a plan's beamlets end at zero, and steps that pass over
+/// their columns are several times quicker.
+struct ActiveSet<'a> {
+    columns: Vec<u32>,
+    matrix: Approximate<'a>,
+}
+
+/// The rows that a correction takes from the exact matrix.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Exact {
+    /// That costs about as much as twenty steps.
+    AllRows,
+    /// Those that bind or nearly do, which are under a tenth of a patient's.
+    NearRows,
+}
 
 /// A clone can be run on its own, and thrown away.
 #[derive(Clone)]
@@ -42,6 +59,8 @@ pub struct Descent<'a> {
     pub inverse_diagonal: Vec<f64>,
     /// It also serves a descent of nearly the same function.
     pub memory: Memory,
+    /// The last cycle's variables and their matrix, and how many rounds they have served.
+    active: Option<(Arc<ActiveSet<'a>>, usize)>,
 }
 
 impl<'a> Descent<'a> {
@@ -50,7 +69,16 @@ impl<'a> Descent<'a> {
         let problem = lagrangian.matrix.layout.problem;
         let (lower, upper, inverse_diagonal) =
             (problem.lower.clone(), problem.upper.clone(), lagrangian.inverse_diagonal());
-        Self { lagrangian, x, gradient: Vec::new(), lower, upper, inverse_diagonal, memory: Memory::default() }
+        Self {
+            lagrangian,
+            x,
+            gradient: Vec::new(),
+            lower,
+            upper,
+            inverse_diagonal,
+            memory: Memory::default(),
+            active: None,
+        }
     }
 
     pub fn is_finite(&self) -> bool {
@@ -61,26 +89,42 @@ impl<'a> Descent<'a> {
     pub fn restart(&mut self) {
         (0..self.x.len()).for_each(|j| self.x[j] = self.x[j].max(self.lower[j]).min(self.upper[j]));
         self.memory.history.clear();
-        self.correct(0.0);
+        self.active = None;
+        self.correct(Exact::AllRows, 0.0);
     }
 
-    /// Takes the products and the gradient from the exact matrix, which costs about as much as ten steps. The
-    /// multipliers move the share `rate` of the way to their new estimates.
-    fn correct(&mut self, rate: f64) {
-        self.lagrangian.place_at(&self.x);
-        self.lagrangian.update(rate);
-        self.gradient = self.lagrangian.matrix.layout.transposed(self.lagrangian.slopes());
+    /// Takes the products and the gradient from the exact matrix. The multipliers move the share `rate` of the way to
+    /// their new estimates.
+    pub fn correct(&mut self, exact: Exact, rate: f64) {
+        let Self { lagrangian, x, .. } = self;
+        let (matrix, layout) = (lagrangian.matrix, lagrangian.matrix.layout);
+        let near = (exact == Exact::NearRows).then(|| lagrangian.near_rows(tuning::NEAR_SHARE));
+        layout.stack.partial_product(x, near.as_deref().unwrap_or_default(), &mut lagrangian.r);
+        layout.links.apply(&mut lagrangian.r);
+        lagrangian.update(rate);
+        let slopes = lagrangian.slopes();
+        let Some(near) = near else { return self.gradient = layout.transposed(slopes) };
+        let of_near =
+            Vec::from_iter(slopes.iter().zip(near).map(|(&slope, near)| if near == 0.0 { 0.0 } else { slope }));
+        self.gradient = matrix.transposed(&difference(slopes, &of_near));
+        layout.stack.add_transposed(&of_near, &mut self.gradient);
     }
 
-    /// So many rounds over the active set of variables, and then a correction. Most of a plan's beamlets end at zero,
-    /// and steps that pass over their columns are several times quicker.
-    pub fn cycle(&mut self, rounds: usize, monitor: &Monitor) -> Result<(), Interrupted> {
+    /// So many rounds over the active set of variables, and then a correction.
+    pub fn cycle(&mut self, rounds: usize, exact: Exact, monitor: &Monitor) -> Result<(), Interrupted> {
         if self.gradient.is_empty() {
-            self.correct(0.0);
+            self.correct(Exact::AllRows, 0.0);
         }
-        self.rounds_over(&self.active_set(), rounds, monitor)?;
-        self.correct(1.0);
+        let kept = self.active.take().filter(|kept| kept.1 + rounds <= ROUNDS_IN_A_CYCLE);
+        let (active, served) = kept.unwrap_or_else(|| (Arc::new(self.over(self.active_set())), 0));
+        self.rounds(&active, rounds, monitor)?;
+        self.active = Some((active, served + rounds));
+        self.correct(exact, 1.0);
         Ok(())
+    }
+
+    fn over(&self, columns: Vec<u32>) -> ActiveSet<'a> {
+        ActiveSet { matrix: self.lagrangian.matrix.of_columns(&columns), columns }
     }
 
     /// The variables that are not at zero, and of the others those with the lowest reduced costs.
@@ -101,11 +145,20 @@ impl<'a> Descent<'a> {
     /// Rounds of steps on these rising columns of the approximate matrix, with an update of the multipliers between
     /// them. The other variables must be zero.
     pub fn rounds_over(&mut self, columns: &[u32], rounds: usize, monitor: &Monitor) -> Result<(), Interrupted> {
-        let (matrix, count) = (self.lagrangian.matrix.of_columns(columns), self.x.len());
+        self.rounds(&self.over(columns.to_vec()), rounds, monitor)
+    }
+
+    fn rounds(
+        &mut self,
+        ActiveSet { columns, matrix }: &ActiveSet,
+        rounds: usize,
+        monitor: &Monitor,
+    ) -> Result<(), Interrupted> {
+        let count = self.x.len();
         let own = |values: &[f64]| vector::gathered(values, columns);
         let whole = |values: &[f64]| vector::scattered(values, columns, count);
         let mut search = QuasiNewton {
-            matrix: &matrix,
+            matrix,
             x: own(&self.x),
             gradient: matrix.transposed(self.lagrangian.slopes()),
             defect: vec![0.0; columns.len()],

@@ -74,12 +74,16 @@ pub struct Penalty<'a> {
     unit: f64,
     branches: Vec<Branch<'a>>,
     active: Vec<Active>,
+    /// For each row of a branch's term, whether it is exempt before all others. Empty if none is.
+    pub exempt_first: Vec<bool>,
     /// The factor by which `raise` has multiplied ρ.
     pub raised: f64,
     /// At the last update: the elastic slack, and how far past the bound the worst row was that is neither exempt nor
     /// has a slack of its own.
     pub slack: f64,
     pub worst: f64,
+    /// The same with the rows that have a slack of their own.
+    pub miss: f64,
     /// What it added to the Lagrangian then.
     pub(super) value: f64,
 }
@@ -112,11 +116,14 @@ impl Branch<'_> {
     }
 
     /// Sets the scores of the worst rows that fit in the share to −∞.
-    fn exempt(&self, share: f64, scores: &mut [f64]) {
-        let Some(Rows { shares, .. }) = self.rows.as_deref().filter(|_| share > 0.0) else { return };
+    fn exempt(&self, share: f64, first: &[bool], scores: &mut [f64]) {
+        let Some(Rows { shares, in_term, .. }) = self.rows.as_deref().filter(|_| share > 0.0) else { return };
         let (least, most) =
             shares.iter().fold((1.0f64, 0.0f64), |range, &share| (range.0.min(share), range.1.max(share)));
         let mut order: Vec<(f64, u32)> = scores.iter().copied().zip(0..).collect();
+        for (row, _) in order.iter_mut().zip(in_term).filter(|row| first.get(*row.1 as usize) == Some(&true)) {
+            row.0 = f64::INFINITY;
+        }
         let worse_first = |a: &(f64, u32), b: &(f64, u32)| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1));
         let mut left = share * (1.0 + 1e-12);
         let at_most = (left / least) as usize;
@@ -164,7 +171,18 @@ impl<'a> Penalty<'a> {
             Branch { sum, rows, rho: factor * objective / demand.size.powi(2), shifts, thresholds }
         };
         let (branches, unit) = (function.branches.iter().map(branch).collect(), objective / demand.size);
-        Self { demand, unit, branches, active: Vec::new(), raised: 1.0, slack: 0.0, worst: 0.0, value: 0.0 }
+        Self {
+            demand,
+            unit,
+            branches,
+            active: Vec::new(),
+            exempt_first: Vec::new(),
+            raised: 1.0,
+            slack: 0.0,
+            worst: 0.0,
+            miss: 0.0,
+            value: 0.0,
+        }
     }
 
     /// y += the gradient with respect to r.
@@ -187,6 +205,23 @@ impl<'a> Penalty<'a> {
         }
     }
 
+    /// Sets `mask` to one in the rows that are active, or within this share of the size of being so.
+    pub fn mark_near(&self, layout: &Layout, r: &[f64], share: f64, mask: &mut [f64]) {
+        for Branch { sum, rows, shifts, .. } in self.branches.iter().filter(|_| self.demand.weight > 0.0) {
+            let Some(rows) = rows else {
+                sum.terms().for_each(|term| layout.mark(term, mask));
+                continue;
+            };
+            let least = self.demand.bound - sum.constant - share * self.demand.size;
+            for (run, places) in &rows.runs {
+                let own = rows.offsets[places.clone()].iter().zip(&shifts[places.clone()]);
+                for ((mask, r), (offset, shift)) in mask[run.clone()].iter_mut().zip(&r[run.clone()]).zip(own) {
+                    *mask = if rows.sign * r - offset + shift > least { 1.0 } else { *mask };
+                }
+            }
+        }
+    }
+
     pub fn add_curvatures(&self, curvatures: &mut [f64]) {
         for branch in &self.branches {
             let rows = branch.rows.iter().flat_map(|rows| rows.stack_rows());
@@ -197,7 +232,7 @@ impl<'a> Penalty<'a> {
     /// Chooses the exempt rows, and moves the multipliers the share `rate` of the way to their estimates.
     pub fn update(&mut self, layout: &Layout, r: &[f64], rate: f64, exemption: Exemption) {
         let Demand { bound, exempt, weight, .. } = self.demand;
-        (self.value, self.slack, self.worst) = (0.0, 0.0, f64::NEG_INFINITY);
+        (self.value, self.slack, self.worst, self.miss) = (0.0, 0.0, f64::NEG_INFINITY, f64::NEG_INFINITY);
         if weight == 0.0 {
             return self.branches.iter_mut().for_each(|branch| branch.shifts.fill(0.0));
         }
@@ -212,7 +247,7 @@ impl<'a> Penalty<'a> {
                     .filter(|row| *row.1 == f64::INFINITY)
                     .for_each(|row| *row.0 = -f64::INFINITY);
             } else {
-                branch.exempt(exempt, &mut residuals);
+                branch.exempt(exempt, &self.exempt_first, &mut residuals);
             }
             axpy(1.0 - trading, &branch.shifts, &mut residuals);
             residuals
@@ -230,6 +265,9 @@ impl<'a> Penalty<'a> {
                 let (excess, widest) = ((score - slack).max(0.0), most / *rho);
                 if excess < widest && score - *shift > self.worst {
                     self.worst = score - *shift;
+                }
+                if score - *shift > self.miss {
+                    self.miss = score - *shift;
                 }
                 let estimate = excess.min(widest);
                 self.value += *rho * (estimate * (excess - estimate / 2.0) - *shift * *shift / 2.0);

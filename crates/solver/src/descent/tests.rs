@@ -13,7 +13,7 @@ fn descend(wanted: [f64; 4], demand: Demand) -> Vec<f64> {
     let mut lagrangian = Lagrangian::new(&matrix, &objective, 1.0, [demand].into_iter(), r);
     lagrangian.scale_penalties(1e-4);
     let mut descent = Descent::new(lagrangian, wanted.to_vec());
-    (0..20).for_each(|_| descent.cycle(2, &Monitor::SILENT).unwrap());
+    (0..20).for_each(|_| descent.cycle(2, super::Exact::AllRows, &Monitor::SILENT).unwrap());
     descent.x.iter().map(|x| (1e4 * x).round() / 1e4).collect()
 }
 

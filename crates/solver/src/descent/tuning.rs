@@ -71,3 +71,6 @@ pub const MOST_LINE_SEARCHES: usize = 6;
 
 /// How much of the mean gradient, and of its mean square, each step of Adam keeps.
 pub const MOMENTUM: [f64; 2] = [0.9, 0.98];
+
+/// Share of a constraint's size within which a row is near binding: 1 Gy of 70, which the averaged matrix seldom errs by.
+pub const NEAR_SHARE: f64 = 0.015;

@@ -5,7 +5,7 @@ use super::context::Context;
 use super::formulation::{Family, Limit, Program, Stage, Task};
 use super::start::{fingerprint, first_variables, magnitude};
 use super::tuning;
-use crate::descent::{Approximate, Demand, Descent, Lagrangian, ROUNDS_IN_A_CYCLE, SOFT};
+use crate::descent::{Approximate, Demand, Descent, Exact, Lagrangian, ROUNDS_IN_A_CYCLE, SOFT};
 use crate::warm_start::Restart;
 use crate::{Function, Sum};
 
@@ -94,7 +94,7 @@ pub fn estimate(context: Context, stage: &Stage, earlier: Option<&Restart>, gues
     let fewest = tuning::FEWEST_CYCLES / if earlier.is_some() { 2 } else { 1 };
     for cycle in 1..=tuning::MOST_CYCLES {
         // The first has every variable open, so its steps cost the most.
-        descent.cycle(ROUNDS_IN_A_CYCLE / if cycle == 1 { 2 } else { 1 }, context.monitor).ok()?;
+        descent.cycle(ROUNDS_IN_A_CYCLE / if cycle == 1 { 2 } else { 1 }, Exact::AllRows, context.monitor).ok()?;
         let open = descent.x.iter().zip(&layout.problem.lower).filter(|(x, lower)| x > lower).count();
         let is_enough = (open as f64).powi(3) < tuning::FACTOR_WORK_PER_BYTE * (cycle * matrix.bytes) as f64;
         if is_enough && cycle >= fewest {

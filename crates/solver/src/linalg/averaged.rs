@@ -263,6 +263,8 @@ unsafe fn multiply_transposed_body<S: Simd, T: Real>(groups: &[Group], y: &[f32]
                 unsafe { panel.add_transposed::<S>(&padded, sums) };
             }
         }
-        unsafe { group.means.add_transposed::<S>(&totals, sums) };
+        if totals != [0.0; TILE_ROWS] {
+            unsafe { group.means.add_transposed::<S>(&totals, sums) };
+        }
     }
 }

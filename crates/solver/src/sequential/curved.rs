@@ -2,7 +2,7 @@
 
 use super::tangent::tangent;
 use super::{Rounds, relaxation};
-use crate::descent::{Approximate, Descent, Lagrangian, ROUNDS_IN_A_CYCLE};
+use crate::descent::{Approximate, Descent, Exact, Lagrangian, ROUNDS_IN_A_CYCLE};
 use crate::interior::{self, InteriorSettings};
 use crate::{
     Conflict, Layout, LevelResult, Method, Monitor, Problem, Products, Progress, Shape, Solution, StopReason,
@@ -51,7 +51,8 @@ fn descend(problem: &Problem, from: Option<&[f64]>, gap: f64, monitor: &Monitor)
             Descent::new(Lagrangian::new(&matrix, &model.levels[0], 1.0, std::iter::empty(), r), solution.x.clone());
         descent.memory = memory.unwrap_or_default();
         let most = 1 + ROUNDS_IN_A_CYCLE.min(round / 2);
-        let cycles = (0..most).take_while(|_| descent.cycle(ROUNDS_IN_A_CYCLE, monitor).is_ok()).count();
+        let cycles =
+            (0..most).take_while(|_| descent.cycle(ROUNDS_IN_A_CYCLE, Exact::AllRows, monitor).is_ok()).count();
         let (x, last) = (problem.clamped(Some(&descent.x)), best);
         (before, memory) = (problem.products(&x), Some(descent.memory));
         let value = problem.value(objective, &before);
