@@ -76,11 +76,11 @@ fn limits_that_hold_only_within_tolerance_get_a_real_bound() {
 #[test]
 fn the_result_says_what_later_levels_cost_and_which_goal_they_broke() {
     let objectives = [term("min_dose", "T", json!({"maximize": true})), term("mean_dose", "O", json!({"priority": 5}))];
-    let model = json!({"objectives": objectives, "variables": {"max": 50}, "goals": [{"structure": "T", "goal": "Dmin >= 48 Gy"}]});
+    let model = json!({"objectives": objectives, "variables": {"max": 50}, "goals": [{"structure": "T", "goal": "Dmin >= 48 Gy"}], "solver": {"gap": 1e-5}});
     let result = Server::start().solve(&job(json!([[1], [0.5]]), model));
     assert_near(&result["objectives"][0]["before_later_levels"], 50.0, 0.05);
     assert!(
-        result["trade_offs"][0].as_str().unwrap().contains("50 Gy was reached, and later levels spent 5 Gy ("),
+        result["trade_offs"][0].as_str().unwrap().contains("50 Gy was reached, and later levels spent 5 Gy (10 %)"),
         "{}",
         result["trade_offs"]
     );
