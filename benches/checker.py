@@ -46,7 +46,7 @@ def misses(case: Case, term: Json, dose: np.ndarray) -> np.ndarray:
 
 def levels(model: Json) -> list[list[Json]]:
     by_priority: dict[int, list[Json]] = {}
-    for term in model["objectives"]:
+    for term in model.get("objectives", []):
         by_priority.setdefault(term.get("priority", 1), []).append(term)
     return [by_priority[priority] for priority in sorted(by_priority)]
 

@@ -1,31 +1,12 @@
-"""What the Python package adds to a solve, and its stand-in against pyRadPlan's own call on TG-119.
+"""The stand-in for pyRadPlan's optimiser against pyRadPlan's own call on TG-119. It needs the wheel and pyRadPlan."""
 
-usage: from_python.py DATA, with the wheel and pyRadPlan installed
-"""
-
-import statistics
-import sys
 import time
-from pathlib import Path
 
 import isodose
 import pyRadPlan
-import scipy.sparse as sp
 from pyRadPlan.optimization.objectives import get_objective
 
-from client import read_json
 from make_cases import RECIPES, influence
-
-
-def overhead(data: Path) -> None:
-    case, extras = data / "cases/hn-1", []
-    dose, structures = sp.load_npz(case / "dose.npz"), read_json(case / "structures.json")
-    model, geometry = read_json(data / "models/hn-weighted.json"), read_json(case / "geometry.json")
-    for _ in range(7):
-        started = time.perf_counter()
-        result = isodose.solve(dose, structures, model, geometry, progress=False)
-        extras.append(time.perf_counter() - started - result.report["work"]["seconds"])
-    print(f"hn-1: {result.outcome}, {statistics.median(extras):.2f} s over work.seconds, at most {max(extras):.2f} s")
 
 
 def against_pyradplan() -> None:
@@ -44,5 +25,4 @@ def against_pyradplan() -> None:
 
 
 if __name__ == "__main__":
-    overhead(Path(sys.argv[1]))
     against_pyradplan()

@@ -1,48 +1,37 @@
 """Times isodose, and the peers in the same run. Each isodose figure is the median of cold runs.
 
 usage: speed.py DATA [PART...], where DATA holds cases/ and models/ (see docs/performance.md)
-
-With ISODOSE_BASELINE, the path of another build, the parts `sizes`, `phantom`, `goals` and `relative` also time that.
 """
 
-import copy
 import json
-import os
 import signal
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
 
 from checker import Case, Json
-from client import BINARY, ROOT, Server, case_parts, read_json, serve
+from client import ROOT, case_parts, read_json, serve
 
 DATA = Path(sys.argv[1])
-BASELINE = os.environ.get("ISODOSE_BASELINE")
-REPEATS, PAIRS = 3, 3
-CLINICAL_SIZES = ("fine-11", "fine-1", "many-11", "many-1")
-# A slower program is stopped once it has taken this many times as long.
-PATIENCE = 6
-# Larger cases run long enough for one run to do.
-MOST_ENTRIES_TO_REPEAT = 6e7
+REPEATS = 3
 
 
 def model(name: str) -> Json:
     return read_json(DATA / f"models/{name}.json")
 
 
-def cold(folder: Path, job: Json, repeats: int = REPEATS, binary: Path = BINARY) -> tuple[float, Json, float]:
+def cold(folder: Path, job: Json, repeats: int = REPEATS) -> tuple[float, Json, float]:
     """The median seconds, a result, and the server's peak memory in MB, with a new server each time."""
     times = []
     for _ in range(repeats):
-        with serve(binary=binary) as server:
+        with serve() as server:
             result, peak = server.solve(server.add_case(folder), job), server.peak_mb()
         times.append(result["work"]["seconds"])
     return statistics.median(times), result, peak
@@ -51,7 +40,7 @@ def cold(folder: Path, job: Json, repeats: int = REPEATS, binary: Path = BINARY)
 def race(case: str, name: str, optimum: float | None, peers: list[str], seconds: float = 900) -> None:
     """Each peer runs only for as long as it could still win. Without an optimum, it must match isodose's plan."""
     ours, result, _ = cold(DATA / "cases" / case, model(name))
-    fastest, optimum = seconds, optimum or result["levels"][0]["objective"]
+    fastest, optimum = seconds, result["levels"][0]["objective"] if optimum is None else optimum
     print(f"{case} {name}: isodose {ours:.2f} s, {result['outcome']}, {result['work']['iterations']} iterations")
     for peer in peers:
         files = [str(DATA / "cases" / case), str(DATA / f"models/{name}.json")]
@@ -66,31 +55,6 @@ def race(case: str, name: str, optimum: float | None, peers: list[str], seconds:
         fastest = min(fastest, theirs["seconds"])
 
 
-def sizes(name: str, cases: Sequence[str]) -> None:
-    for case in cases:
-        folder, job = DATA / "cases" / case, model(name)
-        if "goals" in job:
-            # So that a build from before `optional` reads it too.
-            present = read_json(folder / "structures.json")
-            job["prescription"] = {target: dose for target, dose in job["prescription"].items() if target in present}
-            job["goals"] = [goal for goal in job["goals"] if goal["structure"] in present]
-        stored = np.load(folder / "dose.npz")
-        entries = stored["indptr"][-1].item()
-        repeats = 1 if "goals" in job or entries > MOST_ENTRIES_TO_REPEAT else REPEATS
-        print(f"{case} {name}: {stored['shape']}, {entries / 1e6:.0f} M non-zeros")
-        ours = 0.0
-        for binary in [BINARY, *([Path(BASELINE)] if BASELINE else [])]:
-            limit = {"solver": {"time_limit": PATIENCE * ours}} if ours and "goals" in job else {}
-            seconds, result, peak = cold(folder, job | limit, repeats, binary)
-            ours, met = ours or seconds, [goal["pass"] for goal in result.get("goals", [])]
-            reached = f"{sum(met)} of {len(met)} goals" if met else result["levels"][0]["objective"]
-            print(
-                f"  {binary.name}: {seconds:.2f} s ({seconds / ours:.1f}×), {result['work']['iterations']} iterations,"
-                f" {result['stop_reason']} at {reached}, {1e6 * peak / (8 * entries):.2f} times the CSR",
-                flush=True,
-            )
-
-
 def level_set() -> None:
     folder = DATA / "cases/hn-1"
     pair = Case.load(folder).pair_seconds()
@@ -102,43 +66,8 @@ def level_set() -> None:
         print(f"hn-1 level set: {seconds:.1f} s in all, {seconds / pair:.0f} SciPy pairs, {server.peak_mb():.0f} MB")
 
 
-def navigation_ms(server: Server, front: Json) -> float:
-    flags = ("-H", "Content-Type: application/json", "-d", json.dumps({"weights": [1] * 10}), "-w", "\n%{time_total}")
-    times = [float(server.curl(f"/v1/jobs/{front['job']}/navigate", *flags).splitlines()[-1]) for _ in range(21)]
-    return 1e3 * statistics.median(times)
-
-
 def spread(ratios: list[float]) -> str:
     return f"{statistics.median(ratios):.2f} times ({min(ratios):.2f} to {max(ratios):.2f})"
-
-
-def relative() -> None:
-    """Other work on hn-1, as multiples of the weighted model's cold time."""
-    folder, weighted = DATA / "cases/hn-1", model("hn-weighted")
-
-    def report(title: str, work: Callable[[], Json]) -> None:
-        # Each run is paired with a cold solve just before it, since a shared machine's speed drifts.
-        binaries = [BINARY, *([Path(BASELINE)] if BASELINE else [])]
-        pairs = [([cold(folder, weighted, 1, binary)[0] for binary in binaries], work()) for _ in range(PAIRS)]
-        ratios = np.transpose([result["work"]["seconds"] / np.array(bases) for bases, result in pairs])
-        times, result = ", against the baseline ".join(spread(list(each)) for each in ratios), pairs[-1][1]
-        print(f"{title}: {times}, {result['work']['iterations']} iterations, {result['outcome']}", flush=True)
-
-    def afresh(job: Json) -> Json:
-        return cold(folder, job, 1)[1]
-
-    report("lexicographic", partial(afresh, model("hn-lexicographic")))
-    report("infeasible", partial(afresh, model("hn-infeasible")))
-    report("goals", partial(afresh, read_json(ROOT / "examples/head-and-neck-goals.json")))
-    report("front of 10", partial(afresh, weighted | {"pareto": {"plans": 10}}))
-    with serve() as server:
-        case = server.add_case(folder)
-        front = server.solve(case, weighted | {"pareto": {"plans": 10}})
-        print(f"navigation: {navigation_ms(server, front):.0f} ms")
-        for index, term in enumerate(weighted["objectives"]):
-            changed = copy.deepcopy(weighted) | {"start_from": front["job"]}
-            changed["objectives"][index]["weight"] = 2 * term.get("weight", 1)
-            report(f"re-plan, {term['structure']} doubled", partial(server.solve, case, changed))
 
 
 def invariance() -> None:
@@ -186,10 +115,8 @@ PARTS: dict[str, Callable[[], None]] = {
     "protons": lambda: race("tg119-protons", "tg119-sparing", 4459.668, ["lbfgsb"]),
     "lexicographic": lambda: race("hn-small", "hn-lexicographic", 10.9103, ["clarabel"]),
     "fine": lambda: race("fine-11", "hn-weighted", None, ["newton"], seconds=120),
-    "sizes": lambda: sizes("hn-weighted", ["hn-1", *CLINICAL_SIZES]),
-    "phantom": lambda: sizes("tg119-penalties", ["tg119"]),
-    "goals": lambda: sizes("hn-protocol", CLINICAL_SIZES),
-    "relative": relative,
+    "many": lambda: race("many-11", "hn-weighted", None, ["newton"], seconds=600),
+    "feasibility": lambda: race("hn-1", "hn-feasibility", 0.0, ["suppy"], seconds=120),
     "invariance": invariance,
     "large": large,
 }
