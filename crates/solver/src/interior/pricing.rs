@@ -116,7 +116,7 @@ fn run_and_price(context: Context, stage: &Stage, mut set: WorkingSet, origin: O
 /// of a local search start well without it, if they can factor every variable.
 fn is_worth_an_estimate(context: Context, stage: &Stage, n: usize, is_large: bool) -> bool {
     let thresholds = context.settings.thresholds;
-    n >= 2 * thresholds.fewest_for_working_set
+    n / 2 >= thresholds.fewest_for_working_set
         && context.layout.stack.rows() > n.min(thresholds.most_without_working_set)
         && matches!(stage.task, Task::Minimise(_))
         && !stage.is_safeguarded

@@ -124,7 +124,7 @@ fn each_side_of_the_size_thresholds_proves_the_same_optimum() {
         let settings = InteriorSettings { thresholds, ..InteriorSettings::with_gap(1e-3) };
         crate::solve(&problem, &Method::Interior(settings), None, &Monitor::SILENT)
     };
-    let (whole, estimated, in_rounds) = (solve(n + 1, n), solve(n, n - 1), solve(n + 1, n - 1));
+    let (whole, estimated, in_rounds) = (solve(n + 1, n), solve(n / 2, n - 1), solve(n + 1, n - 1));
     for found in [&estimated, &in_rounds] {
         assert_eq!(found.stop_reason, StopReason::GapReached);
         assert!(
