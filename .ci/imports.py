@@ -15,6 +15,7 @@ LAYERS = {
     "crates/plan/src": [
         [
             "formats",
+            "pencil",
             "run",
             "normalise",
             "report",

@@ -17,6 +17,7 @@ mod lower;
 mod model;
 mod normalise;
 mod outcome;
+pub mod pencil;
 mod quantity;
 mod report;
 mod run;
@@ -24,8 +25,8 @@ mod search;
 mod warning;
 
 pub use case::{
-    Beamlets, Case, CaseSummary, Companion, CtMasks, Dvh, Geometry, Grid, Mask, PerScenario, Scenario, Setup, Stated,
-    Structures, phantom,
+    Beamlets, Case, CaseSummary, Companion, CtMasks, Dvh, Geometry, Grid, Mask, Outline, PerScenario, Scenario, Setup,
+    Stated, Structures, Study, phantom,
 };
 pub use delivery::{ControlPoint, Field};
 pub use error::{Code, InputError, nearest, require_memory};
@@ -33,8 +34,8 @@ pub use json::{parse_borrowed_json, parse_json, parse_json_value};
 pub use lower::{Anatomy, Budget, Plan};
 pub use model::notation::has_comparison;
 pub use model::{
-    Derived, FunctionName, Goal, MOST_PLANS, MethodName, Model, Patient, PerturbationSpec, Prescription, Technique,
-    TermSpec,
+    BeamsSpec, Derived, FunctionName, Goal, MOST_PLANS, MethodName, Model, Patient, PerturbationSpec, Prescription,
+    Radiation, Technique, TermSpec,
 };
 pub use outcome::Outcome;
 pub use report::{Assessment, ConstraintReport, DeliveryReport, GoalResult, Map, Maps, Report, Verdict};

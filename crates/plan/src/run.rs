@@ -35,7 +35,7 @@ pub struct Planned {
 }
 
 /// How a run stands after one iteration.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Progress {
     /// The 0-based level being solved.
@@ -181,7 +181,7 @@ impl Plan {
     }
 
     /// Returns the factor, and the products before it.
-    fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Products)> {
+    pub(crate) fn normalize(&mut self, solution: &mut Solution) -> Option<(f64, Products)> {
         let spec = self.model.normalize.as_ref()?;
         let products = self.problem.products(&solution.x);
         let Some(factor) = normalise::factor(self, &solution.x, &products) else {

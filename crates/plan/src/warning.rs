@@ -69,9 +69,9 @@ pub enum Warning {
     IsocenterInferred { is_from_corner: bool },
 
     // Planning from DICOM.
-    #[error("the dose is not clinical: pyRadPlan computed it with a generic beam model and CT calibration")]
+    #[error("the dose is not clinical: it comes from a pencil beam that is not commissioned for any machine")]
     GenericBeamModel,
-    #[error("carbon's RBE was computed for pyRadPlan's default tissue in every voxel")]
+    #[error("carbon's RBE was computed for the beam data's first tissue in every voxel")]
     GenericTissue,
     #[error("no contour outlines the body, so `{structure}` was made from the CT's voxels over {hu} HU")]
     BodyMadeFromCt { structure: String, hu: f64 },
@@ -79,6 +79,26 @@ pub enum Warning {
     ContourPastCt { structure: String },
     #[error("`{structure}` falls between the dose grid's points, and is judged on the nearest ones")]
     StructureBetweenVoxels { structure: String },
+    #[error(
+        "the CT's slices are {least_mm:.2} to {most_mm:.2} mm apart. Each reaches halfway to the next; check that no file is missing"
+    )]
+    UnevenSlices { least_mm: f64, most_mm: f64 },
+    #[error("`{structure}` is not drawn on every slice, so each of its contours reaches halfway to the next")]
+    SlicesSkipped { structure: String },
+    #[error(
+        "the contours of `{structure}` run through the centres of the CT's pixels, and were taken to include those pixels"
+    )]
+    ContoursOnPixelCentres { structure: String },
+    #[error("`{structure}` was given a density of {density} times water's, as the structure set says")]
+    DensityStated { structure: String, density: f64 },
+    #[error(
+        "{count} of the beams enter where the patient reaches past the side of the CT's picture, and what lies beyond counts as air"
+    )]
+    BeamsThroughCutSide { count: usize },
+    #[error("the beam at {gantry_degrees}° was left out, since no energy of the machine stops in the target")]
+    BeamOutOfRange { gantry_degrees: f64 },
+    #[error("the front's figures are on the matrix, and were not checked on a dose computed again")]
+    NotRecalculated,
 
     // The RBE.
     #[error("the file's constant RBE of {rbe} was applied: every dose is in Gy(RBE)")]

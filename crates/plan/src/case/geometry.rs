@@ -30,7 +30,7 @@ pub struct Geometry {
     /// For a structure that reaches past the rows: its volume there, which counts as having no dose.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub outside_volumes_cc: BTreeMap<String, f64>,
-    /// As DICOM writes it. Only `HFS`, the default, can be delivered or written as DICOM.
+    /// What the beams' angles were computed for: `HFS`, the default, `FFS`, `HFP` or `FFP`.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub patient_position: Option<String>,
     /// `photons`, `protons`, `helium`, `carbon` or `oxygen`.
@@ -96,6 +96,10 @@ pub struct Beamlets {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
     pub widths_mm: Vec<f64>,
+    /// For spots: how thick a range shifter is, in mm of water. Zero for none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schema(required = false)]
+    pub range_shifters_mm: Vec<f64>,
 }
 
 impl Geometry {
@@ -244,6 +248,7 @@ impl Beamlets {
             ("/isocenters_mm", (self.isocenters_mm.len(), self.isocenters_mm.iter().all(is_position)), near),
             ("/energies_mv", of(&self.energies_mv, &is_magnitude), sized),
             ("/source_axis_distances_mm", of(&self.source_axis_distances_mm, &is_magnitude), sized),
+            ("/range_shifters_mm", of(&self.range_shifters_mm, &|mm| (0.0..=1000.0).contains(mm)), "from 0 to 1,000"),
             ("/widths_mm", of(&self.widths_mm, &is_size), "positive"),
         ] {
             if length != 0 && length != beams {

@@ -3,22 +3,28 @@
 
 mod beam_map;
 mod companion;
+mod contours;
 mod ct_masks;
 mod dvh;
 mod geometry;
 mod one_or_many;
+mod outline;
 pub mod phantom;
 mod scenario;
 mod setup;
+mod study;
 mod volume;
 
 pub use beam_map::BeamMap;
 pub use companion::Companion;
+pub use contours::{Contours, OnRows};
 pub use ct_masks::{CtMasks, Mask};
 pub use dvh::{Distribution, Dvh};
 pub use geometry::{Beamlets, Geometry, Grid, Structures};
+pub use outline::Outline;
 pub use scenario::{PerScenario, Scenario};
 pub use setup::{IsocenterReading, Setup, is_angle, is_magnitude, is_position, is_radiosensitivity, is_rbe};
+pub use study::{BeamData, Study};
 pub use volume::{Volume, with_outside};
 
 use super::error::{Code, InputError};
@@ -70,6 +76,10 @@ pub struct Stated {
     pub setup: Setup,
     /// The contours, where they are finer than the rows.
     pub ct_masks: Option<CtMasks>,
+    /// Those of an RT Structure Set.
+    pub contours: Option<Arc<Contours>>,
+    /// Where the case is a CT, and its matrix only holds the place of one that a job computes.
+    pub study: Option<Arc<Study>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -83,6 +93,10 @@ pub struct CaseSummary {
     pub scenarios: usize,
     pub has_grid: bool,
     pub has_beamlet_positions: bool,
+    /// Whether it is a CT with its contours, for which each job computes a matrix. The counts are then of a 5 mm grid.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[schema(required = false)]
+    pub has_ct: bool,
     /// Those beside the dose's: `alpha_dose`, `sqrt_beta_dose` and `let_dose`.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schema(required = false)]
@@ -194,15 +208,19 @@ impl Case {
     pub fn bytes(&self) -> usize {
         self.operands().map(|scenario| scenario.bytes()).sum::<usize>()
             + self.stated.ct_masks.as_ref().map_or(0, CtMasks::bytes)
+            + self.stated.contours.as_ref().map_or(0, |contours| contours.bytes())
+            + self.stated.study.as_ref().map_or(0, |study| study.ct.bytes() + study.body.bytes())
             + self.geometry.grid.as_ref().map_or(0, |grid| 4 * grid.voxel_of_row.len())
             + 4 * self.structures.values().map(Vec::len).sum::<usize>()
     }
 
     pub fn summary(&self) -> CaseSummary {
+        let has_ct = self.stated.study.is_some();
         CaseSummary {
             voxels: self.matrix().rows(),
-            beamlets: self.matrix().columns(),
-            nonzeros: self.matrix().nonzeros(),
+            beamlets: if has_ct { 0 } else { self.matrix().columns() },
+            nonzeros: if has_ct { 0 } else { self.matrix().nonzeros() },
+            has_ct,
             structures: self.structures.iter().map(|(name, rows)| (name.clone(), rows.len())).collect(),
             scenarios: self.dose.count(),
             has_grid: self.geometry.grid.is_some(),

@@ -1,6 +1,7 @@
 //! Tells what each uploaded file is, and opens gzip files and zip archives. Members are written
 //! under numbers, so no name in an archive ever becomes a path.
 
+use super::dicom::is_dicom;
 use super::io::text::WORKBOOK;
 use super::io::{File, Kind, Limits, Part, bad_file, read_failed};
 use super::matrix::{npy, npz};
@@ -47,6 +48,7 @@ fn sniff(path: &Path, limits: &Limits) -> Result<Kind, InputError> {
         () if has(124, b"\x00\x01IM") || has(124, b"\x01\x00MI") => Kind::Mat5,
         () if has(0, b"MATLAB ") => return Err(bad_file("the MAT-file is cut off")),
         () if has(0, b"# Created by Octave") => return Err(bad_file("this is Octave's text format; use `save -v7`")),
+        () if is_dicom(&head) => Kind::Dicom,
         () => Kind::Text,
     })
 }
@@ -90,7 +92,7 @@ impl<'a> Unpacker<'a> {
             Kind::Zip => {
                 file.with(|| self.extract(&file))?.into_iter().try_for_each(|member| self.open(member, depth + 1))
             }
-            Kind::Text if self.limits.stored_format.is_some_and(|format| format < 4) => {
+            Kind::Text | Kind::Dicom if self.limits.stored_format.is_some_and(|format| format < 4) => {
                 let path = file.with(|| self.as_in_format_3(&file.path))?;
                 self.files.push(File { path, ..file });
                 Ok(())
@@ -131,7 +133,7 @@ impl<'a> Unpacker<'a> {
             // Folders, and the hidden files that macOS adds.
             if member.is_file() && member.size() > 0 && !name.starts_with('.') {
                 members.push(File {
-                    role: role_by_name(&name).to_owned(),
+                    role: if file.role == "dicom" { "dicom" } else { role_by_name(&name) }.to_owned(),
                     name,
                     path: self.write(member)?,
                     ..file.clone()

@@ -8,16 +8,31 @@ use super::pairing::{self, Named};
 use super::planners::{Contents, cort, matrad, portpy};
 use super::structures::{self, Listings};
 use super::unpack::{OTHER_PARTS, Unpacker, base_name, role_by_name, role_of};
+use super::{beam_data, dicom};
+use crate::case::Study;
 use crate::json::is_meant_as_json;
 use crate::lengths::check_texts;
 use crate::warning::Warning;
+use crate::{Budget, Patient, pencil};
 use crate::{Case, Code, Companion, Geometry, InputError, nearest, parse_json};
 use isodose_solver::linalg::Matrix;
+use std::io::Read;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 /// The parts whose role is their name.
-const ROLES: [&str; 8] =
-    ["dose", "structures", "geometry", "scenario", "index_base", "alpha_dose", "sqrt_beta_dose", "let_dose"];
+const ROLES: [&str; 10] = [
+    "dicom",
+    "beam_data",
+    "dose",
+    "structures",
+    "geometry",
+    "scenario",
+    "index_base",
+    "alpha_dose",
+    "sqrt_beta_dose",
+    "let_dose",
+];
 
 pub struct Upload {
     pub parts: Vec<Part>,
@@ -91,6 +106,35 @@ impl Upload {
         Ok(upload)
     }
 
+    /// A patient's DICOM files: an archive, or a folder with all that is in it.
+    pub fn of_dicom(path: &Path) -> Result<Self, InputError> {
+        let (mut parts, is_seen) = (Vec::new(), |entry: &walkdir::DirEntry| {
+            entry.depth() == 0 || !entry.file_name().to_string_lossy().starts_with('.')
+        });
+        for entry in
+            walkdir::WalkDir::new(path).follow_links(true).sort_by_file_name().into_iter().filter_entry(is_seen)
+        {
+            let entry = entry.map_err(|error| bad_file(format!("cannot read the DICOM files: {error}")))?;
+            let mut head = Vec::new();
+            if entry.file_type().is_file() {
+                std::fs::File::open(entry.path())
+                    .and_then(|file| file.take(256).read_to_end(&mut head))
+                    .map_err(read_failed)?;
+            }
+            if !head.is_empty() && (entry.depth() == 0 || dicom::is_dicom(&head)) {
+                parts.push(Part {
+                    field: "dicom".into(),
+                    name: entry.file_name().to_string_lossy().into_owned(),
+                    path: entry.into_path(),
+                });
+            }
+        }
+        parts
+            .first()
+            .ok_or_else(|| bad_file(format!("there is no CT, and no other DICOM file, in {}", path.display())))?;
+        Ok(Self { parts, scratch: std::env::temp_dir() })
+    }
+
     pub fn replace(&mut self, field: &str, path: &Path) {
         self.parts.retain(|part| part.field != field);
         self.parts.push(Part {
@@ -119,11 +163,20 @@ impl Upload {
             }
             unpacker.add(part)?;
         }
+        // An archive of a patient's DICOM needs no label.
+        if unpacker.files.iter().any(|file| file.role == "case" && file.kind == Kind::Dicom) {
+            unpacker.files.iter_mut().filter(|file| file.role == "case").for_each(|file| file.role = "dicom".into());
+        }
+        if unpacker.files.iter().any(|file| ["dicom", "beam_data"].contains(&file.role.as_str())) {
+            return read_patient(&unpacker.files, limits);
+        }
         let (mut contents, files) = read_tool_files(std::mem::take(&mut unpacker.files), limits)?;
         let files = paired(files, limits, &mut contents.warnings)?;
         let geometry: Option<Geometry> =
             only(&files, "geometry")?.map(|file| with_text(file, limits, parse_json)).transpose()?;
-        let listings = only(&files, "structures")?.map(|file| read_structures(file, limits)).transpose()?;
+        let structures = only(&files, "structures")?;
+        let listings =
+            structures.filter(|file| file.kind != Kind::Dicom).map(|file| read_structures(file, limits)).transpose()?;
         let stated_base = index_base(only(&files, "index_base")?, listings.as_ref(), limits)?;
         let base = stated_base.unwrap_or(0);
         if let Some(Geometry {
@@ -214,6 +267,21 @@ impl Upload {
             contents.stated.ct_masks.iter_mut().for_each(|ct| ct.masks.retain(|name, _| is_kept(name)));
             contents.structures.get_or_insert_default().extend(listed);
         }
+        if let Some(file) = structures.filter(|file| file.kind == Kind::Dicom) {
+            let Contents { geometry, stated, warnings, structures, .. } = &mut contents;
+            geometry
+                .check(shape.0, shape.1, &structures.clone().unwrap_or_default())
+                .map_err(|error| error.under("geometry"))?;
+            let (laid, contours, patient) = file.with(|| {
+                if stated.setup.uneven_axes_mm.iter().any(|axis| !axis.is_empty()) {
+                    return Err(bad_file("contours need an evenly spaced dose grid"));
+                }
+                dicom::read_on_grid(file, geometry, limits, warnings)
+            })?;
+            structures.get_or_insert_default().extend(laid);
+            stated.setup.patient = Patient { position: stated.setup.patient.position.take(), ..patient };
+            (stated.contours, stated.ct_masks) = (Some(contours.into()), None);
+        }
         let has_more_scenarios =
             contents.stated.scenario_weights.take_if(|weights| weights.len() != contents.matrices.len());
         contents.stated.lacks_scenario_weights |= has_more_scenarios.is_some();
@@ -240,6 +308,22 @@ impl Upload {
         }
         Ok(Case { stated, warnings: [warnings, case.warnings.clone()].concat(), ..case })
     }
+}
+
+/// A CT with its contours, and any beam data.
+fn read_patient(files: &[File], limits: &Limits) -> Result<Case, InputError> {
+    if let Some(other) = files.iter().find(|file| !["dicom", "beam_data"].contains(&file.role.as_str())) {
+        return Err(other.blame(InputError::invalid(
+            "",
+            "a case is either `dicom`, with any `beam_data`, or a matrix with its structures",
+        )));
+    }
+    let beam_data = only(files, "beam_data")?.map(|file| beam_data::read(file, limits)).transpose()?.map(Arc::new);
+    let files = Vec::from_iter(files.iter().filter(|file| file.role == "dicom").cloned());
+    let placed = |error: InputError| if error.pointer.is_empty() { error.under("dicom") } else { error };
+    let study = Study { beam_data, ..dicom::read_study(&files, limits).map_err(placed)? };
+    check_texts(&study.patient).map_err(placed)?;
+    pencil::placeholder(Arc::new(study), Budget::of(limits.memory_mb)).map_err(placed)
 }
 
 /// As the names of the structures themselves are.
@@ -348,6 +432,7 @@ fn read_matrix(
         )?
         .matrix(limits),
         Kind::Mat5 | Kind::Hdf5 => matlab::only_matrix(matlab::read(file, limits)?, limits),
+        Kind::Dicom => Err(bad_file("this is a DICOM file, and no matrix; send a CT and its contours as `dicom`")),
         Kind::Text | Kind::Gzip | Kind::Zip => {
             let mut blocks = Blocks::open(&file.path)?;
             if blocks.starts_as_json() {

@@ -185,7 +185,7 @@ fn objectives(case: &Case, anatomy: &Anatomy, model: &mut Model) -> Vec<TermSpec
     let is_outside = |spec: &&mut TermSpec| matches!(spec.function, EudPower | MeanDose) || spec.distance_mm.is_some();
     objectives.iter_mut().filter(is_outside).for_each(|spec| spec.nominal = (case.dose.count() > 1).then_some(true));
     // An arc gives each beam one or two sharp openings, and its leaves' speed keeps them simple.
-    if model.delivery.as_ref().is_none_or(|delivery| delivery.technique != Technique::Vmat) {
+    if model.delivery().is_none_or(|delivery| delivery.technique != Technique::Vmat) {
         objectives.extend(smoothness(case, anatomy, highest));
     }
     objectives

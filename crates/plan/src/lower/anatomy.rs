@@ -9,8 +9,10 @@ use crate::error::{Code, InputError, nearest};
 use crate::model::{FunctionName, Goal, Model, Prescription, QuantityName, TermSpec};
 use crate::warning::Warning;
 use indexmap::IndexMap;
+use isodose_dose::Shape;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 use unicode_normalization::UnicodeNormalization;
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -30,6 +32,9 @@ pub struct Anatomy {
     /// The derived structures whose volume past the rows may be more than that.
     #[serde(skip)]
     unknown_outside: HashSet<String>,
+    /// Of the derived structures, where the case has contours.
+    #[serde(skip)]
+    pub(crate) shapes: HashMap<String, Arc<Shape>>,
     /// The targets that have a prescription.
     pub prescriptions: BTreeMap<String, f64>,
     /// Those that were not passed over.
@@ -103,6 +108,7 @@ impl Anatomy {
             self.unknown_outside.extend((!is_exact).then(|| name.clone()));
             self.structures.insert(name.clone(), made.rows);
         }
+        self.shapes = builder.shapes;
         Ok(())
     }
 
@@ -237,6 +243,14 @@ impl Anatomy {
             is_in_cc: (self.volumes.is_some() && !self.lacks_voxel_size) || own.is_some(),
             outside: self.outside_volumes.get(name).copied().unwrap_or(0.0),
         })
+    }
+
+    /// The places among a structure's rows of those that it fills at least half as well as any. The dose of the others
+    /// is mostly that of what lies around it.
+    pub fn well_filled(&self, volume: &Volume) -> Vec<usize> {
+        let share = |place: usize| volume.sizes[place] / self.row_volume(volume.rows[place]);
+        let fullest = (0..volume.rows.len()).map(share).fold(0.0, f64::max);
+        (0..volume.rows.len()).filter(|&place| 2.0 * share(place) >= fullest).collect()
     }
 
     /// Each target that has voxels, with its prescription or else its highest coverage goal.

@@ -16,7 +16,7 @@ const LAST_DEGREES: f64 = 179.9;
 /// Angles are stated to a thousandth of a degree, and those nearer than that are the same.
 const STEPS_PER_DEGREE: f64 = 1e3;
 /// Past this spacing, dose that was computed at the nearest beam failed measurements (Feygelman, 2010).
-const FINE_DEGREES: f64 = 4.0;
+pub const FINE_DEGREES: f64 = 4.0;
 
 /// The part of one interval between control points that counts for one beam.
 pub struct Piece {
@@ -92,7 +92,8 @@ fn ends(&ArcSpec { from, to, direction }: &ArcSpec) -> Result<[f64; 2], InputErr
     Ok([first, last])
 }
 
-fn all_ends(arcs: &Arcs) -> Result<Vec<[f64; 2]>, InputError> {
+/// Each arc's first and last angle, from −180° to 180°.
+pub fn all_ends(arcs: &Arcs) -> Result<Vec<[f64; 2]>, InputError> {
     let count = match arcs {
         Arcs::Full(count) => *count,
         Arcs::Listed(list) => list.len(),
@@ -122,8 +123,8 @@ struct Ring {
 }
 
 impl Ring {
-    fn new(setups: &[BeamSetup]) -> Result<Self, InputError> {
-        let mut beams: Vec<(f64, u32)> = setups.iter().map(|setup| signed(setup.gantry_degrees)).zip(0..).collect();
+    fn new(setups: &[BeamSetup], own: &[usize]) -> Result<Self, InputError> {
+        let mut beams = Vec::from_iter(own.iter().map(|&beam| (signed(setups[beam].gantry_degrees), beam as u32)));
         beams.sort_by(|a, b| signed(stated(a.0)).total_cmp(&signed(stated(b.0))));
         beams.dedup_by_key(|beam| signed(stated(beam.0)));
         // An angle that rounds up to 180° has been sorted as −180°.
@@ -182,12 +183,14 @@ impl Ring {
 }
 
 /// An arc has one of each, so all its beams must agree. Those that share an angle with one of them count too.
-fn check_setups(arc: &GantryArc, setups: &[BeamSetup]) -> Result<(), InputError> {
+fn check_setups(arc: &GantryArc, setups: &[BeamSetup], beams: &[usize]) -> Result<(), InputError> {
     let angle = |beam: usize| signed(stated(setups[beam].gantry_degrees));
     let mut passed: Vec<f64> = arc.pieces.iter().map(|piece| angle(piece.beam as usize)).collect();
     passed.dedup();
     let (first, own) = (arc.pieces[0].beam, &setups[arc.pieces[0].beam as usize]);
-    for (beam, other) in setups.iter().enumerate().filter(|(beam, _)| passed.contains(&angle(*beam))) {
+    for (beam, other) in
+        beams.iter().map(|&beam| (beam, &setups[beam])).filter(|(beam, _)| passed.contains(&angle(*beam)))
+    {
         let turned = |a: f64, b: f64| signed(stated(a - b)) != 0.0;
         let differences = [
             ("couch angles", turned(own.couch_degrees, other.couch_degrees)),
@@ -205,6 +208,14 @@ fn check_setups(arc: &GantryArc, setups: &[BeamSetup]) -> Result<(), InputError>
     Ok(())
 }
 
+/// Where the case lists its beams one collimator angle after another, the arcs take those sets in turn.
+fn sets_of_beams(setups: &[BeamSetup], arcs: usize) -> Vec<Vec<usize>> {
+    let all = Vec::from_iter(0..setups.len());
+    let sets = all.chunk_by(|&a, &b| setups[a].collimator_degrees == setups[b].collimator_degrees);
+    let sets = Vec::from_iter(sets.map(<[usize]>::to_vec));
+    if (1..=arcs).contains(&sets.len()) && sets.iter().all(|set| set.len() > 1) { sets } else { vec![all] }
+}
+
 /// The arcs. Of `maps` it keeps those that they pass, and gives them the same rows and the same reach.
 pub fn lay_arcs(
     spec: &DeliverySpec,
@@ -213,10 +224,14 @@ pub fn lay_arcs(
     maps: &mut Vec<BeamMap>,
     warnings: &mut Vec<Warning>,
 ) -> Result<Vec<GantryArc>, InputError> {
-    let (ring, ends) = (Ring::new(setups)?, all_ends(&spec.arcs())?);
-    let laid = ends.into_iter().map(|ends| ring.lay(ends, machine)).collect::<Result<Vec<_>, _>>()?;
+    let ends = all_ends(&spec.arcs())?;
+    let lay = |(ends, beams): ([f64; 2], &Vec<usize>)| {
+        let laid = Ring::new(setups, beams)?.lay(ends, machine)?;
+        check_setups(&laid.0, setups, beams).map(|()| laid)
+    };
+    let sets = sets_of_beams(setups, ends.len());
+    let laid = ends.into_iter().zip(sets.iter().cycle()).map(lay).collect::<Result<Vec<_>, _>>()?;
     let (arcs, farthest): (Vec<GantryArc>, Vec<f64>) = laid.into_iter().unzip();
-    arcs.iter().try_for_each(|arc| check_setups(arc, setups))?;
     let mut passed: Vec<u32> = arcs.iter().flat_map(|arc| &arc.pieces).map(|piece| piece.beam).collect();
     passed.sort_unstable();
     passed.dedup();

@@ -39,7 +39,7 @@ impl BeamChoice {
             case.and_then(|case| Some((case, case.geometry.beamlets.as_ref()?))).ok_or_else(missing)?;
         let clash = match () {
             () if model.pareto.is_some() => Some("`pareto`, since each plan of a front would want other beams"),
-            () if model.delivery.as_ref().is_some_and(|spec| spec.technique == Technique::Vmat) => {
+            () if model.delivery().is_some_and(|spec| spec.technique == Technique::Vmat) => {
                 Some("`vmat`, whose `arcs` choose the beams")
             }
             () if lower.iter().any(|&least| least > 0.0) => {

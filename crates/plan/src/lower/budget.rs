@@ -20,7 +20,7 @@ impl Budget<'_> {
     }
 
     /// `job` is all that the job is known to need so far, and `lowering` the part of it that is needed now, in bytes.
-    pub(super) fn admit(&self, job: u64, lowering: u64) -> Result<(), InputError> {
+    pub(crate) fn admit(&self, job: u64, lowering: u64) -> Result<(), InputError> {
         require_memory(job, self.job_mb, "this job")?;
         require_memory(lowering, self.lowering_mb, "this job").and(self.go_on())
     }

@@ -1,17 +1,22 @@
-//! The voxels of derived structures: on the CT's masks where the case has them, and else in the rows.
+//! The voxels of derived structures: from the contours or the CT's masks where the case has them, and else in the rows.
 
 use super::distance::{Extent, distances};
-use crate::case::{Case, CtMasks, Grid, Mask};
+use crate::case::{Case, CtMasks, Grid, Mask, OnRows};
 use crate::error::{Code, InputError, require};
 use crate::model::{Derived, Model};
 use crate::warning::Warning;
+use isodose_dose::Shape;
 use std::collections::HashMap;
+use std::sync::Arc;
 
 /// Visits of a voxel in all of a model's derived structures, about a minute's worth.
 const MOST_VISITS: u64 = 40_000_000_000;
 /// A distance costs as much as this many, and a margin on the CT, which mostly keeps to the surface, this many.
 const VISITS_FOR_A_DISTANCE: u64 = 100;
 const VISITS_ON_THE_CT: u64 = 4;
+/// A line of a margin from contours costs this many, and a margin may hold so many lines, which take about 1 GB.
+const VISITS_FOR_A_LINE: f64 = 2000.0;
+const MOST_LINES: f64 = 5e6;
 /// Two volumes in one row that differ by less than this share are the same.
 const ROUNDING: f64 = 1e-6;
 
@@ -67,6 +72,9 @@ impl Outside {
 pub struct Builder {
     /// Of the structures made so far.
     masks: HashMap<String, Mask>,
+    pub shapes: HashMap<String, Arc<Shape>>,
+    /// Of the margins made from contours.
+    visits: u64,
 }
 
 /// The most memory that making any of the model's structures takes. Refuses those that would take too long together.
@@ -98,7 +106,13 @@ impl Builder {
     ) -> Result<Made, InputError> {
         check(derived, find)?;
         let on_ct = case.stated.ct_masks.as_ref().and_then(|ct| Some((ct, self.on_ct(derived, ct)?)));
-        let made = if let Some((ct, mask)) = on_ct {
+        let made = if let Some((shape, grid)) = self.on_contours(derived, case)?.zip(case.geometry.grid.as_ref()) {
+            let OnRows { rows, sizes, outside } = grid.on_rows(&shape);
+            self.shapes.insert(name.to_owned(), shape);
+            // A margin ends where the rows do, as at the skin.
+            let reaches_out = derived.operands().iter().any(|name| find(name).is_ok_and(|own| !own.outside.is_none()));
+            Made { rows, sizes: Some(sizes), outside: Outside::exactly(if reaches_out { outside } else { 0.0 }) }
+        } else if let Some((ct, mask)) = on_ct {
             let (rows, sizes, outside) = ct.on_rows(&mask, case.matrix().rows());
             self.masks.insert(name.to_owned(), mask);
             Made { rows, sizes: Some(sizes), outside: Outside::exactly(outside) }
@@ -112,6 +126,29 @@ impl Builder {
         };
         warnings.extend(made.rows.is_empty().then(|| Warning::EmptyDerivedStructure { structure: name.into() }));
         Ok(made)
+    }
+
+    /// `None` if an operand has no shape.
+    fn on_contours(&mut self, derived: &Derived, case: &Case) -> Result<Option<Arc<Shape>>, InputError> {
+        let Some(contours) = &case.stated.contours else { return Ok(None) };
+        let shape = |name: &String| contours.shapes.get(name).or(self.shapes.get(name)).cloned();
+        let Some(operands) = derived.operands().iter().map(shape).collect::<Option<Vec<_>>>() else { return Ok(None) };
+        let lines = match *derived {
+            Derived::Margin { mm, .. } => operands[0].lines_for_margin(mm),
+            Derived::Ring { inner_mm, outer_mm, .. } => {
+                [inner_mm, outer_mm].iter().filter(|&&mm| mm > 0.0).map(|&mm| operands[0].lines_for_margin(mm)).sum()
+            }
+            _ => 0.0,
+        };
+        self.visits = self.visits.saturating_add((VISITS_FOR_A_LINE * lines) as u64);
+        if lines > MOST_LINES || self.visits > MOST_VISITS {
+            return Err(InputError::new(
+                Code::TooLarge,
+                "",
+                "the margins are too many, or too fine for structures so large",
+            ));
+        }
+        Ok(Some(contours.derive(derived, operands)))
     }
 
     /// `None` if an operand has no mask.

@@ -211,7 +211,7 @@ fn seconds(model: &Model, solve: f64, solves: f64) -> f64 {
         solver.max_iterations.map(|iterations| iterations as f64 / PROJECTIONS_PER_SOLVE),
         model.goals_first.filter(|&is_first| is_first).map(|_| SOLVES_FOR_GOALS),
         model.beam_selection.as_ref().map(|_| LATER_STEP_FACTOR),
-        model.delivery.as_ref().map(|_| LATER_STEP_FACTOR),
+        model.delivery().map(|_| LATER_STEP_FACTOR),
     ];
     (solve * solves * factors.into_iter().flatten().product::<f64>()).min(solver.time_limit.unwrap_or(f64::INFINITY))
 }

@@ -191,6 +191,18 @@ impl ReadGoal {
         }
     }
 
+    /// Moves its point on the DVH so many Gy toward the harder side.
+    pub fn tighten(&mut self, gy: f64) {
+        let by = if self.is_at_least { gy } else { -gy.min(self.dvh_point().0) };
+        match &mut self.metric {
+            Metric::ShareAt(dose) => *dose += by,
+            _ => [Some(&mut self.limit), self.acceptable.as_mut()]
+                .into_iter()
+                .flatten()
+                .for_each(|limit| *limit += by / self.unit_size),
+        }
+    }
+
     /// A value of the metric, in the goal's unit.
     pub fn in_unit(&self, value: f64) -> f64 {
         (if self.is_complement { 1.0 - value } else { value }) / self.unit_size

@@ -30,7 +30,7 @@ mod treatment;
 mod unused;
 
 pub use anatomy::{Anatomy, rewards_dose};
-pub use arcs::{GantryArc, Piece};
+pub use arcs::{FINE_DEGREES, GantryArc, Piece, all_ends};
 pub use beam_choice::BeamChoice;
 pub use beams::BeamSetup;
 pub use budget::Budget;
@@ -149,7 +149,7 @@ impl Plan {
     }
 
     pub fn lower(draft: Draft) -> Result<Self, InputError> {
-        let Draft { case, mut model, anatomy, budget, variables, mut warnings, started } = draft;
+        let Draft { case, model, anatomy, .. } = &draft;
         if model.objectives.is_empty() && model.constraints.is_empty() {
             return Err(match model.goals_first {
                 Some(false) => InputError::missing(
@@ -159,12 +159,24 @@ impl Plan {
                 _ => InputError::new(Code::UnknownStructure, "/goals", "the case has none of the goals' structures"),
             });
         }
-        unused::refuse_unused_fields(case.as_deref(), &model, &anatomy)?;
+        if model.beams.is_some() || case.as_ref().is_some_and(|case| case.stated.study.is_some()) {
+            return Err(InputError::invalid(
+                "/beams",
+                "`beams` are for a CT with its contours, and a case with a matrix has its own",
+            ));
+        }
+        unused::refuse_unused_fields(case.as_deref(), model, anatomy)?;
+        Self::lower_unchecked(draft)
+    }
+
+    /// For a model that isodose wrote, whose fields need not all have an effect.
+    pub(crate) fn lower_unchecked(draft: Draft) -> Result<Self, InputError> {
+        let Draft { case, mut model, anatomy, budget, variables, mut warnings, started } = draft;
         let slack = model_checks::resolve_defaults(&mut model);
         let (treatment, scanning) = check_delivery(case.as_deref(), &model, &anatomy, &mut warnings)
             .map_err(|error| error.under("delivery"))?;
         let footprint = Footprint::admit(case.as_deref(), &model, &anatomy, treatment.as_deref(), variables, budget)?;
-        match case.as_deref().filter(|_| model.delivery.is_some()) {
+        match case.as_deref().filter(|_| model.delivery().is_some()) {
             Some(case) => dicom_warnings(case, &model, &mut warnings)
                 .and_then(|()| beams::check_isocenter(case, &model, &mut warnings)),
             None => model.patient.iter().try_for_each(patient::check_patient),
@@ -297,7 +309,7 @@ fn check_delivery(
     anatomy: &Anatomy,
     warnings: &mut Vec<Warning>,
 ) -> Result<Delivery, InputError> {
-    let Some(spec) = &model.delivery else { return Ok((None, None)) };
+    let Some(spec) = model.delivery() else { return Ok((None, None)) };
     if let Some(other) = model.normalize.as_ref().map(|_| "normalize").or(model.pareto.map(|_| "pareto")) {
         let detail = format!("`delivery` cannot be combined with `{other}`, whose plans the machine would not deliver");
         return Err(InputError::invalid("", detail));
@@ -313,6 +325,7 @@ fn prepare(case: Option<&Case>, model: &mut Model, budget: Budget) -> Result<(An
     let mut warnings = case.map_or_else(Vec::new, |case| case.warnings.clone());
     warnings.extend(model.notes.iter().cloned().map(Warning::from));
     if let Some(case) = case {
+        patient::check_identity(case, model).map_err(|error| error.under("patient"))?;
         names::match_to_case(model, &case.structures, budget, &mut warnings)?;
         names::give_fall_off_the_body(model, &case.structures);
         model.fractions = model.fractions.or(case.stated.fractions);

@@ -6,6 +6,7 @@ use crate::case::{Case, is_position};
 use crate::error::{InputError, require};
 use crate::model::{Model, Patient, Technique};
 use crate::warning::Warning;
+use isodose_dose::Position;
 
 /// One of the patient's texts.
 struct Text<'a> {
@@ -39,7 +40,38 @@ fn texts(patient: &mut Patient) -> [Text<'_>; 13] {
 
 fn check_position(position: Option<&String>) -> Result<(), InputError> {
     let position = position.map_or("HFS", String::as_str);
-    require(position == "HFS", "/position", position, "HFS, the only position whose beam coordinates isodose knows")
+    require(Position::named(position).is_some(), "/position", position, "HFS, FFS, HFP or FFP")
+}
+
+/// The position that the matrix was computed for.
+fn position(case: &Case, stated: Option<&String>) -> Result<Option<String>, InputError> {
+    let (of_files, own) = (case.stated.setup.patient.position.as_ref(), case.geometry.patient_position.as_ref());
+    if let Some(other) = of_files.filter(|&position| position != "HFS") {
+        require(false, "/position", other, "HFS, since matRad takes its beams' angles as if every patient lay so")?;
+    }
+    if let Some((own, stated)) = own.or(of_files).zip(stated) {
+        check_position(Some(own)).and(require(
+            own == stated,
+            "/position",
+            stated,
+            &format!("left out, or the case's {own}"),
+        ))?;
+    }
+    Ok(own.or(stated).cloned())
+}
+
+/// Refuses a model that is for another patient than the case's contours are. Errors point into the `patient`.
+pub fn check_identity(case: &Case, model: &Model) -> Result<(), InputError> {
+    let (mut stated, mut of_files) = (model.patient.clone().unwrap_or_default(), case.stated.setup.patient.clone());
+    for (text, own) in
+        texts(&mut stated).into_iter().zip(texts(&mut of_files)).filter(|_| case.stated.contours.is_some())
+    {
+        if text.identifies && text.value.is_some() && own.value.is_some() && text.value != own.value {
+            let detail = format!("the model's `patient.{}` is not that of the DICOM files; leave it out", text.name);
+            return Err(InputError::invalid("", detail).under(text.name));
+        }
+    }
+    Ok(())
 }
 
 /// Errors point into the `patient`.
@@ -59,8 +91,7 @@ pub fn check_patient(patient: &Patient) -> Result<(), InputError> {
 /// The patient as the files will have it. The warnings say what is left out.
 pub fn dicom_patient(case: &Case, model: &Model, warnings: &mut Vec<Warning>) -> Result<Patient, InputError> {
     let (mut patient, mut of_files) = (model.patient.clone().unwrap_or_default(), case.stated.setup.patient.clone());
-    // The matrix was computed for the case's position, whatever the model says.
-    check_position(of_files.position.as_ref()).and(check_position(case.geometry.patient_position.as_ref()))?;
+    patient.position = position(case, patient.position.as_ref())?;
     for (Text { name, kind, identifies, value }, stated) in texts(&mut patient).into_iter().zip(texts(&mut of_files)) {
         match stated.value.take().filter(|_| value.is_none()) {
             Some(text) if identifies || kind.accepts(&text) => *value = Some(text),
@@ -85,7 +116,7 @@ fn unknown_positions(file: DicomFile, case: &Case, model: &Model) -> Vec<(&'stat
     let is_inferred = isocenter_reading(case).is_some_and(|reading| !reading.is_clear);
     let is_stated = model.patient.as_ref().is_some_and(|patient| patient.isocenter_mm.is_some());
     let lacks_isocenter = !is_stated && (isocenters(case).is_empty() || is_inferred);
-    let of_spots = model.delivery.as_ref().filter(|spec| spec.technique == Technique::SpotScanning);
+    let of_spots = model.delivery().filter(|spec| spec.technique == Technique::SpotScanning);
     let lacks_distances = source_distances(case).is_empty()
         && of_spots
             .is_some_and(|spec| spec.scanner.as_ref().is_none_or(|scanner| scanner.source_axis_distances_mm.is_none()));
@@ -130,7 +161,7 @@ impl DicomFile {
 
 /// Says what the plan's DICOM files leave out or make up, and which of them cannot be written.
 pub fn dicom_warnings(case: &Case, model: &Model, warnings: &mut Vec<Warning>) -> Result<(), InputError> {
-    let (patient, has_plan) = (dicom_patient(case, model, warnings)?, model.delivery.is_some());
+    let (patient, has_plan) = (dicom_patient(case, model, warnings)?, model.delivery().is_some());
     let absent = |fields: &[(&'static str, &Option<String>)]| {
         Vec::from_iter(fields.iter().filter(|field| field.1.is_none()).map(|field| field.0))
     };

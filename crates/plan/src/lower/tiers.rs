@@ -140,7 +140,11 @@ fn add_limit(
     let form = Form { source, sign, offset: sign * dose - margin, shape: Shape::Max, is_concave: false };
     let mut terms = Vec::new();
     for scenario in builder.scenarios_of(spec) {
-        let term = builder.term(spec, form, scenario)?;
+        let mut term = builder.term(spec, form, scenario)?;
+        if let Origin::Floor(name) = &origin {
+            let places = builder.anatomy.well_filled(&builder.anatomy.volume(name)?);
+            term = if places.len() < term.rows.len() { term.part(&places).0 } else { term };
+        }
         terms.push(with_penalty(&mut builder.terms, term));
     }
     // A floor is for the voxels that can be given a dose.

@@ -119,7 +119,7 @@ fn of_case(case: Option<&Case>, model: &Model) -> Vec<Rule> {
 }
 
 fn of_delivery(model: &Model) -> Vec<Rule> {
-    let Some(spec) = &model.delivery else { return Vec::new() };
+    let Some(spec) = model.delivery() else { return Vec::new() };
     let is = |technique| spec.technique == technique;
     let (for_arcs, for_spots) = ("the technique `vmat`", "the technique `spot_scanning`");
     vec![

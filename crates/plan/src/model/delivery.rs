@@ -153,7 +153,7 @@ pub struct Patient {
     pub structure_set_uid: Option<String>,
     /// Along the patient's x, y and z.
     pub isocenter_mm: Option<[f64; 3]>,
-    /// Only `HFS`, head first supine.
+    /// `HFS`, `FFS`, `HFP` or `FFP`. Default: the case's, or `HFS`.
     pub position: Option<String>,
 }
 

@@ -1,6 +1,7 @@
 //! The JSON model, exactly as users write it: terms with their `function`, goals with their `notation`,
 //! `derived` structures and `solver` settings. `lower` checks it against a case.
 
+mod beams;
 mod biology;
 mod delivery;
 mod derived;
@@ -14,6 +15,7 @@ mod solver;
 mod term;
 mod unique;
 
+pub use beams::{BeamsSpec, Radiation};
 pub use biology::{PROTON_RBE, QuantityName, RbeModel, RbeSpec, Tissue};
 pub use delivery::{ArcSpec, Arcs, DeliverySpec, Direction, Patient, Scanner, Technique};
 pub use derived::Derived;
@@ -88,10 +90,15 @@ pub struct Model {
     /// Each scenario's probability, nominal first. Default: the case's, or equal.
     pub scenario_weights: Option<Vec<f64>>,
     pub pareto: Option<ParetoSpec>,
+    /// For a case of DICOM files: what to compute a matrix for.
+    pub beams: Option<BeamsSpec>,
     /// Plans with only some of the case's beams, which it chooses.
     pub beam_selection: Option<BeamSelection>,
-    /// Turns the plan into leaf motion or spots, and monitor units.
-    pub delivery: Option<DeliverySpec>,
+    /// Turns the plan into leaf motion or spots, and monitor units. Default: none, but on a CT a sliding window or spot
+    /// scanning; null for none there too.
+    #[serde(deserialize_with = "given")]
+    #[schema(value_type = Option<DeliverySpec>)]
+    pub delivery: Option<Option<DeliverySpec>>,
     pub patient: Option<Patient>,
     /// Default: the case's, if it has one.
     pub rbe: Option<RbeSpec>,
@@ -103,7 +110,7 @@ pub struct Model {
 }
 
 /// Tells null from a field that is left out.
-fn given<'de, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Option<f64>>, D::Error> {
+fn given<'de, T: Deserialize<'de>, D: serde::Deserializer<'de>>(field: D) -> Result<Option<Option<T>>, D::Error> {
     Option::deserialize(field).map(Some)
 }
 
@@ -222,6 +229,10 @@ impl Model {
         let goals = self.goals.iter_mut().map(|goal| &mut goal.structure);
         let operands = self.structures.values_mut().flat_map(Derived::operands_mut);
         terms.chain(goals).chain(operands).chain(self.normalize.iter_mut().map(|spec| &mut spec.structure))
+    }
+
+    pub fn delivery(&self) -> Option<&DeliverySpec> {
+        self.delivery.as_ref()?.as_ref()
     }
 
     /// In % of the highest prescription.

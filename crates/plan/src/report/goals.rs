@@ -38,7 +38,7 @@ pub struct GoalResult {
     pub volume: Option<f64>,
     /// For a goal that is missed, in a sentence: what stands in its way, or what broke it.
     pub reason: Option<String>,
-    /// The step after which it no longer passed: `beam_selection`, `delivery`, `normalize` or a priority.
+    /// The step after which it no longer passed: `beam_selection`, `delivery`, `normalize`, `recalculation` or a priority.
     pub broken_by: Option<String>,
     /// For a missed goal of a plan that was made from its goals.
     #[serde(flatten)]
@@ -52,7 +52,7 @@ pub struct Voxelwise {
     pub pass: bool,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
 pub enum Verdict {
     Met,

@@ -87,6 +87,10 @@ pub struct Report {
     pub front: Option<Front>,
     pub beam_selection: Option<BeamSelectionReport>,
     pub delivery: Option<DeliveryReport>,
+    /// For a plan on a CT.
+    pub recalculation: Option<Recalculation>,
+    /// For a job on a CT: the ordinary case that holds its matrix.
+    pub computed_case_id: Option<String>,
     pub work: TimedWork,
     pub trace: Option<Vec<TracePoint>>,
     #[serde(flatten)]
@@ -105,6 +109,21 @@ pub struct TimedWork {
     pub counts: Work,
     /// From the matrix in memory to the checked plan.
     pub seconds: f64,
+}
+
+/// How a plan's dose was computed again, and what was done so that its limits hold there.
+#[serde_with::skip_serializing_none]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub struct Recalculation {
+    /// Of the result's dose.
+    pub grid_mm: f64,
+    pub matrix_grid_mm: f64,
+    /// How many were made.
+    pub plans: usize,
+    /// For each of the result's goals, in Gy, and for each constraint in its own unit.
+    pub goals_tightened_by: Vec<f64>,
+    pub constraints_tightened_by: Vec<f64>,
+    pub note: String,
 }
 
 /// What the search and the steps after it add to a solution.
@@ -195,7 +214,7 @@ impl Report {
         if plan.beam_choice.is_some() && beam_selection.is_none() {
             warnings.push(Warning::NoBeamsChosen);
         }
-        if plan.model.delivery.is_some() && ideal.is_none() {
+        if plan.model.delivery().is_some() && ideal.is_none() {
             warnings.push(Warning::NoDelivery);
         }
         let first = levels.first().filter(|_| outcome.meets_constraints());
@@ -244,6 +263,8 @@ impl Report {
             front: None,
             beam_selection,
             delivery,
+            recalculation: None,
+            computed_case_id: None,
             work: TimedWork { counts: solution.work, seconds: plan.started.elapsed().as_secs_f64() },
             trace: Some(solution.trace)
                 .filter(|_| matches!(&plan.method, Method::LevelSet(settings) if settings.trace)),

@@ -1,7 +1,7 @@
 //! What a planner should know of a finished plan, although nobody asked.
 
 use super::goals::GoalResult;
-use crate::case::{PerScenario, Scenario};
+use crate::case::{PerScenario, Scenario, Volume};
 use crate::goals::{Bounds, blockers};
 use crate::lower::{Origin, Plan, floors};
 use crate::warning::Warning;
@@ -32,7 +32,11 @@ pub fn hot_spot(plan: &Plan, doses: &PerScenario<&[f64]>) -> Option<Warning> {
 /// Where a plan from goals breaks `cold_spot`, and why. `steps` are as for `broken_goals`.
 pub fn cold_spots(plan: &Plan, bounds: &Bounds, products: &Products, steps: &[(String, &Products)]) -> Vec<Warning> {
     let warning = |(name, floor): (String, f64)| {
-        let volume = plan.anatomy.volume(&name).ok()?;
+        let whole = plan.anatomy.volume(&name).ok()?;
+        let places = plan.anatomy.well_filled(&whole);
+        let (rows, sizes): (Vec<u32>, _) =
+            places.into_iter().map(|place| (whole.rows[place], whole.sizes[place])).unzip();
+        let volume = Volume { rows: &rows, sizes, ..whole };
         let coldest = |products: &Products| {
             let distributions =
                 plan.quantities.doses(products).iter().map(|dose| volume.distribution(dose)).collect::<Vec<_>>();

@@ -7,4 +7,4 @@ mod nrrd;
 pub mod parts;
 mod tables;
 
-pub use dicom::Identity;
+pub use dicom::{Identity, phantom_study};

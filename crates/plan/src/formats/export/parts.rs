@@ -246,7 +246,7 @@ pub fn plan(format: Format, report: &Report, case: Option<&Case>, identity: Iden
         require_usable(report)?;
     }
     let Some(delivery) = &report.delivery else {
-        let detail = match report.model.delivery {
+        let detail = match report.model.delivery() {
             Some(_) => "the constraints clash, so no delivery was planned",
             None => r#"the plan is a fluence alone; plan it with "delivery": {"technique": "sliding_window"}"#,
         };

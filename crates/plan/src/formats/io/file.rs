@@ -21,6 +21,7 @@ pub enum Kind {
     Npy,
     Mat5,
     Hdf5,
+    Dicom,
     Text,
 }
 

@@ -5,6 +5,7 @@ mod v5;
 mod v73;
 mod value;
 
+pub use v5::read_bytes;
 pub use value::{Fields, Value, field};
 
 use super::io::{File, Kind, Limits, bad_file};

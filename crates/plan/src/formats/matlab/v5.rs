@@ -30,8 +30,18 @@ struct Parser<'a> {
 type Body<'a> = Take<&'a mut dyn Read>;
 
 pub fn read(path: &Path, limits: &Limits) -> Result<Fields, InputError> {
-    let mut file = BufReader::with_capacity(1 << 16, std::fs::File::open(path).map_err(read_failed)?);
-    let (size, mut header) = (file.get_ref().metadata().map_err(read_failed)?.len(), [0; 128]);
+    let file = BufReader::with_capacity(1 << 16, std::fs::File::open(path).map_err(read_failed)?);
+    let size = file.get_ref().metadata().map_err(read_failed)?.len();
+    read_from(file, size, limits)
+}
+
+/// Of a file that is built in.
+pub fn read_bytes(bytes: &[u8]) -> Result<Fields, InputError> {
+    read_from(std::io::Cursor::new(bytes), bytes.len() as u64, &Limits::DEFAULT)
+}
+
+fn read_from(mut file: impl Read + Seek + Send, size: u64, limits: &Limits) -> Result<Fields, InputError> {
+    let mut header = [0; 128];
     file.read_exact(&mut header).map_err(read_failed)?;
     let (mut parser, mut variables, mut position) =
         (Parser { big_endian: header[126] == b'M', limits, used: 0 }, Fields::new(), 128);

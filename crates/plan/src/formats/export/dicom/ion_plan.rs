@@ -12,7 +12,7 @@ use dicom_object::mem::InMemElement;
 use std::io;
 
 /// A layer is two points with the same spots. The first has their MU, and the second the sum so far.
-fn control_point(index: usize, layer: &Layer, mu_so_far: f64, setup: &BeamSetup) -> Vec<InMemElement> {
+fn control_point(index: usize, layer: &Layer, mu_so_far: f64, setup: &BeamSetup, shifter_mm: f64) -> Vec<InMemElement> {
     // The case's positions turn with the collimator, and DICOM's are in the gantry's system (PS3.3, C.8.8.25).
     let (sin, cos) = setup.collimator_degrees.to_radians().sin_cos();
     let positions = layer.x_mm.iter().zip(&layer.y_mm).flat_map(|(&x, &y)| [cos * x - sin * y, sin * x + cos * y]);
@@ -46,16 +46,28 @@ fn control_point(index: usize, layer: &Layer, mu_so_far: f64, setup: &BeamSetup)
                 .flat_map(|(of_angle, of_direction)| [floats(of_angle, [0.0]), code(of_direction, "NONE")]),
         );
         elements.push(floats(tags::SNOUT_POSITION, []));
+        let setting = vec![
+            integer(tags::REFERENCED_RANGE_SHIFTER_NUMBER, 1),
+            text(tags::RANGE_SHIFTER_SETTING, VR::LO, "IN"),
+            floats(tags::RANGE_SHIFTER_WATER_EQUIVALENT_THICKNESS, [shifter_mm]),
+        ];
+        elements.extend((shifter_mm > 0.0).then(|| sequence(tags::RANGE_SHIFTER_SETTINGS_SEQUENCE, [setting])));
     }
     elements
 }
 
-fn beam(number: usize, spots: &SpotBeam, setup: &BeamSetup, plan: &SpotPlan, machine_name: &str) -> Vec<InMemElement> {
+fn beam(
+    number: usize,
+    spots: &SpotBeam,
+    (setup, shifter_mm): (&BeamSetup, f64),
+    plan: &SpotPlan,
+    machine_name: &str,
+) -> Vec<InMemElement> {
     let (mut points, mut mu_so_far) = (Vec::new(), 0.0);
     for layer in &spots.layers {
-        points.push(control_point(points.len(), layer, mu_so_far, setup));
+        points.push(control_point(points.len(), layer, mu_so_far, setup, shifter_mm));
         mu_so_far += layer.mu.iter().sum::<f64>();
-        points.push(control_point(points.len(), layer, mu_so_far, setup));
+        points.push(control_point(points.len(), layer, mu_so_far, setup, shifter_mm));
     }
     let heavy = IONS.iter().find(|ion| ion.0 == plan.radiation && ion.1 > 1);
     let mut elements = vec![
@@ -86,12 +98,18 @@ fn beam(number: usize, spots: &SpotBeam, setup: &BeamSetup, plan: &SpotPlan, mac
             charge,
         ]
     }));
+    let shifter = vec![
+        integer(tags::RANGE_SHIFTER_NUMBER, 1),
+        text(tags::RANGE_SHIFTER_ID, VR::SH, &format!("{shifter_mm:.0} mm water")),
+        code(tags::RANGE_SHIFTER_TYPE, "BINARY"),
+    ];
+    elements.push(integer(tags::NUMBER_OF_RANGE_SHIFTERS, usize::from(shifter_mm > 0.0)));
+    elements.extend((shifter_mm > 0.0).then(|| sequence(tags::RANGE_SHIFTER_SEQUENCE, [shifter])));
     let none = [
         tags::NUMBER_OF_WEDGES,
         tags::NUMBER_OF_COMPENSATORS,
         tags::NUMBER_OF_BOLI,
         tags::NUMBER_OF_BLOCKS,
-        tags::NUMBER_OF_RANGE_SHIFTERS,
         tags::NUMBER_OF_LATERAL_SPREADING_DEVICES,
         tags::NUMBER_OF_RANGE_MODULATORS,
     ];
@@ -113,7 +131,8 @@ pub fn write_ion_plan(
     let name = plan.scanner.name.clone().unwrap_or_else(|| machine_name(case, &Machine::default(), &mut Vec::new()));
     let beams = (1..).zip(&plan.spot_beams).map(|(number, spots)| {
         let setup = setups.get(spots.beam as usize).ok_or_else(|| io::Error::other("a beam has no gantry angle"))?;
-        Ok(beam(number, spots, setup, plan, &name))
+        let shifter_mm = case.geometry.beamlets.as_ref().and_then(|own| own.range_shifters_mm.get(spots.beam as usize));
+        Ok(beam(number, spots, (setup, shifter_mm.copied().unwrap_or(0.0)), plan, &name))
     });
     let mut own = plan_elements(plan.spot_beams.iter().map(|beam| beam.mu), is_calibrated, model, patient, identity);
     own.push(sequence(tags::ION_BEAM_SEQUENCE, beams.collect::<io::Result<Vec<_>>>()?));

@@ -75,7 +75,10 @@ pub fn plan_elements(
         reference(tags::REFERENCED_STRUCTURE_SET_SEQUENCE, uids::RT_STRUCTURE_SET_STORAGE, &structure_set),
         sequence(
             tags::PATIENT_SETUP_SEQUENCE,
-            [vec![integer(tags::PATIENT_SETUP_NUMBER, 1), code(tags::PATIENT_POSITION, "HFS")]],
+            [vec![
+                integer(tags::PATIENT_SETUP_NUMBER, 1),
+                code(tags::PATIENT_POSITION, patient.position.as_deref().unwrap_or("HFS")),
+            ]],
         ),
         sequence(tags::FRACTION_GROUP_SEQUENCE, [fraction_group]),
     ];
