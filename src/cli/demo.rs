@@ -7,7 +7,7 @@ use crate::api::{self, Sites};
 use crate::jobs::Settings;
 use crate::store::{Job, Location};
 use isodose_plan::Report;
-use isodose_plan::formats::phantom_files;
+use isodose_plan::formats::{export::phantom_study, phantom_files};
 use isodose_plan::phantom::Phantom;
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -24,11 +24,21 @@ pub struct Arguments {
     /// A small phantom, with 10 mm voxels and 14 mm beamlets
     #[arg(long)]
     coarse: bool,
+    /// With --write: a CT and contours of a C-shaped target, for `plan-dicom`
+    #[arg(long, requires = "write", conflicts_with = "coarse")]
+    dicom: bool,
 }
 
 pub fn run(arguments: &Arguments, threads: usize) -> Result<ExitCode, Error> {
     let temporary = tempfile::tempdir().map_err(Error::while_trying("make a temporary folder"))?;
     let folder = arguments.write.as_deref().unwrap_or(temporary.path());
+    if arguments.dicom {
+        let write = |(name, bytes)| fs::write(folder.join::<String>(name), bytes);
+        let written = fs::create_dir_all(folder).and_then(|()| phantom_study()?.into_iter().try_for_each(write));
+        written.map_err(Error::while_trying(format!("write to {}", folder.display())))?;
+        eprintln!("Wrote a CT with the contours Body, PTV and Core to {}", folder.display());
+        return Ok(ExitCode::SUCCESS);
+    }
     let phantom = Phantom::demo(arguments.coarse);
     eprintln!(
         "A head-and-neck phantom: {} voxels × {} beamlets, {} non-zeros",

@@ -3,8 +3,7 @@
 use super::save::{self, Wanted};
 use super::{Error, display};
 use isodose_plan::formats::export::Identity;
-use isodose_plan::{Beamlets, Case, Code, Geometry, Grid, InputError, Planned, Setup, Stated, Structures, parse_json};
-use isodose_solver::linalg::Matrix;
+use isodose_plan::{Case, Code, InputError, Outline, Planned, parse_json};
 use serde::{Deserialize, Serialize};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -29,24 +28,8 @@ pub struct Kept {
     setup: Option<Outline>,
 }
 
-/// A case without its matrices and structures.
-#[derive(Serialize, Deserialize)]
-struct Outline {
-    grid: Option<Grid>,
-    beamlets: Option<Beamlets>,
-    patient_position: Option<String>,
-    #[serde(flatten)]
-    setup: Setup,
-}
-
 impl Kept {
-    pub fn new(planned: Planned, case: Option<&Case>) -> Self {
-        let setup = case.map(|Case { geometry, stated, .. }| Outline {
-            grid: geometry.grid.clone(),
-            beamlets: geometry.beamlets.clone(),
-            patient_position: geometry.patient_position.clone(),
-            setup: stated.setup.clone(),
-        });
+    pub fn new(planned: Planned, setup: Option<Outline>) -> Self {
         Self { id: uuid::Uuid::now_v7().to_string(), planned, setup }
     }
 
@@ -89,14 +72,7 @@ impl Kept {
     /// With an empty matrix of the right shape.
     fn take_case(&mut self) -> Result<Option<Case>, InputError> {
         let Some((setup, dose)) = self.setup.take().zip(self.planned.doses.nominal()) else { return Ok(None) };
-        let Outline { grid, beamlets, patient_position, setup } = setup;
-        let empty = Matrix::from_rows(self.planned.report.fluence.len(), dose.iter().map(|_| []));
-        let case = Case::new(
-            vec![empty],
-            Structures::new(),
-            Geometry { grid, beamlets, patient_position, ..Geometry::default() },
-        )?;
-        Ok(Some(Case { stated: Stated { setup, ..Stated::default() }, ..case }))
+        setup.into_case(dose.len(), self.planned.report.fluence.len()).map(Some)
     }
 }
 

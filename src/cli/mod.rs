@@ -7,6 +7,7 @@ mod demo;
 mod display;
 mod input;
 mod kept;
+mod plan_dicom;
 mod remote;
 mod save;
 mod serve;
@@ -53,6 +54,9 @@ enum Command {
     /// Plan one case with no server, and print the result as JSON
     #[command(after_help = EXIT_CODES)]
     Solve(solve::Command),
+    /// Plan a patient from a CT and its contours. The dose comes from a pencil beam, and is not clinical
+    #[command(after_help = EXIT_CODES)]
+    PlanDicom(Box<plan_dicom::Command>),
     /// Save parts of a plan that `solve --keep` wrote
     Export(kept::Export),
     /// Plan a built-in phantom through the HTTP API
@@ -145,11 +149,12 @@ pub fn main() -> ExitCode {
     let as_json = matches!(
         command,
         Command::Solve(solve::Command { json: true, .. }) | Command::Export(kept::Export { json: true, .. })
-    );
+    ) || matches!(&command, Command::PlanDicom(own) if own.json);
     let outcome = pool.and_then(|()| match command {
         Command::Serve(arguments) => serve::serve(arguments, threads),
         Command::Worker(arguments) => serve::work(arguments, threads),
         Command::Solve(arguments) => solve::run(&arguments),
+        Command::PlanDicom(arguments) => plan_dicom::run(&arguments),
         Command::Export(arguments) => kept::export(&arguments),
         Command::Demo(arguments) => demo::run(&arguments, threads),
         Command::Compare(arguments) => compare::run(&arguments),

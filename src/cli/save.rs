@@ -60,6 +60,10 @@ impl Wanted {
         }
     }
 
+    pub fn name(&self) -> String {
+        self.path.file_name().unwrap_or_default().to_string_lossy().into_owned()
+    }
+
     pub fn write(&self, bytes: &[u8]) -> Result<(), Error> {
         std::fs::write(&self.path, bytes).map_err(Error::while_trying(format!("write {}", self.path.display())))
     }

@@ -7,7 +7,7 @@ use super::{Error, display};
 use crate::jobs::ProgressEvent;
 use isodose_plan::formats::export::parts::Format;
 use isodose_plan::formats::{self, Limits};
-use isodose_plan::{Budget, Case, InputError, Model, Plan, Planned};
+use isodose_plan::{Budget, Case, InputError, Model, Outline, Plan, Planned};
 use isodose_solver::WarmStart;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -87,7 +87,7 @@ pub fn run(Command { arguments, save, keep, start_from, json }: &Command) -> Res
     let mut files = save.iter().map(|path| Wanted::new(path)).collect::<Result<Vec<_>, _>>()?;
     let start = start_from.as_deref().map(Kept::read).transpose()?.map(|kept| kept.planned.warm_start);
     let (case, model) = arguments.read()?;
-    let mut kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref());
+    let mut kept = Kept::new(arguments.plan(case.clone(), model, start, *json)?, case.as_deref().map(Outline::of));
     let of_files = save::new_warnings(&files, &kept.planned.report, case.as_deref());
     kept.planned.report.said.extend(of_files);
     let report = &kept.planned.report;
