@@ -9,6 +9,7 @@ use axum::http::{HeaderName, HeaderValue, header};
 use axum::response::{IntoResponse, Response};
 use isodose_plan::formats::export::Identity;
 use isodose_plan::formats::export::parts::{self, Dose, Fluence, Format, Goals};
+use isodose_plan::pencil::Backdrop;
 use isodose_plan::{Case, DeliveryReport, Dvh, InputError, Map, Outcome, Report, Warnings};
 use serde::Deserialize;
 use std::sync::Arc;
@@ -55,6 +56,9 @@ impl<'a> Download<'a> {
     async fn case_for(&mut self, formats: &[Format]) -> Result<Option<Arc<Case>>, Failure> {
         let Job { case_id, owner, .. } = &self.result.job;
         let Some(id) = case_id.as_ref().filter(|_| formats.contains(&self.format)) else { return Ok(None) };
+        if let Some(own) = self.result.own_case(&mut self.turn).await? {
+            return Ok(Some(Arc::new(own)));
+        }
         self.service.load_case(&mut self.turn, &self.service.case_row(owner, id).await?).await.map(Some)
     }
 
@@ -107,7 +111,7 @@ pub async fn dose(
 ) -> Result<Response, Failure> {
     let mut download = Download::of(&service, job, format).await?;
     let case = download.case_for(&[Format::Nrrd, Format::Dicom]).await?;
-    let rows = download.result.size().await?.map_or(0, |size| size.voxels);
+    let rows = download.result.size().await?.voxels;
     download.turn.reserve(parts::dose_bytes(format, rows, case.as_deref()), "this download").await?;
     let (dose, maps) = (download.result.dose().await?, download.result.maps(parts::maps_for(format, quantity)).await?);
     let report = if matches!(format, Format::Mat | Format::Dicom) || quantity == Map::PhysicalDose {
@@ -170,4 +174,12 @@ pub async fn goals(
     let download = Download::of(&service, job, format).await?;
     let report = download.result.report().await?;
     download.send("goals", move |_| parts::goals(format, &report)).await
+}
+
+/// For a plan on a CT: the grid of its dose, with the structures and the CT on that
+#[utoipa::path(get, path = "/v1/jobs/{id}/anatomy", tag = "results", params(("id" = String, Path)), responses(
+    (status = 200, description = "The patient on the dose's rows", body = Backdrop), (status = "4XX", response = inline(Problem))))]
+pub async fn anatomy(service: App, OwnJob(job): OwnJob) -> Result<Response, Failure> {
+    let download = Download::of(&service, job, Format::Json).await?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], download.result.backdrop_json().await?).into_response())
 }

@@ -61,6 +61,7 @@ pub fn router(service: Arc<Service>, sites: Sites) -> Router {
         .routes(routes!(downloads::plan))
         .routes(routes!(downloads::dvh))
         .routes(routes!(downloads::goals))
+        .routes(routes!(downloads::anatomy))
         .merge(operations())
         .split_for_parts();
     guarded(routes.merge(spec::routes(paths)).merge(page::routes()), service, sites)

@@ -63,8 +63,15 @@ pub struct FormSubmission {
     /// The dose-influence matrix, or a whole matRad file or zipped case.
     #[schema(format = Binary)]
     dose: Option<String>,
+    /// Each structure's rows, or an RT Structure Set to lay on the geometry's grid.
     #[schema(format = Binary)]
     structures: Option<String>,
+    /// In place of a matrix: a zip of a CT and its RT Structure Set, or each of their files. The job computes the matrix.
+    #[schema(format = Binary)]
+    dicom: Option<String>,
+    /// With `dicom`: a matRad machine file, in place of the generic machine.
+    #[schema(format = Binary)]
+    beam_data: Option<String>,
     #[schema(format = Binary)]
     geometry: Option<String>,
     /// One more scenario's matrix; may be repeated.

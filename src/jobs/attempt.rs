@@ -1,14 +1,15 @@
 //! One attempt at a job: read its inputs, solve, and store the result.
 
 use super::isolation::isolated;
-use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, results};
+use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, on_ct, results};
 use crate::store::{Ending, Job, Status, sha256};
-use isodose_plan::{Budget, Case, Code, Model, Plan, Warning};
+use isodose_plan::pencil::PlanOnCt;
+use isodose_plan::{Budget, Case, Code, Model, Plan, Progress, Warning, formats};
 use isodose_solver::{StopReason, WarmStart};
 use rayon::ThreadPool;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 use tokio::sync::watch;
 
@@ -21,6 +22,14 @@ pub(super) struct Link {
     pub stop: AtomicBool,
     /// Only the latest is kept, so the solver never waits.
     pub progress: watch::Sender<Option<ProgressEvent>>,
+    started: OnceLock<Instant>,
+}
+
+impl Link {
+    pub fn observe(&self, progress: Progress) {
+        let seconds = self.started.get().map_or(0.0, |started| started.elapsed().as_secs_f64());
+        self.progress.send_replace(Some(ProgressEvent::new(progress, seconds)));
+    }
 }
 
 struct Inputs {
@@ -94,19 +103,35 @@ pub(super) async fn run(
     let Inputs { model, case, start, hashes } = outlasting(service, &link, || read_inputs(service, job)).await?;
     let has_lost_start = model.start_from.is_some() && start.is_none();
     let (budget, solving) = (Budget::of(service.settings.limits.memory_mb), link.clone());
+    let (held, owner) = (service.clone(), job.owner.clone());
     let solve = move || {
-        let (started, plan) = (Instant::now(), Plan::new(case, model, budget)?);
+        solving.started.get_or_init(Instant::now);
+        if let Some(study) = case.as_ref().and_then(|case| case.stated.study.as_ref()) {
+            let request = formats::request_on(study, model, budget)?;
+            let found = on_ct::plan((&held.store, &owner), &request, start, budget, &solving)?;
+            return Ok(found.map(|(PlanOnCt { planned, anatomy, outline, backdrop, .. }, case)| {
+                (planned, anatomy, Some(((outline, backdrop), case)))
+            }));
+        }
+        let plan = Plan::new(case, model, budget)?;
         let anatomy = plan.anatomy.clone();
-        let observer = |progress| {
-            _ = solving.progress.send_replace(Some(ProgressEvent::new(progress, started.elapsed().as_secs_f64())))
-        };
-        Ok((plan.run(start, &observer, &solving.stop), anatomy))
+        Ok(Some((plan.run(start, &|progress| solving.observe(progress), &solving.stop), anatomy, None)))
     };
-    let (mut planned, anatomy) = isolated(pool, solve).await.map_err(Failure::internal)??;
+    let solved = isolated(pool, solve).await.map_err(Failure::internal)??;
 
-    let was_stopped = planned.report.stop_reason == StopReason::Cancelled;
+    let was_stopped = solved.as_ref().is_none_or(|solved| solved.0.report.stop_reason == StopReason::Cancelled);
     if was_stopped && !outlasting(service, &link, || service.job(&job.owner, &job.id)).await?.cancel_requested {
         return Ok(None);
+    }
+    let Some((mut planned, anatomy, of_ct)) = solved else {
+        return Ok(Some(Ending { status: Status::Cancelled, result: None, error: None }));
+    };
+    let (of_ct, computed) = of_ct.unzip();
+    if let Some(case) = &computed {
+        let row = outlasting(service, &link, || async { Ok(service.store.insert_case(&job.owner, case).await?) }).await;
+        // The matrix can be computed again, so its loss must not cost the plan.
+        let row = row.inspect_err(|failure| tracing::warn!(?failure, "the computed case was not stored"));
+        planned.report.computed_case_id = row.ok().map(|row| row.id);
     }
     planned.report.inputs = hashes;
     if has_lost_start {
@@ -114,7 +139,7 @@ pub(super) async fn run(
     }
     let outcome = planned.report.outcome.to_string();
     let held = service.clone();
-    let files = blocking(move || Ok(results::stage(&held.store, &planned, anatomy)?)).await?;
+    let files = blocking(move || Ok(results::stage(&held.store, &planned, anatomy, of_ct)?)).await?;
     let folder = outlasting(service, &link, || async { Ok(service.store.place_result(&files).await?) }).await?;
     Ok(Some(Ending {
         status: if was_stopped { Status::Cancelled } else { Status::Succeeded },

@@ -4,7 +4,7 @@ use super::name::check_name;
 use super::{Failure, Service, Turn, blocking};
 use crate::store::{CaseRow, Erasure, NewCase, Staging, StoreError, sha256, verify_file};
 use isodose_plan::formats::{self, Limits, Part, Upload};
-use isodose_plan::{Case, Code, InputError};
+use isodose_plan::{Case, CaseSummary, Code, InputError};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 use std::sync::Arc;
@@ -36,9 +36,9 @@ impl Received {
         sha256(lines.concat() + owner)
     }
 
-    pub(super) fn into_case(self, digest: String, case: &Case) -> Result<NewCase, Failure> {
-        let (parts, summary) = (serde_json::to_string(&self.parts)?, serde_json::to_string(&case.summary())?);
-        Ok(NewCase { files: self.files, name: None, digest, parts, summary })
+    pub(super) fn into_case(self, owner: &str, summary: &CaseSummary) -> Result<NewCase, Failure> {
+        let (parts, summary) = (serde_json::to_string(&self.parts)?, serde_json::to_string(summary)?);
+        Ok(NewCase { digest: self.digest(owner), files: self.files, name: None, parts, summary })
     }
 }
 
@@ -125,7 +125,8 @@ impl Service {
         }
         let case = self.check_upload(&mut turn, &received, &digest).await?;
         let memory = turn.keeping(case.bytes());
-        let row = self.store.insert_case(owner, NewCase { name, ..received.into_case(digest, &case)? }).await?;
+        let row =
+            self.store.insert_case(owner, &NewCase { name, ..received.into_case(owner, &case.summary())? }).await?;
         drop(memory);
         self.keep(&row.digest, case);
         Ok(row)

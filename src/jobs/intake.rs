@@ -177,7 +177,7 @@ impl Service {
                 let digest = received.digest(owner);
                 let case = self.check_upload(turn, &received, &digest).await?;
                 let id = self.store.case_with_digest(owner, &digest).await?.map(|row| row.id);
-                let new = id.is_none().then(|| received.into_case(digest.clone(), &case)).transpose()?;
+                let new = id.is_none().then(|| received.into_case(owner, &case.summary())).transpose()?;
                 FoundCase { id, new, loaded: Some((digest, case)) }
             }
         })
@@ -192,9 +192,15 @@ impl Service {
     ) -> Result<Cost, Failure> {
         let start_from = model.start_from.clone();
         let lowered = turn.run(move |allowance| {
-            Plan::new(case.clone(), model.clone(), allowance.budget()).map(|plan| (plan.variables(), plan.footprint))
+            let (model, budget) = (model.clone(), allowance.budget());
+            if let Some(study) = case.as_ref().and_then(|case| case.stated.study.as_ref()) {
+                let request = formats::request_on(study, model, budget)?;
+                return Ok((request.columns(), request.admit(budget)?, false));
+            }
+            let plan = Plan::new(case.clone(), model, budget)?;
+            Ok((plan.variables(), plan.footprint.bytes, plan.footprint.seconds < SHORT_SECONDS))
         });
-        let (variables, footprint) = lowered.await?;
+        let (variables, bytes, is_short) = lowered.await?;
         if let Some(id) = start_from {
             self.check_start(owner, &id, variables).await.map_err(|failure| match failure.code {
                 Code::NotFound | Code::NoResult | Code::InvalidValue => {
@@ -203,7 +209,7 @@ impl Service {
                 _ => failure,
             })?;
         }
-        Ok(Cost { memory_mb: footprint.bytes.div_ceil(1 << 20) as i64, is_short: footprint.seconds < SHORT_SECONDS })
+        Ok(Cost { memory_mb: bytes.div_ceil(1 << 20) as i64, is_short })
     }
 
     async fn check_start(&self, owner: &str, id: &str, variables: usize) -> Result<(), Failure> {

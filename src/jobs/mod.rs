@@ -12,6 +12,7 @@ mod isolation;
 mod memory;
 mod metrics;
 mod name;
+mod on_ct;
 mod progress;
 mod results;
 mod scheduling;

@@ -2,7 +2,10 @@
 
 use super::{Failure, Turn, blocking};
 use crate::store::{Job, ResultFolder, Staging, Store, StoreError};
-use isodose_plan::{Anatomy, Assessment, CaseSummary, Code, Dvh, MOST_PLANS, Map, Maps, PerScenario, Planned, Report};
+use isodose_plan::pencil::Backdrop;
+use isodose_plan::{
+    Anatomy, Assessment, Case, Code, Dvh, MOST_PLANS, Map, Maps, Outline, PerScenario, Planned, Report,
+};
 use isodose_solver::WarmStart;
 use isodose_solver::linalg::vector::axpy;
 use serde::de::DeserializeOwned;
@@ -17,6 +20,18 @@ const DOSE: &str = "dose.f64";
 const FRONT: &str = "front.json";
 /// Each plan's dose in each scenario, one after another.
 const FRONT_DOSES: &str = "front-doses.f64";
+/// Of a plan on a CT, whose dose has rows of its own.
+const OUTLINE: &str = "outline.json";
+const BACKDROP: &str = "backdrop.json";
+const SIZE: &str = "size.json";
+
+/// Of a result's doses.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Size {
+    pub voxels: usize,
+    pub beamlets: usize,
+    pub scenarios: usize,
+}
 
 /// All that blending needs beside the doses, so that it never reads the matrix.
 #[derive(Serialize, Deserialize)]
@@ -55,13 +70,24 @@ fn from_bytes(bytes: &[u8]) -> Vec<f64> {
     bytes.as_chunks().0.iter().map(|&bytes| f64::from_le_bytes(bytes)).collect()
 }
 
-pub(super) fn stage(store: &Store, planned: &Planned, anatomy: Anatomy) -> Result<Staging, StoreError> {
+pub(super) fn stage(
+    store: &Store,
+    planned: &Planned,
+    anatomy: Anatomy,
+    of_ct: Option<(Outline, Backdrop)>,
+) -> Result<Staging, StoreError> {
     let mut files = store.staging()?;
     files.write(REPORT, &serde_json::to_vec(&planned.report)?)?;
     files.write(WARM_START, &serde_json::to_vec(&planned.warm_start)?)?;
     if let Some(dose) = planned.doses.nominal() {
         files.write(DOSE, &to_bytes(dose))?;
         files.write(DVH, &serde_json::to_vec(&planned.dvh)?)?;
+    }
+    if let Some((outline, backdrop)) = of_ct {
+        let (voxels, beamlets) = (backdrop.hounsfield_units.len(), planned.report.fluence.len());
+        files.write(SIZE, &serde_json::to_vec(&Size { voxels, beamlets, scenarios: planned.doses.count() })?)?;
+        files.write(OUTLINE, &serde_json::to_vec(&outline)?)?;
+        files.write(BACKDROP, &serde_json::to_vec(&backdrop)?)?;
     }
     for (map, values) in &planned.maps {
         files.write(&file_of(*map), &to_bytes(values))?;
@@ -111,10 +137,26 @@ impl<'a> StoredResult<'a> {
         blocking(move || Ok(serde_json::from_slice(&bytes)?)).await
     }
 
-    /// Of its case, known without reading that.
-    pub async fn size(&self) -> Result<Option<CaseSummary>, Failure> {
-        let Some(case) = &self.job.case_id else { return Ok(None) };
-        Ok(self.store.case(&self.job.owner, case).await?.map(|row| serde_json::from_str(&row.summary)).transpose()?)
+    /// Known without reading its case.
+    pub async fn size(&self) -> Result<Size, Failure> {
+        if let Some(bytes) = self.store.read_result(&self.folder, SIZE).await? {
+            return Ok(serde_json::from_slice(&bytes)?);
+        }
+        let Some(case) = &self.job.case_id else { return Ok(Size::default()) };
+        let row = self.store.case(&self.job.owner, case).await?;
+        Ok(row.map(|row| serde_json::from_str(&row.summary)).transpose()?.unwrap_or_default())
+    }
+
+    /// For a plan on a CT: the case that its files are written from.
+    pub async fn own_case(&self, turn: &mut Turn) -> Result<Option<Case>, Failure> {
+        let Some(bytes) = self.store.read_result(&self.folder, OUTLINE).await? else { return Ok(None) };
+        let Size { voxels, beamlets, .. } = self.size().await?;
+        turn.reserve(2 * bytes.len() as u64, "this download").await?;
+        blocking(move || Ok(Some(serde_json::from_slice::<Outline>(&bytes)?.into_case(voxels, beamlets)?))).await
+    }
+
+    pub async fn backdrop_json(&self) -> Result<Vec<u8>, Failure> {
+        self.bytes(BACKDROP, "was not planned on a CT; its case has the geometry and the structures").await
     }
 
     pub async fn report_json(&self) -> Result<Vec<u8>, Failure> {
@@ -152,7 +194,7 @@ impl<'a> StoredResult<'a> {
     pub async fn blend(&self, turn: &mut Turn, weights: Vec<f64>, with_dose: bool) -> Result<Blend, Failure> {
         // Every plan's doses, and the blend's with its statistics and its JSON.
         let size = self.size().await?;
-        let values = size.as_ref().map_or(0, |size| size.voxels * size.scenarios) as u64;
+        let values = (size.voxels * size.scenarios) as u64;
         turn.reserve(values * (8 * weights.len().min(MOST_PLANS) as u64 + 100), "this front").await?;
         let missing = "has no Pareto front; give its model a `pareto` field";
         let (front, doses) =

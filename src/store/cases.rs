@@ -88,11 +88,11 @@ impl Store {
         Ok(query.bind(owner).bind(digest).bind(now()).bind(name).fetch_all(&self.database.writer).await?.pop())
     }
 
-    pub async fn insert_case(&self, owner: &str, case: NewCase) -> Result<CaseRow> {
+    pub async fn insert_case(&self, owner: &str, case: &NewCase) -> Result<CaseRow> {
         let id = self.place(&case.files, CASES).await?;
         let stored = async {
             let mut transaction = self.database.begin().await?;
-            let row = insert(&mut transaction, owner, &id, &case).await?;
+            let row = insert(&mut transaction, owner, &id, case).await?;
             transaction.commit().await?;
             Ok(row)
         };

@@ -76,8 +76,8 @@ fn what_cannot_be_delivered_is_refused_with_its_cause() {
     refused("/model/delivery/machine", json!({"transmission": 1.5}), "not in %");
     refused("/model/delivery/machine", json!("truebeam"), "millennium_120");
     refused("/model/delivery/machine", json!({"leaf_speed": 30}), "`leaf_speed`");
-    refused("/model/patient", json!({"position": "FFS"}), "HFS");
-    refused("/geometry/patient_position", json!("HFP"), "HFS");
+    refused("/model/patient", json!({"position": "HFDL"}), "HFS");
+    refused("/geometry/patient_position", json!("HFDR"), "HFS");
     refused("/geometry/beamlets/couch_degrees", json!([0, 10]), "there are 1 beams");
     for (field, value) in [("name", "a^b^c^d^e^f"), ("study_uid", "1.02.3"), ("birth_date", "1950-01-01"), ("sex", "f")]
     {

@@ -140,6 +140,7 @@ fn fields() -> Vec<(&'static str, Value, &'static str)> {
         ("/scenario_weights", json!([1, 9]), "robust"),
         ("/pareto/plans", json!(4), "weighted front robust"),
         ("/pareto/gap", json!(0.9), "front"),
+        ("/beams", json!({"count": 3}), ""),
         ("/beam_selection/count", json!(2), "- arcs front no_case"),
         ("/beam_selection/required", json!([0]), "beams"),
         ("/beam_selection/forbidden", json!([1]), "beams"),

@@ -22,6 +22,7 @@ mod level_set;
 mod machines;
 mod names;
 mod notation;
+mod on_ct;
 mod outages;
 mod prescriptions;
 mod queue;
