@@ -14,6 +14,7 @@ macro_rules! files {
 
 const FILES: &[(&str, &str)] = files![
     "api.js",
+    "beams.js",
     "chart.js",
     "colours.js",
     "convergence.js",

@@ -1,12 +1,13 @@
 import json
 import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from client import ROOT, case_parts, read_json
+from client import BINARY, ROOT, case_parts, read_json
 
 WEIGHTED = read_json(ROOT / "examples/thesis/table-5-4.json")
 expect.set_options(timeout=60_000)
@@ -342,3 +343,26 @@ def test_spots_are_shown_layer_by_layer(page, server, proton_slab):
     expect(card).to_contain_text(f"{layer['energy_mev']:g} MeV, {len(layer['mu'])} spots")
     expect(card.locator(".spot")).to_have_count(len(layer["mu"]))
     assert not set("`_") & set(region(page, "Verdict").inner_text())
+
+
+def test_a_dicom_folder_is_planned_and_its_dose_shown_on_the_ct(page, server, tmp_path):
+    subprocess.run([BINARY, "demo", "--dicom", "--write", folder := tmp_path / "patient"], check=True)
+    (folder / "goals.csv").write_text("structure,goal\nPTV,D95% >= 50 Gy\nCore,Dmean <= 35 Gy\n")
+    page.goto(server.url)
+    page.locator("input[type=file]").set_input_files(sorted(folder.iterdir()))
+    for label, value in {"Beams": "5", "Beamlet, mm": "12", "Fractions": "25"}.items():
+        page.get_by_label(label, exact=True).fill(value)
+    press(page, "Optimise")
+    expect(region(page, "Verdict")).to_contain_text("2 goals")
+    assert len(shown_job(page, server, "/result")["delivery"]["beams"]) == 5
+    expect(page.get_by_role("button", name="plan.dcm", exact=True)).to_be_visible()
+    # The dose alone has at most 20 bands, and the edge of the bone beneath it blends many more shades.
+    shades = (
+        region(page, "Dose")
+        .locator("canvas")
+        .first.evaluate("""(canvas) => {
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        return new Set(data.filter((_, at) => at % 4 === 0)).size;
+    }""")
+    )
+    assert shades > 40

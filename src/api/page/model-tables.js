@@ -1,5 +1,6 @@
 // A model's goals, objectives and constraints as tables. Every field writes straight into the model.
 
+import { beamSettings } from "./beams.js";
 import { button, el, hint, select, table } from "./dom.js";
 import { prescriptionBoxes } from "./prescriptions.js";
 import { FUNCTIONS } from "./words.js";
@@ -17,6 +18,7 @@ const LABELS = {
 };
 /** @type {Record<string, string>} */
 const DEFAULTS = { power: "2", weight: "1", priority: "1", distance_mm: "25", start_percent: "105", end_percent: "50" };
+const USUAL = "usual";
 const TECHNIQUES = [
   ["", "Fluence only"],
   ["sliding_window", "Sliding window"],
@@ -33,6 +35,7 @@ const IN_TABLES = [
   "pareto",
   "beam_selection",
   "delivery",
+  "beams",
 ];
 /** Fields that a row of a table cannot hold, or holds only when they are given. */
 const NOT_IN_ROWS = ["coefficients", "doses", "volume_cc"];
@@ -186,9 +189,13 @@ export function modelTables(model, patient, redraw) {
   const setting = (label, pointer, value, set) =>
     el("label", {}, label, numberInput(value, set, { "data-pointer": `/model/${pointer}` }));
   const prescriptions = prescriptionBoxes(model, names, setting);
+  // On a CT, a model that names no delivery gets the usual one.
+  const [none, techniques] = patient.has_ct
+    ? [null, [[USUAL, "Usual for the radiation"], ...TECHNIQUES]]
+    : [undefined, TECHNIQUES];
   const setTechnique = (/** @type {Event} */ event) => {
     const technique = /** @type {HTMLSelectElement} */ (event.target).value;
-    model.delivery = technique ? { ...model.delivery, technique } : undefined;
+    model.delivery = technique === USUAL ? undefined : technique ? { ...model.delivery, technique } : none;
   };
   const setPlans = (/** @type {unknown} */ plans) =>
     (model.pareto = plans === undefined ? undefined : { ...model.pareto, plans });
@@ -231,12 +238,13 @@ export function modelTables(model, patient, redraw) {
         "label",
         {},
         "Delivery",
-        select(TECHNIQUES, model.delivery?.technique ?? "", {
+        select(techniques, model.delivery?.technique ?? (patient.has_ct && model.delivery !== null ? USUAL : ""), {
           "data-pointer": "/model/delivery",
           change: setTechnique,
         }),
       ),
     ),
+    ...(patient.has_ct ? beamSettings(model, setting) : []),
     others.length > 0 && hint(`Also set, in the JSON: ${others.join(", ")}.`),
   ];
 }

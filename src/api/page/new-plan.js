@@ -14,6 +14,7 @@ const STRUCTURE_HEADING = /(^|[,;\t])[" ]*(structure|roi|voi|organ)[" ]*([,;\t]|
 /** Which part of a request a file is: by its name where that says, and else by how it starts. @param {File} file */
 async function roleOf(file) {
   const stem = file.name.split(".")[0].toLowerCase();
+  if (/\.dcm$/i.test(file.name) || (await file.slice(128, 132).text()) === "DICM") return "dicom";
   if (PORTPY_OR_CORT.test(file.name) || stem.startsWith("scenario")) return "case";
   const companion = ["alpha_dose", "sqrt_beta_dose", "let_dose"].find((name) => stem.startsWith(name));
   if (companion) return companion;
@@ -66,7 +67,7 @@ function dropZone(take) {
   };
   const dragover = (/** @type {Event} */ event) => event.preventDefault();
   const formats =
-    "A dose matrix with its structures and geometry, or a matRad, CORT or PortPy patient. A model or a sheet of goals may come too.";
+    "A folder or zip of DICOM, a dose matrix with its structures and geometry, or a matRad, CORT or PortPy patient. A model or a sheet of goals may come too.";
   return el(
     "label",
     { class: "drop", drop, dragover },
@@ -193,10 +194,15 @@ export async function showNewPlan(view) {
   async function take(files) {
     files.forEach((file) => waiting.set(file.name, file));
     const [ofCase, ofModel] = [new FormData(), new FormData()];
-    for (const file of waiting.values()) {
-      const role = await roleOf(file);
-      (role === "model" || role === "goals" ? ofModel : ofCase).append(role, file);
-    }
+    const roles = await Promise.all([...waiting.values()].map(roleOf));
+    // One DICOM file is the contours for a matrix. More are a patient, and the server passes over what else is there.
+    const isPatient = roles.filter((role) => role === "dicom").length > 1;
+    [...waiting.values()].forEach((file, index) => {
+      const role = roles[index];
+      if (role === "model" || role === "goals") ofModel.append(role, file);
+      else if (file.size > 0 || !isPatient)
+        ofCase.append(isPatient ? "dicom" : role.replace("dicom", "structures"), file);
+    });
     const [isNewCase, source] = [[...ofCase].length > 0, ofModel.get("model")];
     const kept = isNewCase ? undefined : chosen;
     // A sheet replaces the goals of the model at hand, and keeps the rest of it.
@@ -208,7 +214,7 @@ export async function showNewPlan(view) {
       el(
         "p",
         {},
-        `${[...waiting.keys()].join(", ")} `,
+        `${isPatient ? `${waiting.size} files` : [...waiting.keys()].join(", ")} `,
         button("Clear", () => run(() => pick("")), { class: "quiet" }),
       ),
     );

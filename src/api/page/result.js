@@ -49,13 +49,20 @@ function chooseStructures(model, plan, patient) {
   return { pens, shown: shown.size ? shown : new Set(all) };
 }
 
+/** @param {Case} patient @returns {Promise<Anatomy>} */
+async function anatomyOf({ id, has_grid }) {
+  const parts = [get(`v1/cases/${id}/geometry`), has_grid ? get(`v1/cases/${id}/structures`) : undefined];
+  const [geometry, structures] = await Promise.all(parts);
+  return { geometry, structures };
+}
+
 /** @param {Job} job @param {Case | undefined} patient @param {Result} result */
 function downloads(job, patient, result) {
   const hasPlan = result.delivery?.beams.length || result.delivery?.spots;
   const dicom = isUsable(result) ? [...(hasPlan ? ["plan.dcm"] : []), ...(patient?.has_grid ? ["dose.dcm"] : [])] : [];
   const quantities = [
     ...(result.physical_dose ? ["physical_dose"] : []),
-    ...(patient?.matrices?.includes("let_dose") &&
+    ...((patient?.has_ct || patient?.matrices?.includes("let_dose")) &&
     Object.values(result.structures).some((each) => each.dose_averaged_let)
       ? ["let"]
       : []),
@@ -165,11 +172,10 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
   const ending = [card("Convergence", "screen", convergence, ofFront), downloads(job, patient, result), signature];
   if (!patient) return fill(body, verdict(result), limits, ...ending);
 
-  /** @type {[Dvh, Geometry, Record<string, number[]> | false, Float64Array | false]} */
-  const [dvh, geometry, members, doses] = await Promise.all([
+  /** @type {[Dvh, Anatomy, Float64Array | false]} */
+  const [dvh, { geometry, structures: members, hounsfield_units }, doses] = await Promise.all([
     get(`v1/jobs/${job.id}/dvh`),
-    get(`v1/cases/${patient.id}/geometry`),
-    patient.has_grid && get(`v1/cases/${patient.id}/structures`),
+    patient.has_ct ? get(`v1/jobs/${job.id}/anatomy`) : anatomyOf(patient),
     patient.has_grid && dose(job.id),
   ]);
   /** @type {Plan} */
@@ -184,12 +190,13 @@ export async function showResult({ view, body, tools, about }, job, patient, eve
     geometry.grid &&
     members &&
     doses &&
-    new SliceView(geometry.grid, doses, doseScale(result.model, own).reference, members, pens, shown);
+    new SliceView(geometry.grid, doses, doseScale(result.model, own).reference, members, pens, shown, hounsfield_units);
   const editor = new Editor(
     structuredClone({ ...job.model, start: undefined, start_from: undefined }),
     patient,
     view,
-    job.id,
+    // On a CT, the next plan may have other beamlets.
+    patient.has_ct ? undefined : job.id,
   );
   const [claim, goals, statistics, maps] = [el("div"), el("div", { class: "goals" }), el("div"), el("div")];
 

@@ -9,6 +9,8 @@ import { figure } from "./words.js";
 const PIXELS = 420;
 /** The pictures reach this far past the last voxel with this share of the reference dose. */
 const [MARGIN_MM, SHOWN_SHARE] = [20, 0.5];
+/** A window for soft tissue, and a wash through which that still shows. */
+const [BLACK_HU, WHITE_HU, WASH_OPACITY] = [-200, 300, 0.45];
 /** Each plane's fixed axis, and those that run down and across it: 0 is z, 1 is y and 2 is x. */
 const PLANES = [
   [0, 1, 2],
@@ -49,27 +51,39 @@ class Box {
   }
 }
 
+/** @typedef {(column: number, line: number) => number | undefined} Sampler */
+
+/** Bilinear between voxels, over those that have a value. @param {Sampler} at @param {number} x @param {number} y */
+function between(at, x, y) {
+  let [sum, total] = [0, 0];
+  for (let corner = 0; corner < 4; corner++) {
+    const [column, line] = [Math.floor(x) + (corner & 1), Math.floor(y) + (corner >> 1)];
+    const value = at(column, line);
+    const weight = value === undefined ? 0 : (1 - Math.abs(x - column)) * (1 - Math.abs(y - line));
+    sum += weight * (value ?? 0);
+    total += weight;
+  }
+  return total >= 0.5 ? sum / total : undefined;
+}
+
 /**
- * Bands of equal dose. The dose is bilinear between voxels, over those that have one.
+ * Bands of equal dose, over the CT if there is one.
  * @param {HTMLCanvasElement} canvas @param {number} width @param {number} height
- * @param {(column: number, line: number) => number | undefined} doseAt @param {number[]} marks
+ * @param {Sampler} doseAt @param {number[]} marks @param {Sampler} [ctAt]
  */
-function wash(canvas, width, height, doseAt, marks) {
+function wash(canvas, width, height, doseAt, marks, ctAt) {
   const image = new ImageData(canvas.width, canvas.height);
-  const bands = marks.slice(1).map((_, index) => [...ramp(index / (marks.length - 2)), 255]);
+  const bands = marks.slice(1).map((_, index) => ramp(index / (marks.length - 2)));
   for (let pixel = 0; pixel < canvas.width * canvas.height; pixel++) {
     const x = (((pixel % canvas.width) + 0.5) * width) / canvas.width - 0.5;
     const y = ((Math.floor(pixel / canvas.width) + 0.5) * height) / canvas.height - 0.5;
-    let [sum, total] = [0, 0];
-    for (let corner = 0; corner < 4; corner++) {
-      const [column, line] = [Math.floor(x) + (corner & 1), Math.floor(y) + (corner >> 1)];
-      const dose = doseAt(column, line);
-      const weight = dose === undefined ? 0 : (1 - Math.abs(x - column)) * (1 - Math.abs(y - line));
-      sum += weight * (dose ?? 0);
-      total += weight;
-    }
-    if (total >= 0.5)
-      image.data.set(bands[Math.min(bands.length - 1, Math.max(0, Math.floor(sum / total / marks[1])))], 4 * pixel);
+    const dose = between(doseAt, x, y);
+    if (dose === undefined) continue;
+    const band = Math.min(bands.length - 1, Math.max(0, Math.floor(dose / marks[1])));
+    const units = ctAt ? (between(ctAt, x, y) ?? BLACK_HU) : BLACK_HU;
+    const grey = 255 * Math.min(1, Math.max(0, (units - BLACK_HU) / (WHITE_HU - BLACK_HU)));
+    const opacity = ctAt ? Math.min(1, band) * WASH_OPACITY : 1;
+    image.data.set([...bands[band].map((part) => opacity * part + (1 - opacity) * grey), 255], 4 * pixel);
   }
   canvas.getContext("2d")?.putImageData(image, 0, 0);
 }
@@ -78,8 +92,10 @@ export class SliceView {
   /**
    * @param {Grid} grid @param {ArrayLike<number>} dose @param {number} reference
    * @param {Record<string, number[]>} structures @param {Map<string, Pen>} pens @param {Set<string>} shown
+   * @param {number[]} [ct]  each row's Hounsfield units
    */
-  constructor(grid, dose, reference, structures, pens, shown) {
+  constructor(grid, dose, reference, structures, pens, shown, ct) {
+    this.ct = ct;
     this.grid = grid;
     this.box = new Box(grid, dose, reference);
     this.members = new Map(Object.entries(structures).map(([name, rows]) => [name, new Set(rows)]));
@@ -103,7 +119,7 @@ export class SliceView {
 
   /** @param {number[]} axes */
   #plane([fixed, down, across]) {
-    const { box, grid } = this;
+    const { box, grid, ct } = this;
     const [width, height] = [box.size[across], box.size[down]];
     const extents = box.size.map((count, axis) => count * grid.spacing_mm[axis]);
     const pixels = (/** @type {number} */ axis) =>
@@ -143,7 +159,7 @@ export class SliceView {
       const mm = (grid.origin_mm?.[fixed] ?? 0) + (box.first[fixed] + slice) * grid.spacing_mm[fixed];
       position.textContent = slider.ariaValueText = `${"zyx"[fixed]} = ${figure(mm)} mm`;
       const doseAt = (/** @type {number} */ column, /** @type {number} */ line) => this.dose[rowAt(column, line)];
-      wash(canvas, width, height, doseAt, this.marks);
+      wash(canvas, width, height, doseAt, this.marks, ct && ((column, line) => ct[rowAt(column, line)]));
       // The first on top, since unions of targets tend to come after their parts.
       const paths = [...this.pens].reverse().flatMap(([name, { colour }]) => {
         const members = this.shown.has(name) && this.members.get(name);

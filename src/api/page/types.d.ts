@@ -22,7 +22,8 @@ type Model = Fields & {
   structures?: Fields;
   prescription?: number | Record<string, number>;
   goals_first?: boolean;
-  delivery?: { technique: string };
+  delivery?: { technique: string } | null;
+  beams?: Fields;
   pareto?: Fields;
   beam_selection?: { count?: unknown };
   rbe?: { model: string };
@@ -47,11 +48,13 @@ type Case = Warnings & {
   scenarios: number;
   has_grid: boolean;
   has_model: boolean;
+  has_ct?: boolean;
   matrices?: string[];
   files: { name: string; bytes: number }[];
   created_at: string;
 };
 type Grid = { shape_zyx: number[]; spacing_mm: number[]; origin_mm?: number[]; voxel_of_row: number[] };
+type Anatomy = { geometry: Geometry; structures?: Record<string, number[]>; hounsfield_units?: number[] };
 type Beamlets = {
   beam: number[];
   x_mm: number[];

@@ -49,6 +49,7 @@ export function caseName(patient) {
 
 /** @param {Case} patient */
 export function caseSize(patient) {
+  if (patient.has_ct) return "A CT with its contours";
   const scenarios = patient.scenarios > 1 ? `, ${patient.scenarios} scenarios` : "";
   return `${patient.voxels.toLocaleString()} voxels × ${patient.beamlets.toLocaleString()} beamlets${scenarios}`;
 }
