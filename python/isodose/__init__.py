@@ -1,11 +1,12 @@
 """A radiotherapy fluence optimiser, whose plans are proven near the optimum. Research software, not a medical device.
 
-`solve` plans on this machine, and `Client` on a server. Both give a `Result`. `isodose.pyradplan` takes pyRadPlan's
-objects.
+`solve` and `plan_dicom` plan on this machine, and `Client` on a server. All give a `Result`. `isodose.pyradplan` takes
+pyRadPlan's objects.
 """
 
 from . import pyradplan
 from ._client import Client, Job
+from ._dicom import plan_dicom
 from ._errors import Error, InputError, Unavailable
 from ._local import solve, solve_files
 from ._result import Blend, Result
@@ -20,6 +21,7 @@ __all__ = [
     "Result",
     "Table",
     "Unavailable",
+    "plan_dicom",
     "pyradplan",
     "solve",
     "solve_files",

@@ -34,14 +34,18 @@ def installed_program() -> str | None:
     return next(filter(os.path.isfile, own), None) or shutil.which("isodose")
 
 
+def program() -> str:
+    found = os.environ.get("ISODOSE_BINARY") or installed_program()
+    if not found or not shutil.which(found):
+        raise Error("internal", "the isodose program is missing; install the wheel again, or set ISODOSE_BINARY")
+    return found
+
+
 def run(folder: Path, arguments: Sequence[AnyPath], observe: Observer) -> bytes:
     """Returns its standard output. Ctrl-C, or any other exception, ends the program too."""
-    program = os.environ.get("ISODOSE_BINARY") or installed_program()
-    if not program or not shutil.which(program):
-        raise Error("internal", "the isodose program is missing; install the wheel again, or set ISODOSE_BINARY")
     problem, last_line = None, b""
     with (folder / "output").open("wb") as output:
-        command = [program, *arguments, "--json"]
+        command = [program(), *arguments, "--json"]
         with subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE) as process:
             try:
                 for last_line in process.stderr or ():
@@ -77,10 +81,26 @@ class KeptPlan:
             run(Path(name), ["export", Path(name, "kept.json"), "--save", path.absolute()], print)
 
 
-def check_threads(threads: object) -> None:
+def plan_with(
+    command: Sequence[AnyPath],
+    model: Json,
+    flags: Sequence[AnyPath],
+    keep: str,
+    progress: Progress,
+    threads: int | None,
+) -> Result:
+    """Runs `command` on the model. `keep` is its flag for a file with the whole plan."""
     if threads is not None and not (isinstance(threads, Integral) and 1 <= int(threads) <= MOST_THREADS):
         detail = f"`threads` is {threads!r}, but must be a whole number from 1 to {MOST_THREADS}"
         raise InputError("invalid_value", detail, "/threads")
+    with TemporaryDirectory() as name, observer_for(progress) as observe:
+        written, kept, dose, dvh = (Path(name, file) for file in ("model.json", "kept.json", "dose.npy", "dvh.json"))
+        flags = [*flags, keep, kept, "--save", dose, "--save", dvh]
+        if threads is not None:
+            flags = [*flags, "--threads", str(int(threads))]
+        written.write_bytes(to_json(model, "/model"))
+        report = run(Path(name), [*command, written, *flags], observe)
+        return Result(json.loads(report), np.load(dose), json.loads(dvh.read_bytes()), KeptPlan(kept.read_bytes()))
 
 
 def solve_files(
@@ -96,25 +116,17 @@ def solve_files(
 
     goals: a sheet of goals to add to the model.
     """
-    check_threads(threads)
     if start_from is not None and not isinstance(start_from, Result | Blend):
         raise InputError("invalid_value", "`start_from` is an earlier result or blend", "/model/start_from")
-    with TemporaryDirectory() as name, observer_for(progress) as observe:
-        folder, model = Path(name), read_model(model)
-        kept, dose, dvh = folder / "kept.json", folder / "dose.npy", folder / "dvh.json"
-        flags: list[AnyPath] = ["--keep", kept, "--save", dose, "--save", dvh]
-        if threads is not None:
-            flags += ["--threads", str(int(threads))]
-        if goals is not None:
-            flags += ["--goals", Path(goals).absolute()]
+    model = read_model(model)
+    flags: list[AnyPath] = [] if goals is None else ["--goals", Path(goals).absolute()]
+    with TemporaryDirectory() as folder:
         if isinstance(start_from, Result) and isinstance(start_from._export, KeptPlan):
-            kept.write_bytes(start_from._export.content)
-            flags += ["--start-from", kept]
+            Path(folder, "start.json").write_bytes(start_from._export.content)
+            flags += ["--start-from", Path(folder, "start.json")]
         elif start_from is not None:
             model["start"] = start_from.fluence
-        (folder / "model.json").write_bytes(to_json(model, "/model"))
-        report = run(folder, ["solve", Path(case).absolute(), folder / "model.json", *flags], observe)
-        return Result(json.loads(report), np.load(dose), json.loads(dvh.read_bytes()), KeptPlan(kept.read_bytes()))
+        return plan_with(["solve", Path(case).absolute()], model, flags, "--keep", progress, threads)
 
 
 def solve(

@@ -1,6 +1,8 @@
 """`plan_dicom` on TG-119 as pyRadPlan writes it, far from the origin, against dicompyler-core and dciodvfy."""
 
+import io
 import shutil
+import subprocess
 from pathlib import Path
 
 import isodose
@@ -8,8 +10,11 @@ import numpy as np
 import pydicom
 import pydicom.dicomio
 import pytest
-from isodose.pyradplan import plan_dicom
+from isodose import plan_dicom
+from PIL import Image
 from test_delivery import assert_valid
+
+from client import BINARY
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pyRadPlan", "ignore:::dicompylercore")
 ORIGIN_MM = (-731.5, 412.25, 1893.0)
@@ -34,6 +39,10 @@ def patient(tmp_path_factory):
     for image in (ct.cube_hu, cst.ct_image.cube_hu, *(voi.mask for voi in cst.vois)):
         image.SetOrigin(ORIGIN_MM)
     save_data(ct=ct, cst=cst, file_name=str(folder), format="dcm")
+    change(
+        [folder / "RTSTRUCT.dcm"],
+        lambda own: setattr(own.RTROIObservationsSequence[2], "RTROIInterpretedType", "EXTERNAL"),
+    )
     return folder
 
 
@@ -81,9 +90,7 @@ def test_a_viewer_lays_the_plan_on_the_ct_and_finds_our_dvhs(patient, tmp_path, 
             isocentre = np.array(plan.BeamSequence[0].ControlPointSequence[0].IsocenterPosition)
             assert np.abs(isocentre - points.mean(0)).max() < 5
 
-    events.clear()
-    again = plan_dicom(patient, MODEL | {"delivery": None}, progress=events.append, **options)
-    assert {event["stage"] for event in events} == {"read", "plan"} and "delivery" not in again.report
+    assert "delivery" not in plan_dicom(patient, MODEL | {"delivery": None}, **COARSE).report
     other = plan_dicom(patient, MODEL, **options | COARSE)
     other.save(tmp_path / "plan.dcm")
     assert pydicom.dcmread(tmp_path / "plan.dcm").BeamSequence[-1].ControlPointSequence[0].PatientSupportAngle == 20
@@ -101,17 +108,88 @@ def test_holes_stay_holes_and_a_missing_body_is_made(copy):
         rois["Core"].ContourSequence.extend(inner)
         del rois["BODY"].ContourSequence
 
-    from isodose.pyradplan._anatomy import read_anatomy
-    from isodose.pyradplan._folder import find_study
+    def volumes():
+        result = plan_dicom(copy, MODEL | {"delivery": None}, **COARSE)
+        return {name: own["volume_cc"] for name, own in result.report["structures"].items()}, " ".join(result.warnings)
 
-    before = read_anatomy(find_study(copy))
+    before, said = volumes()
     change([copy / "RTSTRUCT.dcm"], edit)
-    after = read_anatomy(find_study(copy))
-    assert (
-        len(after.voxels["Core"]) > len(before.voxels["Core"]) and not (after.mask("Core") & before.mask("Core")).any()
-    )
-    assert (after.mask("Body") ^ before.mask("BODY")).sum() < 0.1 * len(before.voxels["BODY"])
-    assert not before.notes and after.notes[0]["code"] == "body_made_from_ct"
+    after, said_after = volumes()
+    assert after["Core"] == pytest.approx((2.5**2 - 1) * before["Core"], rel=0.02)
+    assert after["Body"] == pytest.approx(before["BODY"], rel=0.1)
+    assert "made from the CT" in said_after and "made from the CT" not in said
+
+
+@pytest.fixture
+def c_shape(tmp_path):
+    subprocess.run([BINARY, "demo", "--dicom", "--write", tmp_path / "c"], check=True)
+    return tmp_path / "c"
+
+
+ON_C_SHAPE = {name: value for name, value in MODEL.items() if name != "aliases"}
+
+
+@pytest.mark.parametrize(("position", "signs"), [("FFS", (-1, 1, -1)), ("HFP", (-1, -1, 1)), ("FFP", (1, -1, -1))])
+def test_a_phantom_that_lies_the_same_in_the_room_gets_the_same_plan_turned(c_shape, position, signs, tmp_path):
+    def planned():
+        result = plan_dicom(c_shape, ON_C_SHAPE, **COARSE | {"beams": [0, (100, 0, 30), (240, 20)]})
+        result.save(tmp_path / "plan.dcm", tmp_path / "dose.dcm")
+        assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")
+        plan, dose = (pydicom.dcmread(tmp_path / name) for name in ("plan.dcm", "dose.dcm"))
+        return plan, dose.pixel_array * float(dose.DoseGridScaling)
+
+    def turn(dataset):
+        turned = lambda values: (np.reshape(values, (-1, 3)) * signs).ravel().tolist()  # noqa: E731
+        for roi in dataset.get("ROIContourSequence", []):
+            for contour in roi.ContourSequence:
+                contour.ContourData = turned(contour.ContourData)
+        if dataset.Modality == "CT":
+            dataset.PatientPosition = position
+            dataset.ImagePositionPatient = turned(dataset.ImagePositionPatient)
+            dataset.ImageOrientationPatient = turned(dataset.ImageOrientationPatient)
+
+    plan, dose = planned()
+    change(c_shape.iterdir(), turn)
+    other_plan, other = planned()
+    assert other_plan.PatientSetupSequence[0].PatientPosition == position
+    assert np.abs(other[:: signs[2], :: signs[1], :: signs[0]] - dose).max() < 0.01 * dose.max()
+    for beams in zip(plan.BeamSequence, other_plan.BeamSequence, strict=True):
+        first, second = (beam.ControlPointSequence[0] for beam in beams)
+        angles = ("GantryAngle", "PatientSupportAngle", "BeamLimitingDeviceAngle")
+        assert all(first[name].value == second[name].value for name in angles)
+        assert np.allclose(np.multiply(first.IsocenterPosition, signs), second.IsocenterPosition)
+
+
+@pytest.mark.parametrize("syntax", ["RLELossless", "JPEG2000Lossless", "DeflatedExplicitVRLittleEndian"])
+def test_packed_pixels_give_the_same_dose(c_shape, syntax):
+    def pack(dataset):
+        if syntax.startswith("JPEG"):
+            packed = io.BytesIO()
+            Image.fromarray((dataset.pixel_array + 1000).astype("uint16")).save(packed, "JPEG2000", no_jp2=True)
+            dataset.PixelData = pydicom.encaps.encapsulate([packed.getvalue()])
+            dataset.PixelRepresentation, dataset.RescaleIntercept, dataset["PixelData"].VR = 0, -1000, "OB"
+        elif syntax.startswith("RLE"):
+            dataset.compress(pydicom.uid.RLELossless, generate_instance_uid=False)
+        dataset.file_meta.TransferSyntaxUID = getattr(pydicom.uid, syntax)
+
+    before = plan_dicom(c_shape, ON_C_SHAPE | {"delivery": None}, **COARSE).dose
+    change(c_shape.glob("ct-*"), pack)
+    assert plan_dicom(c_shape, ON_C_SHAPE | {"delivery": None}, **COARSE).dose == pytest.approx(before, abs=1e-3)
+
+
+def test_helium_is_planned_robustly_through_a_range_shifter(c_shape, tmp_path):
+    def to_the_skin(dataset):
+        for contour in dataset.ROIContourSequence[2].ContourSequence:
+            contour.ContourData = (np.reshape(contour.ContourData, (-1, 3)) - [0, 60, 0]).round(2).ravel().tolist()
+
+    change([c_shape / "contours.dcm"], to_the_skin)
+    model = {"goals": [{"structure": "Core", "goal": "D95% >= 20 Gy"}], "prescription": {"Core": 20}, "fractions": 10}
+    options = {"radiation": "helium", "beams": [0], "setup_error_mm": 2, "range_error_percent": 3, "progress": False}
+    result = plan_dicom(c_shape, model | {"physical_dose": True}, **options)
+    result.save(tmp_path / "plan.dcm")
+    assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")
+    [beam] = pydicom.dcmread(tmp_path / "plan.dcm").IonBeamSequence
+    assert result.goals[0]["pass"] and beam.NumberOfRangeShifters == 1
 
 
 @pytest.mark.parametrize(
@@ -131,7 +209,7 @@ def test_arcs_and_protons(patient, options, technique, tmp_path):
 def test_protons_have_an_rbe_of_1_1_and_so_has_their_kept_case(patient, tmp_path):
     model, options = (
         MODEL | {"delivery": None},
-        COARSE | {"radiation": "protons", "beams": [90], "keep": tmp_path / "c"},
+        COARSE | {"radiation": "protons", "beams": [90], "beamlet_mm": 7, "grid_mm": 5, "keep": tmp_path / "c"},
     )
     result = plan_dicom(patient, model, **options)
     assert result.dose == pytest.approx(1.1 * result.voxels("physical_dose")) and result.goals[0]["pass"]
@@ -151,15 +229,9 @@ def test_protons_have_an_rbe_of_1_1_and_so_has_their_kept_case(patient, tmp_path
         {"constraints": [{"function": "min_dose", "structure": "Core", "at_least": 40}], "goals": MODEL["goals"][:1]},
     ],
 )
-def test_the_beams_are_aimed_at_a_target_that_has_no_prescription(patient, asking, monkeypatch):
-    from isodose.pyradplan import _plan_dicom
-
-    def influence(grid, target, *_):
-        raise KeyboardInterrupt((target == grid.anatomy.mask("Core", "OuterTarget")).all())
-
-    monkeypatch.setattr(_plan_dicom, "influence", influence)
-    with pytest.raises(KeyboardInterrupt, match="True"):
-        plan_dicom(patient, MODEL | asking, **COARSE)
+def test_the_beams_are_aimed_at_a_target_that_has_no_prescription(patient, asking):
+    alone, both = (plan_dicom(patient, MODEL | more | {"delivery": None}, **COARSE) for more in ({}, asking))
+    assert len(both.fluence) > len(alone.fluence)
 
 
 def setting(name, value):
@@ -172,11 +244,9 @@ def setting(name, value):
         (lambda folder: (folder / "RTSTRUCT.dcm").unlink(), "no contours"),
         (lambda folder: change([folder / "RTSTRUCT.dcm"], setting("ROIContourSequence", [])), "no contours"),
         (lambda folder: change([folder / "RTSTRUCT.dcm"], setting("PatientID", "other")), "different patients"),
-        (lambda folder: change(folder.glob("CT_000?.dcm"), setting("SeriesInstanceUID", "1.2.3")), "2 CT series"),
-        (lambda folder: change(folder.glob("CT*"), setting("PatientPosition", "FFS")), "position is FFS"),
-        (lambda folder: change(folder.glob("CT*"), setting("ImageOrientationPatient", [-1, 0, 0, 0, -1, 0])), "HFS"),
+        (lambda folder: change(folder.glob("CT*"), setting("PatientPosition", "HFDL")), "HFDL"),
         (lambda folder: change(folder.glob("CT*"), setting("FrameOfReferenceUID", "1.2.3")), "frame of reference"),
-        (lambda folder: (folder / "CT_0050.dcm").unlink(), "2.5 to 5 mm apart"),
+        (lambda folder: change(folder.glob("CT_005?.dcm"), setting("SeriesInstanceUID", "1.2.3")), "missing"),
         (lambda folder: [file.unlink() for file in folder.glob("CT*")], "no CT"),
     ],
 )
@@ -193,7 +263,7 @@ def test_a_folder_that_would_be_read_wrongly_is_refused(copy, spoil, words):
         (MODEL | {"goals": MODEL["goals"][1:], "prescription": 50, "aliases": {}}, {}, "no target"),
         (MODEL | {"fractons": 1}, {}, "did you mean `fractions`"),
         (MODEL | {"patient": {"id": "other"}}, {}, "not that of the DICOM files"),
-        (MODEL, {"beams": [[1, 2, 3]]}, "`beams` is a count"),
+        (MODEL, {"beams": [[1, 2, 3, 4]]}, "`beams` is a count"),
         (MODEL, {"radiation": "helium"}, "needs an RBE"),
         (MODEL, {"arcs": 1, "radiation": "protons"}, "spot_scanning"),
     ],
@@ -202,4 +272,4 @@ def test_a_mistake_shows_before_any_dose_is_computed(patient, model, options, wo
     events = []
     with pytest.raises(isodose.InputError, match=words):
         plan_dicom(patient, model, **COARSE | options | {"progress": events.append})
-    assert {event["stage"] for event in events} <= {"read"}
+    assert {event["stage"] for event in events} <= {"read", "beams"}

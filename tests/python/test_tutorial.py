@@ -4,13 +4,12 @@ import os
 import re
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import pydicom
 import pytest
 
-from client import ROOT
+from client import BINARY, ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pyRadPlan")
 
@@ -91,14 +90,11 @@ def test_the_readme_call(capsys):
 
 def test_the_tutorials_commands_plan_from_dicom(tmp_path):
     [commands] = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
-    settings = {
-        "PATH": f"{os.path.dirname(sys.executable)}:{os.environ['PATH']}",
-        "PYTHONPATH": os.pathsep.join(sys.path),
-    }
+    settings = {"PATH": f"{BINARY.parent}:{os.environ['PATH']}"}
     done = subprocess.run(
         ["sh", "-ec", commands], cwd=tmp_path, env=os.environ | settings, capture_output=True, text=True
     )
-    assert done.returncode == 0 and "3 of 3 goals met" in done.stdout and "not clinical" in done.stdout, (
+    assert done.returncode == 0 and "3 of 3 goals are met" in done.stdout and "not clinical" in done.stderr, (
         done.stdout + done.stderr
     )
     assert all(

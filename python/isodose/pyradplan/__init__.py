@@ -1,7 +1,6 @@
-"""Planning with pyRadPlan 0.5, which reads DICOM and computes the dose. Install it with the extra `isodose[dicom]`."""
+"""Planning on the matrices of pyRadPlan 0.5. Install it with the extra `isodose[pyradplan]`."""
 
 from ._case import Case, case, matrices
-from ._plan_dicom import plan_dicom
 from ._stand_in import fluence_optimization
 
-__all__ = ["Case", "case", "fluence_optimization", "matrices", "plan_dicom"]
+__all__ = ["Case", "case", "fluence_optimization", "matrices"]

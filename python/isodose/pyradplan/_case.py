@@ -9,9 +9,6 @@ from numpy.typing import NDArray
 from .._errors import InputError
 from .._files import COMPANIONS
 
-# The directions of a CT's x, y and z axes in each patient position.
-POSITIONS = {"HFS": (1, 1, 1), "HFP": (-1, -1, 1), "FFS": (-1, 1, -1), "FFP": (1, -1, -1)}
-
 
 class Case(NamedTuple):
     """The arguments of `isodose.solve`. The rows are the whole dose grid, in C order along z, y and x."""
@@ -29,9 +26,8 @@ def on_dose_grid(ct: Any, cst: Any, dij: Any) -> list[Any]:
 
 
 def position_of(ct: Any) -> str:
-    direction = np.reshape(ct.direction, (3, 3))
-    known = (name for name, axes in POSITIONS.items() if np.allclose(direction, np.diag(axes), atol=1e-4))
-    return next(known, "oblique")
+    """pyRadPlan's angles are those of a patient who lies head first and supine, so no other position may be named."""
+    return "HFS" if np.allclose(np.reshape(ct.direction, (3, 3)), np.eye(3), atol=1e-4) else "turned"
 
 
 def beamlets_of(stf: Any, dij: Any) -> dict[str, Any]:
