@@ -41,16 +41,15 @@ impl Rows {
         [0].into_iter().chain(ends).collect()
     }
 
-    /// `go_on` is told the share of the rows that a task adds. `None` if it said to stop.
-    pub fn new(
+    /// Writes the entries into zeroed arrays of the size that `starts` gives. `go_on` is told the share of the rows that a
+    /// task adds. False if it said to stop.
+    pub fn fill(
+        &mut self,
         points: &[Point],
         beams: &[(&dyn Columns, &[f32])],
-        starts: Vec<usize>,
-        matrices: usize,
         go_on: &(dyn Fn(f64) -> bool + Sync),
-    ) -> Option<Self> {
-        let entries = starts[points.len()];
-        let (mut columns, mut values) = (vec![0; entries], Vec::from_iter((0..matrices).map(|_| vec![0.0; entries])));
+    ) -> bool {
+        let Self { starts, columns, values } = self;
         let (mut all_columns, mut all_values) =
             (&mut columns[..], Vec::from_iter(values.iter_mut().map(|own| &mut own[..])));
         let task = |first: usize| {
@@ -60,7 +59,7 @@ impl Rows {
             (rows, all_columns.split_off_mut(..count).unwrap_or_default(), values)
         };
         let tasks = Vec::from_iter((0..points.len()).step_by(CHUNK).map(task));
-        let is_whole = tasks.into_par_iter().with_max_len(1).all(|(rows, mut columns, mut values)| {
+        tasks.into_par_iter().with_max_len(1).all(|(rows, mut columns, mut values)| {
             for row in rows.clone() {
                 let mut first = 0;
                 for (beam, depths) in beams {
@@ -71,7 +70,6 @@ impl Rows {
                 }
             }
             go_on(rows.len() as f64 / points.len() as f64)
-        });
-        is_whole.then_some(Self { starts, columns, values })
+        })
     }
 }

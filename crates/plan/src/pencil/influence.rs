@@ -1,18 +1,17 @@
 //! The matrices of a request, and the dose of a fluence with nothing cut off.
 
 use super::beams::Errors;
+use super::cut_off::{SHARE_WITHOUT_HALOS, without_halos};
 use super::request::{Placed, Request};
 use super::sampling::Sampling;
 use crate::case::{BeamData, Companion, Geometry, Structures};
 use crate::error::InputError;
 use crate::lower::Budget;
 use isodose_dose::{Columns, Point, Rows, particles, photons};
-use isodose_solver::linalg::{Csr, Matrix};
+use isodose_solver::linalg::{Csr, Matrix, with_huge_pages};
 use rayon::prelude::*;
 use std::sync::Mutex;
 
-/// A row's factor for what its matrix leaves out is at most this. More is found only where there is next to no dose.
-const MOST_MADE_GOOD: f32 = 1.25;
 /// A job takes about this many times its matrices, and this much for each row of the dose that is computed again.
 const JOB_OVER_MATRICES: u64 = 3;
 const BYTES_PER_FINE_ROW: u64 = 400;
@@ -27,7 +26,7 @@ pub struct Computed {
     pub structures: Structures,
     pub geometry: Geometry,
     /// For photons, in each scenario: each row's dose from an even fluence with the whole kernel.
-    even_doses: Vec<Vec<f32>>,
+    pub(super) even_doses: Vec<Vec<f32>>,
 }
 
 /// A scenario's beams, with the depths of some points.
@@ -81,6 +80,10 @@ impl Request {
         Some(Traced { beams: self.placed.par_iter().map(of_beam).collect::<Option<_>>()?, points })
     }
 
+    fn has_spots(&self) -> bool {
+        matches!(*self.data, BeamData::Particles { .. })
+    }
+
     /// About the most memory that the job takes, in bytes. It is refused if that is over the budget.
     pub fn admit(&self, budget: Budget) -> Result<u64, InputError> {
         let (points, scenarios) =
@@ -88,10 +91,12 @@ impl Request {
         let traced = self.trace(&points, scenarios[0], &|| true);
         let entries = traced.map_or(0, |traced| Rows::starts(&points, &traced.borrowed())[points.len()]);
         let matrices = (scenarios.len() * (1 + self.data.companions().len())) as f64;
-        let of_matrices = 8.0 * matrices * entries as f64 * (SAMPLED_GRID / self.grids[0]).powi(3);
+        let of_one = 8.0 * entries as f64 * (SAMPLED_GRID / self.grids[0]).powi(3);
+        let of_matrices = of_one * matrices * if self.has_spots() { SHARE_WITHOUT_HALOS } else { 1.0 };
+        let while_computing = (of_matrices + of_one * (1 + self.data.companions().len()) as f64) as u64;
         let fine_rows = (1000.0 * self.study.body.volume_cc() / self.grids[1].powi(3)) as u64;
         let for_a_row = BYTES_PER_FINE_ROW + 4 * (self.placed.len() * scenarios.len()) as u64 + 40 * matrices as u64;
-        let bytes = JOB_OVER_MATRICES * of_matrices as u64
+        let bytes = (JOB_OVER_MATRICES * of_matrices as u64).max(while_computing)
             + fine_rows * for_a_row
             + (self.density.bytes() + self.study.ct.bytes()) as u64;
         budget.admit(bytes, 0).map(|()| bytes)
@@ -112,42 +117,28 @@ impl Request {
             *done += share / scenarios.len() as f64;
             go_on(*done)
         };
-        let (mut matrices, mut even_doses, mut bytes) = (Vec::new(), Vec::new(), 0);
+        let (mut matrices, mut even_doses) = (Vec::<Vec<Matrix>>::new(), Vec::new());
         for &errors in &scenarios {
             let Some(traced) = self.trace(&points, errors, &|| advance(0.0)) else { return Ok(None) };
             let (starts, count) = (Rows::starts(&points, &traced.borrowed()), 1 + companions.len());
-            bytes += (8 * count * starts[points.len()]) as u64;
+            let entries = starts[points.len()];
+            let kept: usize = matrices.iter().flatten().map(Matrix::nonzeros).sum();
+            let bytes = 8 * (kept + count * entries) as u64;
             budget.admit(bytes, bytes)?;
-            let Some(Rows { starts, columns, values }) =
-                Rows::new(&points, &traced.borrowed(), starts, count, &advance)
-            else {
+            let values = (0..count).map(|_| with_huge_pages(vec![0.0; entries])).collect();
+            let mut rows = Rows { starts, columns: with_huge_pages(vec![0; entries]), values };
+            if !rows.fill(&points, &traced.borrowed(), &advance) {
                 return Ok(None);
-            };
-            let patterns = std::iter::repeat_n((starts, columns), count);
-            let matrix = |((starts, columns), values)| {
-                Matrix::Single(Csr::new((points.len(), self.columns()), starts, columns, values))
-            };
-            matrices.push(patterns.zip(values).map(matrix).collect());
-            if matches!(*self.data, BeamData::Photons(_)) {
+            }
+            if self.has_spots() {
+                matrices.push(without_halos(&rows, self.columns()));
+            } else {
+                let Rows { starts, columns, mut values } = rows;
+                let shape = (points.len(), self.columns());
+                matrices.push(vec![Matrix::Single(Csr::new(shape, starts, columns, values.remove(0)))]);
                 even_doses.extend(traced.dose(&vec![1.0; self.columns()], 1));
             }
         }
         Ok(Some(Computed { matrices, companions, structures, geometry, even_doses }))
-    }
-}
-
-impl Computed {
-    /// Scales each row of a photon matrix by what an even fluence shows it to leave out beyond its reach.
-    pub(super) fn make_good(&mut self) {
-        for (matrices, doses) in self.matrices.iter_mut().zip(&self.even_doses) {
-            let Matrix::Single(csr) = &mut matrices[0] else { continue };
-            let lengths = Vec::from_iter(csr.indptr().iter_outer().map(|row| row.len()));
-            let mut values = csr.data_mut();
-            let rows = Vec::from_iter(lengths.into_iter().flat_map(|length| values.split_off_mut(..length)));
-            rows.into_par_iter().zip(doses).with_min_len(256).for_each(|(row, whole)| {
-                let factor = (whole / row.iter().sum::<f32>().max(f32::MIN_POSITIVE)).clamp(1.0, MOST_MADE_GOOD);
-                row.iter_mut().for_each(|value| *value *= factor);
-            });
-        }
     }
 }

@@ -4,6 +4,7 @@
 
 mod backdrop;
 mod beams;
+mod cut_off;
 mod influence;
 mod recalculation;
 mod request;

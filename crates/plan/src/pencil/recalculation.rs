@@ -4,6 +4,7 @@
 //! tightened by the difference that it showed, and the plan is made again from the last one.
 
 use super::backdrop::Backdrop;
+use super::cut_off::scale_rows;
 use super::influence::{Computed, Traced};
 use super::request::Request;
 use super::sampling::{Sampling, case_of};
@@ -18,14 +19,19 @@ use crate::run::{Planned, Progress};
 use crate::warning::Warning;
 use isodose_solver::linalg::Matrix;
 use isodose_solver::{Products, Solution, StopReason, WarmStart};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
-/// Plans in all. The second nearly always does.
+/// Plans in all.
 const MOST_PASSES: usize = 4;
 /// A limit is tightened by this share of its dose beyond the difference, since the next plan's differs a little.
 const ROOM: f64 = 0.003;
+/// And a goal by this share of its miss, since the difference grows as a plan is pressed harder.
+const FURTHER: f64 = 0.6;
+/// Among these plans, a miss of this share of a goal's dose counts as much as one more missed goal.
+const AS_A_GOAL: f64 = 0.02;
 
 pub struct PlanOnCt {
     pub planned: Planned,
@@ -148,7 +154,7 @@ impl Request {
     ) -> Result<PlanOnCt, InputError> {
         let (started, placed) =
             (Instant::now(), |error: InputError| if error.wanted_mb.is_some() { error } else { error.under("model") });
-        computed.make_good();
+        computed.matrices.iter_mut().zip(&computed.even_doses).for_each(|(own, dose)| scale_rows(&mut own[0], dose));
         let Computed { matrices, companions, structures, geometry, .. } = computed;
         let case = case_of(&self.study, matrices, &companions, structures, geometry)?;
         let matrix = case.summary();
@@ -168,8 +174,9 @@ impl Request {
         let traced: Vec<Traced> =
             traced.collect::<Option<_>>().ok_or_else(|| InputError::new(Code::Internal, "", "no rays were traced"))?;
         (by.goals, by.constraints) = (vec![0.0; asked.len()], vec![0.0; model.constraints.len()]);
-        let (mut best, mut passes) = (None::<Planned>, 0);
-        let planned = loop {
+        let (mut best, mut passes) = (None::<(Rank, Planned)>, 0);
+        let mut met_at_first = None;
+        let mut planned = loop {
             plan.started = started;
             let on_matrix = plan.clone().run(start.take(), observer, cancelled);
             let Judged { planned: judged, goal_misses: misses, constraint_misses } =
@@ -183,16 +190,19 @@ impl Request {
                 && !matches!(report.stop_reason, StopReason::Cancelled | StopReason::TimeLimit);
             let own_misses = goal_misses(&plan, &plan.problem.products(&report.fluence), &asked);
             (start, model.start, passes) = (Some(on_matrix.warm_start.clone()), None, passes + 1);
+            // Tightening has gone too far once it costs a goal on the matrix itself.
+            let met_on_matrix = own_misses.iter().filter(|&&miss| miss <= 0.0).count();
+            let has_lost = met_on_matrix < *met_at_first.get_or_insert(met_on_matrix);
             let merged = merged(on_matrix, judged, &asked, self.recalculation(&by));
-            let kept = best.take().filter(|best| rank(best) < rank(&merged)).unwrap_or(merged);
-            if !is_amiss || !may_go_on || passes == MOST_PASSES {
-                break kept;
+            let own = (rank(&merged, &asked, &misses), merged);
+            let kept = best.take().filter(|best| best.0 < own.0).unwrap_or(own);
+            if !is_amiss || !may_go_on || has_lost || passes == MOST_PASSES {
+                break kept.1;
             }
             best = Some(kept);
             for (((by, goal), miss), own) in by.goals.iter_mut().zip(&asked).zip(misses).zip(own_misses) {
-                // What failed although it was tightened gets more room each time.
-                let room = ROOM * goal.dvh_point().0 * if miss > 0.0 { passes as f64 } else { 1.0 };
-                *by = by.max(miss - own + room);
+                let further = if own <= 0.0 { FURTHER * miss.max(0.0) } else { 0.0 };
+                *by = by.max(miss - own + further + ROOM * goal.dvh_point().0);
             }
             let dose = reference_dose(&plan.model, &plan.anatomy).unwrap_or(0.0);
             for ((by, spec), miss) in by.constraints.iter_mut().zip(&model.constraints).zip(constraint_misses) {
@@ -202,7 +212,6 @@ impl Request {
             }
             plan = self.lowered(&case, model.clone(), &by, budget).map_err(placed)?.0;
         };
-        let mut planned = planned;
         planned.report.recalculation.iter_mut().for_each(|own| own.plans = passes);
         (planned.report.model, planned.report.work.seconds) = (first_model, started.elapsed().as_secs_f64());
         drop(traced);
@@ -236,12 +245,16 @@ impl Request {
     }
 }
 
-/// Less is better: whether it misses a constraint, and then for each priority how many goals it misses.
-fn rank(Planned { report, .. }: &Planned) -> (bool, Vec<usize>) {
-    let mut goals = Vec::from_iter(report.goals.iter().map(|goal| (goal.priority, goal.pass)));
-    goals.sort_unstable();
-    let missed = goals.chunk_by(|a, b| a.0 == b.0).map(|peers| peers.iter().filter(|goal| !goal.1).count());
-    (!report.outcome.meets_constraints(), missed.collect())
+/// Less is better: whether it misses a constraint, and then for each priority how many goals it misses and how far.
+type Rank = (bool, Vec<f64>);
+
+fn rank(Planned { report, .. }: &Planned, asked: &[ReadGoal], misses: &[f64]) -> Rank {
+    let mut costs = BTreeMap::new();
+    for ((result, goal), miss) in report.goals.iter().zip(asked).zip(misses) {
+        let cost = 1.0 + miss.max(0.0) / (AS_A_GOAL * goal.dvh_point().0).max(f64::MIN_POSITIVE);
+        *costs.entry(result.priority).or_default() += if result.pass { 0.0 } else { cost };
+    }
+    (!report.outcome.meets_constraints(), costs.into_values().collect())
 }
 
 /// The plan, with all that is said of its dose taken from `judged`.

@@ -24,7 +24,9 @@ fn doses(field: &dyn Columns, beam: Beam, depths: [f64; 4]) -> [Vec<f32>; 2] {
     let points = depths.map(|depth| [0.0, depth, 0.0]);
     let depths = water().depths(beam.source(), &points);
     let beams = [(field, &depths[..])];
-    let rows = Rows::new(&points, &beams, Rows::starts(&points, &beams), 1, &|_| true).unwrap();
+    let starts = Rows::starts(&points, &beams);
+    let mut rows = Rows { columns: vec![0; starts[4]], values: vec![vec![0.0; starts[4]]], starts };
+    assert!(rows.fill(&points, &beams, &|_| true));
     let sums = rows.starts.array_windows().map(|&[from, to]| rows.values[0][from..to].iter().sum()).collect();
     [sums, field.dose(&points, &depths, &vec![1.0; field.count()], 1).remove(0)]
 }
