@@ -1,36 +1,20 @@
 //! One attempt at a job: read its inputs, solve, and store the result.
 
 use super::isolation::isolated;
-use super::{Failure, ProgressEvent, Service, StoredPart, StoredResult, blocking, on_ct, results};
+use super::link::Link;
+use super::{Failure, Service, StoredPart, StoredResult, blocking, on_ct, results};
 use crate::store::{Ending, Job, Status, sha256};
 use isodose_plan::pencil::PlanOnCt;
-use isodose_plan::{Budget, Case, Code, Model, Plan, Progress, Warning, formats};
+use isodose_plan::{Budget, Case, Code, Model, Plan, Warning, formats};
 use isodose_solver::{StopReason, WarmStart};
 use rayon::ThreadPool;
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
-use tokio::sync::watch;
 
 /// The pauses between tries while the database or the file store is away, which double from the first to the second.
 const BACKOFF: (Duration, Duration) = (Duration::from_millis(250), Duration::from_secs(4));
-
-/// What passes between a solve and the task that holds its lease.
-#[derive(Default)]
-pub(super) struct Link {
-    pub stop: AtomicBool,
-    /// Only the latest is kept, so the solver never waits.
-    pub progress: watch::Sender<Option<ProgressEvent>>,
-    started: OnceLock<Instant>,
-}
-
-impl Link {
-    pub fn observe(&self, progress: Progress) {
-        let seconds = self.started.get().map_or(0.0, |started| started.elapsed().as_secs_f64());
-        self.progress.send_replace(Some(ProgressEvent::new(progress, seconds)));
-    }
-}
 
 struct Inputs {
     model: Model,

@@ -9,6 +9,7 @@ mod error;
 mod follow;
 mod intake;
 mod isolation;
+mod link;
 mod memory;
 mod metrics;
 mod name;

@@ -1,6 +1,6 @@
 //! A job on a patient's CT: its matrix is computed, stored as a case of its own, and planned on.
 
-use super::attempt::Link;
+use super::link::Link;
 use super::{Failure, Received, StoredPart};
 use crate::store::{NewCase, Store, sha256};
 use isodose_plan::pencil::{Computed, PlanOnCt, Request};

@@ -1,7 +1,8 @@
 //! Claims jobs, keeps their leases alive, and sees each to its end.
 
-use super::attempt::{self, Link};
+use super::attempt;
 use super::isolation::caught;
+use super::link::Link;
 use super::signals::Signal;
 use super::{Failure, Service};
 use crate::store::{Ending, Hold, Job, Lane, Requeue, Status, StoreError};
