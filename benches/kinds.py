@@ -204,7 +204,7 @@ def interfaces(case: Path, model: Json) -> None:
             done = subprocess.run(["octave-cli", "--eval", script], stdout=subprocess.PIPE, check=True)
             return [float(number) for number in done.stdout.split()[-2:]]
 
-        ways = {
+        ways: dict[str, Callable[[], list[float]]] = {
             "command": partial(timed, lambda: solve(case, model)),
             "Python": partial(timed, lambda: isodose.solve(dose, structures, model, progress=False).report),
             "curl": partial(timed, lambda: server.result(server.upload("/v1/jobs", parts))),
