@@ -131,9 +131,15 @@ ON_C_SHAPE = {name: value for name, value in MODEL.items() if name != "aliases"}
 
 @pytest.mark.parametrize(("position", "signs"), [("FFS", (-1, 1, -1)), ("HFP", (-1, -1, 1)), ("FFP", (1, -1, -1))])
 def test_a_phantom_that_lies_the_same_in_the_room_gets_the_same_plan_turned(c_shape, position, signs, tmp_path):
+    # Strictly convex, so that there is one best plan. A search for goals or leaves may end in any of several.
+    terms = [("lower_tail", "PTV", 50, 30), ("upper_tail", "PTV", 50, 30), ("upper_tail", "Body", 0, 1)]
+    objectives = [dict(zip(("function", "structure", "dose", "weight"), term, strict=True)) for term in terms]
+    model = {"objectives": objectives, "fractions": 25, "solver": {"gap": 1e-6}}
+
     def planned():
-        result = plan_dicom(c_shape, ON_C_SHAPE, **COARSE | {"beams": [0, (100, 0, 30), (240, 20)]})
-        result.save(tmp_path / "plan.dcm", tmp_path / "dose.dcm")
+        options = COARSE | {"beams": [0, (100, 0, 30), (240, 8)]}
+        plan_dicom(c_shape, model, **options).save(tmp_path / "plan.dcm")
+        plan_dicom(c_shape, model | {"delivery": None}, **options).save(tmp_path / "dose.dcm")
         assert_valid((tmp_path / "plan.dcm").read_bytes(), tmp_path / "checked.dcm")
         plan, dose = (pydicom.dcmread(tmp_path / name) for name in ("plan.dcm", "dose.dcm"))
         return plan, dose.pixel_array * float(dose.DoseGridScaling)
@@ -152,7 +158,7 @@ def test_a_phantom_that_lies_the_same_in_the_room_gets_the_same_plan_turned(c_sh
     change(c_shape.iterdir(), turn)
     other_plan, other = planned()
     assert other_plan.PatientSetupSequence[0].PatientPosition == position
-    assert np.abs(other[:: signs[2], :: signs[1], :: signs[0]] - dose).max() < 0.01 * dose.max()
+    assert np.abs(other[:: signs[2], :: signs[1], :: signs[0]] - dose).max() < 0.002 * dose.max()
     for beams in zip(plan.BeamSequence, other_plan.BeamSequence, strict=True):
         first, second = (beam.ControlPointSequence[0] for beam in beams)
         angles = ("GantryAngle", "PatientSupportAngle", "BeamLimitingDeviceAngle")
@@ -172,9 +178,11 @@ def test_packed_pixels_give_the_same_dose(c_shape, syntax):
             dataset.compress(pydicom.uid.RLELossless, generate_instance_uid=False)
         dataset.file_meta.TransferSyntaxUID = getattr(pydicom.uid, syntax)
 
-    before = plan_dicom(c_shape, ON_C_SHAPE | {"delivery": None}, **COARSE).dose
+    before = plan_dicom(c_shape, ON_C_SHAPE | {"delivery": None}, **COARSE | {"beams": 3}).dose
     change(c_shape.glob("ct-*"), pack)
-    assert plan_dicom(c_shape, ON_C_SHAPE | {"delivery": None}, **COARSE).dose == pytest.approx(before, abs=1e-3)
+    assert plan_dicom(c_shape, ON_C_SHAPE | {"delivery": None}, **COARSE | {"beams": 3}).dose == pytest.approx(
+        before, abs=1e-3
+    )
 
 
 def test_helium_is_planned_robustly_through_a_range_shifter(c_shape, tmp_path):
