@@ -19,6 +19,7 @@ use crate::run::{Planned, Progress};
 use crate::warning::Warning;
 use isodose_solver::linalg::Matrix;
 use isodose_solver::{Products, Solution, StopReason, WarmStart};
+use itertools::izip;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -28,7 +29,9 @@ use std::time::Instant;
 const MOST_PASSES: usize = 4;
 /// A limit is tightened by this share of its dose beyond the difference, since the next plan's differs a little.
 const ROOM: f64 = 0.003;
-/// And a goal by this share of its miss, since the difference grows as a plan is pressed harder.
+/// An earlier goal than those that failed gets more, since the next plan leans on it, and is worthless if it breaks it.
+const ROOM_OF_EARLIER: f64 = 0.03;
+/// A goal that failed is also tightened by this share of its miss, since the difference grows as a plan is pressed harder.
 const FURTHER: f64 = 0.6;
 /// Among these plans, a miss of this share of a goal's dose counts as much as one more missed goal.
 const AS_A_GOAL: f64 = 0.02;
@@ -175,24 +178,28 @@ impl Request {
             traced.collect::<Option<_>>().ok_or_else(|| InputError::new(Code::Internal, "", "no rays were traced"))?;
         (by.goals, by.constraints) = (vec![0.0; asked.len()], vec![0.0; model.constraints.len()]);
         let (mut best, mut passes) = (None::<(Rank, Planned)>, 0);
-        let mut met_at_first = None;
+        let mut first_misses = None;
         let mut planned = loop {
             plan.started = started;
             let on_matrix = plan.clone().run(start.take(), observer, cancelled);
             let Judged { planned: judged, goal_misses: misses, constraint_misses } =
                 self.judge(&fine, &traced, &on_matrix.report.fluence, budget).map_err(placed)?;
             let report = &on_matrix.report;
-            let goal_fails =
-                report.goals.iter().zip(&judged.report.goals).any(|(own, judged)| own.verdict < judged.verdict);
-            let is_amiss =
-                report.outcome.meets_constraints() && (goal_fails || constraint_misses.iter().any(Option::is_some));
+            let fails =
+                report.goals.iter().zip(&judged.report.goals).filter(|(own, judged)| own.verdict < judged.verdict);
+            let first_to_fail = fails.map(|(own, _)| own.priority).min();
+            let misses_constraint = constraint_misses.iter().any(Option::is_some);
+            let is_amiss = report.outcome.meets_constraints() && (first_to_fail.is_some() || misses_constraint);
             let may_go_on = model.normalize.is_none()
                 && !matches!(report.stop_reason, StopReason::Cancelled | StopReason::TimeLimit);
             let own_misses = goal_misses(&plan, &plan.problem.products(&report.fluence), &asked);
             (start, model.start, passes) = (Some(on_matrix.warm_start.clone()), None, passes + 1);
-            // Tightening has gone too far once it costs a goal on the matrix itself.
-            let met_on_matrix = own_misses.iter().filter(|&&miss| miss <= 0.0).count();
-            let has_lost = met_on_matrix < *met_at_first.get_or_insert(met_on_matrix);
+            // Tightening has gone too far once it costs, on the matrix itself, a goal that comes no later.
+            let first_misses = first_misses.get_or_insert_with(|| own_misses.clone());
+            let has_lost = izip!(&report.goals, &own_misses, &*first_misses).any(|(goal, &now, &first)| {
+                first <= 0.0 && now > 0.0 && !misses_constraint && Some(goal.priority) <= first_to_fail
+            });
+            let priorities = Vec::from_iter(report.goals.iter().map(|goal| goal.priority));
             let merged = merged(on_matrix, judged, &asked, self.recalculation(&by));
             let own = (rank(&merged, &asked, &misses), merged);
             let kept = best.take().filter(|best| best.0 < own.0).unwrap_or(own);
@@ -200,9 +207,10 @@ impl Request {
                 break kept.1;
             }
             best = Some(kept);
-            for (((by, goal), miss), own) in by.goals.iter_mut().zip(&asked).zip(misses).zip(own_misses) {
+            for (by, goal, priority, miss, own) in izip!(&mut by.goals, &asked, priorities, misses, own_misses) {
                 let further = if own <= 0.0 { FURTHER * miss.max(0.0) } else { 0.0 };
-                *by = by.max(miss - own + further + ROOM * goal.dvh_point().0);
+                let room = if Some(priority) < first_to_fail { ROOM_OF_EARLIER } else { ROOM };
+                *by = by.max(miss - own + further + room * goal.dvh_point().0);
             }
             let dose = reference_dose(&plan.model, &plan.anatomy).unwrap_or(0.0);
             for ((by, spec), miss) in by.constraints.iter_mut().zip(&model.constraints).zip(constraint_misses) {
