@@ -26,12 +26,11 @@ use std::sync::atomic::AtomicBool;
 use std::time::Instant;
 
 /// Plans in all.
-const MOST_PASSES: usize = 4;
+const MOST_PASSES: usize = 6;
 /// A limit is tightened by this share of its dose beyond the difference, since the next plan's differs a little.
 const ROOM: f64 = 0.003;
-/// An earlier goal than those that failed gets more, since the next plan leans on it, and is worthless if it breaks it.
-const ROOM_OF_EARLIER: f64 = 0.03;
-/// A goal that failed is also tightened by this share of its miss, since the difference grows as a plan is pressed harder.
+/// The difference grows as a plan is pressed harder. So a goal that failed is also tightened by this share of its miss,
+/// and an earlier one, which the next plan leans on, by this share of its difference.
 const FURTHER: f64 = 0.6;
 /// Among these plans, a miss of this share of a goal's dose counts as much as one more missed goal.
 const AS_A_GOAL: f64 = 0.02;
@@ -208,9 +207,16 @@ impl Request {
             }
             best = Some(kept);
             for (by, goal, priority, miss, own) in izip!(&mut by.goals, &asked, priorities, misses, own_misses) {
-                let further = if own <= 0.0 { FURTHER * miss.max(0.0) } else { 0.0 };
-                let room = if Some(priority) < first_to_fail { ROOM_OF_EARLIER } else { ROOM };
-                *by = by.max(miss - own + further + room * goal.dvh_point().0);
+                let (difference, is_earlier) = (miss - own, Some(priority) < first_to_fail);
+                let unsure = if is_earlier {
+                    difference
+                } else if own <= 0.0 {
+                    miss
+                } else {
+                    0.0
+                };
+                let room = ROOM * goal.dvh_point().0 * if miss > 0.0 { passes as f64 } else { 1.0 };
+                *by = by.max(difference + FURTHER * unsure.max(0.0) + room);
             }
             let dose = reference_dose(&plan.model, &plan.anatomy).unwrap_or(0.0);
             for ((by, spec), miss) in by.constraints.iter_mut().zip(&model.constraints).zip(constraint_misses) {
