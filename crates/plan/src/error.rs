@@ -71,6 +71,11 @@ fn shortened(text: String) -> String {
 }
 
 impl InputError {
+    /// Points it into the request's model, unless it is for memory, which the case takes too.
+    pub(crate) fn of_model(self) -> Self {
+        if self.wanted_mb.is_some() { self } else { self.under("model") }
+    }
+
     pub fn new(code: Code, pointer: impl Into<String>, detail: impl Into<String>) -> Self {
         Self { code, pointer: pointer.into(), detail: shortened(detail.into()), wanted_mb: None }
     }

@@ -74,7 +74,7 @@ impl Plan {
         Draft::new(case, model, budget)
             .and_then(goals::write_objectives)
             .and_then(Self::lower)
-            .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
+            .map_err(InputError::of_model)
     }
 
     /// Runs on the current rayon pool. `earlier` is the job that `start_from` names.

@@ -154,15 +154,14 @@ impl Request {
         observer: &(dyn Fn(Progress) + Sync),
         cancelled: &AtomicBool,
     ) -> Result<PlanOnCt, InputError> {
-        let (started, placed) =
-            (Instant::now(), |error: InputError| if error.wanted_mb.is_some() { error } else { error.under("model") });
+        let started = Instant::now();
         computed.matrices.iter_mut().zip(&computed.even_doses).for_each(|(own, dose)| scale_rows(&mut own[0], dose));
         let Computed { matrices, companions, structures, geometry, .. } = computed;
         let case = case_of(&self.study, matrices, &companions, structures, geometry)?;
         let matrix = case.summary();
         let case = Arc::new(Case { warnings: [self.warnings.clone(), case.warnings.clone()].concat(), ..case });
         let (mut model, mut by) = (self.model.clone(), Tightening::default());
-        let (mut plan, asked) = self.lowered(&case, model.clone(), &by, budget).map_err(placed)?;
+        let (mut plan, asked) = self.lowered(&case, model.clone(), &by, budget).map_err(InputError::of_model)?;
         let first_model = Model { beams: Some(self.spec.clone()), ..plan.model.clone() };
         if model.pareto.is_some() {
             plan.warnings.push(Warning::NotRecalculated);
@@ -182,7 +181,7 @@ impl Request {
             plan.started = started;
             let on_matrix = plan.clone().run(start.take(), observer, cancelled);
             let Judged { planned: judged, goal_misses: misses, constraint_misses } =
-                self.judge(&fine, &traced, &on_matrix.report.fluence, budget).map_err(placed)?;
+                self.judge(&fine, &traced, &on_matrix.report.fluence, budget).map_err(InputError::of_model)?;
             let report = &on_matrix.report;
             let fails =
                 report.goals.iter().zip(&judged.report.goals).filter(|(own, judged)| own.verdict < judged.verdict);
@@ -224,7 +223,7 @@ impl Request {
                     spec.at_least.or(spec.at_most.filter(|_| !spec.is_hard_tail())).or(spec.dose).unwrap_or(dose);
                 *by += miss.map_or(0.0, |miss| miss + ROOM * size.abs());
             }
-            plan = self.lowered(&case, model.clone(), &by, budget).map_err(placed)?.0;
+            plan = self.lowered(&case, model.clone(), &by, budget).map_err(InputError::of_model)?.0;
         };
         planned.report.recalculation.iter_mut().for_each(|own| own.plans = passes);
         (planned.report.model, planned.report.work.seconds) = (first_model, started.elapsed().as_secs_f64());

@@ -63,8 +63,7 @@ fn targets(
 impl Request {
     /// Errors point into the request.
     pub fn new(study: Arc<Study>, data: Arc<BeamData>, model: Model, budget: Budget) -> Result<Self, InputError> {
-        Self::of_model(study, data, model, budget)
-            .map_err(|error| if error.wanted_mb.is_some() { error } else { error.under("model") })
+        Self::of_model(study, data, model, budget).map_err(InputError::of_model)
     }
 
     fn of_model(study: Arc<Study>, data: Arc<BeamData>, mut model: Model, budget: Budget) -> Result<Self, InputError> {
